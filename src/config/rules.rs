@@ -1,0 +1,133 @@
+//! Rules that span several settings: what is refused, what is unwise, and what needs a restart.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::units::{duration_text, size_text};
+use super::{AckMode, Config, ConfigError, GuardMode, Master, Refresh};
+
+impl Config {
+    pub(super) fn validate(&self) -> Result<(), ConfigError> {
+        if self.is_open() && !self.downstream.allow_anonymous {
+            let problem = format!(
+                "anyone who reaches {} could copy all the data; set downstream.password or \
+                 downstream.tls.client_ca_file, or allow it with downstream.allow_anonymous = true",
+                self.downstream.listen
+            );
+            return Err(ConfigError::new("downstream.listen", problem));
+        }
+        if self.snapshot.max_tail > self.storage.backlog_size {
+            let problem = format!(
+                "{} is more than the backlog holds; lower it, or raise storage.backlog_size from {}",
+                size_text(self.snapshot.max_tail),
+                size_text(self.storage.backlog_size)
+            );
+            return Err(ConfigError::new("snapshot.max_tail", problem));
+        }
+        if self.ack.links > 1 && self.ack.mode != AckMode::Replica {
+            let problem = "further links only carry the ACKs of real replicas; set it to 1, or set \
+                           ack.mode = \"replica\"";
+            return Err(ConfigError::new("ack.links", problem));
+        }
+        Ok(())
+    }
+
+    /// Puts back the running values of the keys that need a restart, and names those that
+    /// differed. The mix is validated again: a new file may drop the password along with the
+    /// open address, and the address is still in use.
+    pub fn keep_restart_only(
+        &mut self,
+        running: &Config,
+    ) -> Result<Vec<&'static str>, ConfigError> {
+        let mut kept = Vec::new();
+        macro_rules! keep {
+            ($($table:ident . $key:ident),*) => {$(
+                if self.$table.$key != running.$table.$key {
+                    self.$table.$key.clone_from(&running.$table.$key);
+                    kept.push(concat!(stringify!($table), ".", stringify!($key)));
+                }
+            )*};
+        }
+        keep!(
+            upstream.announce_ip,
+            upstream.announce_port,
+            downstream.listen,
+            storage.dir,
+            ack.mode,
+            ack.links,
+            admin.listen,
+            log.format
+        );
+        self.validate()?;
+        Ok(kept)
+    }
+
+    /// Settings that are valid, but may not do what was meant. Each names its remedy.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        let holds = self.guard.mode == GuardMode::Hold;
+        if holds && self.snapshot.refresh == Refresh::OnDemand && self.snapshot.donors.is_empty() {
+            warnings.push(
+                "guard.mode is \"hold\", but with no donors and on-demand refresh there may be no \
+                 usable snapshot to restore from; set snapshot.donors, or snapshot.refresh = \"ahead\""
+                    .to_owned(),
+            );
+        }
+        if holds && !self.downstream.serve_stale {
+            warnings.push(
+                "guard.mode is \"hold\", but with downstream.serve_stale = false a holding proxy \
+                 serves nobody and cannot restore the master; set it to true before a restore"
+                    .to_owned(),
+            );
+        }
+        if self.snapshot.max_tail > self.storage.backlog_size / 10 * 9 {
+            warnings.push(
+                "snapshot.max_tail leaves under a tenth of storage.backlog_size for the writes \
+                 that arrive while a replica loads; lower it, or raise the backlog"
+                    .to_owned(),
+            );
+        }
+        if self.downstream.batch_delay >= Duration::from_secs(1) {
+            warnings.push(format!(
+                "downstream.batch_delay delays replicas by up to {}; a bare number counts \
+                 seconds, so write \"1ms\" for a millisecond",
+                duration_text(self.downstream.batch_delay)
+            ));
+        }
+        if self.is_open() {
+            warnings.push(format!(
+                "anyone who reaches {} can copy all the data; set downstream.password to prevent it",
+                self.downstream.listen
+            ));
+        }
+        if self.follows_itself() {
+            warnings.push(
+                "upstream.address is the proxy's own downstream.listen; give the master's address, \
+                 or listen on another port"
+                    .to_owned(),
+            );
+        }
+        warnings
+    }
+
+    /// Whether other hosts can replicate without proving who they are.
+    fn is_open(&self) -> bool {
+        let downstream = &self.downstream;
+        !downstream.listen.ip().to_canonical().is_loopback()
+            && downstream.users.is_empty()
+            && downstream
+                .tls
+                .as_ref()
+                .is_none_or(|tls| tls.client_ca.is_none())
+    }
+
+    fn follows_itself(&self) -> bool {
+        let Master::At(master) = &self.upstream.master else {
+            return false;
+        };
+        let listen = self.downstream.listen;
+        let is_ours =
+            |ip: IpAddr| ip == listen.ip() || (ip.is_loopback() && listen.ip().is_unspecified());
+        master.port == listen.port() && master.host.parse().is_ok_and(is_ours)
+    }
+}

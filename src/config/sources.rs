@@ -1,0 +1,137 @@
+//! Gathers values from the file, the environment and the flags, each overriding the one before.
+
+use std::convert::Infallible;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use super::error::Origin;
+use super::file::Document;
+use super::keys::{self, KEYS, USERS};
+use super::values::{Raw, Result, Values};
+use super::{Config, Secret, build, text};
+
+/// Short names for the variables that have a flag. Each beats the long name of its key.
+const SHORT_VARIABLES: [(&str, &str); 3] = [
+    ("PSYNC_PROXY_UPSTREAM", "upstream.address"),
+    ("PSYNC_PROXY_LISTEN", "downstream.listen"),
+    ("PSYNC_PROXY_DATA_DIR", "storage.dir"),
+];
+
+// The flags that say where settings come from. Clap would print a doc comment as the program's
+// description. It parses none of the values either, since its errors would repeat a URL's password.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Settings")]
+pub struct Sources {
+    /// TOML file with the settings; variables and flags override it
+    #[arg(long, short, global = true, value_name = "FILE")]
+    #[arg(env = "PSYNC_PROXY_CONFIG", hide_env_values = true)]
+    pub config: Option<PathBuf>,
+
+    /// The master, as host:port or a redis:// or rediss:// URL [default: 127.0.0.1:6379]
+    /// [env: PSYNC_PROXY_UPSTREAM]
+    #[arg(long, global = true, value_name = "ADDR", value_parser = secret)]
+    upstream: Option<Secret>,
+
+    /// Where replicas connect [default: 127.0.0.1:6380] [env: PSYNC_PROXY_LISTEN]
+    #[arg(long, global = true, value_name = "ADDR")]
+    listen: Option<String>,
+
+    /// Where metrics, health and status are served [default: 127.0.0.1:9380]
+    /// [env: PSYNC_PROXY_ADMIN_LISTEN]
+    #[arg(long, global = true, value_name = "ADDR")]
+    admin_listen: Option<String>,
+
+    /// Directory for the snapshot and the backlog [default: ./psync-proxy-data]
+    /// [env: PSYNC_PROXY_DATA_DIR]
+    #[arg(long, global = true, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    data_dir: Option<String>,
+}
+
+fn secret(text: &str) -> std::result::Result<Secret, Infallible> {
+    Ok(Secret::new(text.to_owned()))
+}
+
+impl Sources {
+    /// Reads every source, and every file that they name, anew. It blocks.
+    pub fn load(&self) -> Result<Config> {
+        self.load_with(|name| std::env::var_os(name))
+    }
+
+    pub(super) fn load_with(
+        &self,
+        environment: impl Fn(&str) -> Option<OsString>,
+    ) -> Result<Config> {
+        let mut values = self.file()?;
+        add_variables(&mut values, environment)?;
+        for (flag, key, text) in [
+            (
+                "--upstream",
+                "upstream.address",
+                self.upstream.as_ref().map(Secret::expose),
+            ),
+            ("--listen", "downstream.listen", self.listen.as_deref()),
+            (
+                "--admin-listen",
+                "admin.listen",
+                self.admin_listen.as_deref(),
+            ),
+            ("--data-dir", "storage.dir", self.data_dir.as_deref()),
+        ] {
+            if let Some(text) = text {
+                values.set(
+                    key,
+                    Origin::Flag(flag),
+                    Raw::Text(Secret::new(text.to_owned())),
+                );
+            }
+        }
+        build::config(&values)
+    }
+
+    fn file(&self) -> Result<Values> {
+        let Some(path) = &self.config else {
+            return Ok(Values::default());
+        };
+        let origin = Origin::File {
+            path: path.clone(),
+            line: None,
+        };
+        let text = text::read(path).map(Secret::new).map_err(|error| {
+            let remedy = "point --config or PSYNC_PROXY_CONFIG at a readable TOML file";
+            origin.error(
+                "",
+                format!("cannot read the config file: {error}; {remedy}"),
+            )
+        })?;
+        Document::new(text.expose(), origin).settings()
+    }
+}
+
+fn add_variables(
+    values: &mut Values,
+    environment: impl Fn(&str) -> Option<OsString>,
+) -> Result<()> {
+    let long = KEYS.iter().map(|key| (keys::variable(key), *key));
+    let short = SHORT_VARIABLES.map(|(name, key)| (name.to_owned(), key));
+    for (name, key) in long.chain(short) {
+        let Some(value) = environment(&name) else {
+            continue;
+        };
+        let text = value.to_string_lossy();
+        // Kubernetes sets `<SERVICE>_PORT=tcp://...` for every Service in the namespace.
+        let injected = name.ends_with("_PORT")
+            && ["tcp://", "udp://", "sctp://"]
+                .iter()
+                .any(|scheme| text.starts_with(scheme));
+        if text.is_empty() || injected {
+            continue;
+        }
+        let origin = Origin::Variable(name);
+        let raw = match key {
+            USERS => Document::new(text.trim(), origin.clone()).user_list()?,
+            _ => Raw::Text(Secret::new(text.into_owned())),
+        };
+        values.set(key, origin, raw);
+    }
+    Ok(())
+}
