@@ -1,0 +1,17 @@
+//! What the end-to-end tests are made of. Everything is synchronous, listens on 127.0.0.1, panics
+//! with a reason when it cannot do its job, and stops its processes when dropped.
+
+// A toolbox: no set of tests uses all of it.
+#![allow(dead_code, unused_imports)]
+
+mod http;
+mod proxy;
+mod raw_replica;
+mod relay;
+mod servers;
+
+pub use http::*;
+pub use proxy::*;
+pub use raw_replica::*;
+pub use relay::*;
+pub use servers::*;

@@ -1,0 +1,124 @@
+//! Background writes in which any lost, repeated or misplaced command changes the digest for good.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::server::log_in;
+use super::{Client, Reply, Server, encode, wait_until};
+
+/// Between rounds of about 1 KB. It leaves the cores to the servers under test.
+const PAUSE: Duration = Duration::from_millis(4);
+
+const SCRIPT: &str = "return redis.call('HINCRBY', KEYS[1], redis.call('INCR', KEYS[2]) % 50, 1)";
+
+/// Counters, lists, transactions, scripts and expiries, spread over several databases.
+/// It reconnects by itself, so the master may die or be demoted under it.
+#[derive(Debug)]
+pub struct Load {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    port: AtomicU16,
+    rounds: AtomicU64,
+    stop: AtomicBool,
+}
+
+impl Load {
+    /// Returns once the first writes are in.
+    pub fn start(master: &Server) -> Self {
+        let shared = Arc::new(Shared {
+            port: master.port().into(),
+            ..Shared::default()
+        });
+        let password = master.password().map(str::to_owned);
+        let thread = thread::spawn({
+            let shared = Arc::clone(&shared);
+            move || write_until_stopped(&shared, password.as_deref())
+        });
+        let load = Self {
+            shared,
+            thread: Some(thread),
+        };
+        load.advance(1);
+        load
+    }
+
+    /// Writes to another master, with the same password, from now on.
+    pub fn point_at(&self, master: &Server) {
+        self.shared.port.store(master.port(), Relaxed);
+    }
+
+    /// Rounds of writes that a master has accepted.
+    pub fn rounds(&self) -> u64 {
+        self.shared.rounds.load(Relaxed)
+    }
+
+    /// Waits for that many more rounds.
+    #[track_caller]
+    pub fn advance(&self, rounds: u64) {
+        let wanted = self.rounds() + rounds;
+        wait_until("the load to make progress", || self.rounds() >= wanted);
+    }
+
+    /// Returns once the last write is answered.
+    pub fn stop(mut self) {
+        self.shared.stop.store(true, Relaxed);
+        self.thread
+            .take()
+            .expect("not joined yet")
+            .join()
+            .expect("the load thread");
+    }
+}
+
+impl Drop for Load {
+    /// Does not join: in a failing test the master may be frozen.
+    fn drop(&mut self) {
+        self.shared.stop.store(true, Relaxed);
+    }
+}
+
+fn write_until_stopped(shared: &Shared, password: Option<&str>) {
+    let mut link: Option<(u16, Client)> = None;
+    while !shared.stop.load(Relaxed) {
+        let port = shared.port.load(Relaxed);
+        link = link.filter(|(connected_to, _)| *connected_to == port);
+        link = link.or_else(|| Some((port, log_in(port, password).ok()?)));
+        if let Some((_, client)) = &mut link {
+            match client.pipeline(&round(shared.rounds.load(Relaxed))) {
+                Ok(replies) if !replies.iter().any(|reply| matches!(reply, Reply::Error(_))) => {
+                    shared.rounds.fetch_add(1, Relaxed);
+                }
+                _ => link = None,
+            }
+        }
+        thread::sleep(PAUSE);
+    }
+}
+
+fn round(number: u64) -> Vec<Vec<u8>> {
+    let text = number.to_string();
+    let db = ["0", "3", "9"][(number % 3) as usize];
+    let slot = number % 200;
+    // A value that reads like commands, for anything that looks for boundaries in the wrong way.
+    let decoy = format!("\r\n*1\r\n$5\r\nMULTI\r\n{number}").repeat(fastrand::usize(1..40));
+    vec![
+        encode(&["SELECT", db]),
+        encode(&["INCR", "load:counter"]),
+        encode(&["RPUSH", "load:list", &text]),
+        encode(&["SET", &format!("load:value:{slot}"), &decoy]),
+        encode(&["MULTI"]),
+        encode(&["DECR", "load:debit"]),
+        encode(&["SELECT", "5"]),
+        encode(&["INCR", "load:credit"]),
+        encode(&["EXEC"]),
+        encode(&["EVAL", SCRIPT, "2", "load:hash", "load:scripts"]),
+        encode(&["SET", &format!("load:lasting:{slot}"), &text, "EX", "3600"]),
+        encode(&["SET", &format!("load:fleeting:{slot}"), &text, "PX", "50"]),
+    ]
+}

@@ -1,0 +1,81 @@
+//! The harness itself, with no proxy: its checks can fail, and its faults really happen.
+
+use std::time::Duration;
+
+use crate::harness::*;
+
+#[test]
+fn the_load_shows_a_repeated_command_in_the_digest() {
+    let master = Server::start(&["requirepass secret"]);
+    let load = Load::start(&master);
+    let replica = Server::replica_of(
+        master.port(),
+        &["masterauth secret", "replica-read-only no"],
+    );
+    replica.wait_link_up();
+    load.advance(20);
+    load.stop();
+    converged(&master, [&replica]);
+
+    assert!(replica.run(&["INCR", "load:counter"]).int() > 1);
+    assert_ne!(replica.digest(), master.digest());
+}
+
+#[test]
+fn the_relay_stops_at_the_exact_byte_and_loses_nothing_by_a_silence() {
+    let master = Server::start(&["repl-ping-replica-period 3600"]);
+    let relay = Relay::start(master.port());
+    let replica = Server::replica_of(relay.port(), &[]);
+    master.populate(10, 10);
+    converged(&master, [&replica]);
+    // A SELECT may come first.
+    master.run(&["SET", "key", "0"]);
+    converged(&master, [&replica]);
+
+    let (start, links) = (master.offset(), relay.links());
+    let one_command = encode(&["INCR", "key"]).len() as u64;
+    relay.stop_after(2 * one_command - 1);
+    master.run(&["INCR", "key"]);
+    master.run(&["INCR", "key"]);
+    relay.wait_stopped();
+    wait_eq("the replica's offset", start + one_command, || {
+        replica.offset()
+    });
+
+    relay.silence();
+    relay.stop_after(u64::MAX);
+    holds_for("the silence", Duration::from_millis(200), || {
+        replica.offset() == start + one_command
+    });
+    relay.resume();
+    converged(&master, [&replica]);
+    assert_eq!(relay.links(), links);
+
+    relay.cut();
+    wait_eq("links", links + 1, || relay.links());
+    converged(&master, [&replica]);
+    assert_eq!(master.sync_full(), 1);
+}
+
+#[test]
+fn every_pinned_server_is_fetched_and_gives_a_snapshot_that_its_checker_accepts() {
+    for (binary, name) in [
+        (Binary::redis_6_2(), "Redis 6.2"),
+        (Binary::redis_8_2(), "Redis 8.2"),
+        (Binary::valkey_9_1(), "Valkey 9.1"),
+    ] {
+        assert_eq!(binary.name(), name);
+        let master = Server::start_with(binary, &[]);
+        master.populate(100, 100);
+        let mut replica = RawReplica::connect(master.port());
+        replica.full_sync();
+        let snapshot = replica.snapshot().unwrap();
+
+        let path = master.dir().join("copy.rdb");
+        for (bytes, sound) in [(&snapshot[..], true), (&snapshot[..5000], false)] {
+            std::fs::write(&path, bytes).unwrap();
+            let outcome = Outcome::of(binary.check_rdb().arg(&path));
+            assert_eq!(outcome.code == Some(0), sound, "{name}: {outcome:?}");
+        }
+    }
+}
