@@ -276,7 +276,7 @@ fn identity(values: &Values, table: &str) -> Result<Option<Identity>> {
     }
 }
 
-fn listen(values: &Values, key: &str, default: SocketAddr) -> Result<SocketAddr> {
+pub(super) fn listen(values: &Values, key: &str, default: SocketAddr) -> Result<SocketAddr> {
     let parse = |e: &Entry| parse_listen(e.text()?, default.port()).map_err(|error| e.error(error));
     Ok(values.parse(key, parse)?.unwrap_or(default))
 }

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::error::Origin;
@@ -57,11 +58,30 @@ impl Sources {
         self.load_with(|name| std::env::var_os(name))
     }
 
+    /// `admin.listen` alone. A running proxy outlives a bad edit or an unreadable password file,
+    /// and so must the commands that only talk to it.
+    pub fn admin_listen(&self) -> Result<SocketAddr> {
+        const KEY: &str = "admin.listen";
+        let mut values = self.over(Values::default(), |name| std::env::var_os(name))?;
+        if values.get(KEY).is_none() {
+            values = self.file()?;
+        }
+        build::listen(&values, KEY, Config::default().admin.listen)
+    }
+
     pub(super) fn load_with(
         &self,
         environment: impl Fn(&str) -> Option<OsString>,
     ) -> Result<Config> {
-        let mut values = self.file()?;
+        build::config(&self.over(self.file()?, environment)?)
+    }
+
+    /// Lays the variables, then the flags, over `values`.
+    fn over(
+        &self,
+        mut values: Values,
+        environment: impl Fn(&str) -> Option<OsString>,
+    ) -> Result<Values> {
         add_variables(&mut values, environment)?;
         for (flag, key, text) in [
             (
@@ -85,7 +105,7 @@ impl Sources {
                 );
             }
         }
-        build::config(&values)
+        Ok(values)
     }
 
     fn file(&self) -> Result<Values> {
