@@ -151,8 +151,8 @@ fn split(text: &str) -> Result<(&str, Option<u16>), AddressError> {
             host,
             (!rest.is_empty()).then(|| rest.strip_prefix(':').unwrap_or(rest)),
         )
-    } else if let Some((host, port)) = text.split_once(char::is_whitespace) {
-        (host, Some(port))
+    } else if let Some((host, port)) = text.rsplit_once(char::is_whitespace) {
+        (host.trim_end(), Some(port))
     } else if text.contains('@') {
         return Err(AddressError::Host);
     } else {

@@ -4,6 +4,8 @@ use std::convert::Infallible;
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::error::Origin;
 use super::file::Document;
@@ -46,6 +48,9 @@ pub struct Sources {
     /// [env: PSYNC_PROXY_DATA_DIR]
     #[arg(long, global = true, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     data_dir: Option<String>,
+
+    #[arg(skip)]
+    file_had_text: Arc<AtomicBool>,
 }
 
 fn secret(text: &str) -> std::result::Result<Secret, Infallible> {
@@ -123,6 +128,12 @@ impl Sources {
                 format!("cannot read the config file: {error}; {remedy}"),
             )
         })?;
+        // Caught while it is rewritten, the file would send the proxy to the default master.
+        let has_text = !text.expose().trim().is_empty();
+        if self.file_had_text.fetch_or(has_text, Relaxed) && !has_text {
+            let problem = "the file has become empty; write it again, or restart for the defaults";
+            return Err(origin.error("", problem));
+        }
         Document::new(text.expose(), origin).settings()
     }
 }

@@ -229,3 +229,14 @@ fn a_client_certificate_is_enough_to_listen_openly() {
             .is_ok()
     );
 }
+
+#[test]
+fn a_file_that_becomes_empty_does_not_reload_to_the_defaults() {
+    let site = Site::new();
+    let path = site.write("proxy.toml", "upstream.address = 'db:1'");
+    let sources = Command::parse_from(["psync-proxy", "--config", &path]).sources;
+    assert!(sources.clone().load_with(|_| None).is_ok());
+    site.write("proxy.toml", "");
+    let error = sources.load_with(|_| None).unwrap_err();
+    assert!(error.to_string().contains("has become empty"), "{error}");
+}
