@@ -4,14 +4,20 @@
 // A toolbox: no set of tests uses all of it.
 #![allow(dead_code, unused_imports)]
 
+mod damage;
 mod http;
 mod proxy;
 mod raw_replica;
 mod relay;
+mod scene;
 mod servers;
+mod shim;
 
+pub use damage::*;
 pub use http::*;
 pub use proxy::*;
 pub use raw_replica::*;
 pub use relay::*;
+pub use scene::*;
 pub use servers::*;
+pub use shim::*;
