@@ -2,15 +2,28 @@
 
 mod harness;
 
+mod auth;
 mod chaos;
+mod commands;
 mod corruption;
 mod crash;
 mod data_format;
 mod disk_faults;
+mod donors;
 mod failover;
 mod guard;
 mod harness_checks;
+mod limits;
+mod metrics;
 mod power_loss;
+mod reload;
+mod replication;
 mod rewind;
 mod sentinel;
+mod shutdown;
+mod slow_syncs;
+mod snapshots;
+mod startup;
+mod tls;
+mod versions;
 mod wait;

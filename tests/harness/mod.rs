@@ -4,6 +4,7 @@
 // A toolbox: no set of tests uses all of it.
 #![allow(dead_code, unused_imports)]
 
+mod certificates;
 mod damage;
 mod http;
 mod proxy;
@@ -13,6 +14,7 @@ mod scene;
 mod servers;
 mod shim;
 
+pub use certificates::*;
 pub use damage::*;
 pub use http::*;
 pub use proxy::*;

@@ -136,13 +136,15 @@ impl Proxy {
 
     /// `psync-proxy ARGS --config FILE`, for tests that drive the process themselves.
     pub fn command(&self, args: &[&str]) -> Command {
+        // CI points this at each form of `cargo install`.
+        let binary = std::env::var("PSYNC_TEST_BINARY").unwrap_or(PROXY_BINARY.to_owned());
         let mut command = match &self.shell_setup {
             Some(setup) => {
                 let mut shell = Command::new("sh");
-                shell.args(["-c", &format!("{setup} && exec \"$@\""), "sh", PROXY_BINARY]);
+                shell.args(["-c", &format!("{setup} && exec \"$@\""), "sh", &binary]);
                 shell
             }
-            None => Command::new(PROXY_BINARY),
+            None => Command::new(binary),
         };
         for (name, _) in std::env::vars_os() {
             if name.to_string_lossy().starts_with("PSYNC_PROXY_") {
@@ -292,6 +294,19 @@ impl Proxy {
     #[track_caller]
     pub fn partial_syncs(&self) -> u64 {
         self.count(r#"downstream_syncs_total{kind="partial"}"#)
+    }
+
+    /// Replicas that this process has lost or dropped, for whatever reason.
+    #[track_caller]
+    pub fn disconnects(&self) -> u64 {
+        self.count("downstream_disconnects_total")
+    }
+
+    /// Waits for `count` replicas to be `waiting`, `snapshot`, `loading` or `online`.
+    #[track_caller]
+    pub fn wait_replicas(&self, state: &str, count: u64) {
+        let selector = format!("replicas{{state={state:?}}}");
+        wait_eq(&selector, count, || self.count(&selector));
     }
 
     /// A part of `/status` by JSON pointer, such as `/upstream/link`; `""` is all. Null if absent.

@@ -30,6 +30,8 @@ struct State {
     silent: bool,
     /// Bytes that links may still carry from the target.
     budget: Option<u64>,
+    /// Whether to damage the next byte that a link carries from the target.
+    flip: bool,
     /// Every connection so far. The position is its name.
     connections: Vec<Connection>,
 }
@@ -126,6 +128,11 @@ impl Relay {
         wait_until("the relay to stop", || self.shared.lock().budget == Some(0));
     }
 
+    /// Inverts the next byte that a link carries from the target.
+    pub fn flip_next_byte(&self) {
+        self.change(|state| state.flip = true);
+    }
+
     /// Ends every fault.
     pub fn resume(&self) {
         self.change(|state| {
@@ -212,17 +219,25 @@ impl Shared {
         let mut buffer = vec![0; 64 * 1024];
         loop {
             let count = from.read(&mut buffer).ok().filter(|&count| count > 0)?;
-            let mut rest = &buffer[..count];
+            let mut rest = &mut buffer[..count];
             if direction == Direction::ToTarget && memchr::memmem::find(rest, b"SYNC\r\n").is_some()
             {
                 self.lock().connections[name].link = true;
             }
             while !rest.is_empty() {
-                let (now, later) = rest.split_at(self.admit(name, rest.len(), direction)?);
+                let (now, later) = rest.split_at_mut(self.admit(name, rest.len(), direction)?);
+                if direction == Direction::FromTarget && self.take_flip(name) {
+                    now[0] = !now[0];
+                }
                 to.write_all(now).ok()?;
                 rest = later;
             }
         }
+    }
+
+    fn take_flip(&self, name: usize) -> bool {
+        let mut state = self.lock();
+        state.connections[name].link && std::mem::take(&mut state.flip)
     }
 
     /// Waits until some of `wanted` bytes may pass, and says how many. `None` once closed.

@@ -149,6 +149,20 @@ impl Client {
         Ok(bytes)
     }
 
+    /// Whether the peer has hung up by now. It discards what has arrived.
+    pub fn is_closed(&mut self) -> bool {
+        self.stream
+            .get_ref()
+            .set_nonblocking(true)
+            .expect("stop blocking");
+        let end = io::copy(&mut self.stream, &mut io::sink());
+        self.stream
+            .get_ref()
+            .set_nonblocking(false)
+            .expect("block again");
+        !end.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+
     /// Everything that arrives until the peer hangs up. Panics if the peer only falls silent.
     #[track_caller]
     pub fn read_until_closed(&mut self) -> Vec<u8> {

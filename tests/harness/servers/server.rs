@@ -10,6 +10,9 @@ use tempfile::TempDir;
 use super::{Binary, Client, Info, Port, Process, Reply};
 use super::{encode, print_log_on_failure, read_log, wait_for, wait_until};
 
+/// For a master whose offset must move only when the test writes.
+pub const NO_PINGS: &str = "repl-ping-replica-period 3600";
+
 #[derive(Debug)]
 pub struct Server {
     // Declared first, so that it is gone before its directory and port are.
@@ -48,7 +51,11 @@ impl Server {
 
     /// Starts a Sentinel. `config` is lines of sentinel.conf.
     pub fn sentinel(config: &[&str]) -> Self {
-        Self::create(Binary::chosen(), true, config)
+        Self::sentinel_with(Binary::chosen(), config)
+    }
+
+    pub fn sentinel_with(binary: &'static Binary, config: &[&str]) -> Self {
+        Self::create(binary, true, config)
     }
 
     fn create(binary: &'static Binary, sentinel: bool, config: &[&str]) -> Self {

@@ -1,0 +1,97 @@
+//! Particular servers, and mixtures of them. These tests ignore `PSYNC_TEST_SERVER`.
+
+use crate::harness::*;
+
+const RDB_CHANNEL: &str = "repl-rdb-channel yes";
+const DUAL_CHANNEL: &str = "dual-channel-replication-enabled yes";
+
+fn syncs_once(master: &Server, binary: &'static Binary, option: &str) {
+    master.populate(1000, 100);
+    let load = Load::start(master);
+    let proxy = Proxy::synced(master.port(), "");
+    let replica = Server::replica_with(binary, proxy.port(), &[option]);
+    replica.wait_link_up();
+    load.advance(50);
+    load.stop();
+
+    converged(master, [&replica]);
+    assert_eq!((master.sync_full(), proxy.full_syncs()), (1, 1));
+}
+
+#[test]
+fn redis_8_with_its_rdb_channel_syncs_from_redis_6() {
+    let master = Server::start_with(Binary::redis_6_2(), &[]);
+    syncs_once(&master, Binary::redis_8_2(), RDB_CHANNEL);
+}
+
+#[test]
+fn valkey_9_with_its_dual_channel_syncs_from_redis_6() {
+    let master = Server::start_with(Binary::redis_6_2(), &[]);
+    syncs_once(&master, Binary::valkey_9_1(), DUAL_CHANNEL);
+}
+
+#[test]
+fn two_channel_syncs_may_be_on_at_both_ends() {
+    for (binary, option) in [
+        (Binary::redis_8_2(), RDB_CHANNEL),
+        (Binary::valkey_9_1(), DUAL_CHANNEL),
+    ] {
+        syncs_once(&Server::start_with(binary, &[option]), binary, option);
+    }
+}
+
+#[test]
+fn valkey_9_hash_field_expiries_arrive_in_the_snapshot_and_in_the_stream() {
+    let master = Server::start_with(Binary::valkey_9_1(), &[]);
+    master.run(&["HSET", "hash", "early", "1", "late", "2", "lasting", "3"]);
+    master.run(&["HEXPIREAT", "hash", "4000000000", "FIELDS", "1", "early"]);
+    let proxy = Proxy::synced(master.port(), "");
+    master.run(&["HEXPIREAT", "hash", "4000000001", "FIELDS", "1", "late"]);
+
+    let replica = Server::replica_with(Binary::valkey_9_1(), proxy.port(), &[]);
+    converged(&master, [&replica]);
+    let expiries = replica.run(&[
+        "HEXPIRETIME",
+        "hash",
+        "FIELDS",
+        "3",
+        "early",
+        "late",
+        "lasting",
+    ]);
+    assert_eq!(
+        expiries.array(),
+        [4_000_000_000, 4_000_000_001, -1].map(Reply::Int)
+    );
+    assert_eq!(master.sync_full(), 1);
+}
+
+#[test]
+fn a_redis_replica_is_refused_a_valkey_9_snapshot_and_keeps_its_data() {
+    let master = Server::start_with(Binary::valkey_9_1(), &[]);
+    master.populate(10, 10);
+    let proxy = Proxy::synced(master.port(), "");
+    let replica = Server::start_with(Binary::redis_8_2(), &[]);
+    replica.populate(100, 100);
+    let digest = replica.digest();
+
+    replica.follow(proxy.port());
+    let refusals = r#"downstream_syncs_total{kind="refused",reason="rdb_format"}"#;
+    wait_until("a second refusal", || proxy.count(refusals) >= 2);
+
+    assert_eq!(replica.digest(), digest);
+    assert_eq!(proxy.full_syncs(), 0);
+    assert!(replica.log().contains("upstream.announce_version"));
+}
+
+#[test]
+fn announcing_an_older_version_lets_redis_replicas_follow_valkey_9() {
+    let master = Server::start_with(Binary::valkey_9_1(), &[]);
+    master.populate(100, 100);
+    let proxy = Proxy::synced(master.port(), "upstream.announce_version = '7.2.0'");
+    assert_eq!(proxy.status("/snapshot/format"), "REDIS0011");
+
+    let replica = Server::replica_with(Binary::redis_8_2(), proxy.port(), &[]);
+    master.populate(100, 100);
+    converged(&master, [&replica]);
+}
