@@ -1,0 +1,220 @@
+"""Renders every manifest, validates it, and has the proxy check the settings that it would be started with."""
+
+import os
+import re
+import tempfile
+import tomllib
+from pathlib import Path
+
+import helm_python
+import yaml
+from common import DEPLOY, Failed, containers, documents, environment, kustomize, of_kind, require, run, volume_files
+
+PROXY = os.environ["PROXY_BINARY"]
+CHART = DEPLOY / "helm/psync-proxy"
+# The first with native sidecars, and a recent one.
+KUBERNETES_VERSIONS = ["1.29", "1.35"]
+
+
+def existing_secrets(scratch):
+    """The Secrets that the examples expect to find in the cluster."""
+    run("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+        "-subj", "/CN=redis.example", "-keyout", scratch / "key", "-out", scratch / "cert")
+    cert, key = (scratch / "cert").read_text(), (scratch / "key").read_text()
+    tls = {"ca.crt": cert, "tls.crt": cert, "tls.key": key}
+    password = {"password": "example"}
+    return {"redis": password | {"redis-password": "example"}, "sentinel": password, "replicas": password,
+            "redis-tls": tls, "proxy-tls": tls}
+
+
+def check_schemas(objects, scratch):
+    # The validator has no schemas for the Prometheus Operator's kinds; check_chart looks at those.
+    built_in = [item for item in objects if not item["apiVersion"].startswith("monitoring.coreos.com/")]
+    (scratch / "objects.yaml").write_text(yaml.safe_dump_all(built_in))
+    versions = [word for version in KUBERNETES_VERSIONS for word in ("-k", version)]
+    report = run("kubernetes-validate", "--strict", *versions, scratch / "objects.yaml")
+    require("WARN" not in report, report)
+
+
+def check_selectors(objects):
+    pods = [item["spec"]["template"] for item in of_kind(objects, "StatefulSet")]
+    for item in objects:
+        spec, name = item.get("spec", {}), f"{item['kind']} {item['metadata']['name']}"
+        selector = spec.get("selector") or spec.get("podSelector")
+        if not selector:
+            continue
+        labels = selector.get("matchLabels", selector)
+        chosen = [pod for pod in pods if labels.items() <= pod["metadata"]["labels"].items()]
+        require(len(chosen) == 1, f"{name} selects {len(chosen)} workloads")
+        ports = [port for container in containers(chosen[0]["spec"]) for port in container["ports"]]
+        known = {port[key] for port in ports for key in ("name", "containerPort")}
+        wanted = {port["targetPort"] for port in spec.get("ports", [])}
+        wanted |= {endpoint["port"] for endpoint in spec.get("podMetricsEndpoints", [])}
+        wanted |= {port["port"] for rule in spec.get("ingress", []) for port in rule["ports"]}
+        require(wanted <= known, f"{name} names ports that its pods lack: {wanted - known}")
+
+
+def check_restricted(pod, container):
+    context = pod.get("securityContext", {}) | container["securityContext"]
+    wanted = {"runAsNonRoot": True, "allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True,
+              "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"}}
+    require(all(context.get(key) == value for key, value in wanted.items()), f"{container['name']} is not restricted")
+
+
+def check_sidecar(container):
+    require(container["restartPolicy"] == "Always", "the sidecar is not a native one")
+    require("readinessProbe" not in container, "a sidecar's readiness probe takes the master out of its Service")
+    for probe in ("startupProbe", "livenessProbe"):
+        require(container[probe]["httpGet"]["path"] == "/healthz", f"the sidecar's {probe} may depend on Redis")
+
+
+def check_settings(variables, files):
+    """Runs `psync-proxy check` with `files` laid out under a temporary root."""
+    with tempfile.TemporaryDirectory() as root:
+        for path, text in files.items():
+            file = Path(root + path)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(text.replace('= "/', f'= "{root}/'))
+        run(PROXY, "check", env={name: re.sub("^/", f"{root}/", value) for name, value in variables.items()})
+
+
+def check_proxy(objects, pod, container, secrets):
+    files, writable = {}, []
+    volumes = {volume["name"]: volume for volume in pod["volumes"]}
+    for mount in container["volumeMounts"]:
+        held = volume_files(objects, volumes[mount["name"]], secrets)
+        if held is None:
+            writable.append(Path(mount["mountPath"]))
+        else:
+            files |= {f"{mount['mountPath']}/{name}": text for name, text in held.items()}
+    variables = environment(objects, container, pod_ip="127.0.0.1")
+    check_settings(variables, files)
+
+    config = tomllib.loads(files[variables["PSYNC_PROXY_CONFIG"]])
+    require(Path(config["storage"]["dir"]).parent in writable, "storage.dir is not on a writable volume")
+    ports = {port["name"]: port["containerPort"] for port in container["ports"]}
+    for table, port in (("downstream", "replication"), ("admin", "admin")):
+        require(config[table]["listen"] == f"0.0.0.0:{ports[port]}", f"{table}.listen is not the container's port")
+
+
+def check_objects(title, objects, scratch, secrets):
+    check_schemas(objects, scratch)
+    check_selectors(objects)
+    proxies = 0
+    for workload in of_kind(objects, "StatefulSet"):
+        pod = workload["spec"]["template"]["spec"]
+        claims = [{"name": claim["metadata"]["name"]} for claim in workload["spec"].get("volumeClaimTemplates", [])]
+        for container in containers(pod):
+            check_restricted(pod, container)
+            if container["name"] == "psync-proxy":
+                check_proxy(objects, pod | {"volumes": pod["volumes"] + claims}, container, secrets)
+                proxies += 1
+        for container in pod.get("initContainers", []):
+            check_sidecar(container)
+    require(proxies == 1, f"{title} has {proxies} proxy containers")
+    print(f"ok: {title}")
+
+
+def render(values):
+    rendered = helm_python.Chart.load(CHART).render(values, name="cache", namespace="default")
+    return [item for path, text in rendered.items() if path.endswith(".yaml") for item in documents(text)]
+
+
+def check_chart(scratch, secrets):
+    require((CHART / "files/alerts.yml").read_text() == (DEPLOY / "prometheus/alerts.yml").read_text(),
+            "copy deploy/prometheus/alerts.yml to the chart's files/")
+    kinds = set()
+    for file in sorted(CHART.glob("ci/*-values.yaml")):
+        values = yaml.safe_load(file.read_text())
+        report = helm_python.lint(CHART, values, strict=True)
+        require(not report["errors"], f"helm lint with {file.name}: {report}")
+        objects = render(values)
+        kinds |= {item["kind"] for item in objects}
+        for rule in of_kind(objects, "PrometheusRule"):
+            (scratch / "rules.yml").write_text(yaml.safe_dump(rule["spec"]))
+            run("promtool", "check", "rules", scratch / "rules.yml")
+        check_objects(f"the chart with {file.name}", objects, scratch, secrets)
+    require({"PodMonitor", "PrometheusRule", "PodDisruptionBudget"} <= kinds, f"the values files render only {kinds}")
+
+    good = {"upstream": {"address": "redis:6379", "auth": {"existingSecret": "redis"}}}
+    for values, complaint in [
+        ({}, "set either upstream.address"),
+        ({"upstream": {"address": "redis:6379"}}, "anyone could replicate"),
+        (good | {"replicas": 3}, "replicas"),
+        (good | {"downstream": {"tls": {"enabled": True}}}, "existingSecret"),
+    ]:
+        report = helm_python.lint(CHART, values)
+        try:
+            render(values)
+        except helm_python.HelmError as error:
+            report = error
+        require(complaint in str(report), f"the chart accepts {values}")
+    print("ok: the chart refuses incomplete and misspelt values")
+
+
+def check_bitnami(scratch, secrets):
+    """Bitnami's chart is not at hand, so this puts the values where its templates put them."""
+    values = yaml.safe_load((DEPLOY / "helm/bitnami-redis-values.yaml").read_text())
+
+    def workload(component, spec):
+        labels = {"app.kubernetes.io/name": "redis", "app.kubernetes.io/instance": "redis",
+                  "app.kubernetes.io/component": component}
+        redis = {"name": "redis", "image": "redis", "ports": [{"name": "redis", "containerPort": 6379}],
+                 "securityContext": values["master"]["initContainers"][0]["securityContext"]}
+        template = {"metadata": {"labels": labels}, "spec": spec | {"containers": [redis]}}
+        return {"apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": {"name": component},
+                "spec": {"serviceName": "redis", "selector": {"matchLabels": labels}, "template": template}}
+
+    password = {"name": "redis-password", "secret": {"secretName": "redis"}}
+    master = workload("master", {"initContainers": values["master"]["initContainers"],
+                                 "volumes": values["master"]["extraVolumes"] + [password]})
+    policy = {"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": {"name": "redis"},
+              "spec": {"podSelector": {}, "ingress": values["networkPolicy"]["extraIngress"],
+                       "egress": values["networkPolicy"]["extraEgress"]}}
+    objects = [master, workload("replica", {}), policy, *values["extraDeploy"]]
+    check_objects("the values for Bitnami's chart", objects, scratch, secrets)
+
+
+def check_compose():
+    text = run("docker-compose", "-f", DEPLOY / "compose.yaml", "config", env=os.environ | {"REDIS_PASSWORD": "example"})
+    check_settings(yaml.safe_load(text)["services"]["proxy"]["environment"], {})
+    print("ok: the Compose file")
+
+
+def check_systemd(scratch):
+    unit = (DEPLOY / "systemd/psync-proxy.service").read_text()
+    # systemd wants the programs to exist, and reports most mistakes without failing.
+    copy = scratch / "psync-proxy.service"
+    copy.write_text(unit.replace("/usr/local/bin/psync-proxy", PROXY))
+    report = run("sh", "-c", 'systemd-analyze verify "$0" 2>&1', copy)
+    require("psync-proxy" not in report, report)
+    variables = dict(re.findall(r"^Environment=(\w+)=(.*)$", unit, re.MULTILINE))
+    check_settings(variables, {"/etc/psync-proxy/config.toml": (DEPLOY / "systemd/config.toml").read_text(),
+                               "/etc/psync-proxy/password": "example"})
+    print("ok: the systemd unit")
+
+
+def check_validator(scratch):
+    misspelt = {"apiVersion": "v1", "kind": "Service", "metadata": {"name": "a"}, "spec": {"selektor": {}}}
+    try:
+        check_schemas([misspelt], scratch)
+    except Failed as error:
+        require("selektor" in str(error), error)
+    else:
+        raise Failed("the validator accepts a misspelt key")
+
+
+def main(scratch):
+    secrets = existing_secrets(scratch)
+    check_validator(scratch)
+    for directory in sorted((DEPLOY / "kubernetes").iterdir()):
+        check_objects(f"kubernetes/{directory.name}", kustomize(directory.name), scratch, secrets)
+    check_chart(scratch, secrets)
+    check_bitnami(scratch, secrets)
+    check_compose()
+    check_systemd(scratch)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as directory:
+        main(Path(directory))

@@ -1,0 +1,129 @@
+"""Has a real Prometheus scrape a running proxy, and holds the dashboard, alerts and docs to what it exports."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import tempfile
+import urllib.parse
+import urllib.request
+from contextlib import ExitStack
+from pathlib import Path
+
+import yaml
+from common import DEPLOY, ROOT, require, run, wait_for
+
+ALERTS = DEPLOY / "prometheus/alerts.yml"
+METRIC = r"\b(?:psync_proxy|process)_\w+"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def get(address, path, **query):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://{address}{path}?{urllib.parse.urlencode(query)}".rstrip("?"), timeout=10) as response:
+        return response.read().decode()
+
+
+class Stack:
+    """A master, the proxy and Prometheus, on loopback."""
+
+    def __init__(self, scratch, cleanup):
+        self.scratch, self.cleanup = scratch, cleanup
+        self.master = self.redis("master", "--repl-diskless-sync-delay", "0")
+        log = self.start("proxy", os.environ["PROXY_BINARY"], "--upstream", f"127.0.0.1:{self.master}",
+                         "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0")
+        listening = wait_for("the proxy listens", lambda: re.search(r"replicas=\S+:(\d+) admin=(\S+)\s", log.read_text()))
+        self.proxy, self.admin = listening.groups()
+
+        (scratch / "prometheus.yml").write_text(yaml.safe_dump({
+            "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+            "rule_files": [str(ALERTS)],
+            "scrape_configs": [{"job_name": "proxy", "static_configs": [{"targets": [self.admin]}]}],
+        }))
+        self.prometheus = f"127.0.0.1:{free_port()}"
+        self.start("prometheus", "prometheus", f"--config.file={scratch}/prometheus.yml",
+                   f"--storage.tsdb.path={scratch}/tsdb", f"--web.listen-address={self.prometheus}")
+
+    def start(self, name, *command):
+        directory = self.scratch / name
+        directory.mkdir()
+        with open(directory / "log", "w") as log:
+            process = subprocess.Popen(command, cwd=directory, stdout=log, stderr=log)
+        self.cleanup.callback(process.wait)
+        self.cleanup.callback(process.kill)
+        return directory / "log"
+
+    def redis(self, name, *options):
+        port = free_port()
+        self.start(name, "redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", *options)
+        wait_for(f"the {name} answers", lambda: run("redis-cli", "-e", "-p", port, "ping"))
+        return port
+
+    def query(self, expression):
+        result = json.loads(get(self.prometheus, "/api/v1/query", query=expression))["data"]["result"]
+        return [series for series in result if series["value"][1] != "NaN"]
+
+
+def exercise(stack):
+    """A write, a full sync, a disconnect and a partial resync, all after the first scrape so that rates see them."""
+    wait_for("Prometheus sees the link up", lambda: stack.query("psync_proxy_upstream_link_up == 1"))
+    replica = stack.redis("replica", "--replicaof", "127.0.0.1", stack.proxy)
+    run("redis-cli", "-e", "-p", stack.master, "set", "key", "value")
+    wait_for("the replica has the write", lambda: run("redis-cli", "-p", replica, "get", "key") == "value\n")
+    wait_for("the replica is online", lambda: stack.query('psync_proxy_replicas{state="online"} == 1'))
+    run("redis-cli", "-e", "-p", replica, "client", "kill", "type", "master")
+
+
+def check_dashboard(stack):
+    dashboard = json.loads((DEPLOY / "grafana/psync-proxy.json").read_text())
+    queries = [target["expr"] for panel in dashboard["panels"] for target in panel.get("targets", [])]
+    queries += [re.fullmatch(r"label_values\((.*), \w+\)", variable["query"])[1]
+                for variable in dashboard["templating"]["list"] if variable["type"] == "query"]
+    for query in queries:
+        query = query.replace("$job", "proxy").replace("$instance", stack.admin).replace("$__rate_interval", "5m")
+        wait_for(f"there is data for {query}", lambda: stack.query(query), seconds=20)
+    print(f"ok: all {len(queries)} dashboard queries return data")
+
+
+def check_alerts(stack):
+    rules = [rule for group in yaml.safe_load(ALERTS.read_text())["groups"] for rule in group["rules"]]
+    runbook, tests = (ROOT / "docs/runbook.md").read_text(), (DEPLOY / "prometheus/alerts.test.yml").read_text()
+    for rule in rules:
+        name = rule["alert"]
+        for selector in re.findall(METRIC + r"(?:\{[^}]*\})?", rule["expr"]):
+            wait_for(f"there is data for {selector}, which {name} reads", lambda: stack.query(selector), seconds=20)
+        require(rule["annotations"]["runbook_url"] == f"docs/runbook.md#{name.lower()}", f"{name} links elsewhere")
+        require(f"\n## {name}\n" in runbook, f"{name} has no runbook entry")
+        require(f"alertname: {name}\n" in tests, f"{name} has no test")
+    firing = stack.query('ALERTS{alertstate="firing"}')
+    require(not firing, f"alerts fire for a healthy proxy: {firing}")
+    print(f"ok: all {len(rules)} alerts read live series, and have a test and a runbook entry")
+
+
+def check_reference(stack):
+    scrape = get(stack.admin, "/metrics")
+    run("promtool", "check", "metrics", input=scrape)
+    exported = set(re.findall(r"^# TYPE psync_proxy_(\w+) (\w+)$", scrape, re.MULTILINE))
+    rows = re.findall(r"^\| `(\w+)[^|]*\| (counter|gauge|histogram) \|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE)
+    require(exported == set(rows), f"docs/metrics.md lacks {exported - set(rows)} and invents {set(rows) - exported}")
+    print(f"ok: docs/metrics.md lists exactly the {len(exported)} exported metrics")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as directory, ExitStack() as cleanup:
+        try:
+            stack = Stack(Path(directory), cleanup)
+            exercise(stack)
+            check_dashboard(stack)
+            check_alerts(stack)
+            check_reference(stack)
+        except Exception:
+            for log in Path(directory).glob("*/log"):
+                print(f"--- {log.parent.name}", *log.read_text().splitlines()[-20:], sep="\n")
+            raise

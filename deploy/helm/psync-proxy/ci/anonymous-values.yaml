@@ -1,0 +1,6 @@
+upstream:
+  address: redis-master:6379
+  tls: { enabled: true }
+downstream: { allowAnonymous: true }
+persistence: { enabled: false }
+podDisruptionBudget: { enabled: false }

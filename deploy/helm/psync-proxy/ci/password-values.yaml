@@ -1,0 +1,3 @@
+upstream:
+  address: redis-master:6379
+  auth: { existingSecret: redis }

@@ -1,0 +1,83 @@
+{{/* The proxy's file. Values are written as JSON, which for scalars and lists is also TOML. */}}
+{{- define "psync-proxy.config" -}}
+{{- $up := .Values.upstream -}}
+{{- $down := .Values.downstream -}}
+{{- $extra := .Values.config -}}
+{{- if eq (empty $up.address) (empty $up.sentinel.addresses) -}}
+  {{- fail "set either upstream.address or upstream.sentinel.addresses" -}}
+{{- end -}}
+{{- if not (or $up.auth.existingSecret $down.auth.existingSecret $down.tls.requireClientCertificate $down.allowAnonymous) -}}
+  {{- fail "anyone could replicate: set upstream.auth.existingSecret, or downstream.allowAnonymous if that is meant" -}}
+{{- end -}}
+[upstream]
+{{- with $up.address }}
+address = {{ toJson . }}
+{{- end }}
+{{- include "psync-proxy.credentials" (list "upstream-auth" $up.auth) }}
+{{- include "psync-proxy.keys" $extra.upstream }}
+{{- if $up.sentinel.addresses }}
+
+[upstream.sentinel]
+addresses = {{ toJson $up.sentinel.addresses }}
+master_name = {{ required "set upstream.sentinel.masterName" $up.sentinel.masterName | toJson }}
+{{- include "psync-proxy.credentials" (list "sentinel-auth" $up.sentinel.auth) }}
+{{- end }}
+{{- if $up.tls.enabled }}
+
+[upstream.tls]
+{{- if $up.tls.existingSecret }}
+ca_file = "/run/secrets/upstream-tls/ca.crt"
+{{- end }}
+{{- if $up.tls.clientCertificate }}
+cert_file = "/run/secrets/upstream-tls/tls.crt"
+key_file = "/run/secrets/upstream-tls/tls.key"
+{{- end }}
+{{- with $up.tls.serverName }}
+server_name = {{ toJson . }}
+{{- end }}
+{{- end }}
+
+[downstream]
+listen = "0.0.0.0:6380"
+allow_anonymous = {{ $down.allowAnonymous }}
+{{- include "psync-proxy.credentials" (list "downstream-auth" $down.auth) }}
+{{- include "psync-proxy.keys" $extra.downstream }}
+{{- if $down.tls.enabled }}
+
+[downstream.tls]
+cert_file = "/run/secrets/downstream-tls/tls.crt"
+key_file = "/run/secrets/downstream-tls/tls.key"
+{{- if $down.tls.requireClientCertificate }}
+client_ca_file = "/run/secrets/downstream-tls/ca.crt"
+{{- end }}
+{{- end }}
+
+[storage]
+dir = "/var/lib/psync-proxy/data"
+{{- include "psync-proxy.keys" $extra.storage }}
+
+[admin]
+listen = "0.0.0.0:9380"
+{{- range $table, $keys := omit $extra "upstream" "downstream" "storage" }}
+
+[{{ $table }}]
+{{- include "psync-proxy.keys" $keys }}
+{{- end }}
+{{- end -}}
+
+{{- define "psync-proxy.keys" -}}
+{{- range $key, $value := . }}
+{{ $key }} = {{ toJson $value }}
+{{- end }}
+{{- end -}}
+
+{{/* Takes a volume's name and an `auth` value. */}}
+{{- define "psync-proxy.credentials" -}}
+{{- $auth := last . -}}
+{{- with $auth.username }}
+username = {{ toJson . }}
+{{- end }}
+{{- if $auth.existingSecret }}
+password_file = "/run/secrets/{{ first . }}/{{ $auth.passwordKey }}"
+{{- end }}
+{{- end -}}

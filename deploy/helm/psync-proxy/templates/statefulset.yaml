@@ -1,0 +1,106 @@
+{{- $secrets := include "psync-proxy.secrets" . | fromYaml }}
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: {{ include "psync-proxy.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "psync-proxy.labels" . | nindent 4 }}
+spec:
+  serviceName: {{ include "psync-proxy.name" . }}-pods
+  replicas: {{ .Values.replicaCount }}
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels:
+      {{- include "psync-proxy.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "psync-proxy.labels" . | nindent 8 }}
+        {{- with .Values.podLabels }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- with .Values.podAnnotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        {{- toYaml .Values.podSecurityContext | nindent 8 }}
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ quote . }}
+        {{- end }}
+      {{- end }}
+      {{- range $key, $value := pick .Values "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+      {{- if $value }}
+      {{ $key }}: {{ toJson $value }}
+      {{- end }}
+      {{- end }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "psync-proxy.selector" . | nindent 14 }}
+      containers:
+        - name: psync-proxy
+          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          env:
+            - name: PSYNC_PROXY_CONFIG
+              value: /etc/psync-proxy/config.toml
+            {{- if not (dig "upstream" "announce_ip" "" .Values.config) }}
+            - name: PSYNC_PROXY_UPSTREAM_ANNOUNCE_IP
+              valueFrom:
+                fieldRef: { fieldPath: status.podIP }
+            {{- end }}
+          ports:
+            - { name: replication, containerPort: 6380 }
+            - { name: admin, containerPort: 9380 }
+          livenessProbe:
+            httpGet: { path: /healthz, port: admin }
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: admin }
+            periodSeconds: 2
+          resources:
+            {{- toYaml .Values.resources | nindent 12 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: config, mountPath: /etc/psync-proxy, readOnly: true }
+            - { name: data, mountPath: /var/lib/psync-proxy }
+            {{- range $volume, $_ := $secrets }}
+            - { name: {{ $volume }}, mountPath: /run/secrets/{{ $volume }}, readOnly: true }
+            {{- end }}
+      volumes:
+        - name: config
+          configMap: { name: {{ include "psync-proxy.name" . }} }
+        {{- range $volume, $secret := $secrets }}
+        - name: {{ $volume }}
+          secret: { secretName: {{ quote $secret }} }
+        {{- end }}
+  {{- if not .Values.persistence.enabled }}
+        - name: data
+          emptyDir: { sizeLimit: {{ .Values.persistence.size }} }
+  {{- else }}
+  volumeClaimTemplates:
+    - metadata:
+        name: data
+      spec:
+        accessModes: [ReadWriteOnce]
+        {{- with .Values.persistence.storageClass }}
+        storageClassName: {{ quote . }}
+        {{- end }}
+        resources:
+          requests:
+            storage: {{ .Values.persistence.size }}
+  {{- end }}

@@ -1,0 +1,116 @@
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: redis-master
+spec:
+  serviceName: redis-master
+  replicas: 1
+  selector:
+    matchLabels: { app.kubernetes.io/name: redis, app.kubernetes.io/component: master }
+  template:
+    metadata:
+      labels: { app.kubernetes.io/name: redis, app.kubernetes.io/component: master }
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      # Up to 10 s for Redis to hand over its last writes, then up to 10 s for the proxy to drain and sync.
+      terminationGracePeriodSeconds: 30
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 65532
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: { type: RuntimeDefault }
+      initContainers:
+        - name: psync-proxy
+          image: psync-proxy
+          restartPolicy: Always # a native sidecar: it starts before Redis and stops after it
+          env:
+            - name: PSYNC_PROXY_CONFIG
+              value: /etc/psync-proxy/config.toml
+            # Otherwise the master would list its replica as 127.0.0.1.
+            - name: PSYNC_PROXY_UPSTREAM_ANNOUNCE_IP
+              valueFrom:
+                fieldRef: { fieldPath: status.podIP }
+          ports:
+            - { name: replication, containerPort: 6380 }
+            - { name: admin, containerPort: 9380 }
+          # /healthz never depends on Redis, which waits for this probe before it starts.
+          # There is no readiness probe: a failing one would take the master out of its Service.
+          startupProbe:
+            httpGet: { path: /healthz, port: admin }
+            periodSeconds: 1
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: { path: /healthz, port: admin }
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            requests: { cpu: 100m, memory: 128Mi }
+            limits: { memory: 128Mi }
+          securityContext:
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: proxy-config, mountPath: /etc/psync-proxy, readOnly: true }
+            - { name: password, mountPath: /run/secrets/redis, readOnly: true }
+            - { name: proxy-data, mountPath: /var/lib/psync-proxy }
+      containers:
+        - name: redis
+          image: redis:8.2
+          command: [redis-server]
+          args:
+            - --requirepass
+            - $(REDISCLI_AUTH)
+            # For a restore, in which the master briefly replicates from the proxy.
+            - --masterauth
+            - $(REDISCLI_AUTH)
+            - --maxmemory
+            - 1gb
+            # Has to hold what is written while the proxy restarts.
+            - --repl-backlog-size
+            - 64mb
+            # This master keeps nothing on disk. After a restart the guard holds, and `psync-proxy restore` refills it.
+            - --save
+            - ""
+            - --dir
+            - /data
+          env:
+            - name: REDISCLI_AUTH
+              valueFrom:
+                secretKeyRef: { name: redis, key: password }
+          ports:
+            - { name: redis, containerPort: 6379 }
+          readinessProbe:
+            exec:
+              command: [redis-cli, -e, ping]
+            periodSeconds: 5
+          resources:
+            requests: { cpu: 500m, memory: 2Gi }
+            limits: { memory: 2Gi }
+          securityContext:
+            runAsUser: 999
+            runAsGroup: 999
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: redis-data, mountPath: /data }
+      volumes:
+        - name: proxy-config
+          configMap: { name: psync-proxy }
+        - name: password
+          secret: { secretName: redis }
+        - name: redis-data
+          emptyDir: {}
+  volumeClaimTemplates:
+    # A claim, not an emptyDir: the guard and the restore need what the proxy held before the pod went away.
+    - metadata:
+        name: proxy-data
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests:
+            storage: 4Gi # 1 GiB of backlog, two snapshots of up to 1 GiB, and headroom

@@ -1,0 +1,111 @@
+groups:
+  - name: psync-proxy
+    rules:
+      # Whatever has exported the proxy's metrics is a proxy, so the job may have any name.
+      - alert: PsyncProxyDown
+        expr: up == 0 and on (job, instance) last_over_time(psync_proxy_build_info[1d])
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+          runbook_url: docs/runbook.md#psyncproxydown
+
+      - alert: PsyncProxyLinkDown
+        expr: psync_proxy_upstream_link_up == 0 unless psync_proxy_guard_holding == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} is not receiving from its master."
+          runbook_url: docs/runbook.md#psyncproxylinkdown
+
+      # By default the master drops a replica that stays 64 MB behind for a minute.
+      - alert: PsyncProxyBehindMaster
+        expr: psync_proxy_upstream_offset_bytes - psync_proxy_repl_offset_bytes > 16 * 1024 * 1024 and psync_proxy_upstream_link_up == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is more than 16 MiB behind its master."
+          runbook_url: docs/runbook.md#psyncproxybehindmaster
+
+      - alert: PsyncProxyReplicaLagging
+        expr: psync_proxy_replica_lag_seconds > 30
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.replica }} behind {{ $labels.instance }} serves data more than 30 s old."
+          runbook_url: docs/runbook.md#psyncproxyreplicalagging
+
+      - alert: PsyncProxyReplicaNearBacklogEnd
+        expr: psync_proxy_replica_lag_bytes / ignoring (replica) group_left psync_proxy_backlog_limit_bytes > 0.8
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.replica }} is about to fall off the backlog of {{ $labels.instance }}."
+          runbook_url: docs/runbook.md#psyncproxyreplicanearbacklogend
+
+      # Restarting every replica once or twice stays below this.
+      - alert: PsyncProxyRepeatedFullSyncs
+        expr: |
+          sum without (kind, reason) (increase(psync_proxy_downstream_syncs_total{kind="full"}[30m]))
+          > 2 + 2 * sum without (state) (max_over_time(psync_proxy_replicas{state="online"}[30m]))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Replicas of {{ $labels.instance }} need full syncs again and again."
+          runbook_url: docs/runbook.md#psyncproxyrepeatedfullsyncs
+
+      - alert: PsyncProxyRepeatedMasterSyncs
+        expr: sum without (kind) (increase(psync_proxy_upstream_syncs_total{kind="full"}[1h])) > 2.5
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} needed three or more full syncs from its master within an hour."
+          runbook_url: docs/runbook.md#psyncproxyrepeatedmastersyncs
+
+      - alert: PsyncProxySnapshotFetchFailing
+        expr: |
+          sum without (source, result) (increase(psync_proxy_snapshot_fetches_total{result="failed"}[15m])) > 0
+          unless sum without (source, result) (increase(psync_proxy_snapshot_fetches_total{result="ok"}[15m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot get a snapshot."
+          runbook_url: docs/runbook.md#psyncproxysnapshotfetchfailing
+
+      - alert: PsyncProxyStorageDegraded
+        expr: psync_proxy_storage_degraded == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its disk and feeds replicas from memory."
+          runbook_url: docs/runbook.md#psyncproxystoragedegraded
+
+      # Damage found at a start is counted before the first scrape, where increase() cannot see it.
+      - alert: PsyncProxyStorageCorrupt
+        expr: |
+          increase(psync_proxy_storage_corruptions_total[1h]) > 0
+          or (psync_proxy_storage_corruptions_total > 0 and time() - process_start_time_seconds < 3600)
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} found damaged data on its disk."
+          runbook_url: docs/runbook.md#psyncproxystoragecorrupt
+
+      - alert: PsyncProxyGuardHolding
+        expr: psync_proxy_guard_holding == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} suspects that its master lost data, and waits for a decision."
+          runbook_url: docs/runbook.md#psyncproxyguardholding
+
+      - alert: PsyncProxyMasterLostData
+        expr: increase(psync_proxy_guard_trips_total[15m]) > 0 unless max_over_time(psync_proxy_guard_holding[15m]) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "The master of {{ $labels.instance }} came back with data missing, and the replicas followed it."
+          runbook_url: docs/runbook.md#psyncproxymasterlostdata
+
+      - alert: PsyncProxyReloadFailed
+        expr: sum without (result) (increase(psync_proxy_config_reloads_total{result="failed"}[15m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} rejected a changed configuration and runs on the old one."
+          runbook_url: docs/runbook.md#psyncproxyreloadfailed
