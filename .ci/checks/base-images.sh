@@ -46,7 +46,7 @@ directory = "/cargo/vendor"
 END
     {
         with_libraries /usr/bin/{sh,install,mkdir,rm,cc,as,ar,ld} "$gcc"/{cc1,collect2} "$sysroot"/bin/{rustc,cargo} |
-            grep -v "^$sysroot/bin/\.\./"
+            grep -v -e "^$sysroot/bin/\.\./" -e "^$gcc/"
         printf '%s\n' "$gcc" "$sysroot"/lib/{librustc_driver*,libLLVM*} "$sysroot/lib/rustlib/$(rustc --print host-tuple)" \
             /etc/ssl/certs/ca-certificates.crt
         dpkg -L libc6 libc6-dev linux-libc-dev | grep -E "^/usr/include/.*\.h$|/lib/$arch/[^/]*\.(a|o|so[.0-9]*)$"
