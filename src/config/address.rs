@@ -53,11 +53,7 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let url = Url::parse(text, REDIS_PORT)?.without_credentials()?;
-        if url.tls {
-            Err(AddressError::Tls)
-        } else {
-            Ok(url.address)
-        }
+        if url.tls { Err(AddressError::Tls) } else { Ok(url.address) }
     }
 }
 
@@ -98,10 +94,7 @@ impl Url {
             return Err(AddressError::Port);
         }
         Ok(Self {
-            address: Address {
-                host: parse_host(host)?,
-                port,
-            },
+            address: Address { host: parse_host(host)?, port },
             tls,
             username: percent_decode(username)?,
             password: percent_decode(password)?.map(Secret::new),
@@ -147,10 +140,7 @@ fn split(text: &str) -> Result<(&str, Option<u16>), AddressError> {
     let (host, port) = if let Some(rest) = text.strip_prefix('[') {
         let (host, rest) = rest.split_once(']').ok_or(AddressError::Brackets)?;
         host.parse::<Ipv6Addr>().map_err(|_| AddressError::Host)?;
-        (
-            host,
-            (!rest.is_empty()).then(|| rest.strip_prefix(':').unwrap_or(rest)),
-        )
+        (host, (!rest.is_empty()).then(|| rest.strip_prefix(':').unwrap_or(rest)))
     } else if let Some((host, port)) = text.rsplit_once(char::is_whitespace) {
         (host.trim_end(), Some(port))
     } else if text.contains('@') {
@@ -189,33 +179,11 @@ mod tests {
     #[test]
     fn every_spelling_gives_the_same_address() {
         for (texts, expected) in [
-            (
-                [
-                    "db:6379",
-                    "db 6379",
-                    " db ",
-                    "redis://db",
-                    "REDIS://db:6379/0",
-                ],
-                "db:6379",
-            ),
-            (
-                [
-                    "[::1]:7",
-                    "::1 7",
-                    "[::1] 7",
-                    "[0::1]:7",
-                    "redis://[::1]:7/",
-                ],
-                "[::1]:7",
-            ),
+            (["db:6379", "db 6379", " db ", "redis://db", "REDIS://db:6379/0"], "db:6379"),
+            (["[::1]:7", "::1 7", "[::1] 7", "[0::1]:7", "redis://[::1]:7/"], "[::1]:7"),
         ] {
             for text in texts {
-                assert_eq!(
-                    text.parse::<Address>().unwrap().to_string(),
-                    expected,
-                    "{text}"
-                );
+                assert_eq!(text.parse::<Address>().unwrap().to_string(), expected, "{text}");
             }
         }
     }
@@ -247,10 +215,7 @@ mod tests {
         assert_eq!(url.username.as_deref(), Some("repl"));
         assert_eq!(url.password.unwrap().expose(), "p@ss:w/@rd");
         let url = Url::parse("redis://word@db", REDIS_PORT).unwrap();
-        assert_eq!(
-            (url.username, url.password.unwrap().expose()),
-            (None, "word")
-        );
+        assert_eq!((url.username, url.password.unwrap().expose()), (None, "word"));
     }
 
     #[test]

@@ -11,10 +11,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             upstream: Upstream {
-                master: Master::At(Address {
-                    host: Ipv4Addr::LOCALHOST.to_string(),
-                    port: REDIS_PORT,
-                }),
+                master: Master::At(Address { host: Ipv4Addr::LOCALHOST.to_string(), port: REDIS_PORT }),
                 credentials: None,
                 announce_ip: None,
                 announce_port: None,
@@ -35,11 +32,7 @@ impl Default for Config {
                 max_full_syncs: None,
                 full_sync_rate: None,
             },
-            storage: Storage {
-                dir: "./psync-proxy-data".into(),
-                backlog_size: GIB,
-                memory: 16 * MIB,
-            },
+            storage: Storage { dir: "./psync-proxy-data".into(), backlog_size: GIB, memory: 16 * MIB },
             snapshot: Snapshot {
                 max_tail: GIB / 2,
                 max_age: None,
@@ -47,22 +40,10 @@ impl Default for Config {
                 refresh: Refresh::OnDemand,
                 min_interval: Duration::from_secs(300),
             },
-            ack: Ack {
-                mode: AckMode::Replica,
-                links: 1,
-            },
-            guard: Guard {
-                mode: GuardMode::Follow,
-                min_keys_ratio: 0.5,
-                max_rewind: MIB,
-            },
-            admin: Admin {
-                listen: (Ipv4Addr::LOCALHOST, 9380).into(),
-            },
-            log: Log {
-                level: tracing::Level::INFO,
-                format: LogFormat::Text,
-            },
+            ack: Ack { mode: AckMode::Replica, links: 1 },
+            guard: Guard { mode: GuardMode::Follow, min_keys_ratio: 0.5, max_rewind: MIB },
+            admin: Admin { listen: (Ipv4Addr::LOCALHOST, 9380).into() },
+            log: Log { level: tracing::Level::INFO, format: LogFormat::Text },
         }
     }
 }

@@ -30,10 +30,7 @@ impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File { path, line: None } => write!(f, "{}", path.display()),
-            Self::File {
-                path,
-                line: Some(line),
-            } => write!(f, "{}, line {line}", path.display()),
+            Self::File { path, line: Some(line) } => write!(f, "{}, line {line}", path.display()),
             Self::Variable(name) => f.write_str(name),
             Self::Flag(name) => f.write_str(name),
         }
@@ -51,11 +48,7 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub(super) fn new(key: &str, problem: impl fmt::Display) -> Self {
-        Self {
-            origin: None,
-            key: key.to_owned(),
-            problem: problem.to_string(),
-        }
+        Self { origin: None, key: key.to_owned(), problem: problem.to_string() }
     }
 
     pub(super) fn at(mut self, origin: &Origin) -> Self {

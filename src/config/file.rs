@@ -23,11 +23,7 @@ pub(super) struct Document<'a> {
 impl<'a> Document<'a> {
     pub fn new(text: &'a str, origin: Origin) -> Self {
         let newlines = memchr::memchr_iter(b'\n', text.as_bytes()).collect();
-        Self {
-            text,
-            origin,
-            newlines,
-        }
+        Self { text, origin, newlines }
     }
 
     pub fn settings(&self) -> Result<Values> {
@@ -39,19 +35,10 @@ impl<'a> Document<'a> {
 
     pub fn user_list(&self) -> Result<Raw> {
         let list = DeValue::parse(self.text);
-        self.users(&list.map_err(|_| {
-            self.origin
-                .error(USERS, format!("not valid TOML; {USERS_FORM}"))
-        })?)
+        self.users(&list.map_err(|_| self.origin.error(USERS, format!("not valid TOML; {USERS_FORM}")))?)
     }
 
-    fn collect(
-        &self,
-        prefix: &str,
-        table: &DeTable,
-        known: &[&'static str],
-        values: &mut Values,
-    ) -> Result<()> {
+    fn collect(&self, prefix: &str, table: &DeTable, known: &[&'static str], values: &mut Values) -> Result<()> {
         let mut items: Vec<_> = table.iter().collect();
         items.sort_by_key(|(name, _)| name.span().start);
         for (name, value) in items {
@@ -74,15 +61,11 @@ impl<'a> Document<'a> {
                 }
                 (.., value) if is_table(value) => {
                     let nearest = keys::nearest(&path, &[TABLES, &[USERS]].concat());
-                    return Err(
-                        origin.error(&path, format!("unknown table; did you mean {nearest}?"))
-                    );
+                    return Err(origin.error(&path, format!("unknown table; did you mean {nearest}?")));
                 }
                 _ => {
                     let nearest = keys::nearest(&path, known);
-                    return Err(
-                        origin.error(&path, format!("unknown key; did you mean {nearest}?"))
-                    );
+                    return Err(origin.error(&path, format!("unknown key; did you mean {nearest}?")));
                 }
             }
         }
@@ -93,13 +76,9 @@ impl<'a> Document<'a> {
         let text = match value.get_ref() {
             DeValue::String(text) => text.as_ref(),
             DeValue::Array(items) => {
-                let entries = items.iter().map(|item| {
-                    Ok(Entry {
-                        key,
-                        origin: self.origin_of(item.span()),
-                        raw: self.raw(key, item)?,
-                    })
-                });
+                let entries = items
+                    .iter()
+                    .map(|item| Ok(Entry { key, origin: self.origin_of(item.span()), raw: self.raw(key, item)? }));
                 return entries.collect::<Result<_>>().map(Raw::List);
             }
             DeValue::Table(_) => {
@@ -113,10 +92,7 @@ impl<'a> Document<'a> {
     }
 
     fn users(&self, list: &Spanned<DeValue>) -> Result<Raw> {
-        let misshapen = |span| {
-            self.origin_of(span)
-                .error(USERS, format!("not a list of users; {USERS_FORM}"))
-        };
+        let misshapen = |span| self.origin_of(span).error(USERS, format!("not a list of users; {USERS_FORM}"));
         let DeValue::Array(items) = list.get_ref() else {
             return Err(misshapen(list.span()));
         };
@@ -137,10 +113,9 @@ impl<'a> Document<'a> {
 
     fn origin_of(&self, span: Range<usize>) -> Origin {
         match &self.origin {
-            Origin::File { path, .. } => Origin::File {
-                path: path.clone(),
-                line: Some(self.line_index(span.start) + 1),
-            },
+            Origin::File { path, .. } => {
+                Origin::File { path: path.clone(), line: Some(self.line_index(span.start) + 1) }
+            }
             other => other.clone(),
         }
     }
@@ -162,26 +137,17 @@ impl<'a> Document<'a> {
             "write [table] or key = \"value\", with text, sizes and durations in quotes"
         };
         let problem = format!("not valid TOML ({message}); {remedy}");
-        self.origin_of(span)
-            .error(self.key_on(index).unwrap_or_default(), problem)
+        self.origin_of(span).error(self.key_on(index).unwrap_or_default(), problem)
     }
 
     /// The valid key with which a line starts. Any other word there might be a password.
     fn key_on(&self, index: usize) -> Option<&'static str> {
         let mut lines = self.text.lines().map(str::trim);
-        let headers = lines
-            .by_ref()
-            .take(index)
-            .filter_map(|line| line.strip_prefix('['));
-        let table = headers
-            .last()
-            .and_then(|rest| rest.trim_start_matches('[').split(']').next());
+        let headers = lines.by_ref().take(index).filter_map(|line| line.strip_prefix('['));
+        let table = headers.last().and_then(|rest| rest.trim_start_matches('[').split(']').next());
         let name = lines.next()?.split(['=', ':', ' ', '\t']).next()?;
         let path = table.map_or(name.to_owned(), |table| format!("{}.{name}", table.trim()));
-        KEYS.iter()
-            .chain(USER_KEYS)
-            .copied()
-            .find(|key| *key == path)
+        KEYS.iter().chain(USER_KEYS).copied().find(|key| *key == path)
     }
 }
 

@@ -73,11 +73,8 @@ pub(super) const KEYS: &[&str] = &[
 pub(super) const USERS: &str = "downstream.users";
 
 /// The keys of each entry in `downstream.users`.
-pub(super) const USER_KEYS: &[&str] = &[
-    "downstream.users.username",
-    "downstream.users.password",
-    "downstream.users.password_file",
-];
+pub(super) const USER_KEYS: &[&str] =
+    &["downstream.users.username", "downstream.users.password", "downstream.users.password_file"];
 
 /// The spellings of a setting's choices. The first for each value is its normal form.
 pub(super) type Choices<T> = &'static [(&'static str, T)];
@@ -92,17 +89,11 @@ pub(super) const SWITCH: Choices<bool> = &[
     ("1", true),
     ("0", false),
 ];
-pub(super) const REFRESH: Choices<Refresh> =
-    &[("on-demand", Refresh::OnDemand), ("ahead", Refresh::Ahead)];
-pub(super) const ACK_MODE: Choices<AckMode> = &[
-    ("replica", AckMode::Replica),
-    ("received", AckMode::Received),
-    ("none", AckMode::None),
-];
-pub(super) const GUARD_MODE: Choices<GuardMode> =
-    &[("follow", GuardMode::Follow), ("hold", GuardMode::Hold)];
-pub(super) const LOG_FORMAT: Choices<LogFormat> =
-    &[("text", LogFormat::Text), ("json", LogFormat::Json)];
+pub(super) const REFRESH: Choices<Refresh> = &[("on-demand", Refresh::OnDemand), ("ahead", Refresh::Ahead)];
+pub(super) const ACK_MODE: Choices<AckMode> =
+    &[("replica", AckMode::Replica), ("received", AckMode::Received), ("none", AckMode::None)];
+pub(super) const GUARD_MODE: Choices<GuardMode> = &[("follow", GuardMode::Follow), ("hold", GuardMode::Hold)];
+pub(super) const LOG_FORMAT: Choices<LogFormat> = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
 pub(super) const LOG_LEVEL: Choices<Level> = &[
     ("error", Level::ERROR),
     ("warn", Level::WARN),
@@ -113,10 +104,7 @@ pub(super) const LOG_LEVEL: Choices<Level> = &[
 ];
 
 pub(super) fn choice_name<T: PartialEq>(choices: Choices<T>, value: &T) -> &'static str {
-    choices
-        .iter()
-        .find(|(_, choice)| choice == value)
-        .map_or("", |(name, _)| name)
+    choices.iter().find(|(_, choice)| choice == value).map_or("", |(name, _)| name)
 }
 
 pub(super) fn variable(key: &str) -> String {
@@ -133,13 +121,9 @@ pub(super) fn nearest(unknown: &str, known: &[&'static str]) -> &'static str {
     let unknown: String = unknown.chars().take(64).collect();
     let unknown = unknown.to_lowercase().replace('-', "_");
     let score = |key: &str| {
-        2.0 * strsim::jaro_winkler(leaf(&unknown), leaf(key))
-            + strsim::normalized_damerau_levenshtein(&unknown, key)
+        2.0 * strsim::jaro_winkler(leaf(&unknown), leaf(key)) + strsim::normalized_damerau_levenshtein(&unknown, key)
     };
-    let best = known
-        .iter()
-        .rev()
-        .max_by(|a, b| score(a).total_cmp(&score(b)));
+    let best = known.iter().rev().max_by(|a, b| score(a).total_cmp(&score(b)));
     best.copied().unwrap_or_default()
 }
 

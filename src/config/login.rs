@@ -27,11 +27,7 @@ impl<'a> Login<'a> {
             Some(entry) => Some((entry, entry.secret()?.clone())),
             None => None,
         };
-        Ok(Self {
-            table,
-            username,
-            password,
-        })
+        Ok(Self { table, username, password })
     }
 
     /// A URL's credentials rank as its source does.
@@ -52,10 +48,7 @@ impl<'a> Login<'a> {
                 return Err(entry.error(format!("a username needs a password; {remedy}")));
             }
         };
-        let username = self
-            .username
-            .map(|(_, name)| name)
-            .filter(|name| name != "default");
+        let username = self.username.map(|(_, name)| name).filter(|name| name != "default");
         Ok(Some(Credentials { username, password }))
     }
 }
@@ -65,10 +58,7 @@ fn merge<'a, T>(half: &mut Option<(&'a Entry, T)>, url: &'a Entry, value: Option
     match half {
         Some((key, _)) if key.origin.rank() > url.origin.rank() => {}
         Some((key, _)) if key.origin.rank() == url.origin.rank() => {
-            return Err(key.error(format!(
-                "the URL in {} gives this too; remove one of them",
-                url.key
-            )));
+            return Err(key.error(format!("the URL in {} gives this too; remove one of them", url.key)));
         }
         _ => *half = Some((url, value)),
     }

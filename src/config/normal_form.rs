@@ -25,17 +25,9 @@ impl Config {
 
         out.table("snapshot");
         out.text("max_tail", size_text(self.snapshot.max_tail));
-        out.text(
-            "max_age",
-            self.snapshot
-                .max_age
-                .map_or("auto".to_owned(), duration_text),
-        );
+        out.text("max_age", self.snapshot.max_age.map_or("auto".to_owned(), duration_text));
         out.addresses("donors", &self.snapshot.donors);
-        out.text(
-            "refresh",
-            choice_name(keys::REFRESH, &self.snapshot.refresh),
-        );
+        out.text("refresh", choice_name(keys::REFRESH, &self.snapshot.refresh));
         out.text("min_interval", duration_text(self.snapshot.min_interval));
 
         out.table("ack");
@@ -111,12 +103,7 @@ impl Writer {
             Some(limit) => self.bare("max_full_syncs", limit),
             None => self.text("max_full_syncs", "unlimited"),
         }
-        self.text(
-            "full_sync_rate",
-            downstream
-                .full_sync_rate
-                .map_or("unlimited".to_owned(), size_text),
-        );
+        self.text("full_sync_rate", downstream.full_sync_rate.map_or("unlimited".to_owned(), size_text));
         for user in downstream.users.iter().skip(1) {
             self.table("[downstream.users]");
             self.login(Some(user));
@@ -163,9 +150,6 @@ impl Writer {
     }
 
     fn addresses(&mut self, key: &str, addresses: &[Address]) {
-        self.bare(
-            key,
-            Value::from(Vec::from_iter(addresses.iter().map(Address::to_string))),
-        );
+        self.bare(key, Value::from(Vec::from_iter(addresses.iter().map(Address::to_string))));
     }
 }

@@ -35,10 +35,7 @@ impl Config {
     /// Puts back the running values of the keys that need a restart, and names those that
     /// differed. The mix is validated again: a new file may drop the password along with the
     /// open address, and the address is still in use.
-    pub fn keep_restart_only(
-        &mut self,
-        running: &Config,
-    ) -> Result<Vec<&'static str>, ConfigError> {
+    pub fn keep_restart_only(&mut self, running: &Config) -> Result<Vec<&'static str>, ConfigError> {
         let mut kept = Vec::new();
         macro_rules! keep {
             ($($table:ident . $key:ident),*) => {$(
@@ -115,10 +112,7 @@ impl Config {
         let downstream = &self.downstream;
         !downstream.listen.ip().to_canonical().is_loopback()
             && downstream.users.is_empty()
-            && downstream
-                .tls
-                .as_ref()
-                .is_none_or(|tls| tls.client_ca.is_none())
+            && downstream.tls.as_ref().is_none_or(|tls| tls.client_ca.is_none())
     }
 
     fn follows_itself(&self) -> bool {
@@ -126,8 +120,7 @@ impl Config {
             return false;
         };
         let listen = self.downstream.listen;
-        let is_ours =
-            |ip: IpAddr| ip == listen.ip() || (ip.is_loopback() && listen.ip().is_unspecified());
+        let is_ours = |ip: IpAddr| ip == listen.ip() || (ip.is_loopback() && listen.ip().is_unspecified());
         master.port == listen.port() && master.host.parse().is_ok_and(is_ours)
     }
 }

@@ -74,40 +74,21 @@ impl Sources {
         build::listen(&values, KEY, Config::default().admin.listen)
     }
 
-    pub(super) fn load_with(
-        &self,
-        environment: impl Fn(&str) -> Option<OsString>,
-    ) -> Result<Config> {
+    pub(super) fn load_with(&self, environment: impl Fn(&str) -> Option<OsString>) -> Result<Config> {
         build::config(&self.over(self.file()?, environment)?)
     }
 
     /// Lays the variables, then the flags, over `values`.
-    fn over(
-        &self,
-        mut values: Values,
-        environment: impl Fn(&str) -> Option<OsString>,
-    ) -> Result<Values> {
+    fn over(&self, mut values: Values, environment: impl Fn(&str) -> Option<OsString>) -> Result<Values> {
         add_variables(&mut values, environment)?;
         for (flag, key, text) in [
-            (
-                "--upstream",
-                "upstream.address",
-                self.upstream.as_ref().map(Secret::expose),
-            ),
+            ("--upstream", "upstream.address", self.upstream.as_ref().map(Secret::expose)),
             ("--listen", "downstream.listen", self.listen.as_deref()),
-            (
-                "--admin-listen",
-                "admin.listen",
-                self.admin_listen.as_deref(),
-            ),
+            ("--admin-listen", "admin.listen", self.admin_listen.as_deref()),
             ("--data-dir", "storage.dir", self.data_dir.as_deref()),
         ] {
             if let Some(text) = text {
-                values.set(
-                    key,
-                    Origin::Flag(flag),
-                    Raw::Text(Secret::new(text.to_owned())),
-                );
+                values.set(key, Origin::Flag(flag), Raw::Text(Secret::new(text.to_owned())));
             }
         }
         Ok(values)
@@ -117,16 +98,10 @@ impl Sources {
         let Some(path) = &self.config else {
             return Ok(Values::default());
         };
-        let origin = Origin::File {
-            path: path.clone(),
-            line: None,
-        };
+        let origin = Origin::File { path: path.clone(), line: None };
         let text = text::read(path).map(Secret::new).map_err(|error| {
             let remedy = "point --config or PSYNC_PROXY_CONFIG at a readable TOML file";
-            origin.error(
-                "",
-                format!("cannot read the config file: {error}; {remedy}"),
-            )
+            origin.error("", format!("cannot read the config file: {error}; {remedy}"))
         })?;
         // Caught while it is rewritten, the file would send the proxy to the default master.
         let has_text = !text.expose().trim().is_empty();
@@ -138,10 +113,7 @@ impl Sources {
     }
 }
 
-fn add_variables(
-    values: &mut Values,
-    environment: impl Fn(&str) -> Option<OsString>,
-) -> Result<()> {
+fn add_variables(values: &mut Values, environment: impl Fn(&str) -> Option<OsString>) -> Result<()> {
     let long = KEYS.iter().map(|key| (keys::variable(key), *key));
     let short = SHORT_VARIABLES.map(|(name, key)| (name.to_owned(), key));
     for (name, key) in long.chain(short) {
@@ -150,10 +122,8 @@ fn add_variables(
         };
         let text = value.to_string_lossy();
         // Kubernetes sets `<SERVICE>_PORT=tcp://...` for every Service in the namespace.
-        let injected = name.ends_with("_PORT")
-            && ["tcp://", "udp://", "sctp://"]
-                .iter()
-                .any(|scheme| text.starts_with(scheme));
+        let injected =
+            name.ends_with("_PORT") && ["tcp://", "udp://", "sctp://"].iter().any(|scheme| text.starts_with(scheme));
         if text.is_empty() || injected {
             continue;
         }

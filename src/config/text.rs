@@ -12,9 +12,7 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 /// Bytes that are not text become U+FFFD, so that a comment in a legacy code page does no harm.
 pub(super) fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)?
-        .take(MAX_FILE_BYTES + 1)
-        .read_to_end(&mut bytes)?;
+    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is larger than 4 MiB"));
     }
@@ -48,9 +46,7 @@ pub(super) fn decode(bytes: &[u8]) -> String {
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    text.trim_start_matches('\u{FEFF}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
+    text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
@@ -84,12 +80,8 @@ mod tests {
                     text.clone().into_bytes(),
                     text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
                     text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-                    text.chars()
-                        .flat_map(|c| u32::from(c).to_le_bytes())
-                        .collect(),
-                    text.chars()
-                        .flat_map(|c| u32::from(c).to_be_bytes())
-                        .collect(),
+                    text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+                    text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
                 ];
                 for bytes in encodings {
                     assert_eq!(decode(&bytes), plain, "{bytes:?}");

@@ -12,9 +12,7 @@ const BINARY_UNITS: [(&str, u64); 4] = [("TiB", TIB), ("GiB", GIB), ("MiB", MIB)
 /// Units mean what they mean in redis.conf: `1g` is 10^9 bytes and `1gb` is 2^30.
 pub(super) fn parse_size(text: &str) -> Option<u64> {
     let text = text.trim().replace('_', "").to_ascii_lowercase();
-    let digits = text
-        .find(|c: char| !c.is_ascii_digit() && c != '.')
-        .unwrap_or(text.len());
+    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
     let (number, unit) = text.split_at(digits);
     let scale: u64 = match unit.trim_start() {
         "" | "b" | "byte" | "bytes" => 1,
@@ -55,9 +53,7 @@ pub(super) fn parse_duration(text: &str) -> Option<Duration> {
 
 /// The exact size, in the largest unit that divides it.
 pub(super) fn size_text(bytes: u64) -> String {
-    let unit = BINARY_UNITS
-        .iter()
-        .find(|(_, scale)| bytes > 0 && bytes.is_multiple_of(*scale));
+    let unit = BINARY_UNITS.iter().find(|(_, scale)| bytes > 0 && bytes.is_multiple_of(*scale));
     let (name, scale) = unit.unwrap_or(&("B", 1));
     format!("{}{name}", bytes / scale)
 }
@@ -85,10 +81,7 @@ pub(super) fn duration_text(duration: Duration) -> String {
 /// A size rounded for reading, such as `512 B` or `1.5 GiB`.
 pub fn human_bytes(bytes: u64) -> String {
     // What would round to 1024.0 of one unit reads as 1.0 of the next.
-    match BINARY_UNITS
-        .iter()
-        .find(|(_, scale)| bytes >= scale - scale / 20_480)
-    {
+    match BINARY_UNITS.iter().find(|(_, scale)| bytes >= scale - scale / 20_480) {
         Some((name, scale)) => format!("{:.1} {name}", bytes as f64 / *scale as f64),
         None => format!("{bytes} B"),
     }
@@ -100,61 +93,23 @@ mod tests {
 
     #[test]
     fn sizes_mean_what_they_mean_in_redis_conf() {
-        for text in [
-            "1GiB",
-            "1Gi",
-            "1024 MiB",
-            "1073741824",
-            "1_073_741_824",
-            "1gb",
-            " 1 GB ",
-        ] {
+        for text in ["1GiB", "1Gi", "1024 MiB", "1073741824", "1_073_741_824", "1gb", " 1 GB "] {
             assert_eq!(parse_size(text), Some(GIB), "{text}");
         }
         assert_eq!(parse_size("1g"), Some(1_000_000_000));
         assert_eq!(parse_size("1.5MiB"), Some(1536 * KIB));
-        for text in [
-            "",
-            "GiB",
-            "-1",
-            "1,5GiB",
-            "1.024",
-            "1 GiB 2",
-            "1.2.3m",
-            "99999999999TiB",
-        ] {
+        for text in ["", "GiB", "-1", "1,5GiB", "1.024", "1 GiB 2", "1.2.3m", "99999999999TiB"] {
             assert_eq!(parse_size(text), None, "{text}");
         }
     }
 
     #[test]
     fn durations_take_a_unit_or_count_seconds() {
-        for text in [
-            "90s",
-            "90",
-            "90.0",
-            "1m30s",
-            "1m 30s",
-            "90 S",
-            "90 seconds",
-            "90000ms",
-        ] {
-            assert_eq!(
-                parse_duration(text),
-                Some(Duration::from_secs(90)),
-                "{text}"
-            );
+        for text in ["90s", "90", "90.0", "1m30s", "1m 30s", "90 S", "90 seconds", "90000ms"] {
+            assert_eq!(parse_duration(text), Some(Duration::from_secs(90)), "{text}");
         }
         assert_eq!(parse_duration("5M"), Some(Duration::from_secs(300)));
-        for text in [
-            "",
-            "s",
-            "-1",
-            "nan",
-            "inf",
-            "1e99",
-            "18446744073709551615s 1000ms",
-        ] {
+        for text in ["", "s", "-1", "nan", "inf", "1e99", "18446744073709551615s 1000ms"] {
             assert_eq!(parse_duration(text), None, "{text}");
         }
     }

@@ -44,11 +44,7 @@ impl Values {
         self.0.get(key)
     }
 
-    pub fn parse<T>(
-        &self,
-        key: &str,
-        parse: impl FnOnce(&Entry) -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub fn parse<T>(&self, key: &str, parse: impl FnOnce(&Entry) -> Result<T>) -> Result<Option<T>> {
         self.get(key).map(parse).transpose()
     }
 
@@ -60,14 +56,10 @@ impl Values {
     /// Of two keys that exclude each other, the one from the higher source.
     pub fn either<'a>(a: Option<&'a Entry>, b: Option<&'a Entry>) -> Result<Option<&'a Entry>> {
         match (a, b) {
-            (Some(a), Some(b)) if a.origin.rank() == b.origin.rank() => Err(b.error(format!(
-                "{} is set too ({}); remove one of them",
-                a.key, a.origin
-            ))),
-            _ => Ok(a
-                .into_iter()
-                .chain(b)
-                .max_by_key(|entry| entry.origin.rank())),
+            (Some(a), Some(b)) if a.origin.rank() == b.origin.rank() => {
+                Err(b.error(format!("{} is set too ({}); remove one of them", a.key, a.origin)))
+            }
+            _ => Ok(a.into_iter().chain(b).max_by_key(|entry| entry.origin.rank())),
         }
     }
 }
@@ -109,11 +101,7 @@ impl Entry {
     }
 
     /// `None` if the value is one of `words`, which all stand for "not set".
-    pub fn unless<T>(
-        &self,
-        words: &[&str],
-        parse: impl FnOnce(&Self) -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub fn unless<T>(&self, words: &[&str], parse: impl FnOnce(&Self) -> Result<T>) -> Result<Option<T>> {
         let text = self.text()?;
         if words.iter().any(|word| word.eq_ignore_ascii_case(text)) {
             return Ok(None);
@@ -122,15 +110,11 @@ impl Entry {
     }
 
     pub fn choice<T: Copy + PartialEq>(&self, choices: Choices<T>) -> Result<T> {
-        let normal = choices
-            .iter()
-            .filter(|(name, value)| choice_name(choices, value) == *name);
+        let normal = choices.iter().filter(|(name, value)| choice_name(choices, value) == *name);
         let names: Vec<_> = normal.map(|(name, _)| *name).collect();
         self.convert(&format!("one of {}", names.join(", ")), |text| {
             let text = text.replace(['_', ' '], "-");
-            let found = choices
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(&text));
+            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text));
             found.map(|(_, value)| *value)
         })
     }
@@ -140,54 +124,33 @@ impl Entry {
         T: std::str::FromStr + PartialOrd + Display,
     {
         let expected = format!("a number from {} to {}", range.start(), range.end());
-        self.convert(&expected, |text| {
-            text.replace('_', "")
-                .parse()
-                .ok()
-                .filter(|number| range.contains(number))
-        })
+        self.convert(&expected, |text| text.replace('_', "").parse().ok().filter(|number| range.contains(number)))
     }
 
     pub fn size(&self, range: RangeInclusive<u64>) -> Result<u64> {
         let (min, max) = (size_text(*range.start()), size_text(*range.end()));
-        self.convert(
-            &format!("a size from {min} to {max}, such as \"64MiB\""),
-            |text| {
-                let text = if self.key.ends_with("_rate") {
-                    text.trim_end_matches("/s")
-                } else {
-                    text
-                };
-                parse_size(text).filter(|size| range.contains(size))
-            },
-        )
+        self.convert(&format!("a size from {min} to {max}, such as \"64MiB\""), |text| {
+            let text = if self.key.ends_with("_rate") { text.trim_end_matches("/s") } else { text };
+            parse_size(text).filter(|size| range.contains(size))
+        })
     }
 
     pub fn duration(&self, range: RangeInclusive<Duration>) -> Result<Duration> {
         let (min, max) = (duration_text(*range.start()), duration_text(*range.end()));
-        self.convert(
-            &format!("a duration from {min} to {max}, in ms, s, m, h or d"),
-            |text| parse_duration(text).filter(|duration| range.contains(duration)),
-        )
+        self.convert(&format!("a duration from {min} to {max}, in ms, s, m, h or d"), |text| {
+            parse_duration(text).filter(|duration| range.contains(duration))
+        })
     }
 
     /// Parses each item of a list, or of a text in which commas separate the items.
-    pub fn list<T, E: Display>(
-        &self,
-        parse: impl Fn(&str) -> std::result::Result<T, E>,
-    ) -> Result<Vec<T>> {
+    pub fn list<T, E: Display>(&self, parse: impl Fn(&str) -> std::result::Result<T, E>) -> Result<Vec<T>> {
         let entries = match &self.raw {
             Raw::List(entries) => entries.as_slice(),
             _ => std::slice::from_ref(self),
         };
         let mut items = Vec::new();
         for entry in entries {
-            for text in entry
-                .secret()?
-                .expose()
-                .split(',')
-                .filter(|text| !text.trim().is_empty())
-            {
+            for text in entry.secret()?.expose().split(',').filter(|text| !text.trim().is_empty()) {
                 let position = items.len() + 1;
                 let item = parse(text).map_err(|e| entry.error(format!("item {position}: {e}")))?;
                 items.push(item);
@@ -220,15 +183,10 @@ impl Entry {
         }
         let path = self.path()?;
         let contents = text::read(&path).map_err(|e| self.unreadable(&path, e, "PEM text"))?;
-        Ok(PemFile {
-            path,
-            contents: Secret::new(contents),
-        })
+        Ok(PemFile { path, contents: Secret::new(contents) })
     }
 
     fn unreadable(&self, path: &Path, error: std::io::Error, content: &str) -> ConfigError {
-        self.error(format!(
-            "cannot use {path:?}: {error}; name a readable file that holds {content}"
-        ))
+        self.error(format!("cannot use {path:?}: {error}; name a readable file that holds {content}"))
     }
 }

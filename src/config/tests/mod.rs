@@ -31,20 +31,12 @@ impl Site {
         path.to_str().unwrap().to_owned()
     }
 
-    fn load(
-        &self,
-        file: impl AsRef<[u8]>,
-        variables: &[(&str, &str)],
-        flags: &[&str],
-    ) -> Result<Config, ConfigError> {
+    fn load(&self, file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[&str]) -> Result<Config, ConfigError> {
         let path = self.write("proxy.toml", file);
         let command = Command::parse_from([&["psync-proxy", "--config", &path], flags].concat());
         command.sources.load_with(|name| {
             let name = name.strip_prefix("PSYNC_PROXY_")?;
-            variables
-                .iter()
-                .find(|(known, _)| *known == name)
-                .map(|(_, value)| value.into())
+            variables.iter().find(|(known, _)| *known == name).map(|(_, value)| value.into())
         })
     }
 }
@@ -58,8 +50,5 @@ fn error(file: &str) -> String {
 }
 
 fn login(username: Option<&str>, password: &str) -> Credentials {
-    Credentials {
-        username: username.map(str::to_owned),
-        password: Secret::new(password.to_owned()),
-    }
+    Credentials { username: username.map(str::to_owned), password: Secret::new(password.to_owned()) }
 }

@@ -8,18 +8,14 @@ use super::*;
 use crate::config::keys::{KEYS, variable};
 
 /// Close enough to numbers, units, addresses and TOML to get past the first check.
-const VALUE: &str =
-    r"(rediss?://)?([0-9]{1,21}|[-+. _:@%/,=\[\]{}']|e|ms|s|d|y|GiB|t|::1|inf|\PC){0,8}";
+const VALUE: &str = r"(rediss?://)?([0-9]{1,21}|[-+. _:@%/,=\[\]{}']|e|ms|s|d|y|GiB|t|::1|inf|\PC){0,8}";
 
 /// Whatever loads must print, and what it prints must load again.
 fn check(site: &Site, outcome: Result<Config, ConfigError>) {
     match outcome {
         Ok(config) => {
             let again = site.load(config.normal_form(), &[], &[]).unwrap();
-            assert_eq!(
-                (again.snapshot, again.guard),
-                (config.snapshot, config.guard)
-            );
+            assert_eq!((again.snapshot, again.guard), (config.snapshot, config.guard));
         }
         Err(error) => assert!(!error.to_string().contains('\n'), "{error}"),
     }

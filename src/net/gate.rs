@@ -1,0 +1,161 @@
+//! Admission of connections to a port. Every connection starts as a visitor, and a visitor can be evicted,
+//! so those who only sit there cannot keep out those who come to work.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+
+/// Raises the soft limit on open files to the hard one.
+pub fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // Failing that, the connection limit follows the soft limit as it stands.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+pub struct Gate {
+    max_visitors: usize,
+    inside: Mutex<Inside>,
+}
+
+#[derive(Default)]
+struct Inside {
+    next_ticket: u64,
+    /// In order of eviction: those who have not logged in, oldest first, then those who have.
+    visitors: BTreeMap<(Standing, u64), CancellationToken>,
+    residents: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    Stranger,
+    Known,
+    Resident,
+}
+
+/// A connection's place, given back on drop.
+pub struct Pass {
+    gate: Arc<Gate>,
+    key: (Standing, u64),
+    evicted: CancellationToken,
+}
+
+impl Gate {
+    pub fn new(max_visitors: usize) -> Arc<Self> {
+        Arc::new(Self { max_visitors, inside: Mutex::default() })
+    }
+
+    pub fn connections(&self) -> usize {
+        let inside = self.inside.lock();
+        inside.visitors.len() + inside.residents
+    }
+
+    /// The next connection. Failures, such as running out of descriptors, are logged once and waited out.
+    pub async fn accept(&self, listener: &TcpListener) -> (TcpStream, SocketAddr) {
+        // Lets evicted connections close, and admitted ones speak, before the next is taken.
+        tokio::task::yield_now().await;
+        let mut reported = false;
+        loop {
+            match listener.accept().await {
+                Ok(connection) => return connection,
+                Err(error) if !std::mem::replace(&mut reported, true) => {
+                    warn!(%error, "cannot accept connections for now; check the limit on open files");
+                }
+                Err(_) => {
+                    self.inside.lock().evict();
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                }
+            }
+        }
+    }
+
+    /// `None` if residents hold all `limit` places.
+    pub fn admit(self: &Arc<Self>, limit: usize) -> Option<Pass> {
+        let mut inside = self.inside.lock();
+        let places = limit.checked_sub(inside.residents).filter(|&places| places > 0)?;
+        while inside.visitors.len() >= places.min(self.max_visitors) {
+            inside.evict();
+        }
+        inside.next_ticket += 1;
+        let pass = Pass {
+            gate: self.clone(),
+            key: (Standing::Stranger, inside.next_ticket),
+            evicted: CancellationToken::new(),
+        };
+        inside.visitors.insert(pass.key, pass.evicted.clone());
+        Some(pass)
+    }
+}
+
+impl Inside {
+    fn evict(&mut self) {
+        if let Some((_, evicted)) = self.visitors.pop_first() {
+            evicted.cancel();
+        }
+    }
+}
+
+impl Pass {
+    pub fn evicted(&self) -> impl Future<Output = ()> + use<> {
+        self.evicted.clone().cancelled_owned()
+    }
+
+    /// The visitor has logged in, and is evicted only after all strangers.
+    pub fn recognise(&mut self) {
+        let mut inside = self.gate.inside.lock();
+        if let Some(evicted) = inside.visitors.remove(&self.key) {
+            self.key.0 = Standing::Known;
+            inside.visitors.insert(self.key, evicted);
+        }
+    }
+
+    /// Makes the place permanent. False if it has just been taken away.
+    pub fn settle(&mut self) -> bool {
+        let mut inside = self.gate.inside.lock();
+        let present = inside.visitors.remove(&self.key).is_some();
+        if present {
+            self.key.0 = Standing::Resident;
+            inside.residents += 1;
+        }
+        present
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        let mut inside = self.gate.inside.lock();
+        inside.visitors.remove(&self.key);
+        inside.residents -= usize::from(self.key.0 == Standing::Resident);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strangers_go_first_and_residents_never() {
+        let gate = Gate::new(10);
+        let [mut resident, mut known, stranger] = [(); 3].map(|()| gate.admit(3).unwrap());
+        assert!(resident.settle());
+        known.recognise();
+
+        let mut second = gate.admit(3).unwrap();
+        assert!(stranger.evicted.is_cancelled() && !known.evicted.is_cancelled());
+        assert!(second.settle());
+        let mut third = gate.admit(3).unwrap();
+        assert!(!known.settle() && third.settle());
+
+        assert!(gate.admit(3).is_none());
+        drop(resident);
+        assert!(gate.admit(3).is_some());
+    }
+}

@@ -1,0 +1,51 @@
+//! A receive buffer whose filled part can be handed on without a copy.
+
+use std::io;
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+#[derive(Default)]
+pub struct Inbox {
+    /// Initialised throughout, so that a read does not have to clear it first.
+    buffer: BytesMut,
+    filled: usize,
+}
+
+impl Inbox {
+    pub fn data(&self) -> &[u8] {
+        &self.buffer[..self.filled]
+    }
+
+    /// After a read, this hints that the socket holds more.
+    pub fn is_full(&self) -> bool {
+        self.filled == self.buffer.len()
+    }
+
+    pub fn take(&mut self, len: usize) -> Bytes {
+        self.filled -= len;
+        self.buffer.split_to(len).freeze()
+    }
+
+    pub fn skip(&mut self, len: usize) {
+        self.filled -= len;
+        self.buffer.advance(len);
+    }
+
+    /// Reads once, and fails at the end of the stream. A full buffer first makes room for `growth` more bytes.
+    /// Safe to cancel.
+    pub async fn fill(&mut self, source: &mut (impl AsyncRead + Unpin), growth: usize) -> io::Result<()> {
+        if self.is_full() {
+            let mut larger = BytesMut::zeroed(self.filled + growth);
+            larger[..self.filled].copy_from_slice(self.data());
+            self.buffer = larger;
+        }
+        match source.read(&mut self.buffer[self.filled..]).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            len => {
+                self.filled += len;
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! Sockets: TCP or TLS behind one type, admission of connections, sendfile, and a precise timer.
+
+mod gate;
+mod inbox;
+mod pause;
+mod socket;
+mod stream;
+mod tls;
+
+pub use gate::{Gate, Pass, raise_descriptor_limit};
+pub use inbox::Inbox;
+pub use pause::Pause;
+pub use socket::{FileSink, Socket};
+pub use stream::{Stream, resolve};
+pub use tls::Tls;

@@ -1,0 +1,191 @@
+//! A TCP socket that can leave the event loop for a while, and lend itself to sendfile.
+//!
+//! A watched socket wakes the runtime for every packet, whether or not a task waits for it.
+//! On a busy stream those wake-ups cost more than the forwarding, so the reader unwatches it between batches.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, Read};
+use std::net::{Shutdown, SocketAddr};
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+pub struct Socket(Handle);
+
+enum Handle {
+    Watched(Arc<TcpStream>),
+    Unwatched(std::net::TcpStream),
+    /// It could not be moved from the one state to the other.
+    Lost,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+        Ok(Self(Handle::Watched(Arc::new(stream))))
+    }
+
+    /// Leaves the event loop, until a read or write next has to wait.
+    pub fn unwatch(&mut self) {
+        self.0 = match std::mem::replace(&mut self.0, Handle::Lost) {
+            Handle::Watched(shared) => match Arc::try_unwrap(shared) {
+                Ok(stream) => stream.into_std().map_or(Handle::Lost, Handle::Unwatched),
+                Err(shared) => Handle::Watched(shared),
+            },
+            other => other,
+        };
+    }
+
+    fn watch(&mut self) -> io::Result<&Arc<TcpStream>> {
+        self.0 = match std::mem::replace(&mut self.0, Handle::Lost) {
+            Handle::Unwatched(stream) => Handle::Watched(Arc::new(TcpStream::from_std(stream)?)),
+            other => other,
+        };
+        if let Handle::Watched(stream) = &self.0 { Ok(stream) } else { Err(ErrorKind::NotConnected.into()) }
+    }
+
+    fn raw(&self) -> io::Result<SockRef<'_>> {
+        match &self.0 {
+            Handle::Watched(stream) => Ok(SockRef::from(stream)),
+            Handle::Unwatched(stream) => Ok(SockRef::from(stream)),
+            Handle::Lost => Err(ErrorKind::NotConnected.into()),
+        }
+    }
+
+    pub fn file_sink(&mut self) -> io::Result<FileSink> {
+        self.watch().cloned().map(FileSink)
+    }
+
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.raw()?.local_addr()?.as_socket().ok_or(ErrorKind::AddrNotAvailable.into())
+    }
+
+    fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        send: impl Fn(SockRef<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        if let Handle::Unwatched(stream) = &self.0
+            && let Some(result) = unless_blocked(send(stream.into()))
+        {
+            return Poll::Ready(result);
+        }
+        let stream = self.watch()?;
+        loop {
+            ready!(stream.poll_write_ready(cx))?;
+            if let Some(result) = unless_blocked(stream.try_io(Interest::WRITABLE, || send(stream.into()))) {
+                return Poll::Ready(result);
+            }
+        }
+    }
+}
+
+fn unless_blocked<T>(result: io::Result<T>) -> Option<io::Result<T>> {
+    Some(result).filter(|result| !matches!(result, Err(error) if error.kind() == ErrorKind::WouldBlock))
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if let Handle::Unwatched(stream) = &mut this.0
+            && let Some(result) = unless_blocked(stream.read(buf.initialize_unfilled()))
+        {
+            return Poll::Ready(result.map(|len| buf.advance(len)));
+        }
+        let stream = this.watch()?;
+        loop {
+            ready!(stream.poll_read_ready(cx))?;
+            let mut result = None;
+            let _ = stream.try_io(Interest::READABLE, || {
+                let room = buf.initialize_unfilled();
+                let capacity = room.len();
+                result = unless_blocked(
+                    rustix::net::recv(stream, room, rustix::net::RecvFlags::empty())
+                        .map(|(len, _)| len)
+                        .map_err(Into::into),
+                );
+                // A short read has emptied the socket. Saying so saves the call that would find it out.
+                let emptied =
+                    result.as_ref().is_none_or(|result| matches!(result, Ok(len) if (1..capacity).contains(len)));
+                if emptied { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+            if let Some(result) = result {
+                return Poll::Ready(result.map(|len| buf.advance(len)));
+            }
+        }
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.get_mut().poll_send(cx, |socket| socket.send(bytes))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.get_mut().poll_send(cx, |socket| socket.send_vectored(slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(self.raw()?.shutdown(Shutdown::Write))
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // A sendfile that is stuck on the disk keeps the descriptor open; the peer must still see the end.
+        let _ = self.raw().and_then(|socket| socket.shutdown(Shutdown::Both));
+    }
+}
+
+/// A plain socket's handle for sendfile.
+#[derive(Clone)]
+pub struct FileSink(Arc<TcpStream>);
+
+impl FileSink {
+    /// Asks the kernel, since the runtime does not see `send` fill the socket.
+    pub async fn writable(&self) -> io::Result<()> {
+        let ask = || match poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], Some(&Timespec::default())) {
+            Ok(0) => Err(ErrorKind::WouldBlock.into()),
+            _ => Ok(()),
+        };
+        self.0.async_io(Interest::WRITABLE, ask).await
+    }
+
+    /// Sends as much of `range` as the socket takes. It blocks on cold pages, so never call it on a runtime thread.
+    pub fn send(&self, file: &File, range: Range<u64>) -> io::Result<u64> {
+        let mut at = range.start;
+        while at < range.end {
+            let count = usize::try_from(range.end - at).unwrap_or(usize::MAX);
+            match rustix::fs::sendfile(&self.0, file, Some(&mut at), count) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(Errno::AGAIN) => break,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(at - range.start)
+    }
+}

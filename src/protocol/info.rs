@@ -1,0 +1,151 @@
+//! What the proxy reads from a server's `INFO`.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::{Flavor, Offset, Position, ReplId, Server, Version, printable};
+
+/// The `name:value` lines of an `INFO` reply.
+pub struct InfoFields<'a>(HashMap<&'a str, &'a str>);
+
+impl<'a> InfoFields<'a> {
+    pub fn parse(text: &'a str) -> Self {
+        Self(text.lines().filter_map(|line| line.split_once(':')).collect())
+    }
+
+    pub fn get(&self, name: &str) -> Option<&'a str> {
+        self.0.get(name).copied()
+    }
+
+    fn read<T>(&self, name: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+        parse(self.get(name)?.as_bytes())
+    }
+
+    fn number(&self, name: &str) -> Option<u64> {
+        self.read(name, super::number)
+    }
+
+    fn is(&self, name: &str, value: &str) -> bool {
+        self.get(name) == Some(value)
+    }
+
+    /// The sum over lines like `db3:keys=12,expires=0`.
+    fn keys(&self) -> u64 {
+        let databases = self.0.iter().filter(|(name, _)| name.starts_with("db"));
+        let counts = databases.filter_map(|(_, value)| value.strip_prefix("keys=")?.split(',').next()?.parse().ok());
+        counts.fold(0, u64::saturating_add)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Master,
+    Replica {
+        linked: bool,
+        read_only: bool,
+    },
+    /// Another psync-proxy.
+    Proxy {
+        linked: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Info {
+    pub role: Role,
+    pub server: Option<Server>,
+    pub run_id: String,
+    /// Unknown for a proxy, whose own restarts lose no data.
+    pub uptime: Option<Duration>,
+    pub loading: bool,
+    pub position: Position,
+    /// The previous id and the offset at which it ended.
+    pub previous: Option<Position>,
+    /// The offsets from which this server would let a replica resume.
+    pub backlog: Option<RangeInclusive<Offset>>,
+    pub backlog_limit: u64,
+    pub keys: Option<u64>,
+}
+
+impl Info {
+    /// `None` if the replication section is missing.
+    pub fn parse(text: &str) -> Option<Self> {
+        let fields = InfoFields::parse(text);
+        let linked = fields.is("master_link_status", "up");
+        let is_proxy = fields.get("psync_proxy_version").is_some();
+        let role = match fields.get("role")? {
+            _ if is_proxy => Role::Proxy { linked },
+            "master" => Role::Master,
+            _ => Role::Replica { linked, read_only: fields.is("slave_read_only", "1") },
+        };
+        let server = |flavor, name| Some(Server { flavor, version: fields.read(name, Version::parse)? });
+        let id = fields.read("master_replid", ReplId::parse)?;
+        let offset = fields.read("master_repl_offset", Offset::parse)?;
+        let previous_id = fields.read("master_replid2", ReplId::parse).filter(|id| *id != ReplId::NONE);
+        let previous = previous_id.zip(fields.read("second_repl_offset", Offset::parse_next_byte));
+        let backlog_start = fields.read("repl_backlog_first_byte_offset", Offset::parse_next_byte);
+        Some(Self {
+            role,
+            server: server(Flavor::Valkey, "valkey_version").or_else(|| server(Flavor::Redis, "redis_version")),
+            run_id: printable(fields.get("run_id").unwrap_or_default().as_bytes()),
+            uptime: fields.number("uptime_in_seconds").filter(|_| !is_proxy).map(Duration::from_secs),
+            loading: fields.is("loading", "1") || fields.is("async_loading", "1"),
+            position: Position { id, offset },
+            previous: previous.map(|(id, offset)| Position { id, offset }),
+            backlog: backlog_start.filter(|_| fields.is("repl_backlog_active", "1")).map(|start| start..=offset),
+            backlog_limit: fields.number("repl_backlog_size").unwrap_or(0),
+            keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
+        })
+    }
+
+    /// Whether the server itself is, or hears from, the top master.
+    pub fn is_linked(&self) -> bool {
+        match self.role {
+            Role::Master => true,
+            Role::Replica { linked, .. } | Role::Proxy { linked } => linked,
+        }
+    }
+
+    pub fn backlog_covers(&self, offset: Offset) -> bool {
+        self.backlog.as_ref().is_some_and(|range| range.contains(&offset))
+    }
+
+    /// A master with a backlog of everything and a thousand keys, up for a day.
+    #[cfg(test)]
+    pub fn of(position: Position, previous: Option<Position>) -> Self {
+        Self {
+            role: Role::Master,
+            server: None,
+            run_id: "run".into(),
+            uptime: Some(Duration::from_secs(86_400)),
+            loading: false,
+            position,
+            previous,
+            backlog: Some(Offset::ZERO..=position.offset),
+            backlog_limit: 1 << 20,
+            keys: Some(1000),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_promoted_valkey_is_read_with_its_off_by_ones() {
+        let (new, old) = (ReplId::of('b'), ReplId::of('a'));
+        let text = format!(
+            "# Server\r\nredis_version:7.2.4\r\nvalkey_version:9.1.2\r\nrole:master\r\nmaster_replid:{new}\r\n\
+             master_replid2:{old}\r\nmaster_repl_offset:900\r\nsecond_repl_offset:701\r\nrepl_backlog_active:1\r\n\
+             repl_backlog_first_byte_offset:101\r\ndb0:keys=5,expires=1\r\ndb3:keys=7,expires=0\r\n"
+        );
+        let info = Info::parse(&text).unwrap();
+        assert_eq!(info.server.unwrap().to_string(), "Valkey 9.1.2");
+        assert_eq!(info.position, Position::of('b', 900));
+        assert_eq!(info.previous, Some(Position::of('a', 700)));
+        assert_eq!(info.backlog, Some(Offset::new(100)..=Offset::new(900)));
+        assert_eq!(info.keys, Some(12));
+    }
+}

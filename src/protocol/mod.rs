@@ -1,0 +1,32 @@
+//! The replication protocol as plain data and state machines. Nothing here does I/O or reads a clock.
+
+mod framing;
+mod handshake;
+mod info;
+mod position;
+mod rdb;
+pub mod resp;
+mod scanner;
+mod version;
+
+pub use framing::Framing;
+pub use handshake::{Ack, Hello, Psync, PsyncReply};
+pub use info::{Info, InfoFields, Role};
+pub use position::{Offset, Position, ReplId};
+pub use rdb::{RdbCheck, RdbError, RdbFormat};
+pub use resp::Reply;
+pub use scanner::{ScanError, Scanner};
+pub use version::{Flavor, Server, Version};
+
+/// Makes text from a peer safe for a log line or an error reply: short, printable and on one line.
+pub fn printable(text: &[u8]) -> String {
+    let shown = text.iter().take(200);
+    shown.map(|&byte| if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '?' }).collect()
+}
+
+fn number<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
+    std::str::from_utf8(text).ok()?.parse().ok()
+}
+
+#[cfg(test)]
+mod properties;

@@ -1,0 +1,105 @@
+//! Server versions, and the RDB format that each writes.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::RdbFormat;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub struct Version {
+    pub major: u16,
+    pub minor: u16,
+    pub patch: u16,
+}
+
+impl Version {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let mut parts = text.split(|byte| matches!(byte, b'.' | b'-')).map(super::number);
+        Some(Self { major: parts.next()??, minor: parts.next()??, patch: parts.next()?? })
+    }
+
+    /// Whether a replica that announces this version can load a `VALKEY` snapshot.
+    pub fn loads_valkey_format(self) -> bool {
+        self.major >= 9
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}.{}", self.major, self.minor, self.patch)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Flavor {
+    Redis,
+    Valkey,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Server {
+    pub flavor: Flavor,
+    pub version: Version,
+}
+
+impl Server {
+    fn release(self) -> (u16, u16) {
+        (self.version.major, self.version.minor)
+    }
+
+    /// The newest format that this server writes. For a release newer than this table, a lower bound.
+    pub fn rdb_format(self) -> RdbFormat {
+        match (self.flavor, self.release()) {
+            (Flavor::Valkey, (9.., _)) => RdbFormat::Valkey(80),
+            (Flavor::Valkey, _) => RdbFormat::Redis(11),
+            (Flavor::Redis, (..=6, _)) => RdbFormat::Redis(9),
+            (Flavor::Redis, (7, ..=1)) => RdbFormat::Redis(10),
+            (Flavor::Redis, (7, ..=3)) => RdbFormat::Redis(11),
+            (Flavor::Redis, (7, _) | (8, ..=5)) => RdbFormat::Redis(12),
+            (Flavor::Redis, _) => RdbFormat::Redis(13),
+        }
+    }
+
+    /// Whether this server can load `donor`'s snapshots. `header` is that of one such snapshot, if known.
+    pub fn loads_from(self, donor: Self, header: Option<RdbFormat>) -> bool {
+        let no_newer_release = self.flavor == donor.flavor && donor.release() <= self.release();
+        no_newer_release || header.unwrap_or(donor.rdb_format()).no_newer_than(self.rdb_format())
+    }
+
+    /// Before Redis 7 the stream carries relative expiries, which a late replay lengthens.
+    pub fn replicates_relative_expiries(self) -> bool {
+        self.version.major < 7
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} {}", self.flavor, self.version)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn server(flavor: Flavor, version: &str) -> Server {
+        Server { flavor, version: Version::parse(version.as_bytes()).unwrap() }
+    }
+
+    #[test]
+    fn a_donor_of_a_newer_format_is_unfit() {
+        let master = server(Flavor::Redis, "7.4.1");
+        assert!(master.loads_from(server(Flavor::Redis, "6.2.14"), None));
+        assert!(master.loads_from(server(Flavor::Redis, "8.2.3"), None));
+        assert!(!master.loads_from(server(Flavor::Redis, "8.2.3"), Some(RdbFormat::Redis(13))));
+        assert!(!master.loads_from(server(Flavor::Valkey, "9.1.2"), None));
+    }
+
+    #[test]
+    fn an_unknown_release_trusts_its_own_kind() {
+        let future = server(Flavor::Redis, "11.0.0-rc1");
+        assert!(future.loads_from(future, Some(RdbFormat::Redis(20))));
+    }
+}
