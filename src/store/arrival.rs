@@ -1,0 +1,226 @@
+//! Takes a snapshot in: to disk, past the CRC check, and into service. Dropped on the way, it leaves nothing behind.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::watch;
+
+use super::Store;
+use super::blocks::BlockWriter;
+use super::disk::{self, Shortage};
+use super::names::{FileName, Tag};
+use super::snapshot::{Progress, Snapshot, Stage, Standing};
+use super::state::{Generation, State};
+use crate::clock::Timestamp;
+use crate::protocol::{Position, RdbCheck, RdbError, RdbFormat};
+
+/// The source buffers while we wait, so give up on a disk that takes longer than this for one write.
+const DISK_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ArrivalError {
+    #[error("storage is degraded ({0})")]
+    Degraded(String),
+    #[error("cannot store the snapshot: {0}")]
+    Disk(io::Error),
+    #[error("the snapshot is corrupt: {0}")]
+    Corrupt(#[from] RdbError),
+    #[error("the snapshot is not on the proxy's history")]
+    OffHistory,
+    #[error("the backlog does not reach back to the snapshot; raise storage.backlog_size")]
+    Behind,
+    #[error("the stream did not reach the snapshot's offset in time")]
+    Unreached,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Once complete, it replaces the history.
+    NewHistory,
+    /// It must join the backlog.
+    Refresh,
+}
+
+/// An empty file for a snapshot: proof that it is worth asking for one.
+pub struct Berth {
+    store: Arc<Store>,
+    tag: Tag,
+    sink: Option<(BlockWriter, RdbCheck)>,
+    /// Set once the header has arrived; from then on the file is the snapshot's.
+    snapshot: Option<Arc<Snapshot>>,
+}
+
+pub struct Arrival {
+    berth: Berth,
+    purpose: Purpose,
+    position: Position,
+    generation: Generation,
+    taken: Timestamp,
+    announced_len: Option<u64>,
+    len: u64,
+}
+
+async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+    tokio::time::timeout(DISK_TIMEOUT, tokio::task::spawn_blocking(work)).await??
+}
+
+impl Store {
+    pub async fn berth(self: &Arc<Self>) -> Result<Berth, ArrivalError> {
+        let view = self.view();
+        if let Some(trouble) = self.trouble() {
+            return Err(ArrivalError::Degraded(trouble));
+        }
+        let expected_len = view.snapshot.map_or(0, |(snapshot, _)| snapshot.progress().len);
+        let mut berth = Berth { store: self.clone(), tag: Tag::random(), sink: None, snapshot: None };
+        let prepared = on_disk(move || {
+            let dir = &berth.store.dir;
+            disk::probe(dir)?;
+            if disk::free_bytes(dir)? < expected_len {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
+            berth.sink = Some((BlockWriter::create(dir, FileName::Snapshot(berth.tag))?, RdbCheck::default()));
+            Ok(berth)
+        });
+        prepared.await.map_err(|error| self.failed_to_store(error, expected_len))
+    }
+
+    fn failed_to_store(&self, error: io::Error, needed: u64) -> ArrivalError {
+        let disk = &mut self.state.lock().disk;
+        if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) && needed > 0 {
+            disk.shortage = Some(Shortage { needed, since: Instant::now() });
+        }
+        // The writer clears the fault as soon as the disk passes a probe.
+        disk.fault.get_or_insert_with(|| error.to_string());
+        ArrivalError::Disk(error)
+    }
+}
+
+impl Berth {
+    pub fn expect(self, position: Position, purpose: Purpose) -> Result<Arrival, ArrivalError> {
+        let current = self.store.state.lock().generation;
+        let generation = if purpose == Purpose::NewHistory { current.next() } else { current };
+        let arrival = Arrival {
+            berth: self,
+            purpose,
+            position,
+            generation,
+            taken: Timestamp::now(),
+            announced_len: None,
+            len: 0,
+        };
+        arrival.check()?;
+        Ok(arrival)
+    }
+}
+
+impl Drop for Berth {
+    fn drop(&mut self) {
+        let mut state = self.store.state.lock();
+        match &self.snapshot {
+            None => state.backlog.doomed.push_back(FileName::Snapshot(self.tag)),
+            Some(snapshot) => {
+                let abandoned: Vec<_> = state.incoming.extract_if(.., |other| Arc::ptr_eq(other, snapshot)).collect();
+                abandoned.iter().for_each(|snapshot| snapshot.enter(Stage::Failed));
+                state.retired.extend(abandoned);
+                self.store.announce(&state);
+            }
+        }
+    }
+}
+
+impl Arrival {
+    pub fn announce_len(&mut self, len: Option<u64>) {
+        self.announced_len = len;
+    }
+
+    /// Fails as soon as the snapshot can no longer become usable.
+    pub fn check(&self) -> Result<(), ArrivalError> {
+        self.is_reached(&self.berth.store.state.lock()).map(drop)
+    }
+
+    fn is_reached(&self, state: &State) -> Result<bool, ArrivalError> {
+        if self.berth.snapshot.as_ref().is_some_and(|snapshot| snapshot.progress().stage == Stage::Failed) {
+            return Err(ArrivalError::Disk(io::Error::other("it did not read back as it was written")));
+        }
+        match (self.purpose, state.standing(self.position, self.generation)) {
+            (Purpose::NewHistory, _) | (_, Standing::Usable) => Ok(true),
+            (_, Standing::Ahead) => Ok(false),
+            (_, Standing::Behind) => Err(ArrivalError::Behind),
+            (_, Standing::OffHistory) => Err(ArrivalError::OffHistory),
+        }
+    }
+
+    /// Appends `pieces`. `admit` may still turn the snapshot down by its format, before any replica sees it.
+    pub async fn write<E: From<ArrivalError>>(
+        &mut self,
+        pieces: Vec<Bytes>,
+        admit: impl FnOnce(RdbFormat) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.check()?;
+        let store = self.berth.store.clone();
+        self.len += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+        let (mut writer, mut check) = self.berth.sink.take().ok_or(ArrivalError::Corrupt(RdbError::Truncated))?;
+        let written = on_disk(move || {
+            pieces.iter().for_each(|piece| check.update(piece));
+            writer.append_all(&pieces)?;
+            Ok((writer, check))
+        });
+        // Of a snapshot with no length we only know that it is larger than what did not fit.
+        let needed = self.announced_len.unwrap_or(self.len + self.len / 4);
+        let (_, check) = self.berth.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
+
+        if let Some(snapshot) = &self.berth.snapshot {
+            snapshot.progress.send_modify(|progress| progress.len = self.len);
+        } else if let Some(format) = check.format().map_err(ArrivalError::from)? {
+            admit(format)?;
+            let Self { position, generation, taken, announced_len, len, .. } = *self;
+            let progress = watch::Sender::new(Progress { len, stage: Stage::Arriving });
+            let snapshot = Arc::new(Snapshot {
+                position,
+                format,
+                taken,
+                announced_len,
+                tag: self.berth.tag,
+                generation,
+                progress,
+            });
+            self.berth.snapshot = Some(snapshot.clone());
+            let mut state = store.state.lock();
+            state.incoming.push(snapshot);
+            store.announce(&state);
+        }
+        Ok(())
+    }
+
+    /// Checks the CRC, waits up to `patience` for the head to reach the snapshot, and takes it into service.
+    pub async fn finish(self, patience: Duration) -> Result<Arc<Snapshot>, ArrivalError> {
+        let ((_, check), snapshot) =
+            self.berth.sink.as_ref().zip(self.berth.snapshot.as_ref()).ok_or(RdbError::Truncated)?;
+        check.finish()?;
+        let store = &self.berth.store;
+        let mut heads = store.heads();
+        let deadline = tokio::time::Instant::now() + patience;
+        while !self.install(snapshot)? {
+            tokio::time::timeout_at(deadline, heads.changed()).await.map_err(|_| ArrivalError::Unreached)?.ok();
+        }
+        Ok(snapshot.clone())
+    }
+
+    fn install(&self, snapshot: &Arc<Snapshot>) -> Result<bool, ArrivalError> {
+        let store = &self.berth.store;
+        let mut state = store.state.lock();
+        if !self.is_reached(&state)? {
+            return Ok(false);
+        }
+        if self.purpose == Purpose::NewHistory {
+            state.found(self.position);
+        }
+        state.incoming.retain(|other| !Arc::ptr_eq(other, snapshot));
+        state.set_snapshot(Some(snapshot.clone()));
+        snapshot.enter(Stage::Complete);
+        store.announce(&state);
+        Ok(true)
+    }
+}

@@ -1,0 +1,83 @@
+//! The disk's health, and the work that the store's threads still owe it.
+
+use std::collections::HashSet;
+use std::fs;
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::names::{FileName, create_private};
+use crate::config::human_bytes;
+
+/// A write normally only reaches the page cache.
+const WRITE_STALL: Duration = Duration::from_secs(3);
+/// Syncing a large snapshot to a slow volume honestly takes long.
+const SYNC_STALL: Duration = Duration::from_secs(30);
+/// The dataset may have shrunk by then, so that another try is worth one fork.
+const SHORTAGE_MEMORY: Duration = Duration::from_secs(15 * 60);
+/// Large enough that a disk with a few free pages does not pass for healthy.
+const PROBE_BYTES: usize = 256 * 1024;
+
+#[derive(Default)]
+pub struct Disk {
+    /// Why the backlog is not being written. While set, memory does not wait for the disk.
+    pub fault: Option<String>,
+    pub writer: Activity,
+    pub manifest: Activity,
+    pub syncer: Activity,
+    pub shortage: Option<Shortage>,
+    pub manifest_outdated: bool,
+    pub unsynced: HashSet<FileName>,
+}
+
+/// What one of the store's threads is up to.
+#[derive(Default)]
+pub struct Activity {
+    pub busy_since: Option<Instant>,
+    pub error: Option<String>,
+}
+
+/// A snapshot did not fit.
+#[derive(Clone, Copy)]
+pub struct Shortage {
+    pub needed: u64,
+    pub since: Instant,
+}
+
+impl Shortage {
+    pub fn is_over(self, dir: &Path) -> bool {
+        self.since.elapsed() > SHORTAGE_MEMORY || free_bytes(dir).is_ok_and(|free| free >= self.needed)
+    }
+}
+
+impl Activity {
+    fn trouble(&self, work: &str, stall: Duration) -> Option<String> {
+        let stalled = self.busy_since.is_some_and(|since| since.elapsed() > stall);
+        let cause = self.error.as_deref().or(stalled.then_some("the disk does not answer"))?;
+        Some(format!("cannot {work}: {cause}"))
+    }
+}
+
+impl Disk {
+    /// Why the proxy is degraded, if it is.
+    pub fn trouble(&self) -> Option<String> {
+        (self.fault.as_ref().map(|cause| format!("cannot write the backlog: {cause}")))
+            .or_else(|| self.writer.trouble("write the backlog", WRITE_STALL))
+            .or_else(|| self.manifest.trouble("save the manifest", SYNC_STALL))
+            .or_else(|| self.syncer.trouble("sync files", SYNC_STALL))
+            .or_else(|| Some(format!("no room for a snapshot of {} or more", human_bytes(self.shortage?.needed))))
+    }
+}
+
+pub fn free_bytes(dir: &Path) -> io::Result<u64> {
+    let stats = rustix::fs::statvfs(dir)?;
+    Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+}
+
+/// Whether the directory takes a new file of some size.
+pub fn probe(dir: &Path) -> io::Result<()> {
+    let path = dir.join("probe.tmp");
+    let written = create_private(&path)?.write_all(&vec![0; PROBE_BYTES]);
+    let _ = fs::remove_file(path);
+    written
+}

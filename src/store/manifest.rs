@@ -1,0 +1,120 @@
+//! The manifest: which history the directory holds, and which files belong to it.
+//!
+//! Any manifest ever written stays true, since a run's bytes always lie on the history that first listed it, and
+//! files that it does not list are ignored. So it can be saved in the background, and an older copy is safe to use.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use crc_fast::crc32_iscsi;
+use serde::{Deserialize, Serialize};
+
+use super::names::{Tag, create_private};
+use super::{History, Memo, OpenError};
+use crate::clock::Timestamp;
+use crate::protocol::{Offset, Position, RdbFormat};
+
+pub const FORMAT: u32 = 1;
+const MAIN: &str = "manifest";
+const COPY: &str = "manifest.copy";
+const TEMPORARY: &str = "manifest.tmp";
+/// Room for some 300,000 runs.
+const MAX_BYTES: u64 = 16 << 20;
+
+/// The first line. It keeps this shape in every format, so that any release can tell a newer one.
+#[derive(Deserialize, Serialize)]
+struct Header {
+    format: u32,
+    #[serde(default)]
+    crc32c: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Manifest {
+    pub history: History,
+    /// Nothing before this offset counts.
+    pub start: Offset,
+    /// Where to resume if no segment can be proven.
+    pub resume: Offset,
+    pub runs: Vec<Run>,
+    pub snapshot: Option<SnapshotEntry>,
+    pub memo: Memo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Run {
+    pub tag: Tag,
+    /// `None` for the run that was being written.
+    pub end: Option<Offset>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct SnapshotEntry {
+    pub tag: Tag,
+    pub position: Position,
+    pub format: RdbFormat,
+    pub taken: Timestamp,
+    pub len: u64,
+}
+
+enum Found {
+    Sound(Box<Manifest>),
+    Missing,
+    Damaged,
+}
+
+impl Manifest {
+    /// The newest sound copy, if there is one. Those that are not sound are added to `damage`.
+    pub fn load(dir: &Path, damage: &mut Vec<String>) -> Result<Option<Self>, OpenError> {
+        let copies = [(MAIN, read(dir, MAIN)?), (COPY, read(dir, COPY)?)];
+        if copies.iter().all(|(_, found)| matches!(found, Found::Missing)) {
+            return Ok(None);
+        }
+        let mut manifest = None;
+        for (name, found) in copies {
+            match found {
+                Found::Sound(sound) => manifest = manifest.or(Some(*sound)),
+                // The first save may have been cut short between the two.
+                Found::Missing if name == COPY => {}
+                Found::Missing => damage.push(format!("{name}: missing")),
+                Found::Damaged => damage.push(format!("{name}: does not match its checksum")),
+            }
+        }
+        Ok(manifest)
+    }
+
+    pub fn save(&self, dir: &Path) -> io::Result<()> {
+        let body = serde_json::to_vec_pretty(self)?;
+        let header = serde_json::to_vec(&Header { format: FORMAT, crc32c: crc32_iscsi(&body) })?;
+        let contents = [&header[..], b"\n", &body].concat();
+        for name in [MAIN, COPY] {
+            // Renamed before it is synced, so that a kill loses nothing to a slow disk. If the power fails in
+            // between, the other copy is whole.
+            let mut file = create_private(&dir.join(TEMPORARY))?;
+            file.write_all(&contents)?;
+            fs::rename(dir.join(TEMPORARY), dir.join(name))?;
+            file.sync_all()?;
+        }
+        File::open(dir)?.sync_all()
+    }
+}
+
+fn read(dir: &Path, name: &str) -> Result<Found, OpenError> {
+    let mut contents = Vec::new();
+    match File::open(dir.join(name)).map(|file| file.take(MAX_BYTES).read_to_end(&mut contents)) {
+        Ok(Ok(_)) => {}
+        Ok(Err(_)) => return Ok(Found::Damaged),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Found::Missing),
+        Err(source) => return Err(OpenError::Unusable { dir: dir.into(), source }),
+    }
+    let mut parts = contents.splitn(2, |&byte| byte == b'\n');
+    let (header, body) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    Ok(match serde_json::from_slice(header) {
+        Ok(Header { format, .. }) if format > FORMAT => return Err(OpenError::NewerFormat { dir: dir.into(), format }),
+        Ok(Header { format: FORMAT, crc32c }) if crc32c == crc32_iscsi(body) => {
+            serde_json::from_slice(body).map_or(Found::Damaged, Found::Sound)
+        }
+        _ => Found::Damaged,
+    })
+}

@@ -1,0 +1,39 @@
+//! What the proxy remembers about its master across restarts, mostly for the guard.
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Timestamp;
+use crate::protocol::{RdbFormat, ReplId, Server};
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Memo {
+    pub server: Option<Server>,
+    /// The format of the last snapshot.
+    pub format: Option<RdbFormat>,
+    /// The master's key count when it was last seen on our history.
+    pub keys: Option<u64>,
+    pub last_contact: Timestamp,
+    pub hold: Option<Hold>,
+    /// The run id of a master that an operator has chosen to follow, whatever it lost.
+    pub accepted: Option<String>,
+    /// Ids of replicas that are held back, because they seem to have more than the master.
+    pub held_back: Vec<ReplId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Hold {
+    pub reason: String,
+    pub run_id: String,
+}
+
+impl Memo {
+    /// The contact time and small moves of the key count change every second, and can wait for another save.
+    pub(super) fn is_worth_saving(&self, saved: &Self) -> bool {
+        let keys_moved = match (self.keys, saved.keys) {
+            (Some(now), Some(then)) => now.abs_diff(then) > then / 16,
+            (now, then) => now != then,
+        };
+        keys_moved || *saved != Self { keys: saved.keys, last_contact: saved.last_contact, ..self.clone() }
+    }
+}

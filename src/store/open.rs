@@ -1,0 +1,145 @@
+//! Opens the store and starts its threads; stops them again with everything on disk.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{Notify, watch};
+use tracing::{error, warn};
+
+use super::backlog::Backlog;
+use super::blocks::BlockReader;
+use super::disk::{self, Disk};
+use super::recovery::{OpenError, Recovered, recover};
+use super::state::{Generation, State};
+use super::tail::Tail;
+use super::timeline::Timeline;
+use super::{Epoch, Snapshot, Store, keeper, limits, reader, writer};
+use crate::config;
+use crate::protocol::Offset;
+
+/// The store's threads.
+pub struct Threads {
+    store: Arc<Store>,
+    handles: Vec<JoinHandle<()>>,
+}
+
+impl Store {
+    /// Blocks, but only briefly, whatever the size of the backlog.
+    pub fn open(settings: &config::Storage) -> Result<(Arc<Self>, Threads), OpenError> {
+        let dir = &settings.dir;
+        let unusable = |source| OpenError::Unusable { dir: dir.clone(), source };
+        DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unusable)?;
+        let Recovered { lock, manifest, backlog, last_block, damage } = recover(dir)?;
+        let fault = prepare(dir).map_err(unusable)?;
+        for cause in &damage {
+            error!(cause, "found damage in the data directory; keeping what can be proven");
+        }
+
+        let snapshot = manifest.as_ref().and_then(|manifest| manifest.snapshot);
+        let snapshot = snapshot.map(|entry| Arc::new(Snapshot::recovered(entry, Generation::default())));
+        let whole = snapshot.as_ref().map(|snapshot| snapshot.extent(0..snapshot.progress().len));
+        let inherited = whole.into_iter().chain(backlog.extents()).collect();
+        let (history, mut memo) =
+            manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.memo)).unwrap_or_default();
+        memo.last_contact = memo.last_contact.max(last_block.map(|block| block.written).unwrap_or_default());
+        let mut state = State {
+            history,
+            epoch: Epoch::default(),
+            generation: Generation::default(),
+            switched_at: Offset::UNBOUNDED,
+            tail: Tail::empty_at(backlog.written()),
+            timeline: timeline(dir, &backlog),
+            backlog,
+            snapshot,
+            incoming: Vec::new(),
+            retired: Vec::new(),
+            memo,
+            limits: limits(settings),
+            disk: Disk { fault, manifest_outdated: true, ..Disk::default() },
+            corruptions: damage.len() as u64,
+            closing: false,
+        };
+        state.settle();
+
+        let store = Arc::new(Self {
+            dir: dir.clone(),
+            state: Mutex::new(state),
+            heads: watch::Sender::new(()),
+            changes: watch::Sender::new(()),
+            written: Notify::new(),
+            writer_wanted: Condvar::new(),
+            manifest_wanted: Condvar::new(),
+            closing: Condvar::new(),
+            pool: reader::Pool::new().map_err(unusable)?,
+            inherited,
+            _lock: lock,
+        });
+        let jobs: [(_, fn(&Store)); 3] =
+            [("writer", writer::run), ("manifest", keeper::keep_manifest), ("syncer", keeper::keep_synced)];
+        let handles = jobs.into_iter().map(|(name, job)| {
+            let store = store.clone();
+            thread::Builder::new().name(name.into()).spawn(move || job(&store))
+        });
+        let handles = handles.collect::<Result<_, _>>().map_err(unusable)?;
+        Ok((store.clone(), Threads { store, handles }))
+    }
+}
+
+impl Threads {
+    /// Blocks until everything is written and synced.
+    pub fn close(self) {
+        let store = self.store;
+        store.state.lock().closing = true;
+        for waiting in [&store.writer_wanted, &store.manifest_wanted, &store.closing] {
+            waiting.notify_all();
+        }
+        for handle in self.handles {
+            let _ = handle.join();
+        }
+        keeper::sync(&store);
+    }
+}
+
+/// Makes the directory private and tries a write. A full or failing disk is a fault to run with, not an error.
+fn prepare(dir: &Path) -> io::Result<Option<String>> {
+    let fault = match disk::probe(dir) {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied
+                    | ErrorKind::ReadOnlyFilesystem
+                    | ErrorKind::NotADirectory
+                    | ErrorKind::NotFound
+            ) =>
+        {
+            return Err(error);
+        }
+        probed => probed.err().map(|error| error.to_string()),
+    };
+    if let Err(error) = fs::set_permissions(dir, Permissions::from_mode(0o700)) {
+        warn!(%error, dir = %dir.display(), "cannot make the data directory private; the files in it are");
+    }
+    Ok(fault)
+}
+
+/// Arrival times from the indexes: a fixed number of samples, spread over the backlog.
+fn timeline(dir: &Path, backlog: &Backlog) -> Timeline {
+    const SEGMENTS: usize = 32;
+    const SAMPLES_EACH: u64 = 32;
+    let mut timeline = Timeline::default();
+    for segment in backlog.segments().iter().step_by(backlog.segments().len().div_ceil(SEGMENTS).max(1)) {
+        let Ok(reader) = BlockReader::open(dir, segment.name()) else { continue };
+        let numbers = (0..reader.records()).step_by(reader.records().div_ceil(SAMPLES_EACH).max(1) as usize);
+        for block in numbers.filter_map(|number| reader.record(number).ok().flatten()) {
+            if segment.first + block.start < segment.valid.end {
+                timeline.record(segment.first + block.start, block.written);
+            }
+        }
+    }
+    timeline
+}

@@ -1,0 +1,162 @@
+//! Works out what a data directory holds, without changing it.
+//!
+//! Only the last block is proven here, so that the link is back before the master's backlog has moved on.
+//! The head is the end of the last block that can be proven; the backlog is what joins up with it.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::backlog::{Backlog, SEGMENT_OVERHEAD, Segment};
+use super::blocks::{Block, BlockReader, ReadError};
+use super::manifest::{FORMAT, Manifest};
+use super::names::FileName;
+use crate::protocol::Offset;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(
+        "the data directory {dir} is locked by another psync-proxy; stop that one, or choose another with --data-dir"
+    )]
+    Locked { dir: PathBuf },
+    #[error(
+        "cannot use the data directory {dir}: {source}; make it a directory that is writable for this user, \
+         or choose another with --data-dir"
+    )]
+    Unusable { dir: PathBuf, source: io::Error },
+    #[error(
+        "the data directory {dir} has format {format}, which is newer than this release reads ({FORMAT}); \
+         it is untouched: upgrade psync-proxy, or choose another with --data-dir"
+    )]
+    NewerFormat { dir: PathBuf, format: u32 },
+}
+
+pub struct Recovered {
+    pub lock: File,
+    pub manifest: Option<Manifest>,
+    /// With every file that does not count marked as doomed.
+    pub backlog: Backlog,
+    pub last_block: Option<Block>,
+    pub damage: Vec<String>,
+}
+
+pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
+    let unusable = |source| OpenError::Unusable { dir: dir.into(), source };
+    let lock = File::open(dir).map_err(unusable)?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => OpenError::Locked { dir: dir.into() },
+        TryLockError::Error(source) => unusable(source),
+    })?;
+    let mut damage = Vec::new();
+    let mut manifest = Manifest::load(dir, &mut damage)?;
+    let mut files = list(dir).map_err(unusable)?;
+
+    let (mut backlog, mut last_block) = (Backlog::new(Vec::new(), Offset::ZERO), None);
+    if let Some(manifest) = &mut manifest {
+        let mut segments = listed_segments(dir, manifest, &files);
+        let found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
+        last_block = found.map(|(block, _)| block);
+        backlog = join_up(segments, manifest.start, found.map_or(manifest.resume, |(_, head)| head), &mut damage);
+
+        let is_whole = |name: FileName, len| size(&name.data(dir)) >= len && size(&name.index(dir)) > 0;
+        if let Some(entry) = manifest.snapshot.take_if(|entry| !is_whole(FileName::Snapshot(entry.tag), entry.len)) {
+            damage.push(format!("{}: missing or cut short", FileName::Snapshot(entry.tag)));
+        }
+        let snapshot = manifest.snapshot.map(|entry| FileName::Snapshot(entry.tag));
+        for kept in backlog.segments().iter().map(Segment::name).chain(snapshot) {
+            files.remove(&kept);
+        }
+    }
+    backlog.doomed = files.into_iter().collect();
+    Ok(Recovered { lock, manifest, backlog, last_block, damage })
+}
+
+fn list(dir: &Path) -> io::Result<BTreeSet<FileName>> {
+    let names = fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_str().and_then(FileName::parse)));
+    names.filter_map(Result::transpose).collect()
+}
+
+fn size(path: &Path) -> u64 {
+    fs::metadata(path).map_or(0, |metadata| metadata.len())
+}
+
+/// The manifest's segments in order, each ending where its file or its run does.
+fn listed_segments(dir: &Path, manifest: &Manifest, files: &BTreeSet<FileName>) -> Vec<Segment> {
+    let mut segments = Vec::new();
+    for run in &manifest.runs {
+        let run_end = run.end.unwrap_or(Offset::UNBOUNDED);
+        let name = |first| FileName::Segment { run: run.tag, first };
+        for &file in files.range(name(Offset::ZERO)..name(run_end)) {
+            let FileName::Segment { first, .. } = file else { continue };
+            let len = size(&file.data(dir));
+            let disk_bytes = len + size(&file.index(dir)) + SEGMENT_OVERHEAD;
+            segments.push(Segment { run: run.tag, first, valid: first..run_end.min(first + len), disk_bytes });
+        }
+        // How far a run's last segment reaches is for its index to say: `find_head` asks, or a later reader.
+        if let Some(last) = segments.last_mut().filter(|last| last.run == run.tag) {
+            last.valid.end = run_end;
+        }
+    }
+    segments
+}
+
+/// Finds the last block that can be proven, and the boundary to resume from. Drops the segments after it.
+fn find_head(dir: &Path, segments: &mut Vec<Segment>, damage: &mut Vec<String>) -> io::Result<Option<(Block, Offset)>> {
+    while let Some(segment) = segments.last_mut() {
+        let (proven, torn) = match last_proven_block(dir, segment) {
+            Ok(found) => found,
+            Err(ReadError::Damaged { .. }) => {
+                (None, size(&segment.name().data(dir)) + size(&segment.name().index(dir)) > 0)
+            }
+            Err(ReadError::Unavailable(error)) => return Err(error),
+        };
+        if torn {
+            damage.push(format!("{}: its end is damaged or missing", segment.name()));
+        }
+        if let Some(block) = proven {
+            // Only a cut ends a segment inside a block, and cuts are made at boundaries.
+            let block_end = segment.first + block.end();
+            let head = if block_end > segment.valid.end { segment.valid.end } else { block.resume.min(block_end) };
+            segment.valid.end = segment.valid.end.min(block_end);
+            return Ok(Some((block, head)));
+        }
+        segments.pop();
+    }
+    Ok(None)
+}
+
+/// Also says whether the index promised more.
+fn last_proven_block(dir: &Path, segment: &Segment) -> Result<(Option<Block>, bool), ReadError> {
+    let reader = BlockReader::open(dir, segment.name())?;
+    let (mut scratch, mut torn) = (Vec::new(), false);
+    for number in (0..reader.records()).rev() {
+        match reader.record(number)? {
+            Some(block) if segment.first + block.start >= segment.valid.end => {}
+            Some(block) => match reader.check(&block, &mut scratch) {
+                Ok(()) => return Ok((Some(block), torn)),
+                Err(ReadError::Damaged { .. }) => torn = true,
+                Err(unavailable) => return Err(unavailable),
+            },
+            None => torn = true,
+        }
+    }
+    Ok((None, torn))
+}
+
+/// The backlog from `start` to `head`, or from the last gap between them.
+fn join_up(mut segments: Vec<Segment>, start: Offset, head: Offset, damage: &mut Vec<String>) -> Backlog {
+    segments.retain(|segment| segment.first < head);
+    let (mut joined, mut reach) = (Vec::new(), head);
+    while let Some(mut segment) = segments.pop().filter(|_| reach > start) {
+        if segment.valid.end < reach {
+            damage.push(format!("the backlog lacks offsets {} to {reach}", segment.valid.end));
+            break;
+        }
+        segment.valid = segment.first.max(start)..reach;
+        reach = segment.first;
+        joined.push(segment);
+    }
+    joined.reverse();
+    Backlog::new(joined, head)
+}

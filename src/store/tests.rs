@@ -1,0 +1,77 @@
+//! The store as a whole, against a model: whatever it serves after cuts, switches and restarts is the model's bytes.
+
+use std::os::unix::fs::FileExt;
+
+use super::*;
+
+fn settings(dir: &tempfile::TempDir) -> config::Storage {
+    config::Storage { dir: dir.path().into(), backlog_size: 1 << 20, memory: 256 << 10 }
+}
+
+async fn read_all(store: &Arc<Store>) -> Vec<u8> {
+    let view = store.view();
+    let (mut cursor, mut reader) = (Cursor::new(store.clone(), view.epoch, view.start), FileReader::new(store.clone()));
+    let mut bytes = Vec::new();
+    loop {
+        let (before, mut pieces) = (bytes.len(), Vec::new());
+        match cursor.next(&mut pieces).unwrap() {
+            Next::AtHead => return bytes,
+            Next::Memory => bytes.extend(pieces.concat()),
+            Next::File(extent) => {
+                let copy = |bytes: &mut Vec<u8>, file: &File, range: std::ops::Range<u64>| {
+                    let mut part = vec![0; (range.end - range.start) as usize];
+                    file.read_exact_at(&mut part, range.start)?;
+                    bytes.extend(part);
+                    Ok(range.end - range.start)
+                };
+                bytes = reader.read(extent, bytes, copy).await.unwrap().1;
+            }
+        }
+        cursor.advance((bytes.len() - before) as u64);
+    }
+}
+
+#[tokio::test]
+async fn cuts_switches_and_restarts_never_change_a_byte() {
+    for seed in 0..8 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let dir = tempfile::tempdir().unwrap();
+        let (mut store, mut threads) = Store::open(&settings(&dir)).unwrap();
+        store.found(Position::of('a', 0));
+        let (mut stream, mut boundaries) = (Vec::new(), vec![0]);
+        for _ in 0..120 {
+            let action = random.u8(..12);
+            if action >= 3 {
+                let mut bytes = vec![0; random.usize(1..60_000)];
+                random.fill(&mut bytes);
+                let boundary = random.bool().then(|| random.usize(1..=bytes.len()));
+                boundaries.extend(boundary.map(|len| stream.len() + len));
+                stream.extend(&bytes);
+                if store.append([Piece { bytes: bytes.into(), boundary }]) {
+                    store.await_disk(Duration::from_secs(60)).await;
+                }
+                continue;
+            }
+            if action == 0 {
+                boundaries.truncate(boundaries.len().saturating_sub(random.usize(..3)).max(1));
+                let fork = Offset::new(boundaries[boundaries.len() - 1] as u64);
+                store.switch(fork, ReplId::random(), Position { id: store.view().history.unwrap().id(), offset: fork });
+            } else if action == 1 {
+                store.drop_unfinished();
+            } else {
+                threads.close();
+                drop(store);
+                (store, threads) = Store::open(&settings(&dir)).unwrap();
+                let start = store.view().start.get() as usize;
+                assert!(read_all(&store).await == stream[start..boundaries[boundaries.len() - 1]], "seed {seed}");
+            }
+            stream.truncate(boundaries[boundaries.len() - 1]);
+            assert_eq!(store.view().head.get(), stream.len() as u64, "seed {seed}");
+            assert_eq!(store.corruptions(), 0, "seed {seed}");
+        }
+        threads.close();
+        let start = store.view().start.get() as usize;
+        assert!(stream.len() - start >= stream.len().min(400_000), "seed {seed} kept too little");
+        assert!(read_all(&store).await == stream[start..], "seed {seed}");
+    }
+}

@@ -1,0 +1,73 @@
+//! One consistent look at the store, for decisions and reports.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::state::State;
+use super::{Epoch, History, Snapshot, Standing};
+use crate::config;
+use crate::protocol::{Offset, Position, RdbFormat, Server};
+
+/// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
+const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);
+
+#[derive(Clone, Default)]
+pub struct View {
+    pub history: Option<Arc<History>>,
+    pub epoch: Epoch,
+    /// The lowest offset from which a replica can resume.
+    pub start: Offset,
+    pub written: Offset,
+    /// The last boundary outside a transaction.
+    pub resume: Offset,
+    pub head: Offset,
+    pub snapshot: Option<(Arc<Snapshot>, Standing)>,
+    /// A snapshot that is arriving and will join the backlog.
+    pub refreshing: Option<Arc<Snapshot>>,
+    /// A snapshot that is arriving and will replace the history.
+    pub founding: Option<Arc<Snapshot>>,
+    pub server: Option<Server>,
+    /// The format of the last snapshot, even if that is gone.
+    pub format: Option<RdbFormat>,
+}
+
+impl View {
+    pub(super) fn of(state: &State) -> Self {
+        let standing = |snapshot: &Snapshot| state.standing(snapshot.position, snapshot.generation);
+        let incoming = || state.incoming.iter().filter(|snapshot| snapshot.progress().stage == super::Stage::Arriving);
+        Self {
+            history: state.history.clone(),
+            epoch: state.epoch,
+            start: state.start(),
+            written: state.backlog.written(),
+            resume: state.tail.resume(),
+            head: state.tail.head(),
+            snapshot: state.snapshot.as_ref().map(|snapshot| (snapshot.clone(), standing(snapshot))),
+            refreshing: incoming().find(|found| matches!(standing(found), Standing::Usable | Standing::Ahead)).cloned(),
+            founding: incoming().find(|found| found.generation == state.generation.next()).cloned(),
+            server: state.memo.server,
+            format: state.memo.format,
+        }
+    }
+
+    pub fn holds(&self, position: Position) -> bool {
+        self.history.as_ref().is_some_and(|history| history.holds(position))
+    }
+
+    pub fn usable_snapshot(&self) -> Option<&Arc<Snapshot>> {
+        self.snapshot.as_ref().filter(|(_, standing)| *standing == Standing::Usable).map(|(snapshot, _)| snapshot)
+    }
+
+    pub fn max_age(&self, settings: &config::Snapshot) -> Option<Duration> {
+        let by_format = self.format.is_some_and(|format| format.no_newer_than(RdbFormat::Redis(9)));
+        let relative_expiries = self.server.map_or(by_format, Server::replicates_relative_expiries);
+        settings.max_age.or(relative_expiries.then_some(RELATIVE_EXPIRY_MAX_AGE))
+    }
+
+    pub fn fresh_snapshot(&self, settings: &config::Snapshot) -> Option<&Arc<Snapshot>> {
+        self.usable_snapshot().filter(|snapshot| {
+            self.head.since(snapshot.position.offset) <= settings.max_tail
+                && self.max_age(settings).is_none_or(|max_age| snapshot.taken.age() <= max_age)
+        })
+    }
+}
