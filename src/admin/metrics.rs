@@ -1,0 +1,140 @@
+//! The `/metrics` page. Gauges are built anew at each scrape, so a replica's series go when it does.
+
+use std::collections::BTreeMap;
+
+use prometheus::process_collector::ProcessCollector;
+use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
+
+use super::report;
+use super::status::ReplicaStatus;
+use crate::downstream::{Downstream, Kind, State};
+
+/// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
+const MAX_REPLICA_SERIES: usize = 2000;
+
+struct Page(Registry);
+
+impl Page {
+    fn family(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
+        let family = GaugeVec::new(Opts::new(name, help).namespace("psync_proxy"), labels)?;
+        self.0.register(Box::new(family.clone()))?;
+        Ok(family)
+    }
+
+    /// A value that is unknown has no series.
+    fn gauge(&self, name: &str, help: &str, value: impl Into<Option<f64>>) -> Result<()> {
+        let family = self.family(name, help, &[])?;
+        value.into().into_iter().for_each(|value| family.with_label_values::<&str>(&[]).set(value));
+        Ok(())
+    }
+}
+
+pub fn render(downstream: &Downstream) -> Result<String> {
+    let status = report::status(downstream);
+    let (upstream, backlog, snapshot) = (&status.upstream, &status.backlog, status.snapshot.as_ref());
+    let page = Page(Registry::new());
+    page.0.register(Box::new(ProcessCollector::for_self()))?;
+    page.family("build_info", "The version of this binary.", &["version"])?
+        .with_label_values(&[&status.version])
+        .set(1.0);
+    page.gauge(
+        "guard_holding",
+        "1 while the guard holds the master off or replicas back.",
+        f64::from(status.guard.holding.is_some()),
+    )?;
+    page.gauge("connections", "Open connections on the replication port.", downstream.gate.connections() as f64)?;
+
+    page.gauge(
+        "upstream_link_up",
+        "1 while the stream from the master is attached.",
+        f64::from(upstream.link == "up"),
+    )?;
+    page.gauge("upstream_offset_bytes", "The master's own offset.", upstream.offset.map(|offset| offset as f64))?;
+    page.gauge("upstream_ack_offset_bytes", "The offset last acknowledged to the master.", upstream.ack_offset as f64)?;
+    page.gauge("upstream_ack_links", "Open links that carry ACKs, the main one included.", upstream.ack_links as f64)?;
+    page.gauge(
+        "upstream_last_io_timestamp_seconds",
+        "When the master last sent stream bytes.",
+        upstream.last_io_timestamp,
+    )?;
+
+    page.gauge(
+        "repl_offset_bytes",
+        "The proxy's head.",
+        status.history.as_ref().map_or(0.0, |history| history.offset as f64),
+    )?;
+    page.gauge(
+        "backlog_start_offset_bytes",
+        "The lowest offset from which a replica can resume.",
+        backlog.start_offset as f64,
+    )?;
+    page.gauge("backlog_size_bytes", "Stream bytes held.", backlog.size_bytes as f64)?;
+    page.gauge("backlog_limit_bytes", "The setting storage.backlog_size.", backlog.limit_bytes as f64)?;
+    page.gauge("backlog_oldest_timestamp_seconds", "When the oldest byte held arrived.", backlog.oldest_timestamp)?;
+    page.gauge(
+        "storage_degraded",
+        "1 while the disk is full, failing or too slow.",
+        f64::from(backlog.degraded.is_some()),
+    )?;
+    let corruptions =
+        IntCounter::new("psync_proxy_storage_corruptions_total", "Damaged or missing parts found on disk.")?;
+    corruptions.inc_by(backlog.corruptions);
+    page.0.register(Box::new(corruptions))?;
+
+    page.gauge(
+        "snapshot_usable",
+        "1 if a full sync can be served with no fetch.",
+        f64::from(snapshot.is_some_and(|snapshot| snapshot.usable)),
+    )?;
+    page.gauge(
+        "snapshot_size_bytes",
+        "The size of the cached snapshot.",
+        snapshot.map_or(0.0, |snapshot| snapshot.size_bytes as f64),
+    )?;
+    page.gauge(
+        "snapshot_offset_bytes",
+        "The offset of the cached snapshot.",
+        snapshot.map(|snapshot| snapshot.offset as f64),
+    )?;
+    page.gauge(
+        "snapshot_timestamp_seconds",
+        "When the cached snapshot was taken.",
+        snapshot.map(|snapshot| snapshot.timestamp),
+    )?;
+    replicas(&page, &status.replicas)?;
+
+    let mut families = page.0.gather();
+    families.extend(downstream.bridge.counters.registry.gather());
+    TextEncoder::new().encode_to_string(&families)
+}
+
+fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {
+    let by_state = page.family("replicas", "Attached replicas.", &["state"])?;
+    let counted = || connections.iter().filter(|replica| replica.kind != Kind::AckLink.label());
+    for state in State::ALL.map(State::label) {
+        by_state.with_label_values(&[state]).set(counted().filter(|replica| replica.state == state).count() as f64);
+    }
+
+    // Of two connections with one address, the older is most likely dead.
+    let followers = connections
+        .iter()
+        .filter(|replica| [Kind::Replica, Kind::Proxy].map(Kind::label).contains(&replica.kind.as_str()));
+    let mut shown: Vec<_> =
+        followers.map(|replica| (&replica.address, replica)).collect::<BTreeMap<_, _>>().into_values().collect();
+    shown.sort_by_key(|replica| std::cmp::Reverse(replica.lag_bytes));
+    let family = |name, help| page.family(name, help, &["replica"]);
+    let acked = family("replica_ack_offset_bytes", "The offset that the replica has acknowledged.")?;
+    let lag = family("replica_lag_bytes", "Bytes that the proxy holds and the replica has not acknowledged.")?;
+    let age = family("replica_lag_seconds", "The age of the oldest byte that the replica has not acknowledged.")?;
+    for replica in shown.into_iter().take(MAX_REPLICA_SERIES) {
+        let values = [
+            replica.ack_offset.map(|offset| offset as f64),
+            replica.lag_bytes.map(|bytes| bytes as f64),
+            replica.lag_seconds,
+        ];
+        for (family, value) in [&acked, &lag, &age].into_iter().zip(values) {
+            value.into_iter().for_each(|value| family.with_label_values(&[&replica.address]).set(value));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! Fills the status document from the live state. The gauges of `/metrics` are read from it too.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::status::*;
+use crate::bridge::Bridge;
+use crate::clock::Timestamp;
+use crate::config::GuardMode;
+use crate::downstream::{Downstream, Replica};
+use crate::protocol::Offset;
+use crate::store::{Standing, View};
+
+pub fn status(downstream: &Downstream) -> Status {
+    let bridge = &downstream.bridge;
+    let (view, settings, fetcher) = (bridge.store.view(), bridge.settings(), bridge.demand.fetcher().borrow().clone());
+    let config = &settings.config;
+    Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        uptime_seconds: bridge.started.elapsed().as_secs(),
+        listen: bridge.listen.to_string(),
+        ready: view.history.is_some(),
+        serve_stale: config.downstream.serve_stale,
+        upstream: upstream(bridge, &view),
+        history: view.history.as_ref().map(|history| HistoryStatus {
+            id: history.id().to_string(),
+            offset: view.head.get(),
+            previous: history
+                .eras()
+                .iter()
+                .map(|era| EraStatus { id: era.id.to_string(), end: era.offset.get() })
+                .collect(),
+        }),
+        backlog: BacklogStatus {
+            start_offset: view.start.get(),
+            size_bytes: view.head.since(view.start),
+            limit_bytes: config.storage.backlog_size,
+            written_offset: view.written.get(),
+            oldest_timestamp: bridge.store.arrival_after(view.start).map(Timestamp::seconds),
+            degraded: bridge.store.trouble(),
+            corruptions: bridge.store.corruptions(),
+        },
+        snapshot: view.snapshot.as_ref().map(|(snapshot, standing)| SnapshotStatus {
+            id: snapshot.position.id.to_string(),
+            offset: snapshot.position.offset.get(),
+            size_bytes: snapshot.progress().len,
+            format: snapshot.format.to_string(),
+            timestamp: snapshot.taken.seconds(),
+            usable: *standing == Standing::Usable,
+            fresh: view.fresh_snapshot(&config.snapshot).is_some(),
+        }),
+        fetch: FetchStatus {
+            running: fetcher.running,
+            received_bytes: view.founding.as_ref().or(view.refreshing.as_ref()).map(|snapshot| snapshot.progress().len),
+            finished: fetcher.finished,
+            last_error: fetcher.last_error,
+            donors: config.snapshot.donors.iter().map(ToString::to_string).collect(),
+        },
+        guard: GuardStatus {
+            mode: if config.guard.mode == GuardMode::Hold { "hold" } else { "follow" }.into(),
+            holding: bridge.holding(),
+            last_keys: bridge.store.memo().keys,
+        },
+        replicas: downstream.registry.list().iter().map(|found| replica(downstream, found, view.head)).collect(),
+    }
+}
+
+fn upstream(bridge: &Bridge, view: &View) -> UpstreamStatus {
+    let link = &bridge.link;
+    let (phase, info) = (link.phase(), link.info());
+    let offset = info.as_ref().map(|info| info.position.offset);
+    UpstreamStatus {
+        address: link.address.borrow().as_ref().map(ToString::to_string),
+        link: phase.label().into(),
+        reason: phase.reason().map(Into::into),
+        state_seconds: link.phase_age().as_secs(),
+        server: info.as_ref().and_then(|info| info.server).or(view.server).map(|server| server.to_string()),
+        // INFO is up to a second old, and the master has at least what it has sent since.
+        offset: offset.map(|offset| if phase.is_up() { offset.max(view.head) } else { offset }.get()),
+        keys: info.and_then(|info| info.keys),
+        ack_offset: link.acknowledged().get(),
+        ack_links: link.ack_links.load(Relaxed) + usize::from(phase.is_up()),
+        last_io_timestamp: link.last_io().map(Timestamp::seconds),
+    }
+}
+
+fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaStatus {
+    let last_full_sync = downstream.registry.last_full_sync(&replica.address);
+    let progress = replica.progress();
+    let holds = if replica.kind.acknowledges() { progress.holds } else { progress.sent };
+    let age = |holds| {
+        downstream
+            .bridge
+            .store
+            .arrival_after(holds)
+            .filter(|_| holds < head)
+            .map_or(0.0, |time| time.age().as_secs_f64())
+    };
+    ReplicaStatus {
+        address: replica.address.to_string(),
+        kind: replica.kind.label().into(),
+        state: progress.state.label().into(),
+        connected_seconds: replica.connected.elapsed().as_secs(),
+        sent_offset: progress.sent.map(Offset::get),
+        ack_offset: progress.acked.map(Offset::get),
+        lag_bytes: holds.map(|holds| head.since(holds)),
+        lag_seconds: holds.map(age),
+        snapshot_sent_bytes: progress.snapshot.map(|(sent, _)| sent),
+        snapshot_size_bytes: progress.snapshot.and_then(|(_, size)| size),
+        last_full_sync_reason: last_full_sync.map(|reason| reason.label().into()),
+    }
+}

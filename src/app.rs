@@ -1,0 +1,149 @@
+//! The proxy's life: bind, open the store, run, and drain under a deadline.
+//!
+//! The main thread serves the admin port and signals, so that load on the workers cannot starve a probe.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Handle};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tracing::{error, info, warn};
+
+use crate::admin::Admin;
+use crate::bridge::{Bridge, Settings};
+use crate::config::Sources;
+use crate::downstream::Downstream;
+use crate::reload::Reloader;
+use crate::store::{OpenError, Store};
+use crate::{logging, net, upstream};
+
+/// Together well inside the 30 seconds that Kubernetes grants a whole pod.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
+/// The check of inherited files starts when the link is up, or after this long.
+const SCRUB_DELAY: Duration = Duration::from_secs(2);
+/// More would only take turns on the store's lock.
+const MAX_WORKERS: usize = 8;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    #[error("cannot listen on {address}: {source}; free that port, or choose another with {setting}")]
+    Listen { address: SocketAddr, setting: &'static str, source: io::Error },
+    #[error(transparent)]
+    Store(#[from] OpenError),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+    #[error("cannot register the metrics: {0}")]
+    Metrics(#[from] prometheus::Error),
+    #[error("a task that the proxy cannot do without has stopped; this is a bug")]
+    TaskStopped,
+}
+
+pub fn run(sources: Sources, settings: Settings) -> Result<(), RunError> {
+    net::raise_descriptor_limit();
+    // Half of what the container may use: a sidecar shares its CPUs with the master.
+    let threads = (std::thread::available_parallelism().map_or(1, usize::from) / 2).clamp(1, MAX_WORKERS);
+    let workers = Builder::new_multi_thread().worker_threads(threads).thread_name("worker").enable_all().build()?;
+    let main = Builder::new_current_thread().thread_name("helper").enable_all().build()?;
+    let result = main.block_on(serve(sources, settings, workers.handle()));
+    // A thread that is stuck on the disk must not keep the process alive.
+    workers.shutdown_background();
+    main.shutdown_background();
+    result
+}
+
+async fn serve(sources: Sources, settings: Settings, workers: &Handle) -> Result<(), RunError> {
+    let (mut terminate, mut interrupt, mut hangup) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+    // Turns a file size limit into a write error.
+    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let config = &settings.config;
+    let log_level = logging::start(config.log);
+    let replica_listener = bind(config.downstream.listen, "--listen or downstream.listen", workers)?;
+    let admin_listener = bind(config.admin.listen, "--admin-listen or admin.listen", &Handle::current())?;
+    let (store, store_threads) = Store::open(&config.storage)?;
+    let (listen, admin) = (replica_listener.local_addr()?, admin_listener.local_addr()?);
+    info!(replicas = %listen, %admin, dir = %config.storage.dir.display(), version = env!("CARGO_PKG_VERSION"), "listening");
+    config.warnings().iter().for_each(|warning| warn!("{warning}"));
+
+    let bridge = Arc::new(Bridge::new(settings, store.clone(), listen)?);
+    let draining = CancellationToken::new();
+    let downstream = Downstream::new(bridge.clone(), draining.clone());
+    let reloader = Arc::new(Reloader::new(sources, bridge.clone(), log_level));
+    let mut following = upstream::start(&bridge, workers);
+    let mut serving = workers.spawn(downstream.clone().serve(replica_listener));
+    tokio::spawn(
+        Arc::new(Admin { downstream, reloader: reloader.clone(), workers: workers.clone() }).serve(admin_listener),
+    );
+    tokio::spawn(scrub(bridge.clone()));
+
+    let on_hangup = async {
+        while hangup.recv().await.is_some() {
+            let _ = reloader.reload().await;
+        }
+    };
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+        _ = async { tokio::join!(on_hangup, reloader.watch_files(), report_disk(&store)) } => return Err(RunError::TaskStopped),
+        _ = following.join_next() => return Err(RunError::TaskStopped),
+        _ = &mut serving => return Err(RunError::TaskStopped),
+    }
+
+    info!("stopping; letting replicas drain");
+    following.shutdown().await;
+    draining.cancel();
+    store.wake_readers();
+    if timeout(DRAIN_TIMEOUT, serving).await.is_err() {
+        warn!("some replicas did not drain in time; they will resume where they are");
+    }
+    if timeout(SYNC_TIMEOUT, tokio::task::spawn_blocking(|| store_threads.close())).await.is_err() {
+        warn!("the disk did not finish in time; the next start keeps what it can prove");
+    }
+    info!(offset = %store.view().written, "stopped");
+    Ok(())
+}
+
+fn bind(address: SocketAddr, setting: &'static str, runtime: &Handle) -> Result<TcpListener, RunError> {
+    let listen = || {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into())?;
+        // After a failover every replica comes back at once.
+        socket.listen(4096)?;
+        let _runtime = runtime.enter();
+        TcpListener::from_std(socket.into())
+    };
+    listen().map_err(|source| RunError::Listen { address, setting, source })
+}
+
+async fn scrub(bridge: Arc<Bridge>) {
+    let _ = timeout(SCRUB_DELAY, bridge.link.phases().wait_for(|phase| phase.is_up())).await;
+    let store = bridge.store.clone();
+    if let Err(error) = std::thread::Builder::new().name("scrub".into()).spawn(move || store.scrub_inherited()) {
+        warn!(%error, "cannot check the inherited files now; they are still verified before they are served");
+    }
+}
+
+/// Logs from here, since a thread that is stuck on the disk cannot say so itself.
+async fn report_disk(store: &Store) {
+    let mut degraded = false;
+    loop {
+        let trouble = store.trouble();
+        match (std::mem::replace(&mut degraded, trouble.is_some()), trouble) {
+            (false, Some(reason)) => error!(
+                reason,
+                "storage is degraded; feeding live replicas from memory; check the data directory's volume"
+            ),
+            (true, None) => info!("storage has recovered"),
+            _ => {}
+        }
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+}

@@ -1,0 +1,139 @@
+//! What the real replicas have acknowledged, ranked for the links to the master.
+//!
+//! Invariant: rank k never names an offset that fewer than k different replicas have acknowledged in that epoch.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::protocol::{Ack, Offset};
+use crate::store::Epoch;
+
+#[derive(Default)]
+pub struct AckBoard {
+    seats: Mutex<Seats>,
+    changed: watch::Sender<()>,
+}
+
+#[derive(Default)]
+struct Seats {
+    next_number: u64,
+    entries: HashMap<u64, Entry>,
+}
+
+struct Entry {
+    identity: String,
+    epoch: Epoch,
+    /// A newer connection has the same identity. This one may be its half-dead predecessor, which could never
+    /// acknowledge more than this, and counts again once it has.
+    doubted_until: Option<Offset>,
+    report: Option<(Ack, Instant)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ranked {
+    pub ack: Ack,
+    /// At least k replicas have given a sign of life since.
+    pub heard: Instant,
+}
+
+/// One connection's place on the board, given up on drop.
+pub struct Seat {
+    board: Arc<AckBoard>,
+    number: u64,
+}
+
+impl AckBoard {
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// `holds` is the most that this replica can have acknowledged on an earlier connection.
+    pub fn seat(self: &Arc<Self>, identity: String, epoch: Epoch, holds: Offset) -> Seat {
+        let mut seats = self.seats.lock();
+        for entry in seats.entries.values_mut().filter(|entry| entry.identity == identity) {
+            entry.doubted_until = entry.doubted_until.max(Some(holds));
+        }
+        seats.next_number += 1;
+        let number = seats.next_number;
+        seats.entries.insert(number, Entry { identity, epoch, doubted_until: None, report: None });
+        self.changed.send_replace(());
+        Seat { board: self.clone(), number }
+    }
+
+    /// The `k`-th highest acknowledgement, counting from 1, or `None` if fewer replicas acknowledge.
+    pub fn rank(&self, epoch: Epoch, k: usize) -> Option<Ranked> {
+        let mut reports: Vec<_> = {
+            let seats = self.seats.lock();
+            let entries = seats.entries.values().filter(|entry| entry.epoch == epoch);
+            entries
+                .filter_map(|entry| entry.report.filter(|(ack, _)| Some(ack.applied) > entry.doubted_until))
+                .collect()
+        };
+        let index = reports.len().checked_sub(k)?;
+        let applied = reports.select_nth_unstable_by_key(index, |(ack, _)| ack.applied).1.0.applied;
+        let fsynced = reports.select_nth_unstable_by_key(index, |(ack, _)| ack.fsynced).1.0.fsynced;
+        let heard = reports.select_nth_unstable_by_key(index, |(_, heard)| *heard).1.1;
+        Some(Ranked { ack: Ack { applied, fsynced, held: None }, heard })
+    }
+}
+
+impl Seat {
+    /// Like a master, the board keeps the highest that a connection has said.
+    pub fn report(&self, applied: Offset, fsynced: Option<Offset>) {
+        let mut seats = self.board.seats.lock();
+        let Some(entry) = seats.entries.get_mut(&self.number) else { return };
+        let before = entry.report.map(|(ack, _)| ack);
+        let highest = before.unwrap_or_default();
+        let ack = Ack { applied: applied.max(highest.applied), fsynced: fsynced.max(highest.fsynced), held: None };
+        entry.report = Some((ack, Instant::now()));
+        drop(seats);
+        if before != Some(ack) {
+            self.board.changed.send_replace(());
+        }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.board.seats.lock().entries.remove(&self.number);
+        self.board.changed.send_replace(());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ranks(board: &AckBoard) -> Vec<(u64, Option<u64>)> {
+        let acks = (1..).map_while(|k| board.rank(Epoch::default(), k)).map(|ranked| ranked.ack);
+        acks.map(|ack| (ack.applied.get(), ack.fsynced.map(Offset::get))).collect()
+    }
+
+    #[test]
+    fn applied_and_fsynced_offsets_are_ranked_apart() {
+        let board = Arc::<AckBoard>::default();
+        let [fast, durable, _silent] =
+            ["a", "b", "c"].map(|name| board.seat(name.into(), Epoch::default(), Offset::ZERO));
+        fast.report(Offset::new(90), None);
+        durable.report(Offset::new(50), Some(Offset::new(40)));
+        assert_eq!(ranks(&board), [(90, Some(40)), (50, None)]);
+        drop(fast);
+        assert_eq!(ranks(&board), [(50, Some(40))]);
+    }
+
+    #[test]
+    fn a_replica_that_reconnects_counts_once_and_a_namesake_counts_again() {
+        let board = Arc::<AckBoard>::default();
+        let old = board.seat("a".into(), Epoch::default(), Offset::ZERO);
+        old.report(Offset::new(70), None);
+        let new = board.seat("a".into(), Epoch::default(), Offset::new(70));
+        new.report(Offset::new(70), None);
+        assert_eq!(ranks(&board), [(70, None)]);
+        old.report(Offset::new(71), None);
+        assert_eq!(ranks(&board), [(71, None), (70, None)]);
+    }
+}

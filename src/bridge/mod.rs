@@ -1,0 +1,86 @@
+//! What the two sides of the proxy share. `upstream` and `downstream` meet here and never import each other.
+
+mod acks;
+mod counters;
+mod demand;
+mod link;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use tracing::warn;
+
+pub use acks::{AckBoard, Ranked, Seat};
+pub use counters::{Counters, Disconnect, FullReason, Refusal, Source, SyncKind};
+pub use demand::Demand;
+pub use link::{Link, Phase};
+
+use crate::config::{Config, GuardMode};
+use crate::net::Tls;
+use crate::protocol::ReplId;
+use crate::store::Store;
+
+/// What a reload replaces, in one piece.
+pub struct Settings {
+    pub config: Config,
+    pub tls: Tls,
+}
+
+pub struct Bridge {
+    pub settings: ArcSwap<Settings>,
+    pub store: Arc<Store>,
+    pub link: Link,
+    pub acks: Arc<AckBoard>,
+    pub demand: Arc<Demand>,
+    pub counters: Counters,
+    /// Where replicas connect.
+    pub listen: SocketAddr,
+    pub run_id: ReplId,
+    pub started: Instant,
+}
+
+impl Bridge {
+    pub fn new(settings: Settings, store: Arc<Store>, listen: SocketAddr) -> prometheus::Result<Self> {
+        Ok(Self {
+            settings: ArcSwap::from_pointee(settings),
+            store,
+            link: Link::default(),
+            acks: Arc::default(),
+            demand: Arc::default(),
+            counters: Counters::new()?,
+            listen,
+            run_id: ReplId::random(),
+            started: Instant::now(),
+        })
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.load_full()
+    }
+
+    /// Why the guard holds the master off or replicas back, if it does.
+    pub fn holding(&self) -> Option<String> {
+        if self.settings().config.guard.mode != GuardMode::Hold {
+            return None;
+        }
+        let (memo, history) = (self.store.memo(), self.store.view().history?);
+        memo.hold.map(|hold| hold.reason).or_else(|| {
+            let id = memo.held_back.into_iter().find(|&id| !history.has_seen(id))?;
+            Some(format!("replicas on the unknown id {id} are further than the master, which may have lost its data"))
+        })
+    }
+
+    /// Ends the guard's hold at an operator's word. Returns why it held, or `None` if it did not.
+    pub fn accept(&self) -> Option<String> {
+        let reason = self.holding()?;
+        let held_back = self.store.update_memo(|memo| {
+            memo.accepted = memo.hold.take().map(|hold| hold.run_id).or(memo.accepted.take());
+            std::mem::take(&mut memo.held_back)
+        });
+        held_back.into_iter().for_each(|id| self.store.note_unrelated(id));
+        warn!(reason, "an operator accepted the master; replicas will take its data");
+        Some(reason)
+    }
+}

@@ -1,0 +1,247 @@
+//! The commands of the replication port: what replicas, health checks, exporters and Sentinel send.
+
+use std::net::SocketAddr;
+
+use tracing::warn;
+
+use super::{Downstream, auth, info};
+use crate::bridge::Phase;
+use crate::config::Master;
+use crate::protocol::{Ack, Hello, Psync, Reply, printable};
+
+const MAX_FAILED_LOGINS: u8 = 3;
+/// Sentinel's reconfiguration is four commands.
+const MAX_QUEUED: usize = 16;
+const HELLO_CHANNEL: &str = "__sentinel__:hello";
+
+pub enum Outcome {
+    Reply(Reply),
+    /// Reply, then close.
+    Last(Reply),
+    Silence,
+    HangUp,
+    Sync(Psync),
+}
+
+impl From<Reply> for Outcome {
+    fn from(reply: Reply) -> Self {
+        Self::Reply(reply)
+    }
+}
+
+enum Mode {
+    Normal,
+    /// Sentinel's commands change nothing here, so each is answered at once and only the replies wait for `EXEC`.
+    Transaction(Vec<Reply>),
+    Subscribed,
+}
+
+pub struct Client<'a> {
+    downstream: &'a Downstream,
+    peer: SocketAddr,
+    pub hello: Hello,
+    logged_in: bool,
+    failed_logins: u8,
+    name: Option<String>,
+    mode: Mode,
+}
+
+fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
+}
+
+impl<'a> Client<'a> {
+    pub fn new(downstream: &'a Downstream, peer: SocketAddr) -> Self {
+        Self {
+            downstream,
+            peer,
+            hello: Hello::default(),
+            logged_in: false,
+            failed_logins: 0,
+            name: None,
+            mode: Mode::Normal,
+        }
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        self.logged_in || self.downstream.bridge.settings().config.downstream.users.is_empty()
+    }
+
+    pub fn is_subscribed(&self) -> bool {
+        matches!(self.mode, Mode::Subscribed)
+    }
+
+    /// Keeps Sentinel's subscription alive. Real hellos are not relayed: a forged one would move the master.
+    pub fn idle_message(&self) -> Outcome {
+        Reply::Array(["message", HELLO_CHANNEL, ""].map(Reply::bulk).into()).into()
+    }
+
+    pub fn execute(&mut self, request: &[Vec<u8>]) -> Outcome {
+        let Some((name, arguments)) = request.split_first() else { return Outcome::Silence };
+        let name = name.to_ascii_uppercase();
+        if let (b"CLIENT", [verb, client_name]) = (&name[..], arguments)
+            && is(verb, "setname")
+        {
+            self.name = Some(printable(client_name));
+        }
+        if self.name.as_ref().is_some_and(|name| name.starts_with("sentinel-")) && !self.welcomes_sentinel() {
+            return Outcome::HangUp;
+        }
+        let outcome = match &name[..] {
+            b"AUTH" => self.auth(arguments),
+            b"HELLO" => self.hello(arguments),
+            b"QUIT" => Outcome::Last(Reply::ok()),
+            _ if !self.is_logged_in() => Reply::error("NOAUTH Authentication required.").into(),
+            b"REPLCONF" if Ack::parse(request).is_some() => Outcome::Silence,
+            b"MULTI" | b"EXEC" | b"DISCARD" => return self.transaction(&name).into(),
+            b"SYNC" | b"PSYNC" if !matches!(self.mode, Mode::Normal) => {
+                Reply::error("ERR not allowed in this context").into()
+            }
+            b"SYNC" => Outcome::Sync(Psync::Legacy),
+            b"PSYNC" => Psync::parse(arguments).map_or_else(|| wrong_arguments(&name).into(), Outcome::Sync),
+            _ => self.answer(&name, arguments).into(),
+        };
+        match (&mut self.mode, outcome) {
+            (Mode::Transaction(replies), Outcome::Reply(reply)) if replies.len() < MAX_QUEUED && name != b"INFO" => {
+                replies.push(reply);
+                Reply::Simple("QUEUED".into()).into()
+            }
+            (Mode::Transaction(_), Outcome::Reply(_)) => {
+                Outcome::Last(Reply::error("ERR this port takes only Sentinel's transactions"))
+            }
+            (_, outcome) => outcome,
+        }
+    }
+
+    /// Sentinel waits minutes for a replica that answers but does not follow, and not at all for one that is down.
+    fn welcomes_sentinel(&self) -> bool {
+        let bridge = &self.downstream.bridge;
+        self.follows_sentinel() && !matches!(bridge.link.phase(), Phase::Holding(_) | Phase::Syncing)
+    }
+
+    fn follows_sentinel(&self) -> bool {
+        matches!(self.downstream.bridge.settings().config.upstream.master, Master::Sentinel(_))
+    }
+
+    fn answer(&mut self, name: &[u8], arguments: &[Vec<u8>]) -> Reply {
+        match (name, arguments) {
+            (b"PING", []) => Reply::Simple("PONG".into()),
+            (b"PING" | b"ECHO", [text]) => Reply::Bulk(text.clone()),
+            (b"REPLCONF", _) => self.hello.update(arguments).map_or_else(Reply::Error, |()| Reply::ok()),
+            (b"INFO", sections) => Reply::bulk(info::render(self.downstream, sections)),
+            (b"ROLE", []) => info::role(self.downstream),
+            (b"CLIENT", [verb, _]) if is(verb, "setname") => Reply::ok(),
+            (b"CLIENT", [verb, _, _]) if is(verb, "setinfo") => Reply::ok(),
+            (b"CLIENT", [verb]) if is(verb, "getname") => self.name.as_ref().map_or(Reply::Nil, Reply::bulk),
+            (b"CLIENT", [verb]) if is(verb, "list") => Reply::bulk(info::client_list(self.downstream)),
+            (b"CLIENT", [verb, by, kind])
+                if is(verb, "kill") && is(by, "type") && (is(kind, "normal") || is(kind, "pubsub")) =>
+            {
+                Reply::Integer(0)
+            }
+            (b"CLIENT", _) => Reply::error("ERR psync-proxy supports CLIENT SETNAME, GETNAME, SETINFO and LIST"),
+            (b"CONFIG", [verb, _, ..]) if is(verb, "get") => Reply::Array(Vec::new()),
+            (b"CONFIG", [verb]) if is(verb, "rewrite") && self.follows_sentinel() => Reply::ok(),
+            (b"SLAVEOF" | b"REPLICAOF", [_, _]) if self.follows_sentinel() => {
+                // Only a cue: the address that counts is the one that the configured Sentinels give.
+                self.downstream.bridge.link.cue.notify_one();
+                Reply::ok()
+            }
+            (b"SLAVEOF" | b"REPLICAOF", _) => {
+                Reply::error("ERR psync-proxy follows upstream.address; change that and reload")
+            }
+            (b"PUBLISH", [channel, _]) if is(channel, HELLO_CHANNEL) => Reply::Integer(0),
+            (b"SUBSCRIBE", [channel]) if is(channel, HELLO_CHANNEL) && self.follows_sentinel() => {
+                self.mode = Mode::Subscribed;
+                Reply::Array(vec![Reply::bulk("subscribe"), Reply::bulk(HELLO_CHANNEL), Reply::Integer(1)])
+            }
+            (b"PING" | b"ECHO" | b"ROLE", _) => wrong_arguments(name),
+            _ => Reply::error(
+                "ERR this is the replication port of psync-proxy, which serves no data commands; send them to the master or a replica",
+            ),
+        }
+    }
+
+    fn transaction(&mut self, name: &[u8]) -> Reply {
+        match (name, std::mem::replace(&mut self.mode, Mode::Normal)) {
+            (b"MULTI", _) => {
+                self.mode = Mode::Transaction(Vec::new());
+                Reply::ok()
+            }
+            (b"EXEC", Mode::Transaction(replies)) => Reply::Array(replies),
+            (_, Mode::Transaction(_)) => Reply::ok(),
+            _ => Reply::error(format!("ERR {} without MULTI", printable(name))),
+        }
+    }
+
+    fn auth(&mut self, arguments: &[Vec<u8>]) -> Outcome {
+        match arguments {
+            [_] if self.downstream.bridge.settings().config.downstream.users.is_empty() => {
+                Reply::error("ERR AUTH <password> called without any password configured for the default user.").into()
+            }
+            [password] => self.log_in(auth::DEFAULT_USER, password).err().unwrap_or(Reply::ok().into()),
+            [username, password] => self.log_in(username, password).err().unwrap_or(Reply::ok().into()),
+            _ => wrong_arguments(b"AUTH").into(),
+        }
+    }
+
+    fn log_in(&mut self, username: &[u8], password: &[u8]) -> Result<(), Outcome> {
+        let bridge = &self.downstream.bridge;
+        let users = &bridge.settings().config.downstream.users;
+        if auth::is_valid(users, username, password) {
+            self.logged_in = true;
+            return Ok(());
+        }
+        // As in Redis, a default user without a password takes any.
+        if users.is_empty() && username == auth::DEFAULT_USER {
+            return Ok(());
+        }
+        bridge.counters.auth_failures.inc();
+        if self.downstream.failed_logins.is_due() {
+            warn!(peer = %self.peer, "refused a login; check the replica's masteruser and masterauth against downstream.password");
+        }
+        self.failed_logins += 1;
+        let reply = Reply::error("WRONGPASS invalid username-password pair or user is disabled.");
+        Err(if self.failed_logins < MAX_FAILED_LOGINS { reply.into() } else { Outcome::Last(reply) })
+    }
+
+    fn hello(&mut self, arguments: &[Vec<u8>]) -> Outcome {
+        let (protocol, mut options) =
+            arguments.split_first().map_or((&b"2"[..], arguments), |(first, rest)| (first, rest));
+        if !matches!(protocol, b"2" | b"3") {
+            return Reply::error("NOPROTO unsupported protocol version").into();
+        }
+        while !options.is_empty() {
+            options = match options {
+                [option, username, password, rest @ ..] if is(option, "auth") => {
+                    match self.log_in(username, password) {
+                        Ok(()) => rest,
+                        Err(refusal) => return refusal,
+                    }
+                }
+                [option, name, rest @ ..] if is(option, "setname") => {
+                    self.name = Some(printable(name));
+                    rest
+                }
+                _ => return Reply::error("ERR Syntax error in HELLO").into(),
+            };
+        }
+        if !self.is_logged_in() {
+            return Reply::error("NOAUTH HELLO must be called with the client already authenticated").into();
+        }
+        let fields = [
+            ("server", Reply::bulk("psync-proxy")),
+            ("version", Reply::bulk(env!("CARGO_PKG_VERSION"))),
+            ("proto", Reply::Integer(if protocol == b"3" { 3 } else { 2 })),
+            ("mode", Reply::bulk("standalone")),
+            ("role", Reply::bulk("replica")),
+            ("modules", Reply::Array(Vec::new())),
+        ];
+        let items = fields.into_iter().flat_map(|(name, value)| [Reply::bulk(name), value]).collect();
+        if protocol == b"3" { Reply::Map(items).into() } else { Reply::Array(items).into() }
+    }
+}
+
+fn wrong_arguments(name: &[u8]) -> Reply {
+    Reply::error(format!("ERR wrong number of arguments for '{}' command", printable(name).to_lowercase()))
+}

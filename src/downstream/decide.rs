@@ -1,0 +1,189 @@
+//! Decides how to answer PSYNC, and which snapshot serves a full sync.
+
+use std::sync::Arc;
+
+use crate::bridge::{FullReason, Phase, Refusal};
+use crate::config;
+use crate::protocol::{Hello, Offset, Position, Psync, RdbFormat, ReplId, Version};
+use crate::store::{Snapshot, Standing, View};
+
+pub struct Situation<'a> {
+    pub view: &'a View,
+    pub phase: &'a Phase,
+    /// Whether our head is known to be the master's.
+    pub following: bool,
+    pub serve_stale: bool,
+    /// With the guard set to hold: the ids that it has held back so far.
+    pub held_back: Option<&'a [ReplId]>,
+    /// The id of a held master that has been made a replica, to get its data back.
+    pub restoring: Option<ReplId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// With the current id.
+    Continue(Position),
+    Full(FullReason),
+    /// The answer depends on the history that is on its way.
+    AwaitHistory,
+    /// Refuse, unless a moment changes things.
+    Linger(Refusal),
+    Refuse(Refusal),
+}
+
+pub fn decide(psync: Psync, now: &Situation<'_>) -> Verdict {
+    let syncing = *now.phase == Phase::Syncing;
+    if psync == Psync::Failover {
+        return Verdict::Refuse(Refusal::Failover);
+    }
+    if !now.serve_stale && !now.phase.is_up() {
+        return if syncing { Verdict::AwaitHistory } else { Verdict::Refuse(Refusal::MasterDown) };
+    }
+    let verdict = match (psync, &now.view.history) {
+        (_, None) if !syncing => return Verdict::Linger(Refusal::MasterDown),
+        (Psync::Resume(have), _) => resume(have, now),
+        (Psync::Legacy, _) => Verdict::Full(FullReason::Legacy),
+        _ => Verdict::Full(FullReason::Requested),
+    };
+    if !syncing || matches!(verdict, Verdict::Continue(_)) {
+        return verdict;
+    }
+    // The old history cannot serve this replica. Send it the new snapshot, unless it may be able to do without.
+    let Some(founding) = &now.view.founding else { return Verdict::AwaitHistory };
+    match (psync, verdict) {
+        (Psync::Resume(have), _) if have.id == founding.position.id && have.offset >= founding.position.offset => {
+            Verdict::AwaitHistory
+        }
+        (Psync::Resume(have), _)
+            if now.held_back.is_some_and(|held| have.offset > founding.position.offset || held.contains(&have.id)) =>
+        {
+            Verdict::AwaitHistory
+        }
+        (_, Verdict::Full(_)) => verdict,
+        _ => Verdict::Full(FullReason::UnknownId),
+    }
+}
+
+fn resume(have: Position, now: &Situation<'_>) -> Verdict {
+    let view = now.view;
+    let Some(history) = &view.history else { return Verdict::Full(FullReason::UnknownId) };
+    let past_head = have.offset > view.head;
+    match history.shared_until(have.id) {
+        Some(end) if have.offset > end => Verdict::Full(FullReason::Diverged),
+        Some(_) if past_head => Verdict::Linger(Refusal::Ahead),
+        Some(_) if have.offset < view.start => Verdict::Full(FullReason::BehindBacklog),
+        Some(_) => Verdict::Continue(Position { id: history.id(), offset: have.offset }),
+        None if now.restoring == Some(have.id) => Verdict::Full(FullReason::UnknownId),
+        // It may be on the id of a new master that we have yet to reach.
+        None if past_head && !now.following => Verdict::Linger(Refusal::MasterDown),
+        None if !history.has_seen(have.id)
+            && now.held_back.is_some_and(|held| past_head || held.contains(&have.id)) =>
+        {
+            Verdict::Refuse(Refusal::HeldBack)
+        }
+        None => Verdict::Full(FullReason::UnknownId),
+    }
+}
+
+pub enum Choice {
+    Send(Arc<Snapshot>),
+    /// Have one fetched, no older than this.
+    Fetch(Offset),
+    Wait,
+    Refuse(Refusal),
+}
+
+pub struct Supply<'a> {
+    pub view: &'a View,
+    pub phase: &'a Phase,
+    pub config: &'a config::Config,
+    /// A fetch has just been tried, or none will be soon: a stale snapshot is better than waiting.
+    pub settle_for_stale: bool,
+}
+
+pub fn choose(psync: Psync, hello: &Hello, supply: &Supply<'_>) -> Choice {
+    let Supply { view, phase, config, settle_for_stale } = *supply;
+    // Such a replica would flush its data, and then fail to load.
+    let knows_valkey = psync == Psync::Legacy || hello.version.is_some_and(Version::loads_valkey_format);
+    let loads = |format| knows_valkey || !matches!(format, RdbFormat::Valkey(_));
+    let send = |snapshot: &Arc<Snapshot>| {
+        if loads(snapshot.format) { Choice::Send(snapshot.clone()) } else { Choice::Refuse(Refusal::RdbFormat) }
+    };
+    if *phase == Phase::Syncing {
+        return view.founding.as_ref().map_or(Choice::Wait, send);
+    }
+    let unloadable = view.format.is_some_and(|format| !loads(format));
+    let asks_for_valkey =
+        Version::parse(config.upstream.announce_version.as_bytes()).is_none_or(Version::loads_valkey_format);
+    if unloadable && (asks_for_valkey || settle_for_stale) {
+        return Choice::Refuse(Refusal::RdbFormat);
+    }
+
+    let recent_enough = |snapshot: &&Arc<Snapshot>| snapshot.position.offset >= hello.min_offset;
+    let cached =
+        if settle_for_stale || !phase.is_up() { view.usable_snapshot() } else { view.fresh_snapshot(&config.snapshot) };
+    let cached = cached.filter(|snapshot| !unloadable && recent_enough(snapshot));
+    match cached.or(view.refreshing.as_ref().filter(recent_enough)) {
+        Some(snapshot) => send(snapshot),
+        None if phase.is_up() && matches!(view.snapshot, Some((_, Standing::Ahead))) => Choice::Wait,
+        // A requester's floor is no reason to look for what does not exist yet.
+        None => Choice::Fetch(hello.min_offset.min(view.resume)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::History;
+
+    /// A ended at 1000. B is current, with a backlog from 500 to 2000.
+    fn verdict(id: char, offset: u64, adjust: impl FnOnce(&mut Situation<'_>)) -> Verdict {
+        let mut history = History::new(ReplId::of('a'));
+        history.switch(ReplId::of('b'), Position::of('a', 1000));
+        let view =
+            View { history: Some(history.into()), start: Offset::new(500), head: Offset::new(2000), ..View::default() };
+        let phase = Phase::Up(([127, 0, 0, 1], 1).into());
+        let mut now = Situation {
+            view: &view,
+            phase: &phase,
+            following: true,
+            serve_stale: true,
+            held_back: None,
+            restoring: None,
+        };
+        adjust(&mut now);
+        decide(Psync::Resume(Position::of(id, offset)), &now)
+    }
+
+    #[test]
+    fn each_edge_of_the_history_and_the_backlog_is_exact() {
+        let plain = |id, offset| verdict(id, offset, |_| {});
+        assert_eq!(plain('a', 499), Verdict::Full(FullReason::BehindBacklog));
+        assert_eq!(plain('a', 500), Verdict::Continue(Position::of('b', 500)));
+        assert_eq!(plain('a', 1000), Verdict::Continue(Position::of('b', 1000)));
+        assert_eq!(plain('a', 1001), Verdict::Full(FullReason::Diverged));
+        assert_eq!(plain('b', 2000), Verdict::Continue(Position::of('b', 2000)));
+        assert_eq!(plain('b', 2001), Verdict::Linger(Refusal::Ahead));
+    }
+
+    #[test]
+    fn an_unknown_replica_past_the_head_is_not_sent_back_in_time_on_a_guess() {
+        assert_eq!(verdict('c', 2001, |_| {}), Verdict::Full(FullReason::UnknownId));
+        assert_eq!(verdict('c', 2001, |now| now.following = false), Verdict::Linger(Refusal::MasterDown));
+        assert_eq!(verdict('c', 2000, |now| now.following = false), Verdict::Full(FullReason::UnknownId));
+        assert_eq!(verdict('c', 2001, |now| now.held_back = Some(&[])), Verdict::Refuse(Refusal::HeldBack));
+    }
+
+    #[test]
+    fn a_held_back_replica_stays_so_when_the_head_passes_it() {
+        let held = vec![ReplId::of('c')].leak();
+        assert_eq!(verdict('c', 10, |now| now.held_back = Some(held)), Verdict::Refuse(Refusal::HeldBack));
+        assert_eq!(verdict('d', 10, |now| now.held_back = Some(held)), Verdict::Full(FullReason::UnknownId));
+    }
+
+    #[test]
+    fn a_master_under_restore_gets_its_snapshot_whatever_its_offset() {
+        let restoring = |now: &mut Situation<'_>| (now.following, now.restoring) = (false, Some(ReplId::of('c')));
+        assert_eq!(verdict('c', 9999, restoring), Verdict::Full(FullReason::UnknownId));
+    }
+}

@@ -1,0 +1,93 @@
+//! Sends the stream to one replica: shared buffers near the head, files further back. It keeps no queue, and holds
+//! no buffer while the socket is full, so a slow replica costs no memory.
+
+use std::future::poll_fn;
+use std::io::IoSlice;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use tokio::io::AsyncWrite;
+
+use super::outlet::Outlet;
+use super::replica::{Connection, Ending};
+use crate::store::{Cursor, Extent, Lost, MAX_PIECES, Next};
+
+/// So that one replica's catching up is no long wait for the others on this thread, or for a reader thread.
+const MAX_WRITE: usize = 1024 * 1024;
+const MAX_FILE_PORTION: u64 = 8 << 20;
+
+enum Step {
+    Wrote { len: usize, more: bool },
+    File(Extent),
+    AtHead,
+}
+
+impl From<Lost> for Ending {
+    fn from(lost: Lost) -> Self {
+        match lost {
+            Lost::HistoryChanged => Self::history_changed(),
+            Lost::BehindBacklog => Self::behind_backlog(),
+        }
+    }
+}
+
+/// Returns `Ok` when the proxy is stopping and the replica has been sent everything.
+pub async fn run(connection: &Connection<'_>, outlet: &mut Outlet, mut cursor: Cursor) -> Result<(), Ending> {
+    let Connection { downstream, replica, .. } = connection;
+    let bridge = &downstream.bridge;
+    let (mut heads, mut pieces) = (bridge.store.heads(), Vec::new());
+    loop {
+        heads.mark_unchanged();
+        let (sent, more) = match poll_fn(|cx| poll_step(cx, &cursor, outlet, &mut pieces)).await? {
+            Step::Wrote { len, more } => (len as u64, more),
+            Step::File(mut extent) => {
+                extent.range.end = extent.range.end.min(extent.range.start + MAX_FILE_PORTION);
+                (outlet.send_file(extent).await?, true)
+            }
+            Step::AtHead if downstream.draining.is_cancelled() => return Ok(()),
+            Step::AtHead => {
+                let _ = heads.changed().await;
+                continue;
+            }
+        };
+        cursor.advance(sent);
+        replica.progress().sent = Some(cursor.at());
+        bridge.counters.sent_stream.inc_by(sent);
+        if more {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Looks the bytes up anew at each poll, and lets go of them if the socket is full.
+fn poll_step(
+    cx: &mut Context<'_>,
+    cursor: &Cursor,
+    outlet: &mut Outlet,
+    pieces: &mut Vec<Bytes>,
+) -> Poll<Result<Step, Ending>> {
+    let half = Pin::new(&mut outlet.half);
+    match cursor.next(pieces)? {
+        Next::File(extent) => Poll::Ready(Ok(Step::File(extent))),
+        Next::AtHead => half.poll_flush(cx).map_ok(|()| Step::AtHead).map_err(Ending::from),
+        Next::Memory => {
+            let (mut slices, mut count, mut offered) = ([IoSlice::new(&[]); MAX_PIECES], 0, 0);
+            for piece in pieces.iter() {
+                if offered < MAX_WRITE {
+                    slices[count] = IoSlice::new(piece);
+                    (count, offered) = (count + 1, offered + piece.len());
+                }
+            }
+            let written = if count == 1 {
+                half.poll_write(cx, &slices[0])
+            } else {
+                half.poll_write_vectored(cx, &slices[..count])
+            };
+            let cut_short = count < pieces.len() || count == MAX_PIECES;
+            pieces.clear();
+            let len = ready!(written)?;
+            Poll::Ready(Ok(Step::Wrote { len, more: cut_short || len < offered }))
+        }
+    }
+}

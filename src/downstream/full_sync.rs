@@ -1,0 +1,71 @@
+//! Sends a snapshot, which may still be arriving. Its last bytes wait until its CRC is right and it is usable:
+//! a replica that gets a whole but wrong RDB exits.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::negotiate::Grant;
+use super::outlet::Outlet;
+use super::registry::State;
+use super::replica::{Connection, Ending};
+use super::throttle::Throttle;
+use crate::bridge::Disconnect;
+use crate::protocol::{Framing, Position, Psync, PsyncReply};
+use crate::store::{Progress, Snapshot, Stage, Standing, Store};
+
+/// More than the end marker and the CRC, so that no replica can take what it has for a whole RDB.
+const HELD_BACK: u64 = 16;
+/// Progress wakes a waiting sender sooner.
+const RECHECK: Duration = Duration::from_secs(1);
+
+/// Returns the framing that was used, once all but the closing mark is sent.
+pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Grant<'_>) -> Result<Framing, Ending> {
+    let Connection { downstream, replica, psync, .. } = connection;
+    let (bridge, snapshot) = (&downstream.bridge, &grant.snapshot);
+    let framing = snapshot.total_len().map_or_else(Framing::random_mark, Framing::Length);
+    let reply = PsyncReply::Full(Position { id: grant.id, offset: snapshot.position.offset });
+    let reply = if *psync == Psync::Legacy { Vec::new() } else { reply.encode() };
+    outlet.send(&[reply, framing.header()].concat()).await?;
+
+    let (mut updates, mut sent) = (snapshot.watch(), 0);
+    loop {
+        let progress = *updates.borrow_and_update();
+        check(&bridge.store, snapshot, progress)?;
+        {
+            let mut shown = replica.progress();
+            (shown.state, shown.holds) = (State::Snapshot, Some(snapshot.position.offset));
+            shown.snapshot = Some((sent, snapshot.total_len()));
+        }
+        let complete = progress.stage == Stage::Complete;
+        let available = if complete { progress.len } else { progress.len.saturating_sub(HELD_BACK) };
+        if sent >= available {
+            if complete {
+                return Ok(framing);
+            }
+            outlet.send(b"").await?;
+            let _ = tokio::time::timeout(RECHECK, updates.changed()).await;
+            continue;
+        }
+        let rate = bridge.settings.load().config.downstream.full_sync_rate;
+        let now_sent = outlet.send_file(snapshot.extent(sent..available.min(sent + Throttle::portion(rate)))).await?;
+        outlet.check_blocked()?;
+        sent += now_sent;
+        bridge.counters.sent_snapshot.inc_by(now_sent);
+        if let Some(rate) = rate.filter(|_| now_sent > 0) {
+            let resume_at = downstream.throttle.charge(now_sent, rate, Instant::now());
+            if sent < progress.len {
+                tokio::time::sleep_until(resume_at).await;
+            }
+        }
+    }
+}
+
+fn check(store: &Store, snapshot: &Snapshot, progress: Progress) -> Result<(), Ending> {
+    match (progress.stage, store.standing(snapshot)) {
+        (Stage::Failed, _) => Err(Ending::new(Disconnect::SnapshotFailed, "its snapshot was cut short or is damaged")),
+        (Stage::Arriving, _) | (_, Standing::Usable) => Ok(()),
+        (_, Standing::Behind) => Err(Ending::behind_backlog()),
+        (_, Standing::Ahead | Standing::OffHistory) => Err(Ending::history_changed()),
+    }
+}

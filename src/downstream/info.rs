@@ -1,0 +1,158 @@
+//! `INFO`, `ROLE` and `CLIENT LIST`. They read like a replica's, so that Sentinel, exporters and other proxies
+//! understand them.
+
+use std::fmt::Display;
+
+use super::{Downstream, Kind, State};
+use crate::bridge::Phase;
+use crate::protocol::{Flavor, Offset, ReplId, Reply};
+
+#[derive(Default)]
+struct Text(String);
+
+impl Text {
+    fn field(&mut self, name: impl Display, value: impl Display) {
+        self.0 += &format!("{name}:{value}\r\n");
+    }
+}
+
+type Section = fn(&Downstream, &mut Text);
+
+pub fn render(downstream: &Downstream, wanted: &[Vec<u8>]) -> String {
+    let named = |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let everything = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(named);
+    let sections: [(_, Section); 4] =
+        [("Server", server), ("Clients", clients), ("Stats", stats), ("Replication", replication)];
+    let texts = sections.into_iter().filter(|(name, _)| everything || named(name)).map(|(name, section)| {
+        let mut text = Text(format!("# {name}\r\n"));
+        section(downstream, &mut text);
+        text.0
+    });
+    texts.collect::<Vec<_>>().join("\r\n")
+}
+
+fn server(downstream: &Downstream, text: &mut Text) {
+    let bridge = &downstream.bridge;
+    text.field("psync_proxy_version", env!("CARGO_PKG_VERSION"));
+    // The master's version, since that is what decides who can replicate from here.
+    if let Some(server) = bridge.store.view().server {
+        if server.flavor == Flavor::Valkey {
+            text.field("redis_version", "7.2.4");
+            text.field("valkey_version", server.version);
+        } else {
+            text.field("redis_version", server.version);
+        }
+    }
+    text.field("redis_mode", "standalone");
+    text.field("process_id", std::process::id());
+    text.field("run_id", bridge.run_id);
+    text.field("tcp_port", bridge.listen.port());
+    text.field("uptime_in_seconds", bridge.started.elapsed().as_secs());
+}
+
+fn clients(downstream: &Downstream, text: &mut Text) {
+    text.field("connected_clients", downstream.gate.connections().saturating_sub(downstream.registry.list().len()));
+    text.field("maxclients", downstream.connection_limit());
+}
+
+fn stats(downstream: &Downstream, text: &mut Text) {
+    let counters = &downstream.bridge.counters;
+    let (full, failed_to_resume) = counters.full_syncs();
+    text.field("total_net_repl_input_bytes", counters.received.get());
+    text.field("total_net_repl_output_bytes", counters.sent_snapshot.get() + counters.sent_stream.get());
+    text.field("rejected_connections", counters.connections_refused.get());
+    text.field("sync_full", full);
+    text.field("sync_partial_ok", counters.partial_sync().get());
+    text.field("sync_partial_err", failed_to_resume);
+}
+
+fn master(downstream: &Downstream) -> (String, u16) {
+    downstream
+        .bridge
+        .link
+        .address
+        .borrow()
+        .as_ref()
+        .map_or(("?".into(), 0), |address| (address.host.clone(), address.port))
+}
+
+fn replication(downstream: &Downstream, text: &mut Text) {
+    let bridge = &downstream.bridge;
+    let (view, phase, (host, port)) = (bridge.store.view(), bridge.link.phase(), master(downstream));
+    // A replica's offset is always a boundary, and a proxy behind us will ask from there.
+    let offset = view.resume.max(view.start);
+    let last_io = bridge.link.last_io().filter(|_| phase.is_up());
+    text.field("role", "slave");
+    text.field("master_host", host);
+    text.field("master_port", port);
+    text.field("master_link_status", if phase.is_up() { "up" } else { "down" });
+    text.field("master_last_io_seconds_ago", last_io.map_or(-1, |time| time.age().as_secs() as i64));
+    text.field("master_sync_in_progress", u8::from(phase == Phase::Syncing));
+    text.field("slave_read_repl_offset", view.head);
+    text.field("slave_repl_offset", offset);
+    if !phase.is_up() {
+        text.field("master_link_down_since_seconds", bridge.link.downtime().as_secs());
+    }
+    text.field("slave_priority", 0);
+    text.field("slave_read_only", 1);
+    text.field("replica_announced", 0);
+
+    let replicas = downstream.registry.list();
+    text.field("connected_slaves", replicas.len());
+    for (index, replica) in replicas.iter().enumerate() {
+        let progress = replica.progress();
+        let state = match progress.state {
+            State::Waiting => "wait_bgsave",
+            State::Snapshot | State::Loading => "send_bulk",
+            State::Online => "online",
+        };
+        let (address, offset, lag) =
+            (&replica.address, progress.acked.unwrap_or_default(), progress.heard.elapsed().as_secs());
+        text.field(
+            format_args!("slave{index}"),
+            format_args!("ip={},port={},state={state},offset={offset},lag={lag}", address.host, address.port),
+        );
+    }
+
+    let previous = view.history.as_ref().and_then(|history| history.eras().first());
+    text.field("master_failover_state", "no-failover");
+    text.field("master_replid", view.history.as_ref().map_or(ReplId::NONE, |history| history.id()));
+    text.field("master_replid2", previous.map_or(ReplId::NONE, |era| era.id));
+    text.field("master_repl_offset", offset);
+    text.field("second_repl_offset", previous.map_or("-1".into(), |era| era.offset.next_byte().to_string()));
+    text.field("repl_backlog_active", u8::from(view.history.is_some()));
+    text.field("repl_backlog_size", bridge.settings().config.storage.backlog_size);
+    text.field("repl_backlog_first_byte_offset", view.start.next_byte());
+    text.field("repl_backlog_histlen", offset.since(view.start));
+    if let Some(keys) = bridge.store.memo().keys {
+        text.field("master_keys", keys);
+    }
+}
+
+pub fn role(downstream: &Downstream) -> Reply {
+    let (host, port) = master(downstream);
+    let (state, offset) = match downstream.bridge.link.phase() {
+        Phase::Up(_) => ("connected", downstream.bridge.store.view().resume.get() as i64),
+        Phase::Syncing => ("sync", -1),
+        _ => ("connect", -1),
+    };
+    Reply::Array(vec![
+        Reply::bulk("slave"),
+        Reply::bulk(host),
+        Reply::Integer(port.into()),
+        Reply::bulk(state),
+        Reply::Integer(offset),
+    ])
+}
+
+/// The replicas alone.
+pub fn client_list(downstream: &Downstream) -> String {
+    let lines = downstream.registry.list().into_iter().map(|replica| {
+        let progress = replica.progress();
+        let (age, idle) = (replica.connected.elapsed().as_secs(), progress.heard.elapsed().as_secs());
+        let (command, sent) =
+            (if replica.kind == Kind::Legacy { "sync" } else { "psync" }, progress.sent.unwrap_or(Offset::ZERO));
+        format!("id={} addr={} age={age} idle={idle} flags=S cmd={command} sent={sent}\n", replica.number, replica.peer)
+    });
+    lines.collect()
+}

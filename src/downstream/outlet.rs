@@ -1,0 +1,115 @@
+//! The sending half of a replica's connection: bytes from memory, or verified bytes from a file.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncWriteExt, WriteHalf};
+use tokio::time::{Instant, timeout};
+
+use super::replica::Ending;
+use crate::bridge::{Bridge, Disconnect};
+use crate::net::{FileSink, Stream};
+use crate::store::{Extent, FileError, FileReader};
+
+/// How much of a file is read at a time for a replica under TLS.
+const TLS_PORTION: u64 = 256 * 1024;
+/// A sender that is blocked looks this often at whether its bytes still exist.
+const BLOCKED_RECHECK: Duration = Duration::from_millis(500);
+
+pub struct Outlet {
+    pub half: WriteHalf<Stream>,
+    sink: Option<FileSink>,
+    reader: FileReader,
+    bridge: Arc<Bridge>,
+    /// Since when the socket has taken nothing.
+    blocked_since: Option<Instant>,
+}
+
+impl From<FileError> for Ending {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Sink(error) => error.into(),
+            FileError::Disk(_) => Self::new(Disconnect::Corruption, error),
+            FileError::Gone { .. } => Self::new(Disconnect::Corruption, "its next bytes are damaged on disk"),
+        }
+    }
+}
+
+impl Outlet {
+    pub fn new(half: WriteHalf<Stream>, sink: Option<FileSink>, bridge: Arc<Bridge>) -> Self {
+        Self { half, sink, reader: FileReader::new(bridge.store.clone()), bridge, blocked_since: None }
+    }
+
+    fn patience(&self) -> Duration {
+        self.bridge.settings.load().config.downstream.timeout
+    }
+
+    pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Ending> {
+        let patience = self.patience();
+        let sent = async {
+            self.half.write_all(bytes).await?;
+            self.half.flush().await
+        };
+        Ok(timeout(patience, sent).await.map_err(|_| Ending::timeout())??)
+    }
+
+    /// Fails once the socket has taken nothing for the whole timeout.
+    pub fn check_blocked(&self) -> Result<(), Ending> {
+        if self.blocked_since.is_some_and(|since| since.elapsed() > self.patience()) {
+            Err(Ending::timeout())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Sends the beginning of `extent`, and returns how much that was. Zero means: look again, then call again.
+    pub async fn send_file(&mut self, mut extent: Extent) -> Result<u64, Ending> {
+        let patience = self.patience();
+        let blocked_since = *self.blocked_since.get_or_insert_with(Instant::now);
+        let sent = if let Some(sink) = &self.sink {
+            let Ok(ready) = timeout(BLOCKED_RECHECK, sink.writable()).await else { return Ok(0) };
+            ready?;
+            let reading = self.reader.read(extent, sink.clone(), |sink, file, range| sink.send(file, range));
+            finish(reading, patience).await?.map_or(0, |(sent, _)| sent)
+        } else {
+            // The TLS layer takes what fits its own buffer. The rest is read again, so a frozen replica holds no more.
+            let Ok(flushed) = timeout(BLOCKED_RECHECK, self.half.flush()).await else { return Ok(0) };
+            flushed?;
+            extent.range.end = extent.range.end.min(extent.range.start + TLS_PORTION);
+            let Some((_, bytes)) = finish(self.reader.read(extent, Vec::new(), copy), patience).await? else {
+                return Ok(0);
+            };
+            timeout(BLOCKED_RECHECK, self.half.write(&bytes)).await.unwrap_or(Ok(0))? as u64
+        };
+        self.blocked_since = (sent == 0).then_some(blocked_since);
+        Ok(sent)
+    }
+
+    /// Ends our side. The caller then waits for the peer's, since closing on unread ACKs would reset the connection
+    /// and take unsent bytes with it.
+    pub async fn close(&mut self) -> Result<(), Ending> {
+        Ok(timeout(self.patience(), self.half.shutdown()).await.map_err(|_| Ending::timeout())??)
+    }
+}
+
+/// `None` if the bytes were trimmed meanwhile.
+async fn finish<T>(
+    reading: impl Future<Output = Result<T, FileError>>,
+    patience: Duration,
+) -> Result<Option<T>, Ending> {
+    match timeout(patience, reading).await {
+        Ok(Err(FileError::Gone { damaged: false })) => Ok(None),
+        Ok(read) => Ok(Some(read?)),
+        Err(_) => Err(Ending::new(Disconnect::Timeout, "the disk did not deliver its next bytes")),
+    }
+}
+
+fn copy(bytes: &mut Vec<u8>, file: &File, range: Range<u64>) -> io::Result<u64> {
+    let (start, len) = (bytes.len(), range.end - range.start);
+    bytes.resize(start + len as usize, 0);
+    file.read_exact_at(&mut bytes[start..], range.start).map(|()| len)
+}

@@ -1,0 +1,31 @@
+//! psync-proxy, a transparent replication proxy for Redis and Valkey.
+//!
+//! The interface is the program: its flags, settings, ports and metrics. The library offers only [`main`].
+//!
+//! ```text
+//! master ──► upstream ──► store ──► downstream ──► replicas
+//!               ▲                       │
+//!               └─────── bridge ◄───────┘   ACKs, "I need a snapshot"
+//! ```
+//!
+//! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
+//! `app` wires them together, and `cli` holds the subcommands.
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("psync-proxy runs on Linux only: it is built on sendfile and timerfd");
+
+mod admin;
+mod app;
+mod bridge;
+mod cli;
+mod clock;
+mod config;
+mod downstream;
+mod logging;
+mod net;
+mod protocol;
+mod reload;
+mod store;
+mod upstream;
+
+pub use cli::main;

@@ -1,0 +1,158 @@
+//! The extra links that make `WAIT` count the replicas behind the proxy. The master counts connections, so link k
+//! acknowledges the k-th highest offset among them, and discards the stream.
+//!
+//! Invariant: an open link has acknowledged nothing that fewer than k attached replicas have.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::io::AsyncReadExt;
+use tracing::{info, warn};
+
+use super::backoff::Backoff;
+use super::client::{Client, ClientError, Errand};
+use super::error::UpstreamError;
+use crate::bridge::{Bridge, Phase, Ranked};
+use crate::protocol::{Info, PsyncReply};
+use crate::store::Epoch;
+
+const TICK: Duration = Duration::from_millis(250);
+/// Replicas acknowledge each second. A link opens only for those that have done so within this time.
+const ALIVE: Duration = Duration::from_secs(3);
+/// A request to join must reach the master before its backlog has moved on. This is allowed beside the
+/// round trips.
+const JOIN_DELAY: Duration = Duration::from_millis(25);
+/// Nobody waits for discarded bytes, so they are left to pile up for this long between reads.
+const DISCARD_PAUSE: Duration = Duration::from_millis(2);
+
+pub async fn run(bridge: Arc<Bridge>, rank: usize) {
+    let mut acks = bridge.acks.changes();
+    let mut forks = Backoff::for_forks();
+    let mut last_complaint = String::new();
+    loop {
+        let _ = tokio::time::timeout(TICK, acks.changed()).await;
+        let epoch = bridge.store.view().epoch;
+        let Phase::Up(peer) = bridge.link.phase() else { continue };
+        if bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE) {
+            continue;
+        }
+        match join(&bridge, peer, rank, epoch).await {
+            Ok(Some(client)) => {
+                info!(link = rank, "ACK link is up");
+                last_complaint.clear();
+                bridge.link.ack_links.fetch_add(1, Relaxed);
+                let Err(reason) = carry(&bridge, client, rank, epoch).await;
+                bridge.link.ack_links.fetch_sub(1, Relaxed);
+                info!(link = rank, %reason, "ACK link closed");
+            }
+            Ok(None) => {
+                warn!(
+                    link = rank,
+                    "the master's backlog moved on before an ACK link could join; raise its repl-backlog-size"
+                );
+                tokio::time::sleep(forks.next()).await;
+            }
+            Err(error) => {
+                let reason = error.to_string();
+                if reason != last_complaint {
+                    warn!(link = rank, reason, "cannot open an ACK link, so WAIT counts too few replicas; retrying");
+                    last_complaint = reason;
+                }
+                tokio::time::sleep(TICK).await;
+            }
+        }
+    }
+}
+
+/// Whether a master that wrote from `before` to `now` in `elapsed` will still have `now` when a request arrives.
+fn is_safe_to_join(before: &Info, now: &Info, elapsed: Duration, round_trip: Duration) -> bool {
+    let rate = now.position.offset.since(before.position.offset) as f64 / elapsed.as_secs_f64();
+    now.backlog.is_some() && rate * (JOIN_DELAY + round_trip * 4).as_secs_f64() < now.backlog_limit as f64
+}
+
+/// Joins the stream at the master's own head. `None` if it began a full sync all the same.
+async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
+    const NO_INFO: UpstreamError = UpstreamError::Unfit("the master does not let this user run INFO");
+    bridge.link.info().ok_or(NO_INFO)?;
+    let mut client = Client::beside_link(bridge, peer).await?;
+    client.introduce(bridge, Errand::Link(rank)).await?;
+    let before = client.info().await?.ok_or(NO_INFO)?;
+    let started = Instant::now();
+    tokio::time::sleep(JOIN_DELAY).await;
+    let asked = Instant::now();
+    let now = client.info().await?.ok_or(NO_INFO)?;
+
+    let view = bridge.store.view();
+    let id = now.position.id;
+    if view.epoch != epoch || view.history.is_none_or(|history| history.id() != id) {
+        return Err(UpstreamError::Unfit("the master has changed"));
+    }
+    if !is_safe_to_join(&before, &now, started.elapsed(), asked.elapsed()) {
+        return Err(UpstreamError::NotYet(
+            "writes could outrun the master's backlog and make it fork; raise its repl-backlog-size",
+        ));
+    }
+    match client.psync(bridge, Some(now.position)).await? {
+        PsyncReply::Continue(answered) if answered.is_none_or(|answered| answered == id) => Ok(Some(client)),
+        PsyncReply::Continue(_) => Err(UpstreamError::Unfit("the master has changed")),
+        PsyncReply::Full(_) => Ok(None),
+    }
+}
+
+async fn carry(
+    bridge: &Bridge,
+    mut client: Client,
+    rank: usize,
+    epoch: Epoch,
+) -> Result<std::convert::Infallible, UpstreamError> {
+    let mut acks = bridge.acks.changes();
+    let mut ticks = tokio::time::interval(TICK);
+    let mut discarded = vec![0; 128 * 1024];
+    let (mut sent, mut last_read): (Option<Ranked>, _) = (None, Instant::now());
+    let mut paused_until = None;
+    loop {
+        let heartbeat = tokio::select! {
+            biased;
+            _ = acks.changed() => false,
+            _ = ticks.tick() => true,
+            () = tokio::time::sleep_until(paused_until.unwrap_or_else(tokio::time::Instant::now)), if paused_until.is_some() => {
+                paused_until = None;
+                continue;
+            }
+            read = client.stream.read(&mut discarded), if paused_until.is_none() => {
+                match read? {
+                    0 => return Err(ClientError::Closed.into()),
+                    ..4096 => {
+                        client.stream.socket().unwatch();
+                        paused_until = Some(tokio::time::Instant::now() + DISCARD_PAUSE);
+                    }
+                    _ => tokio::task::yield_now().await,
+                }
+                last_read = Instant::now();
+                continue;
+            }
+        };
+        if last_read.elapsed() > client.timeout {
+            return Err(ClientError::Timeout(client.timeout).into());
+        }
+        if bridge.store.view().epoch != epoch {
+            return Err(UpstreamError::Unfit("the master has changed"));
+        }
+        // An ACK cannot be lowered, so a link that has lost its backing must go.
+        let still_backed = |now: &Ranked| {
+            sent.is_none_or(|sent| now.ack.applied >= sent.ack.applied && now.ack.fsynced >= sent.ack.fsynced)
+        };
+        let now = bridge
+            .acks
+            .rank(epoch, rank)
+            .filter(still_backed)
+            .ok_or(UpstreamError::Unfit("a replica behind it has left"))?;
+        // Silent replicas make a silent link, which is what `min-replicas-max-lag` goes by.
+        if sent.is_none_or(|sent| now.ack != sent.ack || (heartbeat && now.heard > sent.heard)) {
+            client.send(&now.ack.encode()).await?;
+            sent = Some(now);
+        }
+    }
+}

@@ -1,0 +1,249 @@
+//! A connection to a master, donor or Sentinel: ordinary commands, and the replica's side of the handshake.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
+
+use crate::bridge::Bridge;
+use crate::config::{Address, Credentials};
+use crate::net::{self, Inbox, Stream, Tls};
+use crate::protocol::resp::{self, RespError};
+use crate::protocol::{Info, Offset, Position, PsyncReply, Reply, printable};
+
+/// A host that drops packets must not hold up the next attempt for the whole of `upstream.timeout`.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const REPLY_BUFFER: usize = 16 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("cannot resolve the name: {0}; check the address")]
+    Resolve(io::Error),
+    #[error("cannot connect: {0}; check the address, and that the server is running")]
+    Connect(io::Error),
+    #[error("TLS failed: {0}; check the certificates and upstream.tls")]
+    Tls(io::Error),
+    #[error("the server closed the connection")]
+    Closed,
+    #[error("the connection failed: {0}")]
+    Io(io::Error),
+    #[error("no answer within {}", humantime::format_duration(*.0))]
+    Timeout(Duration),
+    #[error("the server refused the login ({0}); check the username and password, such as upstream.password")]
+    Login(String),
+    #[error("the server asks for a password; set one, such as upstream.password")]
+    PasswordNeeded,
+    #[error("the server answered: {0}")]
+    Refused(String),
+    #[error(
+        "the server does not let this user replicate ({0}); grant it +psync +replconf, or set upstream.psync_command"
+    )]
+    Forbidden(String),
+    #[error("the answer is not what a Redis server would say ({0}); check the address and upstream.tls")]
+    Unexpected(String),
+}
+
+impl From<io::Error> for ClientError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => Self::Closed,
+            io::ErrorKind::InvalidData => Self::Tls(error),
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl ClientError {
+    fn refusal(text: String) -> Self {
+        if text.starts_with("NOAUTH") { Self::PasswordNeeded } else { Self::Refused(text) }
+    }
+
+    fn is_missing_permission(&self) -> bool {
+        matches!(self, Self::Refused(text) if text.starts_with("NOPERM") || text.starts_with("ERR unknown command"))
+    }
+
+    fn in_handshake(self) -> Self {
+        match self {
+            // An unknown command is echoed with its arguments, and its name may be a secret.
+            Self::Refused(text) if self.is_missing_permission() => {
+                Self::Forbidden(if text.starts_with("NOPERM") { text } else { "unknown command".into() })
+            }
+            other => other,
+        }
+    }
+}
+
+/// What a replication connection is for.
+#[derive(Clone, Copy)]
+pub enum Errand {
+    /// Link 1 carries the stream, and higher ones only ACKs.
+    Link(usize),
+    /// A snapshot at this offset or later, and no stream.
+    Snapshot(Offset),
+}
+
+pub struct Client {
+    pub(super) stream: Stream,
+    pub(super) inbox: Inbox,
+    pub(super) peer: SocketAddr,
+    pub(super) timeout: Duration,
+}
+
+pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> {
+    let records = timeout(CONNECT_TIMEOUT, net::resolve(address)).await;
+    records.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(ClientError::Resolve)
+}
+
+impl Client {
+    /// Tries each record of the name in turn, and logs in.
+    pub async fn connect(
+        address: &Address,
+        tls: &Tls,
+        login: Option<&Credentials>,
+        timeout: Duration,
+    ) -> Result<Self, ClientError> {
+        let mut result = Err(ClientError::Resolve(io::ErrorKind::NotFound.into()));
+        for peer in resolve(address).await? {
+            result = Self::connect_to(peer, &address.host, tls, login, timeout).await;
+            if !matches!(result, Err(ClientError::Connect(_))) {
+                break;
+            }
+        }
+        result
+    }
+
+    pub(super) async fn connect_to(
+        peer: SocketAddr,
+        host: &str,
+        tls: &Tls,
+        login: Option<&Credentials>,
+        patience: Duration,
+    ) -> Result<Self, ClientError> {
+        let connected = timeout(patience.min(CONNECT_TIMEOUT), Stream::connect(peer, host, tls)).await;
+        let stream = connected.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| match error.kind() {
+            io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ClientError::Tls(error),
+            _ => ClientError::Connect(error),
+        })?;
+        let mut client = Self { stream, inbox: Inbox::default(), peer, timeout: patience };
+        if let Some(login) = login {
+            client.log_in(login).await?;
+        }
+        Ok(client)
+    }
+
+    /// Another connection to the very server that the main link is on.
+    pub(super) async fn beside_link(bridge: &Bridge, peer: SocketAddr) -> Result<Self, ClientError> {
+        let host = bridge.link.address.borrow().as_ref().map(|address| address.host.clone()).unwrap_or_default();
+        let settings = bridge.settings();
+        let upstream = &settings.config.upstream;
+        Self::connect_to(peer, &host, &settings.tls, upstream.credentials.as_ref(), upstream.timeout).await
+    }
+
+    async fn log_in(&mut self, Credentials { username, password }: &Credentials) -> Result<(), ClientError> {
+        let words: Vec<_> = ["AUTH"].into_iter().chain(username.as_deref()).chain([password.expose()]).collect();
+        match self.call(&words).await {
+            // Only the opening words: a server that does not know AUTH echoes the password.
+            Err(ClientError::Refused(text)) => {
+                Err(ClientError::Login(text.split(['\'', '`']).next().unwrap_or_default().trim().into()))
+            }
+            Err(ClientError::Unexpected(_)) => Err(ClientError::Unexpected("to AUTH".into())),
+            other => other.map(drop),
+        }
+    }
+
+    pub fn local_addr(&mut self) -> io::Result<SocketAddr> {
+        self.stream.socket().local_addr()
+    }
+
+    pub(super) async fn send(&mut self, bytes: &[u8]) -> Result<(), ClientError> {
+        let sent = async {
+            self.stream.write_all(bytes).await?;
+            self.stream.flush().await
+        };
+        Ok(timeout(self.timeout, sent).await.map_err(|_| ClientError::Timeout(self.timeout))??)
+    }
+
+    async fn receive<T>(
+        &mut self,
+        parse: fn(&[u8]) -> Result<Option<(T, usize)>, RespError>,
+    ) -> Result<T, ClientError> {
+        let patience = self.timeout;
+        let received = async {
+            loop {
+                match parse(self.inbox.data()).map_err(|error| ClientError::Unexpected(error.to_string()))? {
+                    Some((value, len)) => {
+                        self.inbox.skip(len);
+                        return Ok(value);
+                    }
+                    None => self.inbox.fill(&mut self.stream, REPLY_BUFFER).await?,
+                }
+            }
+        };
+        timeout(patience, received).await.map_err(|_| ClientError::Timeout(patience))?
+    }
+
+    /// An empty line is a keep-alive.
+    pub(super) async fn line(&mut self) -> Result<Vec<u8>, ClientError> {
+        self.receive(resp::parse_line).await
+    }
+
+    pub async fn call(&mut self, words: &[&str]) -> Result<Reply, ClientError> {
+        self.send(&resp::command(words)).await?;
+        match self.receive(resp::parse_reply).await? {
+            Reply::Error(text) => Err(ClientError::refusal(text)),
+            reply => Ok(reply),
+        }
+    }
+
+    /// `None` if this user may not ask.
+    pub(super) async fn info(&mut self) -> Result<Option<Info>, ClientError> {
+        match self.call(&["INFO"]).await {
+            Err(error) if error.is_missing_permission() => Ok(None),
+            reply => Ok(reply?.text().as_deref().and_then(Info::parse)),
+        }
+    }
+
+    /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
+    pub(super) async fn introduce(&mut self, bridge: &Bridge, errand: Errand) -> Result<(), ClientError> {
+        let settings = bridge.settings();
+        let upstream = &settings.config.upstream;
+        let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
+        let (purpose, more): (_, &[_]) = match errand {
+            Errand::Link(rank) => (format!("proxy-link={rank}"), &[]),
+            Errand::Snapshot(floor) => (format!("min-offset={floor}"), &["rdb-only", "1"]),
+        };
+        let mut words = vec!["REPLCONF", "listening-port", &port, "capa", "eof", "capa", "psync2", "capa", &purpose];
+        words.extend(more);
+        words.extend(upstream.announce_ip.iter().flat_map(|ip| ["ip-address", ip]));
+        self.call(&words).await.map_err(ClientError::in_handshake)?;
+        match self.call(&["REPLCONF", "version", &upstream.announce_version]).await {
+            // Only Valkey knows the option.
+            Ok(_) | Err(ClientError::Refused(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Asks for the stream from `from`, or for a snapshot.
+    pub(super) async fn psync(&mut self, bridge: &Bridge, from: Option<Position>) -> Result<PsyncReply, ClientError> {
+        let (id, next_byte) =
+            from.map_or(("?".into(), "-1".into()), |from| (from.id.to_string(), from.offset.next_byte().to_string()));
+        self.send(&resp::command(&[&bridge.settings().config.upstream.psync_command, &id, &next_byte])).await?;
+        loop {
+            return match &self.line().await?[..] {
+                [] => continue,
+                [b'-', text @ ..] => Err(ClientError::refusal(printable(text)).in_handshake()),
+                line => PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line))),
+            };
+        }
+    }
+
+    /// Asks for a snapshot, and returns its position.
+    pub(super) async fn request_snapshot(&mut self, bridge: &Bridge) -> Result<Position, ClientError> {
+        match self.psync(bridge, None).await? {
+            PsyncReply::Full(position) => Ok(position),
+            PsyncReply::Continue(_) => Err(ClientError::Unexpected("+CONTINUE to a request for a snapshot".into())),
+        }
+    }
+}

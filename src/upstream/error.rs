@@ -1,0 +1,28 @@
+//! Why a link or a fetch ended.
+
+use super::ClientError;
+use crate::protocol::ScanError;
+use crate::store::ArrivalError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum UpstreamError {
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error(transparent)]
+    Snapshot(#[from] ArrivalError),
+    #[error("the stream is malformed: {0}")]
+    Stream(#[from] ScanError),
+    /// The server is not the one to use, or not now.
+    #[error("{0}")]
+    Unfit(&'static str),
+    #[error("{0}")]
+    NotYet(&'static str),
+    #[error("{0}")]
+    Held(String),
+}
+
+impl From<std::io::Error> for UpstreamError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Client(error.into())
+    }
+}

@@ -1,0 +1,125 @@
+//! Reads the stream in batches. A quiet stream is passed on at once; a busy one is gathered for up to
+//! `downstream.batch_delay`, since one write to each replica for many commands is where the CPU is saved.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use super::client::Client;
+use super::error::UpstreamError;
+use crate::net::{Pause, Stream};
+use crate::protocol::Scanner;
+use crate::store::Piece;
+
+const BUFFER: usize = 256 * 1024;
+/// Larger batches save nothing more, and fall out of the processor's cache while they are fanned out.
+const MAX_BATCH: usize = 1024 * 1024;
+/// The longest that the socket goes unread, and so the longest that a first GETACK can go unnoticed.
+const MAX_BLIND: Duration = Duration::from_millis(1);
+/// After a GETACK, every packet is looked at for this long: clients that WAIT tend to do so again.
+const WATCHFUL_FOR: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Batch {
+    pub pieces: Vec<Piece>,
+    pub len: usize,
+    pub getack: bool,
+}
+
+pub struct Gatherer {
+    scanner: Scanner,
+    pause: Pause,
+    batch: Batch,
+    /// How much of the client's inbox the scanner has seen, and the last boundary in that.
+    scanned: usize,
+    boundary: Option<usize>,
+    /// What arrives before this is gathered.
+    due: Instant,
+    /// The last batch had to wait, so the next probably will: pause without looking first.
+    busy: bool,
+    watchful_until: Instant,
+}
+
+impl Gatherer {
+    pub fn new() -> std::io::Result<Self> {
+        let now = Instant::now();
+        let (scanner, pause, batch) = (Scanner::default(), Pause::new()?, Batch::default());
+        Ok(Self { scanner, pause, batch, scanned: 0, boundary: None, due: now, busy: false, watchful_until: now })
+    }
+
+    /// Waits until a batch is due. Safe to cancel.
+    pub async fn gather(&mut self, master: &mut Client) -> Result<(), UpstreamError> {
+        self.scan(master)?;
+        loop {
+            let now = Instant::now();
+            let early = self.due.saturating_duration_since(now);
+            if self.batch.len > 0 && (early.is_zero() || self.batch.getack || self.batch.len >= MAX_BATCH) {
+                return Ok(());
+            }
+            if self.batch.len == 0 && (early.is_zero() || !self.busy) {
+                self.busy = false;
+                master.inbox.fill(&mut master.stream, BUFFER).await?;
+            } else if now < self.watchful_until {
+                tokio::select! {
+                    biased;
+                    read = master.inbox.fill(&mut master.stream, BUFFER) => read?,
+                    waited = self.pause.wait(early) => waited?,
+                }
+            } else {
+                self.busy = true;
+                master.stream.socket().unwatch();
+                self.pause.wait(early.min(MAX_BLIND)).await?;
+                try_fill(master).await?;
+            }
+            // A short read has emptied a plain socket. TLS hands over a record at a time.
+            while self.scan(master)? && self.batch.len < MAX_BATCH && try_fill(master).await? {}
+        }
+    }
+
+    /// Scans what is new in the inbox. True if the socket may hold more.
+    fn scan(&mut self, master: &mut Client) -> Result<bool, UpstreamError> {
+        let new = &master.inbox.data()[self.scanned..];
+        if new.is_empty() {
+            return Ok(false);
+        }
+        let found = self.scanner.scan(new)?;
+        self.boundary = found.boundary.map(|len| self.scanned + len).or(self.boundary);
+        self.batch.getack |= found.getack;
+        self.batch.len += new.len();
+        self.scanned += new.len();
+        let full = master.inbox.is_full();
+        if full {
+            self.seal(master);
+        }
+        Ok(full || matches!(master.stream, Stream::Tls(_)))
+    }
+
+    fn seal(&mut self, master: &mut Client) {
+        if self.scanned > 0 {
+            let bytes = master.inbox.take(std::mem::take(&mut self.scanned));
+            self.batch.pieces.push(Piece { bytes, boundary: self.boundary.take() });
+        }
+    }
+
+    /// What has been gathered. The next batch is due `delay` from now, unless this one was cut short for its size.
+    pub fn take(&mut self, master: &mut Client, delay: Duration) -> Batch {
+        self.seal(master);
+        let now = Instant::now();
+        self.due = if self.batch.len >= MAX_BATCH { now } else { now + delay };
+        if self.batch.getack {
+            self.watchful_until = now + WATCHFUL_FOR;
+        }
+        std::mem::take(&mut self.batch)
+    }
+}
+
+/// Reads only if that takes no waiting.
+async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
+    let mut read = pin!(master.inbox.fill(&mut master.stream, BUFFER));
+    poll_fn(|cx| match read.as_mut().poll(cx) {
+        Poll::Ready(result) => Poll::Ready(result.map(|()| true)),
+        Poll::Pending => Poll::Ready(Ok(false)),
+    })
+    .await
+}

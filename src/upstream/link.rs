@@ -1,0 +1,188 @@
+//! The main link: connect, decide, sync, relay, and start over when it ends.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tracing::{error, info, warn};
+
+use super::backoff::Backoff;
+use super::client::{Client, ClientError, Errand};
+use super::error::UpstreamError;
+use super::full_sync::FullSync;
+use super::guard::Guard;
+use super::plan::{Plan, bytes_lost, plan};
+use super::transfer::Transfer;
+use super::{probe, relay};
+use crate::bridge::{Bridge, Phase, SyncKind};
+use crate::config::Address;
+use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId};
+use crate::store::View;
+
+/// A link that lasted this long ended for a new reason.
+const SETTLED: Duration = Duration::from_secs(1);
+
+struct Follower {
+    bridge: Arc<Bridge>,
+    guard: Guard,
+    full_sync: FullSync,
+    /// Without INFO, only an earlier answer tells that the next request will cost a fork too.
+    refused_to_resume: bool,
+    told_of_missing_info: bool,
+}
+
+pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
+    let mut follower = Follower {
+        bridge: bridge.clone(),
+        guard: Guard::default(),
+        full_sync: FullSync::new(bridge.clone(), hand_over),
+        refused_to_resume: false,
+        told_of_missing_info: false,
+    };
+    // Short, because the master's backlog is filling meanwhile and a connection costs it nothing.
+    let mut retry = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
+    let mut addresses = bridge.link.address.subscribe();
+    loop {
+        let Some(address) = addresses.borrow_and_update().clone() else {
+            let _ = addresses.changed().await;
+            continue;
+        };
+        let (Err(error), moved) = tokio::select! {
+            ended = follower.follow(&address) => (ended, false),
+            _ = addresses.changed() => (Err(UpstreamError::Unfit("the master has moved")), true),
+        };
+        let uptime = bridge.link.phase().is_up().then(|| bridge.link.phase_age());
+        bridge.store.drop_unfinished();
+        follower.full_sync.link_ended(uptime);
+        report(&bridge, &address, error);
+        if moved || uptime.is_some_and(|uptime| uptime > SETTLED) {
+            retry.reset();
+        } else {
+            tokio::time::sleep(retry.next()).await;
+        }
+    }
+}
+
+/// One line for each change of state, however many attempts it lasts.
+fn report(bridge: &Bridge, master: &Address, error: UpstreamError) {
+    let reason = error.to_string();
+    let enter = |phase: fn(String) -> Phase| bridge.link.enter(phase(reason.clone()));
+    match error {
+        UpstreamError::Held(_) => {
+            if enter(Phase::Holding) {
+                error!(
+                    %master, reason,
+                    "the guard is holding: not syncing from this master, and serving the last good data; \
+                     run `psync-proxy restore` to give it its data back, or `psync-proxy accept` to follow it as it is"
+                );
+            }
+        }
+        UpstreamError::NotYet(_) => {
+            if enter(Phase::Waiting) {
+                info!(%master, reason, "waiting for the master");
+            }
+        }
+        _ => {
+            if enter(Phase::Down) {
+                warn!(%master, reason, "no link to the master; retrying");
+            }
+        }
+    }
+}
+
+impl Follower {
+    async fn follow(&mut self, address: &Address) -> Result<Infallible, UpstreamError> {
+        let bridge = self.bridge.clone();
+        let settings = bridge.settings();
+        let upstream = &settings.config.upstream;
+        let mut master =
+            Client::connect(address, &settings.tls, upstream.credentials.as_ref(), upstream.timeout).await?;
+        master.introduce(&bridge, Errand::Link(1)).await?;
+        // On this same connection, so that it describes the very process that will answer PSYNC.
+        let info = master.info().await?;
+        bridge.link.saw(info.clone());
+        if info.is_none() && !std::mem::replace(&mut self.told_of_missing_info, true) {
+            warn!(
+                "the master does not let this user run INFO; replicating without its offset, rewinds, donors, \
+                 extra ACK links and the guard's checks; grant +info for those"
+            );
+        }
+
+        let kind = self.sync(&mut master, info.as_ref()).await?;
+        self.refused_to_resume = false;
+        bridge.store.update_memo(|memo| {
+            (memo.hold, memo.accepted) = (None, None);
+            (memo.server, memo.keys) = info.as_ref().map_or((None, None), |info| (info.server, info.keys));
+        });
+        bridge.counters.upstream_sync(kind).inc();
+        bridge.link.note_io();
+        bridge.link.enter(Phase::Up(master.peer));
+        let view = bridge.store.view();
+        let id = view.history.map_or(ReplId::NONE, |history| history.id());
+        info!(master = %address, sync = kind.label(), %id, offset = %view.head, "link to the master is up");
+
+        let peer = master.peer;
+        tokio::select! {
+            biased;
+            ended = relay::run(&bridge, master, info.as_ref(), kind) => ended,
+            ended = probe::run(&bridge, peer, info.as_ref()) => ended,
+        }
+    }
+
+    async fn sync(&mut self, master: &mut Client, info: Option<&Info>) -> Result<SyncKind, UpstreamError> {
+        let view = self.bridge.store.view();
+        let plan = plan(view.history.as_deref(), view.resume, info);
+        if let Plan::Wait(reason) = plan {
+            return Err(UpstreamError::NotYet(reason));
+        }
+        match (&view.history, info) {
+            (Some(history), Some(info)) => {
+                self.guard.judge(&self.bridge, info, bytes_lost(history, view.resume, info))?
+            }
+            (Some(_), None) => self.guard.judge_blind(&self.bridge, false)?,
+            (None, _) => {}
+        }
+        let (fork, master_end) = match plan {
+            Plan::Resume { fork, master_end } => (fork, master_end),
+            Plan::Full(reason) | Plan::Wait(reason) => return self.full_sync.run(master, info, reason).await,
+        };
+
+        let berth =
+            if self.refused_to_resume && info.is_none() { Some(self.full_sync.prepare(info).await?) } else { None };
+        match master.psync(&self.bridge, Some(fork)).await? {
+            PsyncReply::Continue(id) => {
+                self.full_sync.resumed();
+                let id = id.unwrap_or(fork.id);
+                // If the id is not the one that INFO gave, all we know is that the master has what we asked for.
+                let end = if info.is_some_and(|info| info.position.id == id) { master_end } else { fork.offset };
+                self.resume(&view, fork, id, end)
+            }
+            PsyncReply::Full(position) => {
+                self.refused_to_resume = true;
+                self.full_sync.forked(info);
+                if info.is_none() {
+                    if view.holds(position) && position.offset < view.resume {
+                        return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
+                    }
+                    self.guard.judge_blind(&self.bridge, !view.holds(position))?;
+                }
+                self.full_sync.take_unasked(master, position, berth).await
+            }
+        }
+    }
+
+    fn resume(&self, view: &View, fork: Position, id: ReplId, master_end: Offset) -> Result<SyncKind, UpstreamError> {
+        let dropped = view.resume.since(fork.offset);
+        if view.history.as_ref().is_some_and(|history| history.id() != id) {
+            self.bridge.store.switch(fork.offset, id, Position { id: fork.id, offset: master_end });
+        } else if dropped > 0 {
+            return Err(ClientError::Unexpected("its id changed during the handshake".into()).into());
+        }
+        if dropped == 0 {
+            return Ok(SyncKind::Partial);
+        }
+        warn!(fork = %fork.offset, dropped, "the new master is behind the proxy; rewound to where they part");
+        Ok(SyncKind::Rewind)
+    }
+}

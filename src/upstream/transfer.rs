@@ -1,0 +1,103 @@
+//! Reads a snapshot off a connection, in either framing, into the store.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+use tracing::info;
+
+use super::client::{Client, ClientError};
+use super::error::UpstreamError;
+use crate::bridge::{Bridge, Source};
+use crate::protocol::{Framing, RdbFormat, Server, printable};
+use crate::store::Arrival;
+
+const BUFFER: usize = 256 * 1024;
+/// Bytes are gathered up to this many, or for this long, before they go to the disk and on to waiting replicas.
+const WRITE_BYTES: usize = 1024 * 1024;
+const WRITE_DELAY: Duration = Duration::from_millis(20);
+
+/// The two versions that a donor's snapshot is judged by.
+#[derive(Clone, Copy)]
+pub struct Donation {
+    pub master: Server,
+    pub donor: Server,
+}
+
+/// A snapshot that has been promised on a side connection.
+pub struct Transfer {
+    pub client: Client,
+    pub arrival: Arrival,
+    pub donation: Option<Donation>,
+}
+
+impl Transfer {
+    pub async fn complete(mut self, bridge: &Bridge) -> Result<(), UpstreamError> {
+        complete(bridge, &mut self.client, self.arrival, self.donation).await
+    }
+}
+
+/// Receives the snapshot and takes it into service. Whatever follows it stays in the client's inbox.
+pub async fn complete(
+    bridge: &Bridge,
+    client: &mut Client,
+    mut arrival: Arrival,
+    donation: Option<Donation>,
+) -> Result<(), UpstreamError> {
+    let source = if donation.is_some() { Source::Donor } else { Source::Master };
+    let result = async {
+        receive(bridge, client, &mut arrival, donation).await?;
+        Ok::<_, UpstreamError>(arrival.finish(client.timeout).await?)
+    };
+    let result = result.await;
+    bridge.counters.fetch(source, result.is_ok()).inc();
+    let snapshot = result?;
+    let (offset, bytes) = (snapshot.position.offset, snapshot.progress().len);
+    info!(source = source.label(), from = %client.peer, %offset, bytes, format = %snapshot.format, "stored a snapshot");
+    Ok(())
+}
+
+async fn receive(
+    bridge: &Bridge,
+    client: &mut Client,
+    arrival: &mut Arrival,
+    donation: Option<Donation>,
+) -> Result<(), UpstreamError> {
+    let admit = |format: RdbFormat| match donation {
+        Some(Donation { master, donor }) if !master.loads_from(donor, Some(format)) => {
+            Err(UpstreamError::Unfit(super::donors::TOO_NEW))
+        }
+        _ => Ok(()),
+    };
+    let mut framing = loop {
+        match &client.line().await?[..] {
+            [] => arrival.check()?,
+            line => break Framing::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line)))?,
+        }
+    };
+    arrival.announce_len(framing.remaining());
+
+    let (mut pieces, mut gathered, mut write_at) = (Vec::new(), 0, None);
+    loop {
+        let (len, trailer) = framing.split(client.inbox.data());
+        if len > 0 {
+            pieces.push(client.inbox.take(len));
+            gathered += len;
+            write_at.get_or_insert_with(|| Instant::now() + WRITE_DELAY);
+            bridge.counters.received.inc_by(len as u64);
+        }
+        if trailer.is_some() || gathered >= WRITE_BYTES || write_at.is_some_and(|due| due <= Instant::now()) {
+            arrival.write(std::mem::take(&mut pieces), admit).await?;
+            (gathered, write_at) = (0, None);
+        }
+        if let Some(len) = trailer {
+            client.inbox.skip(len);
+            return Ok(());
+        }
+        let deadline = write_at.unwrap_or_else(|| Instant::now() + client.timeout);
+        match timeout_at(deadline, client.inbox.fill(&mut client.stream, BUFFER)).await {
+            Ok(read) => read?,
+            Err(_) if write_at.is_some() => {}
+            Err(_) => return Err(ClientError::Timeout(client.timeout).into()),
+        }
+    }
+}
