@@ -4,6 +4,7 @@ mod harness;
 
 mod auth;
 mod chaos;
+mod cli;
 mod commands;
 mod corruption;
 mod crash;
@@ -18,6 +19,7 @@ mod metrics;
 mod power_loss;
 mod reload;
 mod replication;
+mod restore;
 mod rewind;
 mod sentinel;
 mod shutdown;

@@ -1,55 +1,155 @@
 //! The command line: with no subcommand it runs the proxy.
 
+mod actions;
+mod api;
+mod check;
+mod output;
+mod progress;
+mod restore;
+mod status;
+mod status_view;
 mod verify;
 
-use std::fmt::Display;
+use std::error::Error;
+use std::io;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 
+use self::api::{Api, ApiError};
 use crate::app;
 use crate::bridge::Settings;
-use crate::config::Sources;
+use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
 
 /// `EX_USAGE`: starting again with the same settings will not help.
 const BAD_SETTINGS: u8 = 64;
 const FAILED: u8 = 1;
 
+const EXAMPLES: &str = "\
+Examples:
+  Follow a master, and serve replicas on 127.0.0.1:6380:
+    psync-proxy --upstream redis.internal:6379
+    redis-cli -p REPLICA_PORT REPLICAOF 127.0.0.1 6380
+
+  Serve other hosts, which must give the master's password:
+    export PSYNC_PROXY_UPSTREAM_PASSWORD_FILE=/run/secrets/redis
+    psync-proxy --upstream redis.internal:6379 --listen 0.0.0.0:6380
+
+  Try a config file, run with it, and watch the replicas:
+    psync-proxy check --config proxy.toml
+    psync-proxy --config proxy.toml
+    psync-proxy status --config proxy.toml --watch
+
+Every key of the file has a variable, PSYNC_PROXY_<TABLE>_<KEY>.";
+
+const RESTORE_EXAMPLES: &str = "\
+Examples:
+  psync-proxy restore --config proxy.toml
+  psync-proxy restore --config proxy.toml --user admin --password-file admin.txt
+
+Run it beside the proxy, as its user. If it is interrupted, run it again.";
+
 /// A transparent replication proxy for Redis and Valkey
+///
+/// The master syncs once, to the proxy, and any number of replicas sync from the proxy.
+/// With no subcommand, this runs the proxy.
 #[derive(Parser)]
-#[command(name = "psync-proxy", version)]
+#[command(name = "psync-proxy", version, after_help = EXAMPLES)]
 struct Cli {
-    #[command(flatten)]
-    sources: Sources,
     #[command(subcommand)]
     command: Option<Command>,
+    #[command(flatten)]
+    sources: Sources,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Validate the settings, and print those in effect with secrets hidden
+    Check,
+    /// Show a running proxy's master, link, backlog, snapshot and replicas
+    Status(status::Options),
+    /// Have a running proxy fetch a new snapshot, and wait for it
+    Refresh,
+    /// End the guard's hold: the replicas drop their data and take the master's
+    Accept,
+    /// Give a master that lost its data the running proxy's copy
+    #[command(after_help = RESTORE_EXAMPLES)]
+    Restore(restore::Options),
     /// Check every byte of a data directory that no proxy is using
     Verify,
+    /// Succeed if a running proxy answers, whatever the state of its master
+    Health,
+    /// Print a completion script for a shell
+    Completions { shell: Shell },
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Tls(Box<dyn Error>),
+    #[error(transparent)]
+    Run(#[from] app::RunError),
+    #[error(transparent)]
+    Api(#[from] ApiError),
+    #[error(transparent)]
+    Fetch(#[from] actions::FetchError),
+    #[error(transparent)]
+    Restore(#[from] restore::RestoreError),
+    #[error("{0}")]
+    Verify(String),
+    #[error("cannot start: {0}")]
+    Runtime(io::Error),
+    #[error("cannot write the output: {0}")]
+    Output(#[from] io::Error),
 }
 
 /// Runs the program with this process's arguments.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
-    let config = match cli.sources.load() {
-        Ok(config) => config,
-        Err(error) => return fail(BAD_SETTINGS, error),
+    let failure = match run(Cli::parse()) {
+        Ok(()) => return ExitCode::SUCCESS,
+        // A reader such as `head` has seen enough.
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
+        Err(failure) => failure,
     };
-    let result = match cli.command {
-        Some(Command::Verify) => verify::run(&config.storage.dir),
-        None => match Tls::new(&config) {
-            Ok(tls) => app::run(cli.sources, Settings { config, tls }).map_err(|error| error.to_string()),
-            Err(error) => return fail(BAD_SETTINGS, error),
-        },
-    };
-    result.map_or_else(|error| fail(FAILED, error), |()| ExitCode::SUCCESS)
+    output::note(format_args!("psync-proxy: {failure}"));
+    ExitCode::from(if matches!(failure, Failure::Config(_) | Failure::Tls(_)) { BAD_SETTINGS } else { FAILED })
 }
 
-fn fail(code: u8, error: impl Display) -> ExitCode {
-    eprintln!("psync-proxy: {error}");
-    ExitCode::from(code)
+fn run(Cli { command, sources }: Cli) -> Result<(), Failure> {
+    let api = || Ok::<_, Failure>(Api::new(sources.admin_listen()?)?);
+    let settings = || {
+        let config = sources.load()?;
+        Ok::<_, Failure>(Settings { tls: Tls::new(&config).map_err(|error| Failure::Tls(error.into()))?, config })
+    };
+    match command {
+        None => Ok(app::run(sources.clone(), settings()?)?),
+        Some(Command::Check) => check::run(&settings()?.config),
+        Some(Command::Status(options)) => block_on(status::run(&api()?, &options)),
+        Some(Command::Refresh) => block_on(actions::refresh(&api()?)),
+        Some(Command::Accept) => block_on(actions::accept(&api()?)),
+        Some(Command::Health) => block_on(actions::health(&api()?)),
+        Some(Command::Restore(options)) => {
+            let Settings { config, tls } = settings()?;
+            block_on(async { Ok(restore::run(&api()?, &config, &tls, &options).await?) })
+        }
+        Some(Command::Verify) => verify::run(&sources.load()?.storage.dir).map_err(Failure::Verify),
+        Some(Command::Completions { shell }) => {
+            // The generator panics if its writer fails, so it does not get the real one.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "psync-proxy", &mut script);
+            Ok(output::print(String::from_utf8_lossy(&script))?)
+        }
+    }
+}
+
+fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::Runtime)?;
+    let outcome = runtime.block_on(work);
+    // A name lookup that has timed out must not keep the command alive.
+    runtime.shutdown_background();
+    outcome
 }

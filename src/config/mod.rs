@@ -20,7 +20,7 @@ mod values;
 #[cfg(test)]
 mod tests;
 
-pub use address::{Address, AddressError};
+pub use address::Address;
 pub use error::ConfigError;
 pub use secret::Secret;
 pub use settings::*;

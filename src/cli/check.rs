@@ -1,0 +1,14 @@
+//! `check`: reports on settings that were loaded as a start would load them, certificates included.
+
+use super::Failure;
+use super::output::{note, print};
+use crate::config::Config;
+
+/// Standard output gets the settings alone, so that two runs can be compared.
+pub fn run(config: &Config) -> Result<(), Failure> {
+    print(config.normal_form())?;
+    for warning in config.warnings() {
+        note(format_args!("warning: {warning}"));
+    }
+    Ok(())
+}

@@ -1,0 +1,136 @@
+//! The record of the master's settings as they were found. It is on disk before the first one
+//! changes, so that a second run can put them back. It holds passwords, so it is private.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::RestoreError;
+use crate::config::Address;
+
+const NAME: &str = "restore-journal";
+/// Far more than a few settings take.
+const MAX_BYTES: u64 = 1 << 20;
+
+/// A setting of the master that must be different while it copies from the proxy.
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+pub struct Change {
+    pub name: String,
+    pub found: String,
+    pub needed: String,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Record {
+    master: String,
+    proxy: String,
+    changes: Vec<Change>,
+}
+
+pub struct Journal {
+    path: PathBuf,
+    master: String,
+    record: Option<Record>,
+}
+
+impl Journal {
+    /// Reads what an interrupted run left, if anything.
+    pub fn open(dir: &Path, master: &Address) -> Result<Self, RestoreError> {
+        let mut journal = Self { path: dir.join(NAME), master: master.to_string(), record: None };
+        match read(&journal.path) {
+            Ok(record) if record.master == journal.master => journal.record = Some(record),
+            Ok(record) if record.changes.is_empty() => {}
+            Ok(Record { master, .. }) => {
+                return Err(RestoreError::OtherJournal { path: journal.path, master });
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(journal.error(error)),
+        }
+        Ok(journal)
+    }
+
+    /// The address that the master was told to copy from.
+    pub fn proxy(&self) -> Option<Address> {
+        self.record.as_ref()?.proxy.parse().ok()
+    }
+
+    /// Newest first, which is the order in which to undo them.
+    pub fn changes(&self) -> Vec<Change> {
+        self.record.iter().flat_map(|record| record.changes.iter().rev().cloned()).collect()
+    }
+
+    /// Adds to what earlier runs recorded.
+    pub fn record(&mut self, proxy: &Address, changes: &[Change]) -> Result<(), RestoreError> {
+        let earlier = self.record.as_ref().map_or(&[][..], |record| &record.changes);
+        let record =
+            Record { master: self.master.clone(), proxy: proxy.to_string(), changes: [earlier, changes].concat() };
+        match write(&self.path, &record) {
+            Ok(()) => self.record = Some(record),
+            // With nothing to put back, a full disk is no reason to leave a master empty.
+            Err(_) if changes.is_empty() => {}
+            Err(error) => return Err(self.error(error)),
+        }
+        Ok(())
+    }
+
+    pub fn remove(&mut self) -> Result<(), RestoreError> {
+        match self.record.take().map(|_| fs::remove_file(&self.path)) {
+            Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(self.error(error)),
+            _ => Ok(()),
+        }
+    }
+
+    fn error(&self, source: io::Error) -> RestoreError {
+        RestoreError::Journal { path: self.path.clone(), source }
+    }
+}
+
+fn read(path: &Path) -> io::Result<Record> {
+    let file = io::BufReader::new(File::open(path)?.take(MAX_BYTES));
+    // The parser's message could quote a password.
+    serde_json::from_reader(file).map_err(|_| io::Error::other("it is damaged, and must be deleted"))
+}
+
+fn write(path: &Path, record: &Record) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(&serde_json::to_vec_pretty(record)?)?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    File::open(path.with_file_name("."))?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn change(found: &str, needed: &str) -> Change {
+        Change { name: "masterauth".to_owned(), found: found.to_owned(), needed: needed.to_owned() }
+    }
+
+    #[test]
+    fn changes_of_several_runs_are_undone_newest_first() {
+        let dir = tempfile::tempdir().unwrap();
+        let (master, proxy) = ("m:1".parse().unwrap(), "p:2".parse().unwrap());
+        for step in [change("a", "b"), change("b", "c")] {
+            Journal::open(dir.path(), &master).unwrap().record(&proxy, &[step]).unwrap();
+        }
+        let mut journal = Journal::open(dir.path(), &master).unwrap();
+        assert!(journal.changes() == [change("b", "c"), change("a", "b")]);
+        assert!(matches!(Journal::open(dir.path(), &proxy), Err(RestoreError::OtherJournal { .. })));
+        journal.remove().unwrap();
+        assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn a_directory_is_needed_only_if_a_setting_changes() {
+        let dir = tempfile::tempdir().unwrap();
+        let address = "m:1".parse().unwrap();
+        let mut journal = Journal::open(&dir.path().join("absent"), &address).unwrap();
+        assert!(journal.record(&address, &[]).is_ok());
+        assert!(journal.record(&address, &[change("a", "b")]).is_err());
+    }
+}

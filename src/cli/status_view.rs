@@ -1,0 +1,248 @@
+//! Lays the status document out for a person to read.
+
+use std::time::Duration;
+
+use super::output::{count, human_duration, printable};
+use crate::admin::status::{ReplicaStatus, Status};
+use crate::config::human_bytes;
+
+/// `now` is in Unix seconds.
+pub fn render(status: &Status, now: f64) -> String {
+    let proxy = format!("{}, version {}, up {}", status.listen, status.version, seconds(status.uptime_seconds as f64));
+    let fields = [
+        ("Proxy", Some(proxy)),
+        ("Master", Some(master(status))),
+        ("Link", Some(link(status))),
+        ("Guard", Some(guard(status))),
+        ("History", Some(history(status))),
+        ("Backlog", Some(backlog(status, now))),
+        ("Storage", storage(status)),
+        ("Snapshot", Some(snapshot(status, now))),
+        ("Fetch", fetch(status)),
+        ("Replicas", Some(replica_counts(&status.replicas))),
+    ];
+    let rows = fields.into_iter().filter_map(|(name, text)| Some([name.to_owned(), text?]));
+    let summary = table(rows.collect());
+    if status.replicas.is_empty() {
+        return summary;
+    }
+    let header = ["REPLICA", "STATE", "CONNECTED", "LAG", "LAG TIME", "SYNC", "LAST FULL SYNC"];
+    let mut rows = vec![header.map(str::to_owned)];
+    rows.extend(status.replicas.iter().map(replica));
+    rows[1..].sort();
+    format!("{summary}\n\n{}", table(rows))
+}
+
+fn master(status: &Status) -> String {
+    let upstream = &status.upstream;
+    join([
+        Some(upstream.address.clone().unwrap_or("not yet named by Sentinel".to_owned())),
+        upstream.server.clone(),
+        upstream.keys.map(|keys| count(keys, "key")),
+    ])
+}
+
+fn link(status: &Status) -> String {
+    let upstream = &status.upstream;
+    let state = format!("{} for {}", upstream.link, seconds(upstream.state_seconds as f64));
+    if upstream.link != "up" {
+        // The guard's line gives the reason for a hold.
+        return match upstream.reason.as_ref().filter(|_| upstream.link != "holding") {
+            Some(reason) => format!("{state}: {reason}"),
+            None => state,
+        };
+    }
+    let behind = upstream.offset.zip(status.history.as_ref());
+    join([
+        Some(state),
+        behind.map(|(master, ours)| match master.saturating_sub(ours.offset) {
+            0 => "level with the master".to_owned(),
+            bytes => format!("{} behind the master", human_bytes(bytes)),
+        }),
+        (upstream.ack_links > 1).then(|| format!("{} ACK links", upstream.ack_links)),
+    ])
+}
+
+fn guard(status: &Status) -> String {
+    match &status.guard.holding {
+        Some(reason) => format!("HOLDING: {reason}"),
+        None if status.guard.mode == "hold" => "armed: holds if the master loses data".to_owned(),
+        None => "off: follows a master that has lost data".to_owned(),
+    }
+}
+
+fn history(status: &Status) -> String {
+    let Some(history) = &status.history else {
+        return "none yet".to_owned();
+    };
+    let earlier = history.previous.len() as u64;
+    join([
+        Some(format!("{} at offset {}", history.id, history.offset)),
+        (earlier > 0).then(|| count(earlier, "earlier id")),
+    ])
+}
+
+fn backlog(status: &Status, now: f64) -> String {
+    let backlog = &status.backlog;
+    join([
+        Some(format!("{} of {}", human_bytes(backlog.size_bytes), human_bytes(backlog.limit_bytes))),
+        backlog.oldest_timestamp.map(|oldest| format!("reaching back {}", seconds(now - oldest))),
+    ])
+}
+
+fn storage(status: &Status) -> Option<String> {
+    let backlog = &status.backlog;
+    let text = join([
+        backlog.degraded.as_ref().map(|reason| format!("DEGRADED: {reason}")),
+        (backlog.corruptions > 0).then(|| count(backlog.corruptions, "corruption") + " found"),
+    ]);
+    (!text.is_empty()).then_some(text)
+}
+
+fn snapshot(status: &Status, now: f64) -> String {
+    let Some(snapshot) = &status.snapshot else {
+        return "none".to_owned();
+    };
+    let state = match (snapshot.usable, snapshot.fresh) {
+        (false, _) => "unusable",
+        (true, false) => "stale",
+        (true, true) => "fresh",
+    };
+    let head = status.history.as_ref().filter(|_| snapshot.usable).map(|history| history.offset);
+    join([
+        Some(format!("{state}, {} ({})", human_bytes(snapshot.size_bytes), snapshot.format)),
+        Some(format!("{} old", seconds(now - snapshot.timestamp))),
+        head.map(|head| format!("{} to replay", human_bytes(head.saturating_sub(snapshot.offset)))),
+    ])
+}
+
+fn fetch(status: &Status) -> Option<String> {
+    let fetch = &status.fetch;
+    let text = join([
+        fetch.running.then(|| "running".to_owned()),
+        fetch.received_bytes.map(|bytes| format!("{} received", human_bytes(bytes))),
+        (!fetch.donors.is_empty()).then(|| format!("donors {}", fetch.donors.join(" "))),
+        fetch.last_error.as_ref().map(|error| format!("the last one failed: {error}")),
+    ]);
+    (!text.is_empty()).then_some(text)
+}
+
+fn replica_counts(replicas: &[ReplicaStatus]) -> String {
+    let online = replicas.iter().filter(|replica| replica.state == "online").count();
+    match (online, replicas.len() - online) {
+        (0, 0) => "none".to_owned(),
+        (_, 0) => format!("{online} online"),
+        (_, syncing) => format!("{online} online, {syncing} syncing"),
+    }
+}
+
+fn replica(replica: &ReplicaStatus) -> [String; 7] {
+    let name = match replica.kind.as_str() {
+        "replica" => replica.address.clone(),
+        kind => format!("{} ({kind})", replica.address),
+    };
+    let sent = replica.snapshot_sent_bytes.filter(|_| replica.state != "online");
+    let sync = sent.map(|sent| match replica.snapshot_size_bytes {
+        Some(size @ 1..) => format!("{}% of {}", u128::from(sent) * 100 / u128::from(size), human_bytes(size)),
+        _ => human_bytes(sent),
+    });
+    [
+        Some(name),
+        Some(replica.state.clone()),
+        Some(seconds(replica.connected_seconds as f64)),
+        replica.lag_bytes.map(human_bytes),
+        replica.lag_seconds.map(seconds),
+        sync,
+        replica.last_full_sync_reason.clone(),
+    ]
+    .map(|cell| cell.unwrap_or("-".to_owned()))
+}
+
+/// A timestamp from a clock that runs ahead of ours counts as now.
+fn seconds(seconds: f64) -> String {
+    human_duration(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+}
+
+fn join<const N: usize>(parts: [Option<String>; N]) -> String {
+    Vec::from_iter(parts.into_iter().flatten()).join(", ")
+}
+
+fn table<const N: usize>(rows: Vec<[String; N]>) -> String {
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let lines = rows.iter().map(|row| {
+        let padded =
+            row.iter().zip(widths).map(|(cell, width)| printable(cell) + &" ".repeat(width - cell.chars().count() + 2));
+        padded.collect::<String>().trim_end().to_owned()
+    });
+    Vec::from_iter(lines).join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_busy_proxy_reads_at_a_glance() {
+        let status = json!({
+            "version": "1.2.3", "uptime_seconds": 7_500, "listen": "0.0.0.0:6380",
+            "upstream": {
+                "address": "db:6379", "link": "up", "state_seconds": 200, "server": "Redis 8.2.3",
+                "offset": 3_146_752, "keys": 12_000, "ack_links": 2,
+            },
+            "history": { "id": "abc", "offset": 3_145_728, "previous": [{}] },
+            "backlog": { "size_bytes": 3_145_728, "limit_bytes": 1 << 30, "oldest_timestamp": 400.0 },
+            "snapshot": {
+                "offset": 1 << 20, "size_bytes": 4096, "format": "REDIS0012", "timestamp": 970.0,
+                "usable": true, "fresh": true,
+            },
+            "guard": { "mode": "hold" },
+            "replicas": [
+                {
+                    "address": "b:1", "kind": "proxy", "state": "snapshot", "connected_seconds": 2,
+                    "snapshot_sent_bytes": 1024, "snapshot_size_bytes": 4096,
+                    "last_full_sync_reason": "behind_backlog",
+                },
+                {
+                    "address": "a:1", "kind": "replica", "state": "online", "connected_seconds": 61,
+                    "lag_bytes": 2048, "lag_seconds": 0.25,
+                },
+            ],
+        });
+        let expected = "\
+Proxy     0.0.0.0:6380, version 1.2.3, up 2h 5m
+Master    db:6379, Redis 8.2.3, 12,000 keys
+Link      up for 3m 20s, 1.0 KiB behind the master, 2 ACK links
+Guard     armed: holds if the master loses data
+History   abc at offset 3145728, 1 earlier id
+Backlog   3.0 MiB of 1.0 GiB, reaching back 10m 0s
+Snapshot  fresh, 4.0 KiB (REDIS0012), 30s old, 2.0 MiB to replay
+Replicas  1 online, 1 syncing
+
+REPLICA      STATE     CONNECTED  LAG      LAG TIME  SYNC            LAST FULL SYNC
+a:1          online    1m 1s      2.0 KiB  250ms     -               -
+b:1 (proxy)  snapshot  2s         -        -         25% of 4.0 KiB  behind_backlog";
+        assert_eq!(render(&serde_json::from_value(status).unwrap(), 1000.0), expected);
+    }
+
+    #[test]
+    fn trouble_is_spelt_out_and_cannot_drive_the_terminal() {
+        let status = json!({
+            "upstream": { "link": "down", "reason": "refused\n\u{1b}[2J" },
+            "backlog": { "degraded": "disk full", "corruptions": 2 },
+            "fetch": { "last_error": "no donor" },
+            "guard": { "holding": "0 keys" },
+        });
+        let text = render(&serde_json::from_value(status).unwrap(), 0.0);
+        for line in [
+            "Link      down for 0s: refused??[2J",
+            "Guard     HOLDING: 0 keys",
+            "Storage   DEGRADED: disk full, 2 corruptions found",
+            "Fetch     the last one failed: no donor",
+        ] {
+            assert!(text.lines().any(|found| found == line), "{text}");
+        }
+    }
+}
