@@ -19,8 +19,14 @@ const HELD_BACK: u64 = 16;
 /// Progress wakes a waiting sender sooner.
 const RECHECK: Duration = Duration::from_secs(1);
 
-/// Returns the framing that was used, once all but the closing mark is sent.
-pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Grant<'_>) -> Result<Framing, Ending> {
+/// What completes a snapshot. The caller sends it once it is ready for the replica's answer.
+pub struct Closing {
+    pub bytes: Vec<u8>,
+    pub marked: bool,
+}
+
+/// Sends all but the closing bytes.
+pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Grant<'_>) -> Result<Closing, Ending> {
     let Connection { downstream, replica, psync, .. } = connection;
     let (bridge, snapshot) = (&downstream.bridge, &grant.snapshot);
     let framing = snapshot.total_len().map_or_else(Framing::random_mark, Framing::Length);
@@ -37,12 +43,17 @@ pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Gran
             (shown.state, shown.holds) = (State::Snapshot, Some(snapshot.position.offset));
             shown.snapshot = Some((sent, snapshot.total_len()));
         }
-        let complete = progress.stage == Stage::Complete;
-        let available = if complete { progress.len } else { progress.len.saturating_sub(HELD_BACK) };
-        if sent >= available {
-            if complete {
-                return Ok(framing);
+        let available = progress.len.saturating_sub(HELD_BACK);
+        if sent >= available && progress.stage == Stage::Complete {
+            let Some(mut bytes) = outlet.read_file(snapshot.extent(sent..progress.len)).await? else { continue };
+            bridge.counters.sent_snapshot.inc_by(bytes.len() as u64);
+            replica.progress().snapshot = Some((progress.len, Some(progress.len)));
+            if let Framing::Mark(mark) = &framing {
+                bytes.extend(mark);
             }
+            return Ok(Closing { bytes, marked: matches!(framing, Framing::Mark(_)) });
+        }
+        if sent >= available {
             outlet.send(b"").await?;
             let _ = tokio::time::timeout(RECHECK, updates.changed()).await;
             continue;
@@ -53,10 +64,7 @@ pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Gran
         sent += now_sent;
         bridge.counters.sent_snapshot.inc_by(now_sent);
         if let Some(rate) = rate.filter(|_| now_sent > 0) {
-            let resume_at = downstream.throttle.charge(now_sent, rate, Instant::now());
-            if sent < progress.len {
-                tokio::time::sleep_until(resume_at).await;
-            }
+            tokio::time::sleep_until(downstream.throttle.charge(now_sent, rate, Instant::now())).await;
         }
     }
 }

@@ -80,13 +80,17 @@ impl Outlet {
             let Ok(flushed) = timeout(BLOCKED_RECHECK, self.half.flush()).await else { return Ok(0) };
             flushed?;
             extent.range.end = extent.range.end.min(extent.range.start + TLS_PORTION);
-            let Some((_, bytes)) = finish(self.reader.read(extent, Vec::new(), copy), patience).await? else {
-                return Ok(0);
-            };
+            let Some(bytes) = self.read_file(extent).await? else { return Ok(0) };
             timeout(BLOCKED_RECHECK, self.half.write(&bytes)).await.unwrap_or(Ok(0))? as u64
         };
         self.blocked_since = (sent == 0).then_some(blocked_since);
         Ok(sent)
+    }
+
+    /// `None` if the bytes were trimmed meanwhile.
+    pub async fn read_file(&mut self, extent: Extent) -> Result<Option<Vec<u8>>, Ending> {
+        let patience = self.patience();
+        Ok(finish(self.reader.read(extent, Vec::new(), copy), patience).await?.map(|(_, bytes)| bytes))
     }
 
     /// Ends our side. The caller then waits for the peer's, since closing on unread ACKs would reset the connection

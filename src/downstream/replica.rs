@@ -18,7 +18,7 @@ use super::session::REQUEST_BUFFER;
 use super::{Downstream, feed, full_sync};
 use crate::bridge::{Disconnect, Refusal};
 use crate::net::{Inbox, Stream};
-use crate::protocol::{Ack, Framing, Hello, Offset, Position, Psync, PsyncReply, Reply, resp};
+use crate::protocol::{Ack, Hello, Offset, Position, Psync, PsyncReply, Reply, resp};
 use crate::store::{Cursor, Epoch, Standing};
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_secs(1);
@@ -156,7 +156,7 @@ impl Connection<'_> {
         bridge.counters.full_sync(grant.reason).inc();
         self.replica.note_full_sync(grant.reason);
         info!(replica = %self.replica.address, reason = grant.reason.label(), %offset, "full sync");
-        let framing = full_sync::send(self, outlet, &grant).await?;
+        let closing = full_sync::send(self, outlet, &grant).await?;
 
         // The view is taken first, so that a change after it shows as a change of epoch.
         let view = bridge.store.view();
@@ -166,7 +166,7 @@ impl Connection<'_> {
         if joins {
             self.begin_stream(State::Loading, view.epoch, offset, view.head);
         }
-        outlet.send(if let Framing::Mark(mark) = &framing { mark } else { b"" }).await?;
+        outlet.send(&closing.bytes).await?;
         if !self.replica.kind.acknowledges() {
             self.replica.progress().state = State::Online;
             bridge.counters.full_sync_duration.observe(self.replica.connected.elapsed().as_secs_f64());
@@ -179,7 +179,7 @@ impl Connection<'_> {
             return Ok(Err(Ending::history_changed()));
         }
         // A replica finds the mark only at the very end of a read, so nothing may follow it until it has.
-        if matches!(framing, Framing::Mark(_)) {
+        if closing.marked {
             loaded.notified().await;
         }
         Ok(Ok(Cursor::new(bridge.store.clone(), view.epoch, offset)))

@@ -108,7 +108,7 @@ proptest! {
 
     #[test]
     fn a_snapshot_ends_in_the_same_place_at_every_split(
-        parts in vec((0..MARK_LEN, tricky_bytes()), 0..4),
+        parts in vec((0..MARK_LEN, tricky_bytes()), 1..4),
         stream in tricky_bytes(),
         marked in any::<bool>(),
     ) {

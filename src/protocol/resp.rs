@@ -12,7 +12,7 @@ const MAX_REPLY_BYTES: usize = 4 * 1024 * 1024;
 const MAX_REPLY_DEPTH: u8 = 4;
 
 pub type Request = Vec<Vec<u8>>;
-type Parsed<T> = Result<Option<(T, usize)>, RespError>;
+pub type Parsed<T> = Result<Option<(T, usize)>, RespError>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RespError {
@@ -228,7 +228,7 @@ mod tests {
     #[test]
     fn inline_commands_and_keep_alives_are_requests() {
         assert_eq!(parse_request(b"\nPING"), Ok(Some((vec![], 1))));
-        assert_eq!(parse_request(b" auth  \"a \\\"b\" ''\r\n"), Ok(Some((words(&["auth", "a \"b", ""]), 20))));
+        assert_eq!(parse_request(b" auth  \"a \\\"b\" ''\r\n"), Ok(Some((words(&["auth", "a \"b", ""]), 19))));
         assert_eq!(parse_request(b"auth \"a\r\n"), Err(RespError::Malformed));
     }
 

@@ -38,7 +38,7 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
         let dir = tempfile::tempdir().unwrap();
         let (mut store, mut threads) = Store::open(&settings(&dir)).unwrap();
         store.found(Position::of('a', 0));
-        let (mut stream, mut boundaries) = (Vec::new(), vec![0]);
+        let (mut stream, mut boundaries) = (Vec::<u8>::new(), vec![0]);
         for _ in 0..120 {
             let action = random.u8(..12);
             if action >= 3 {

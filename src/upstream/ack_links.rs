@@ -124,7 +124,7 @@ async fn carry(
             read = client.stream.read(&mut discarded), if paused_until.is_none() => {
                 match read? {
                     0 => return Err(ClientError::Closed.into()),
-                    ..4096 => {
+                    1..4096 => {
                         client.stream.socket().unwatch();
                         paused_until = Some(tokio::time::Instant::now() + DISCARD_PAUSE);
                     }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use crate::bridge::Bridge;
 use crate::config::{Address, Credentials};
 use crate::net::{self, Inbox, Stream, Tls};
-use crate::protocol::resp::{self, RespError};
+use crate::protocol::resp::{self, Parsed};
 use crate::protocol::{Info, Offset, Position, PsyncReply, Reply, printable};
 
 /// A host that drops packets must not hold up the next attempt for the whole of `upstream.timeout`.
@@ -165,10 +165,7 @@ impl Client {
         Ok(timeout(self.timeout, sent).await.map_err(|_| ClientError::Timeout(self.timeout))??)
     }
 
-    async fn receive<T>(
-        &mut self,
-        parse: fn(&[u8]) -> Result<Option<(T, usize)>, RespError>,
-    ) -> Result<T, ClientError> {
+    async fn receive<T>(&mut self, parse: fn(&[u8]) -> Parsed<T>) -> Result<T, ClientError> {
         let patience = self.timeout;
         let received = async {
             loop {
