@@ -6,14 +6,16 @@ use std::path::{Path, PathBuf};
 use crate::harness::*;
 
 /// The most that one checksum covers.
-const BLOCK: u64 = 64 * 1024;
+const BLOCK: u64 = 256 * 1024;
 
-/// A killed proxy with three and a half segments, a replica at its head and one asleep at its start.
+/// A killed proxy with four segments, a replica at its head and one asleep at its start.
 struct Outage {
     scene: Scene,
     sleeper: Server,
     segments: Vec<PathBuf>,
     head: u64,
+    /// The end of a write that reached the files by itself, some 50 KB before the head.
+    mark: u64,
 }
 
 impl Outage {
@@ -21,18 +23,27 @@ impl Outage {
         let mut scene = Scene::start("storage.backlog_size = '16MiB'");
         let mut sleeper = scene.join();
         sleeper.shutdown();
-        scene.master.populate(3600, 1000);
+        while scene.proxy.files(".log").len() < 4 {
+            scene.master.populate(300, 1000);
+            scene.proxy.wait_caught_up(&scene.master);
+            wait_written(&scene.proxy);
+        }
+        scene.write_and_converge();
+        wait_written(&scene.proxy);
+        let mark = scene.master.offset();
+        scene.master.populate(50, 1000);
         scene.write_and_converge();
         wait_written(&scene.proxy);
         scene.proxy.kill();
         scene.relay.refuse();
         let (segments, head) = (scene.proxy.files(".log"), scene.master.offset());
-        assert_eq!(segments.len(), 4);
+        assert!(segments.len() == 4 && segment_start(&segments[3]) < mark);
         Self {
             scene,
             sleeper,
             segments,
             head,
+            mark,
         }
     }
 
@@ -73,16 +84,16 @@ impl Outage {
 #[test]
 fn torn_tail_costs_no_full_sync() {
     let mut outage = Outage::new();
-    resize(outage.last(), 200_001);
-    outage.keeps_all_before(segment_start(outage.last()) + 200_001);
+    resize(outage.last(), outage.mark + 1 - segment_start(outage.last()));
+    assert_eq!(outage.power_on(), outage.mark);
     assert_eq!(outage.recover(), (0, 0));
 }
 
 #[test]
 fn zeroed_tail_costs_no_full_sync() {
     let mut outage = Outage::new();
-    zero_from(outage.last(), 200_001);
-    outage.keeps_all_before(segment_start(outage.last()) + 200_001);
+    zero_from(outage.last(), outage.mark + 1 - segment_start(outage.last()));
+    assert_eq!(outage.power_on(), outage.mark);
     assert_eq!(outage.recover(), (0, 0));
 }
 
