@@ -167,7 +167,7 @@ fn with_no_donor_left_the_master_is_asked_only_for_a_replica_in_need() {
     );
 
     outrun_the_snapshot(&master, 0, &[]);
-    proxy.wait_status("/snapshot/usable", false);
+    wait_eq("snapshot_usable", 0, || proxy.count("snapshot_usable"));
     holds_for("the master left alone", Duration::from_secs(2), || {
         master.sync_full() == 1
     });

@@ -358,10 +358,10 @@ fn replicas_that_announce_one_address_do_not_repeat_a_series() {
     scene.proxy.wait_replicas("online", 3);
 
     // Prometheus rejects a sample that a scrape repeats.
-    let twins = scene
+    let samples = scene
         .proxy
         .metrics()
         .all(r#"replica_lag_bytes{replica="127.0.0.1:7"}"#);
-    assert_eq!(twins.len(), 1);
+    assert_eq!(samples.len(), 1);
     scene.assert_undisturbed();
 }

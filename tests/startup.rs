@@ -67,7 +67,7 @@ fn an_unreachable_master_is_reported_once_however_often_it_is_tried() {
     holds_for("one message", Duration::from_secs(2), || {
         complaints(&proxy.log()).len() == 1
     });
-    assert_one_complaint(&proxy, &[&address, "refused", "upstream.address"]);
+    assert_one_complaint(&proxy, &[&address, "refused", "check the address"]);
     assert!(
         proxy
             .status("/upstream/reason")
@@ -95,7 +95,7 @@ fn a_locked_data_directory_is_named_and_its_owner_goes_on() {
     let dir = owner.data_dir().display().to_string();
 
     let intruder = Proxy::new(master.port(), &format!("storage.dir = '{dir}'"));
-    assert_fails_to_start(&intruder, 1, &[&dir, "another", "storage.dir"]);
+    assert_fails_to_start(&intruder, 1, &[&dir, "another", "--data-dir"]);
 
     master.populate(100, 100);
     converged(&master, [&Server::replica_of(owner.port(), &[])]);
@@ -103,7 +103,7 @@ fn a_locked_data_directory_is_named_and_its_owner_goes_on() {
 }
 
 #[test]
-fn an_unwritable_data_directory_is_named_with_its_key() {
+fn an_unwritable_data_directory_is_named_with_the_remedy() {
     let nobody = Port::reserve();
     let proxy = Proxy::new(nobody.number(), "");
     // Permissions would not stop root; a file in the way stops everyone.
@@ -113,7 +113,7 @@ fn an_unwritable_data_directory_is_named_with_its_key() {
         .display()
         .to_string();
     proxy.configure(&format!("storage.dir = '{dir}'"));
-    assert_fails_to_start(&proxy, 1, &[&dir, "Not a directory", "storage.dir"]);
+    assert_fails_to_start(&proxy, 1, &[&dir, "Not a directory", "--data-dir"]);
 }
 
 #[test]
