@@ -148,7 +148,7 @@ def an_empty_master_is_held_off_even_by_a_new_sidecar(cluster):
 
 def restore_refills_the_master(cluster):
     _, loads = cluster.full_syncs()
-    cluster.proxy("restore")
+    cluster.proxy("restore", "--yes")
     require(digest(cluster.master) == cluster.saved, "the master did not get its data back")
     cluster.write()
     cluster.converge()

@@ -1,0 +1,185 @@
+//! Time from a client's write until a replica has it.
+
+use std::io::Read;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use memchr::memmem::Finder;
+
+use crate::link::{Endpoint, Link, READ_SIZE};
+use crate::load::fill_with_small_keys;
+use crate::options::{runs, scaled};
+use crate::report::{Base, Row, Samples, Unit, median, percentile};
+use crate::servers::{DEADLINE, Server, encode};
+use crate::setup::{Kind, REPLICAS, Setup, master};
+use crate::sinks::Sinks;
+
+/// The default `downstream.batch_delay`, and 1 ms more.
+const ALLOWED_EXCESS: f64 = 0.002;
+
+/// 1 Gbit/s. At one pace, every set-up has four transfers running for the whole measurement.
+const SYNC_BYTES_PER_SECOND: f64 = 125e6;
+
+/// The key of each write that is timed.
+const PROBE: &str = "\u{1}probe";
+
+/// Writes on a schedule: `rounds` times, `period` apart, `others` SETs and then a probe.
+#[derive(Clone, Copy)]
+struct Pace {
+    rounds: usize,
+    period: Duration,
+    others: usize,
+}
+
+const QUIET: Pace = Pace {
+    rounds: 80,
+    period: Duration::from_millis(10),
+    others: 0,
+};
+const BUSY: Pace = Pace {
+    rounds: 2_000,
+    period: Duration::from_millis(1),
+    others: 19,
+};
+
+pub fn quiet() -> Vec<Row> {
+    let row = |replicas| {
+        let samples = Samples::take(&Kind::ALL, |kind| {
+            median(delays(&Setup::new(&master(), kind), replicas, QUIET, 0))
+        });
+        let title = format!("Delay on a quiet master, median, fan-out of {replicas}");
+        Row::of(title, Unit::Seconds, &samples).ratio_at_most(Base::Cascade, 1.0)
+    };
+    vec![row(1), row(REPLICAS)]
+}
+
+pub fn under_load() -> Vec<Row> {
+    let samples = Samples::take(&Kind::ALL, |kind| {
+        percentile(
+            delays(&Setup::new(&master(), kind), REPLICAS, BUSY, 0),
+            0.99,
+        )
+    });
+    let title = format!("Delay at 20,000 SETs/s, 99th percentile, {REPLICAS} replicas");
+    vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
+}
+
+pub fn during_full_syncs() -> Vec<Row> {
+    let master = master();
+    fill_with_small_keys(&master);
+    let mut samples = Samples::default();
+    for kind in Kind::ALL {
+        let setup = Setup::new(&master, kind);
+        for _ in 0..runs() {
+            samples.add(kind, percentile(delays(&setup, REPLICAS, BUSY, 4), 0.99));
+        }
+    }
+    let title = "Delay at 20,000 SETs/s, 99th percentile, during four full syncs of 1 Gbit/s each";
+    vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
+}
+
+/// A cascade has no figure: it acknowledges for itself, not for the replica behind it.
+pub fn wait_round_trip() -> Vec<Row> {
+    let samples = Samples::take(&[Kind::Direct, Kind::Proxy], |kind| {
+        let master = master();
+        let setup = Setup::new(&master, kind);
+        let replica = Server::replica_with(master.binary(), setup.endpoint.port, &[]);
+        replica.wait_link_up();
+        let mut client = master.client();
+        let commands = [
+            encode(&["SET", "key", "value"]),
+            encode(&["WAIT", "1", "10000"]),
+        ];
+        median((0..scaled(1_000)).map(|_| {
+            let start = Instant::now();
+            let replies = client.pipeline(&commands).expect("write and wait");
+            assert_eq!(replies[1].int(), 1, "no replica acknowledged");
+            start.elapsed().as_secs_f64()
+        }))
+    });
+    vec![
+        Row::of(
+            "SET and `WAIT 1`, median round trip",
+            Unit::Seconds,
+            &samples,
+        )
+        .ratio_to(Base::Direct),
+    ]
+}
+
+/// Seconds from sending each probe to its arrival at one of the replicas.
+fn delays(setup: &Setup, replicas: usize, pace: Pace, full_syncs: usize) -> Vec<f64> {
+    let rounds = scaled(pace.rounds);
+    let from = setup.settle();
+    let mut links: Vec<_> = (0..replicas)
+        .map(|_| Link::resume(&setup.endpoint, &from))
+        .collect();
+    // The middle one, since replicas are served in some order.
+    let observer = links.remove(replicas / 2);
+    let _others = (replicas > 1).then(|| Sinks::drain(links, from.offset, false));
+
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for _ in 0..full_syncs {
+            scope.spawn(|| read_snapshot(&setup.endpoint, &done));
+        }
+        let arrivals = scope.spawn(|| arrivals(observer, rounds));
+        let departures = write(setup.master, pace, rounds);
+        let arrivals = arrivals.join();
+        done.store(true, Relaxed);
+        let pairs = departures
+            .into_iter()
+            .zip(arrivals.expect("the observer failed"));
+        pairs
+            .map(|(sent, arrived)| (arrived - sent).as_secs_f64())
+            .collect()
+    })
+}
+
+fn write(master: &Server, pace: Pace, rounds: usize) -> Vec<Instant> {
+    let value = "x".repeat(100);
+    let mut commands: Vec<_> = (0..pace.others)
+        .map(|n| encode(&["SET", &format!("key:{n}"), &value]))
+        .collect();
+    commands.push(encode(&["SET", PROBE, &value]));
+    let mut client = master.client();
+    let mut due = Instant::now();
+    let round = |_| {
+        due += pace.period;
+        sleep(due.saturating_duration_since(Instant::now()));
+        let sent = Instant::now();
+        client.pipeline(&commands).expect("write to the master");
+        sent
+    };
+    (0..rounds).map(round).collect()
+}
+
+fn arrivals(mut link: Link, count: usize) -> Vec<Instant> {
+    let finder = Finder::new(PROBE);
+    let (mut buffer, mut kept, mut times) = (vec![0; READ_SIZE], 0, Vec::with_capacity(count));
+    while times.len() < count {
+        let end = kept + link.read(&mut buffer[kept..]).expect("read the stream");
+        assert!(end > kept, "the observer was hung up on");
+        let now = Instant::now();
+        times.extend(finder.find_iter(&buffer[..end]).map(|_| now));
+        // A probe's key may be split between two reads.
+        kept = end.min(PROBE.len() - 1);
+        buffer.copy_within(end - kept..end, 0);
+    }
+    times
+}
+
+fn read_snapshot(endpoint: &Endpoint, done: &AtomicBool) {
+    let mut link = Link::open(endpoint);
+    link.begin_full_sync();
+    let (start, mut buffer, mut total) = (Instant::now(), vec![0; READ_SIZE], 0);
+    // The limit on time matters only if the writer has failed.
+    while !done.load(Relaxed) && start.elapsed() < DEADLINE {
+        let count = link.read(&mut buffer).expect("read a snapshot");
+        assert!(count > 0, "a full sync was cut short");
+        total += count;
+        let due = Duration::from_secs_f64(total as f64 / SYNC_BYTES_PER_SECOND);
+        sleep(due.saturating_sub(start.elapsed()));
+    }
+}

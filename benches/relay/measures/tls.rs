@@ -1,0 +1,79 @@
+//! Fan-out over TLS. The master and the cascade are the server on PATH, since the pinned builds lack TLS.
+
+use std::fs;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto::ring};
+
+use crate::link::Endpoint;
+use crate::load::PIPELINED;
+use crate::proxy::Proxy;
+use crate::report::{Base, Row, Unit, repeat};
+use crate::servers::{Binary, Port, Server};
+use crate::setup::{Kind, NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
+
+pub fn fan_out() -> Vec<Row> {
+    let dir = TempDir::with_prefix("psync-bench-").expect("create a directory");
+    let (cert, key) = (dir.path().join("cert.pem"), dir.path().join("key.pem"));
+    let identity =
+        rcgen::generate_simple_self_signed(["localhost".to_owned()]).expect("make a certificate");
+    fs::write(&cert, identity.cert.pem()).expect("write the certificate");
+    fs::write(&key, identity.signing_key.serialize_pem()).expect("write the key");
+    let mut roots = RootCertStore::empty();
+    roots
+        .add(identity.cert.der().clone())
+        .expect("trust the certificate");
+    #[allow(deprecated, reason = "ring is the only provider that this package builds")]
+    let client = Arc::new(
+        ClientConfig::builder_with_provider(ring::default_provider().into())
+            .with_safe_default_protocol_versions()
+            .expect("TLS versions")
+            .with_root_certificates(roots)
+            .with_no_client_auth(),
+    );
+
+    let binary = Binary::with_tls();
+    let master = || Server::start_with(binary, &[NO_BUFFER_LIMIT]);
+    let cost = |master: &Server, relay, port| {
+        let endpoint = Endpoint {
+            port,
+            tls: Some(Arc::clone(&client)),
+        };
+        Setup {
+            master,
+            relay,
+            endpoint,
+        }
+        .cost(PIPELINED, REPLICAS)
+        .feeder
+    };
+
+    let of_cascade = repeat(|| {
+        let (master, port) = (master(), Port::reserve());
+        let config = format!(
+            "tls-port {}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no",
+            port.number()
+        );
+        cost(&master, cascade(binary, &master, &[&config]), port.number())
+    });
+    let of_proxy = repeat(|| {
+        let master = master();
+        let config = format!("[downstream.tls]\ncert_file = {cert:?}\nkey_file = {key:?}");
+        let proxy = Proxy::synced(&master, &config);
+        let port = proxy.port();
+        cost(&master, Relay::Proxy(proxy), port)
+    });
+    let plain = repeat(|| {
+        Setup::new(&master(), Kind::Proxy)
+            .cost(PIPELINED, REPLICAS)
+            .feeder
+    });
+
+    let title = format!(
+        "Relay's CPU, {REPLICAS} replicas over TLS, {}",
+        PIPELINED.describe()
+    );
+    let row = Row::new(title, Unit::Seconds, of_proxy).cascade(binary.name(), of_cascade);
+    vec![row.other("no TLS", plain).ratio_to(Base::Cascade)]
+}

@@ -1,0 +1,127 @@
+//! The proxy under measurement, at its default settings.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::http::http;
+use crate::options::proxy_binary;
+use crate::servers::{DEADLINE, Info, Port, Process, Server, print_log_on_failure, wait_for};
+
+pub struct Proxy {
+    process: Option<Process>,
+    port: Port,
+    admin_port: Port,
+    dir: TempDir,
+}
+
+impl Proxy {
+    /// Returns as soon as it listens. `more_config` is further TOML tables.
+    pub fn start(master: &Server, more_config: &str) -> Self {
+        let mut proxy = Self {
+            process: None,
+            port: Port::reserve(),
+            admin_port: Port::reserve(),
+            dir: TempDir::with_prefix("psync-bench-").expect("create a directory"),
+        };
+        let config = format!(
+            "[upstream]\naddress = '{}'\n[downstream]\nlisten = '127.0.0.1:{}'\n\
+             [admin]\nlisten = '127.0.0.1:{}'\n[storage]\ndir = {:?}\n{more_config}",
+            master.address(),
+            proxy.port(),
+            proxy.admin_port.number(),
+            proxy.dir.path().join("data"),
+        );
+        fs::write(proxy.dir.path().join("config.toml"), config).expect("write the config");
+        proxy.spawn();
+        proxy.wait_status("the proxy to start", |_| true);
+        proxy
+    }
+
+    pub fn synced(master: &Server, more_config: &str) -> Self {
+        let proxy = Self::start(master, more_config);
+        proxy.wait_status("the first sync", |status| {
+            status["upstream"]["link"] == "up" && status["snapshot"]["usable"] == true
+        });
+        proxy
+    }
+
+    /// Waits until the stream is on disk through `offset`, so that no work is left uncounted.
+    pub fn wait_written(&self, offset: u64) {
+        self.wait_status("the backlog to be written", |status| {
+            let backlog = &status["backlog"];
+            assert!(
+                backlog["degraded"].is_null(),
+                "the proxy runs degraded: {backlog}"
+            );
+            backlog["written_offset"].as_u64() >= Some(offset)
+        });
+    }
+
+    pub fn wait_status(&self, what: &str, ready: impl Fn(&Value) -> bool) -> Value {
+        wait_for(what, || {
+            let response = http(self.admin_port.number(), "GET", "/status", &[]);
+            let status = response.map_err(|error| error.to_string())?.json();
+            if ready(&status) {
+                Ok(status)
+            } else {
+                Err(status.to_string())
+            }
+        })
+    }
+
+    /// After `kill -9`: seconds from the new start until the master has accepted a partial resync.
+    pub fn time_restart(&mut self, master: &Server) -> f64 {
+        self.process = None;
+        let mut client = master.client();
+        let mut resyncs =
+            || Info::parse(client.run(&["INFO", "stats"]).text()).number("sync_partial_ok");
+        let before = resyncs();
+        let start = Instant::now();
+        self.spawn();
+        while resyncs() == before {
+            assert!(start.elapsed() < DEADLINE, "the proxy did not resume");
+            sleep(Duration::from_micros(200));
+        }
+        let seconds = start.elapsed().as_secs_f64();
+        self.wait_status("the link", |status| status["upstream"]["link"] == "up");
+        seconds
+    }
+
+    pub fn process(&self) -> &Process {
+        self.process.as_ref().expect("the proxy is running")
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+
+    /// The files in the data directory with that extension.
+    pub fn files(&self, extension: &str) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.dir.path().join("data")).expect("list the data directory");
+        let paths = entries.flatten().map(|entry| entry.path());
+        paths
+            .filter(|path| path.extension().is_some_and(|its| its == extension))
+            .collect()
+    }
+
+    fn spawn(&mut self) {
+        let mut command = Command::new(proxy_binary());
+        command
+            .env_clear()
+            .arg("--config")
+            .arg(self.dir.path().join("config.toml"));
+        self.process = Some(Process::spawn(&mut command, &self.dir.path().join("log")));
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        print_log_on_failure("the proxy", &self.dir.path().join("log"), 30);
+    }
+}

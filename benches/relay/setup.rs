@@ -1,0 +1,146 @@
+//! The three ways to feed replicas: from the master, through a stock replica, or through the proxy.
+
+use crate::cpu::CpuClock;
+use crate::link::{Endpoint, Link, Position};
+use crate::load::Load;
+use crate::proxy::Proxy;
+use crate::servers::{Binary, Process, Server, wait_until};
+use crate::sinks::Sinks;
+
+pub const REPLICAS: usize = 32;
+
+/// No server drops a replica for falling behind, so that all set-ups do the same work.
+pub const NO_BUFFER_LIMIT: &str = "client-output-buffer-limit replica 0 0 0";
+
+/// Valkey, because it can feed both cascades. Redis 8.2 writes an RDB that Valkey refuses.
+pub fn master() -> Server {
+    Server::start_with(Binary::valkey_9_1(), &[NO_BUFFER_LIMIT])
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Direct,
+    Redis,
+    Valkey,
+    Proxy,
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::Direct, Self::Redis, Self::Valkey, Self::Proxy];
+    pub const RELAYS: [Self; 3] = [Self::Redis, Self::Valkey, Self::Proxy];
+}
+
+pub enum Relay {
+    None,
+    Cascade(Server),
+    Proxy(Proxy),
+}
+
+/// A master, and the place where its replicas connect.
+pub struct Setup<'a> {
+    pub master: &'a Server,
+    pub relay: Relay,
+    pub endpoint: Endpoint,
+}
+
+/// CPU seconds.
+pub struct Cost {
+    pub master: f64,
+    /// Of whichever process feeds the replicas.
+    pub feeder: f64,
+}
+
+impl<'a> Setup<'a> {
+    /// Returns once the relay has synced.
+    pub fn new(master: &'a Server, kind: Kind) -> Self {
+        let relay = match kind {
+            Kind::Direct => Relay::None,
+            Kind::Redis => cascade(Binary::redis_8_2(), master, &[]),
+            Kind::Valkey => cascade(Binary::valkey_9_1(), master, &[]),
+            Kind::Proxy => Relay::Proxy(Proxy::synced(master, "")),
+        };
+        Self::with_relay(master, relay)
+    }
+
+    pub fn with_relay(master: &'a Server, relay: Relay) -> Self {
+        let port = match &relay {
+            Relay::None => master.port(),
+            Relay::Cascade(server) => server.port(),
+            Relay::Proxy(proxy) => proxy.port(),
+        };
+        let setup = Self {
+            master,
+            relay,
+            endpoint: Endpoint { port, tls: None },
+        };
+        if master.info().number("repl_backlog_active") == 0 {
+            // A master keeps no stream until its first full sync.
+            Link::full_sync(&setup.endpoint);
+        }
+        setup
+    }
+
+    pub fn feeder(&self) -> &Process {
+        match &self.relay {
+            Relay::None => self.master.process(),
+            Relay::Cascade(server) => server.process(),
+            Relay::Proxy(proxy) => proxy.process(),
+        }
+    }
+
+    pub fn proxy(&mut self) -> &mut Proxy {
+        let Relay::Proxy(proxy) = &mut self.relay else {
+            panic!("this set-up has no proxy")
+        };
+        proxy
+    }
+
+    /// Waits until the relay has dealt with all that the master has written, and returns that place.
+    pub fn settle(&self) -> Position {
+        let info = self.master.info();
+        let offset = info.number("master_repl_offset");
+        match &self.relay {
+            Relay::None => {}
+            Relay::Cascade(server) => {
+                wait_until("the cascade to catch up", || server.offset() >= offset)
+            }
+            Relay::Proxy(proxy) => proxy.wait_written(offset),
+        }
+        Position {
+            id: info.text("master_replid"),
+            offset,
+        }
+    }
+
+    /// Replicas that are known to be receiving the live stream.
+    pub fn attach(&self, count: usize) -> Sinks {
+        let sinks = Sinks::attach(&self.endpoint, &self.settle(), count);
+        self.master.run(&["SET", "attached", "1"]);
+        sinks.wait_for(self.master.offset());
+        sinks
+    }
+
+    /// What it costs to bring `load` to that many replicas.
+    pub fn cost(&self, load: Load, replicas: usize) -> Cost {
+        let sinks = self.attach(replicas);
+        let master = CpuClock::start(self.master.process());
+        let feeder = CpuClock::start(self.feeder());
+        load.run(self.master);
+        sinks.wait_for(self.master.offset());
+        self.settle();
+        Cost {
+            master: master.seconds(),
+            feeder: feeder.seconds(),
+        }
+    }
+}
+
+pub fn cascade(binary: &'static Binary, master: &Server, config: &[&str]) -> Relay {
+    let server = Server::replica_with(
+        binary,
+        master.port(),
+        &[&[NO_BUFFER_LIMIT], config].concat(),
+    );
+    server.wait_link_up();
+    Relay::Cascade(server)
+}
