@@ -78,6 +78,8 @@ def exercise(stack):
     wait_for("the replica has the write", lambda: run("redis-cli", "-p", replica, "get", "key") == "value\n")
     wait_for("the replica is online", lambda: stack.query('psync_proxy_replicas{state="online"} == 1'))
     run("redis-cli", "-e", "-p", replica, "client", "kill", "type", "master")
+    wait_for("the replica has resumed and acknowledged", lambda: stack.query(
+        'psync_proxy_replica_ack_offset_bytes and on (instance) psync_proxy_downstream_syncs_total{kind="partial"} > 0'))
 
 
 def check_dashboard(stack):

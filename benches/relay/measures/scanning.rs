@@ -1,6 +1,8 @@
 //! The stream scanner alone, on one core, over bytes that are in the CPU's cache as they are after a read.
 
-#[allow(dead_code, unused_imports, unused_macros)]
+// Formatted as a part of the library.
+#[rustfmt::skip]
+#[allow(dead_code, unused_imports)]
 #[path = "../../../src/protocol/scanner.rs"]
 mod scanner;
 

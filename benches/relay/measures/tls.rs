@@ -24,7 +24,10 @@ pub fn fan_out() -> Vec<Row> {
     roots
         .add(identity.cert.der().clone())
         .expect("trust the certificate");
-    #[allow(deprecated, reason = "ring is the only provider that this package builds")]
+    #[allow(
+        deprecated,
+        reason = "ring is the only provider that this package builds"
+    )]
     let client = Arc::new(
         ClientConfig::builder_with_provider(ring::default_provider().into())
             .with_safe_default_protocol_versions()
