@@ -182,11 +182,12 @@ fn failover_is_not_held_however_far_it_rewinds() {
 #[test]
 fn master_that_restarts_with_all_its_data_is_not_held_however_slowly_it_loads() {
     let mut scene = guarded();
+    // A server that loads answers INFO after every 2 MB.
+    scene.master.populate(100, 100_000);
+    scene.write_and_converge();
+    wait_counted(&scene);
     scene.master.shutdown();
-    scene.master.restart_with(&[
-        "key-load-delay 15000",
-        "loading-process-events-interval-bytes 1024",
-    ]);
+    scene.master.restart_with(&["key-load-delay 12000"]);
     assert_eq!(scene.master.info().text("loading"), "1");
     wait_eq("loading", "0", || scene.master.info().text("loading"));
     scene.proxy.wait_caught_up(&scene.master);
@@ -206,4 +207,23 @@ fn in_follow_mode_an_empty_master_is_a_warning_and_a_metric() {
     assert_eq!(scene.proxy.count("guard_trips_total"), 1);
     assert_eq!(scene.proxy.count("guard_holding"), 0);
     assert_eq!(scene.full_syncs(), (1, 2));
+}
+
+#[test]
+fn without_info_any_other_history_is_held_and_forked_once() {
+    let mut master = Server::start(&["user repl on >secret +psync +replconf +ping"]);
+    master.populate(100, 100);
+    let config = format!("{HOLD}\nupstream = {{ username = 'repl', password = 'secret' }}");
+    let proxy = Proxy::synced(master.port(), &config);
+    let replica = Server::replica_of(proxy.port(), &["masteruser repl", "masterauth secret"]);
+    converged(&master, [&replica]);
+    let digest = master.digest();
+    master.restart_empty();
+    proxy.wait_link("holding");
+    holds_for("one fork", Duration::from_secs(3), || master.sync_full() == 1);
+    assert_eq!(replica.digest(), digest);
+
+    assert_eq!(proxy.post("/guard/accept").code, 200);
+    converged(&master, [&replica]);
+    assert_eq!((master.sync_full(), full_syncs_taken(&replica)), (2, 2));
 }
