@@ -154,3 +154,17 @@ fn chain_of_two_proxies_rewinds_together() {
     assert_eq!(scene.full_syncs(), (0, 2));
     assert_eq!(full_syncs_taken(&far), 2);
 }
+
+#[test]
+fn fork_that_has_left_the_backlog_is_still_rewound_to() {
+    let mut scene = Scene::start("storage.backlog_size = '1MiB'");
+    let heir = promoted_behind(&scene);
+    scene.master.churn(0, 3 << 20);
+    scene.proxy.wait_caught_up(&scene.master);
+    assert!(scene.proxy.status("/backlog/start_offset").as_u64() > Some(heir.offset()));
+    scene.switch_to(heir);
+    scene.write_and_converge();
+    assert_eq!(scene.proxy.count(REWINDS), 1);
+    // The cached snapshot went with the start of the backlog.
+    assert_eq!(scene.master.sync_full(), 1);
+}

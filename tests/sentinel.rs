@@ -147,3 +147,21 @@ fn slaveof_is_only_a_cue_and_never_an_address_to_dial() {
     assert_eq!(connections(), before + 1, "only the test itself connects");
     assert_eq!(master.sync_full(), 1);
 }
+
+#[test]
+fn proxy_that_the_new_master_turns_away_holds_nothing_up() {
+    let (mut master, nobody) = (Server::start(QUIET), Port::reserve());
+    let heir = Server::replica_of(master.port(), QUIET);
+    converged(&master, [&heir]);
+    heir.run(&["ACL", "SETUSER", "default", "-psync"]);
+    let sentinels = watch(&master);
+    let proxy = ask(&sentinels, &nobody);
+    discover(&sentinels, &master, &proxy);
+
+    master.kill();
+    wait_switch(&sentinels[0], master.port(), &heir);
+    assert_ne!(proxy.status("/upstream/link"), "up");
+    heir.run(&["ACL", "SETUSER", "default", "+psync"]);
+    converged(&heir, [&Server::replica_of(proxy.port(), &[])]);
+    assert_eq!(heir.sync_full(), 0);
+}
