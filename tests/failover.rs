@@ -178,6 +178,20 @@ fn chain_of_two_proxies_goes_through_a_failover() {
 }
 
 #[test]
+fn request_for_a_snapshot_past_the_head_does_not_put_the_master_in_a_fork_loop() {
+    // What a second proxy sends if it begins a fetch just before it learns of a shorter history.
+    let scene = Scene::start("");
+    let floor = format!("min-offset={}", scene.master.offset() + 1_000_000);
+    let mut second = RawReplica::connect(scene.proxy.port());
+    second.client.run(&["REPLCONF", "capa", &floor]);
+    second.send_psync(&["?", "-1"]);
+    holds_for("at most one more fork", Duration::from_secs(2), || {
+        scene.master.forks() <= 2
+    });
+    scene.write_and_converge();
+}
+
+#[test]
 fn psync_failover_is_refused_and_the_master_stays_master() {
     let scene = Scene::start("");
     let (id, next) = (scene.master.id(), (scene.master.offset() + 1).to_string());

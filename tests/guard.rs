@@ -220,7 +220,9 @@ fn without_info_any_other_history_is_held_and_forked_once() {
     let digest = master.digest();
     master.restart_empty();
     proxy.wait_link("holding");
-    holds_for("one fork", Duration::from_secs(3), || master.sync_full() == 1);
+    holds_for("one fork", Duration::from_secs(3), || {
+        master.sync_full() == 1
+    });
     assert_eq!(replica.digest(), digest);
 
     assert_eq!(proxy.post("/guard/accept").code, 200);

@@ -84,7 +84,10 @@ impl Outage {
 #[test]
 fn torn_tail_costs_no_full_sync() {
     let mut outage = Outage::new();
-    resize(outage.last(), outage.mark + 1 - segment_start(outage.last()));
+    resize(
+        outage.last(),
+        outage.mark + 1 - segment_start(outage.last()),
+    );
     assert_eq!(outage.power_on(), outage.mark);
     assert_eq!(outage.recover(), (0, 0));
 }
@@ -92,7 +95,10 @@ fn torn_tail_costs_no_full_sync() {
 #[test]
 fn zeroed_tail_costs_no_full_sync() {
     let mut outage = Outage::new();
-    zero_from(outage.last(), outage.mark + 1 - segment_start(outage.last()));
+    zero_from(
+        outage.last(),
+        outage.mark + 1 - segment_start(outage.last()),
+    );
     assert_eq!(outage.power_on(), outage.mark);
     assert_eq!(outage.recover(), (0, 0));
 }

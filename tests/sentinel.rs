@@ -48,9 +48,8 @@ fn ask(sentinels: &[Server; 2], nobody: &Port) -> Proxy {
     Proxy::synced(nobody.number(), &config)
 }
 
-/// Has the Sentinels read the master's INFO now, not in ten seconds, and so find the proxy.
-fn discover(sentinels: &[Server; 2], master: &Server, proxy: &Proxy) {
-    master.run(&["CLIENT", "KILL", "TYPE", "normal"]);
+/// Sentinels find replicas in the master's INFO, which they read every ten seconds.
+fn discover(sentinels: &[Server; 2], proxy: &Proxy) {
     for sentinel in sentinels {
         wait_until("Sentinel to find the proxy", || {
             has_logged(sentinel, "+slave", proxy.port())
@@ -66,7 +65,7 @@ fn proxy_that_asks_sentinel_follows_a_failover_with_no_full_sync() {
     let sentinels = watch(&master);
     let proxy = ask(&sentinels, &nobody);
     let replica = Server::replica_of(proxy.port(), &[]);
-    discover(&sentinels, &master, &proxy);
+    discover(&sentinels, &proxy);
     master.populate(100, 100);
     converged(&master, [&replica, &heir]);
 
@@ -113,7 +112,7 @@ fn proxy_is_never_promoted_even_as_the_only_replica() {
     let unaware = Proxy::synced(master.port(), "");
     let sentinels = watch(&master);
     let aware = ask(&sentinels, &nobody);
-    discover(&sentinels, &master, &aware);
+    discover(&sentinels, &aware);
     assert!(has_logged(&sentinels[0], "+slave", unaware.port()));
 
     master.kill();
@@ -156,7 +155,7 @@ fn proxy_that_the_new_master_turns_away_holds_nothing_up() {
     heir.run(&["ACL", "SETUSER", "default", "-psync"]);
     let sentinels = watch(&master);
     let proxy = ask(&sentinels, &nobody);
-    discover(&sentinels, &master, &proxy);
+    discover(&sentinels, &proxy);
 
     master.kill();
     wait_switch(&sentinels[0], master.port(), &heir);
