@@ -343,7 +343,7 @@ fn completions_cover_the_subcommands_and_work_in_bash() {
     }
     let script = stdout(run(&["completions", "bash"], &[]));
     let attempt = "COMP_WORDS=(psync-proxy restore --pro); COMP_CWORD=2; \
-                   _psync-proxy psync-proxy --pro restore; echo ${COMPREPLY[@]}";
+                   $(complete -p psync-proxy | grep -o '_psync[^ ]*') psync-proxy --pro restore; echo ${COMPREPLY[@]}";
     let outcome = Outcome::of(Command::new("bash").args(["-c", &format!("{script}\n{attempt}")]));
     assert_eq!(stdout(outcome), "--proxy-address\n");
 }

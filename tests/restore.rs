@@ -195,6 +195,57 @@ fn writes_that_no_replica_received_are_restored_too() {
 }
 
 #[test]
+fn a_master_that_restarts_from_an_old_save_is_brought_up_to_date() {
+    let mut site = Site::plain();
+    site.master.run(&["SAVE"]);
+    site.master.churn(0, 4 * MIB);
+    site.master.populate(1_000, 10);
+    converged(&site.master, [&site.replica]);
+    site.proxy
+        .wait_status("/guard/last_keys", site.master.keys());
+    site.digest = site.master.digest();
+    site.master.restart();
+    site.proxy.wait_link("holding");
+    succeeds(site.restore(&[]));
+    site.assert_restored();
+}
+
+#[test]
+fn a_second_proxy_resumes_by_itself() {
+    let mut site = Site::plain();
+    let second = Proxy::synced(site.master.port(), HOLD);
+    second.wait_status("/guard/last_keys", site.master.keys());
+    site.crash_after(MIB / 4);
+    second.wait_link("holding");
+    succeeds(site.restore(&[]));
+    second.wait_link("up");
+    second.wait_caught_up(&site.master);
+    site.assert_restored();
+}
+
+#[test]
+fn a_proxy_on_a_new_volume_points_to_the_replicas_which_can_restore_by_hand() {
+    let mut site = Site::plain();
+    site.crash_after(MIB);
+    site.proxy.kill();
+    fs::remove_dir_all(site.proxy.data_dir()).unwrap();
+    site.proxy.restart();
+    site.proxy.wait_link("up");
+    wait_eq("the guard", 1, || site.proxy.count("guard_holding"));
+    fails_with(site.restore(&[]), "replicas that have more");
+
+    // The steps of docs/restore.md.
+    site.replica.promote();
+    site.master.follow(site.replica.port());
+    converged(&site.replica, [&site.master]);
+    site.master.promote();
+    site.proxy.wait_caught_up(&site.master);
+    site.replica.follow(site.proxy.port());
+    converged(&site.master, [&site.replica]);
+    assert_eq!(site.replica.digest(), site.digest);
+}
+
+#[test]
 fn a_crash_inside_a_transaction_restores_what_came_before_it() {
     let mut master = Server::start(&["repl-ping-replica-period 3600"]);
     master.populate(100, 100);
@@ -476,6 +527,7 @@ fn a_healthy_master_is_never_demoted() {
 }
 
 #[test]
+#[ignore = "needs a server with TLS on PATH; .ci/run installs one and runs this"]
 fn it_works_over_tls_and_switches_tls_replication_back() {
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let dir = tempfile::tempdir().unwrap();

@@ -137,13 +137,16 @@ fn run(Cli { command, sources }: Cli) -> Result<(), Failure> {
             block_on(async { Ok(restore::run(&api()?, &config, &tls, &options).await?) })
         }
         Some(Command::Verify) => verify::run(&sources.load()?.storage.dir).map_err(Failure::Verify),
-        Some(Command::Completions { shell }) => {
-            // The generator panics if its writer fails, so it does not get the real one.
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "psync-proxy", &mut script);
-            Ok(output::print(String::from_utf8_lossy(&script))?)
-        }
+        Some(Command::Completions { shell }) => Ok(output::print(completions(shell))?),
     }
+}
+
+fn completions(shell: Shell) -> String {
+    // The generator panics if its writer fails, so it does not get the real one.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "psync-proxy", &mut script);
+    // For bash it spells our hyphen in two ways, and no subcommand's options would be completed.
+    String::from_utf8_lossy(&script).replace("psync__subcmd__proxy", "psync__proxy")
 }
 
 fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {

@@ -106,9 +106,9 @@ impl Restore<'_> {
             let ours = [Some(self.proxy.clone()), self.journal.proxy()];
             let copying = state.follows.is_some() && ours.contains(&state.follows);
             match plan::decide(&status, &state, copying) {
-                Err(error @ RestoreError::NotHolding { .. }) if started.elapsed() < self.patience => {
+                Err(RestoreError::NotHolding { link }) if started.elapsed() < self.patience => {
                     if !std::mem::replace(&mut told, true) {
-                        note(format_args!("Waiting, because {error}"));
+                        note(format_args!("Waiting for the guard to hold. The proxy's link is {link}"));
                     }
                     tokio::time::sleep(POLL).await;
                 }
