@@ -136,17 +136,17 @@ impl Restore<'_> {
         let interrupted = self.journal.proxy().is_some();
         self.put_settings_back().await?;
         let started = Instant::now();
-        loop {
-            let upstream = self.api.status().await?.upstream;
-            if upstream.link == "up" {
-                break;
+        let keys = loop {
+            let (Status { upstream, history, .. }, master) = self.observe().await?;
+            // The link may already have been up before the promotion, which is about to end it.
+            if upstream.link == "up" && history.is_some_and(|history| history.id == master.id) {
+                break count(master.keys, "key");
             }
             if started.elapsed() > self.patience {
                 return Err(RestoreError::NotFollowed { link: plan::link(&upstream) });
             }
             tokio::time::sleep(POLL).await;
-        }
-        let keys = count(self.master.state().await?.keys, "key");
+        };
         let master = &self.master.address;
         let outcome = match plan {
             Plan::Nothing if interrupted => "Finished an interrupted restore",

@@ -99,7 +99,7 @@ impl Restore<'_> {
         }
     }
 
-    async fn observe(&mut self) -> Result<(Status, MasterState), RestoreError> {
+    pub(super) async fn observe(&mut self) -> Result<(Status, MasterState), RestoreError> {
         Ok((self.api.status().await?, self.master.state().await?))
     }
 
