@@ -2,14 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::Store;
 use super::blocks::BlockWriter;
-use super::disk::{self, Shortage};
+use super::disk::{self, Setback};
 use super::names::{FileName, Tag};
 use super::snapshot::{Progress, Snapshot, Stage, Standing};
 use super::state::{Generation, State};
@@ -67,12 +67,13 @@ async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send 
 }
 
 impl Store {
-    pub async fn berth(self: &Arc<Self>) -> Result<Berth, ArrivalError> {
-        let view = self.view();
+    pub async fn berth(self: &Arc<Self>, purpose: Purpose) -> Result<Berth, ArrivalError> {
         if let Some(trouble) = self.trouble() {
             return Err(ArrivalError::Degraded(trouble));
         }
-        let expected_len = view.snapshot.map_or(0, |(snapshot, _)| snapshot.progress().len);
+        // The old snapshot says nothing about the size of another history's.
+        let predecessor = self.view().snapshot.filter(|_| purpose == Purpose::Refresh);
+        let expected_len = predecessor.map_or(0, |(snapshot, _)| snapshot.progress().len);
         let mut berth = Berth { store: self.clone(), tag: Tag::random(), sink: None, snapshot: None };
         let prepared = on_disk(move || {
             let dir = &berth.store.dir;
@@ -87,12 +88,7 @@ impl Store {
     }
 
     fn failed_to_store(&self, error: io::Error, needed: u64) -> ArrivalError {
-        let disk = &mut self.state.lock().disk;
-        if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) && needed > 0 {
-            disk.shortage = Some(Shortage { needed, since: Instant::now() });
-        }
-        // The writer clears the fault as soon as the disk passes a probe.
-        disk.fault.get_or_insert_with(|| error.to_string());
+        self.state.lock().disk.setback = Some(Setback::new(&error, needed));
         ArrivalError::Disk(error)
     }
 }
@@ -218,7 +214,7 @@ impl Arrival {
             state.found(self.position);
         }
         state.incoming.retain(|other| !Arc::ptr_eq(other, snapshot));
-        state.set_snapshot(Some(snapshot.clone()));
+        state.install(snapshot.clone());
         snapshot.enter(Stage::Complete);
         store.announce(&state);
         Ok(true)

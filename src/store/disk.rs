@@ -25,7 +25,7 @@ pub struct Disk {
     pub writer: Activity,
     pub manifest: Activity,
     pub syncer: Activity,
-    pub shortage: Option<Shortage>,
+    pub setback: Option<Setback>,
     pub manifest_outdated: bool,
     pub unsynced: HashSet<FileName>,
 }
@@ -37,16 +37,25 @@ pub struct Activity {
     pub error: Option<String>,
 }
 
-/// A snapshot did not fit.
-#[derive(Clone, Copy)]
-pub struct Shortage {
-    pub needed: u64,
-    pub since: Instant,
+/// A snapshot could not be stored. The backlog may be doing fine all the same.
+#[derive(Clone)]
+pub struct Setback {
+    cause: String,
+    /// The free space that another try is known to need.
+    needed: u64,
+    since: Instant,
 }
 
-impl Shortage {
-    pub fn is_over(self, dir: &Path) -> bool {
-        self.since.elapsed() > SHORTAGE_MEMORY || free_bytes(dir).is_ok_and(|free| free >= self.needed)
+impl Setback {
+    pub fn new(error: &io::Error, len: u64) -> Self {
+        let no_room = matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) && len > 0;
+        let cause = if no_room { format!("no room for {} or more", human_bytes(len)) } else { error.to_string() };
+        Self { cause, needed: if no_room { len } else { 0 }, since: Instant::now() }
+    }
+
+    pub fn is_over(&self, dir: &Path) -> bool {
+        let has_room = self.since.elapsed() > SHORTAGE_MEMORY || free_bytes(dir).is_ok_and(|free| free >= self.needed);
+        has_room && probe(dir).is_ok()
     }
 }
 
@@ -65,7 +74,7 @@ impl Disk {
             .or_else(|| self.writer.trouble("write the backlog", WRITE_STALL))
             .or_else(|| self.manifest.trouble("save the manifest", SYNC_STALL))
             .or_else(|| self.syncer.trouble("sync files", SYNC_STALL))
-            .or_else(|| Some(format!("no room for a snapshot of {} or more", human_bytes(self.shortage?.needed))))
+            .or_else(|| Some(format!("cannot store a snapshot: {}", self.setback.as_ref()?.cause)))
     }
 }
 

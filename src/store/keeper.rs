@@ -9,43 +9,55 @@ use std::time::{Duration, Instant};
 use parking_lot::MutexGuard;
 
 use super::Store;
+use super::manifest::Manifest;
 use super::names::FileName;
+use super::state::State;
 
 /// How much of the stream a power loss can take, on a disk that keeps up.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 const CHORE_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Saves the manifest when it is outdated, then removes the snapshots that nobody reads any more.
 pub fn keep_manifest(store: &Store) {
     let mut state = store.state.lock();
     let mut saved_memo = state.memo.clone();
-    loop {
-        let closing = state.closing;
-        let outdated = std::mem::take(&mut state.disk.manifest_outdated)
+    while !state.closing {
+        let outdated = state.disk.manifest_outdated
             || state.disk.manifest.error.is_some()
             || state.memo.is_worth_saving(&saved_memo);
-        let manifest = (outdated || closing).then(|| state.manifest()).flatten();
-        let unread: Vec<_> = state.retired.extract_if(.., |snapshot| Arc::strong_count(snapshot) == 1).collect();
-        let shortage = state.disk.shortage;
-
-        state.disk.manifest.busy_since = Some(Instant::now());
-        let (saved, shortage_over) = MutexGuard::unlocked(&mut state, || {
-            let saved = manifest.as_ref().map_or(Ok(()), |manifest| manifest.save(&store.dir));
-            unread.iter().for_each(|snapshot| snapshot.file().remove(&store.dir));
-            (saved, shortage.is_some_and(|shortage| shortage.is_over(&store.dir)))
-        });
-        state.disk.manifest.busy_since = None;
-        state.disk.manifest.error = saved.err().map(|error| error.to_string());
-        state.disk.shortage.take_if(|_| shortage_over);
+        let manifest = outdated.then(|| state.manifest()).flatten();
+        save_and_tidy(store, &mut state, manifest.as_ref());
         saved_memo = manifest.map_or(saved_memo, |manifest| manifest.memo);
-
-        if closing {
-            return;
-        }
         if !state.disk.manifest_outdated && !state.closing {
             store.manifest_wanted.wait_for(&mut state, CHORE_INTERVAL);
         }
     }
+}
+
+/// Saves `manifest`, and only then removes what the one before it may have named.
+fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, State>, manifest: Option<&Manifest>) {
+    let unread: Vec<_> = state.retired.extract_if(.., |snapshot| Arc::strong_count(snapshot) == 1).collect();
+    let (superseded, setback) = (std::mem::take(&mut state.superseded), state.disk.setback.clone());
+    state.disk.manifest_outdated = false;
+    state.disk.manifest.busy_since = Some(Instant::now());
+    let (saved, setback_over) = MutexGuard::unlocked(state, || {
+        let saved = manifest.map_or(Ok(()), |manifest| manifest.save(&store.dir));
+        // Also after a failed save: the disk may be full of them.
+        unread.iter().for_each(|snapshot| snapshot.file().remove(&store.dir));
+        (saved, setback.is_some_and(|setback| setback.is_over(&store.dir)))
+    });
+    state.backlog.doomed.extend(superseded);
+    state.disk.manifest.busy_since = None;
+    state.disk.manifest.error = saved.err().map(|error| error.to_string());
+    state.disk.setback.take_if(|_| setback_over);
+}
+
+/// The last work on the directory, once the other threads have ended.
+pub fn seal(store: &Store) {
+    sync(store);
+    let mut state = store.state.lock();
+    let synced = state.disk.syncer.error.is_none();
+    let manifest = state.manifest().map(|manifest| Manifest { synced, ..manifest });
+    save_and_tidy(store, &mut state, manifest.as_ref());
 }
 
 pub fn keep_synced(store: &Store) {
@@ -60,22 +72,23 @@ pub fn keep_synced(store: &Store) {
     }
 }
 
-pub fn sync(store: &Store) {
-    let files = {
-        let disk = &mut store.state.lock().disk;
-        disk.syncer.busy_since = Some(Instant::now());
-        std::mem::take(&mut disk.unsynced)
-    };
-    let mut result = files.iter().try_for_each(|&file| sync_file(&store.dir, file));
-    if !files.is_empty() {
-        result = result.and_then(|()| File::open(&store.dir)?.sync_all());
-    }
-    let disk = &mut store.state.lock().disk;
+fn sync(store: &Store) {
+    let mut state = store.state.lock();
+    let files = std::mem::take(&mut state.disk.unsynced);
+    let reached = state.snapshot.as_ref().filter(|snapshot| snapshot.position.offset <= state.backlog.written());
+    let reached = reached.map(|snapshot| snapshot.file());
+    state.disk.syncer.busy_since = Some(Instant::now());
+    let result = MutexGuard::unlocked(&mut state, || {
+        files.iter().try_for_each(|&file| sync_file(&store.dir, file))?;
+        if files.is_empty() { Ok(()) } else { File::open(&store.dir)?.sync_all() }
+    });
     if result.is_err() {
-        disk.unsynced.extend(files);
+        state.disk.unsynced.extend(files);
+    } else if reached == state.snapshot.as_ref().map(|snapshot| snapshot.file()) {
+        state.drop_predecessor();
     }
-    disk.syncer.busy_since = None;
-    disk.syncer.error = result.err().map(|error| error.to_string());
+    state.disk.syncer.busy_since = None;
+    state.disk.syncer.error = result.err().map(|error| error.to_string());
 }
 
 fn sync_file(dir: &Path, file: FileName) -> io::Result<()> {

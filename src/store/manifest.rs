@@ -38,6 +38,9 @@ pub struct Manifest {
     /// Where to resume if no segment can be proven.
     pub resume: Offset,
     pub runs: Vec<Run>,
+    /// Written at a clean stop, after everything else was synced.
+    #[serde(default)]
+    pub synced: bool,
     pub snapshot: Option<SnapshotEntry>,
     pub memo: Memo,
 }

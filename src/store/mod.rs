@@ -53,7 +53,7 @@ use names::FileName;
 use state::{Limits, State};
 
 /// How long the link waits for one write when memory is full, before it goes on without the disk.
-const DISK_PATIENCE: Duration = Duration::from_millis(500);
+const DISK_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Store {
     dir: PathBuf,
@@ -80,6 +80,10 @@ pub struct Piece {
 impl Store {
     pub fn view(&self) -> View {
         View::of(&self.state.lock())
+    }
+
+    pub fn id(&self) -> Option<ReplId> {
+        self.state.lock().history.as_ref().map(|history| history.id())
     }
 
     pub fn heads(&self) -> watch::Receiver<()> {

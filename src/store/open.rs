@@ -56,7 +56,9 @@ impl Store {
             timeline: timeline(dir, &backlog),
             backlog,
             snapshot,
+            predecessor: None,
             incoming: Vec::new(),
+            superseded: Vec::new(),
             retired: Vec::new(),
             memo,
             limits: limits(settings),
@@ -101,7 +103,7 @@ impl Threads {
         for handle in self.handles {
             let _ = handle.join();
         }
-        keeper::sync(&store);
+        keeper::seal(&store);
     }
 }
 

@@ -99,7 +99,12 @@ impl FileReader {
             while at < range.end {
                 if proven == at {
                     let step = at..range.end.min(at + STEP);
-                    proven = SCRATCH.with_borrow_mut(|scratch| reader.verify(step, scratch)).map_err(failed)?;
+                    match SCRATCH.with_borrow_mut(|scratch| reader.verify(step, scratch)).map_err(failed) {
+                        Ok(end) => proven = end,
+                        // The caller goes on after this error, so it has to learn what was taken before it.
+                        Err(FileError::Gone { damaged: false }) if at > range.start => break,
+                        Err(error) => return Err(error),
+                    }
                 }
                 let offered = proven.min(range.end);
                 at += take(&mut state, &reader.data, at..offered).map_err(FileError::Sink)?;

@@ -1,18 +1,25 @@
 //! Works out what a data directory holds, without changing it.
 //!
-//! Only the last block is proven here, so that the link is back before the master's backlog has moved on.
-//! The head is the end of the last block that can be proven; the backlog is what joins up with it.
+//! Only the end of the backlog is proven here, so that the link is back before the master's backlog has moved on.
+//! The head is the end of the last block that can be proven; the backlog is what joins up with it. A hole in the
+//! last moments before a crash is the exception: there the head moves back, so that everything before it is kept.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::backlog::{Backlog, SEGMENT_OVERHEAD, Segment};
 use super::blocks::{Block, BlockReader, ReadError};
 use super::manifest::{FORMAT, Manifest};
 use super::names::FileName;
 use crate::protocol::Offset;
+
+/// Writes reach the disk in any order until they are synced, which is a second later on a disk that keeps up.
+const UNSYNCED_TIME: Duration = Duration::from_secs(3);
+/// Bounds the time that a start takes.
+const UNSYNCED_BYTES: u64 = 32 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -55,7 +62,14 @@ pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
     let (mut backlog, mut last_block) = (Backlog::new(Vec::new(), Offset::ZERO), None);
     if let Some(manifest) = &mut manifest {
         let mut segments = listed_segments(dir, manifest, &files);
-        let found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
+        let mut found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
+        let unsynced = found.filter(|_| !manifest.synced);
+        if let Some(hole) = unsynced.and_then(|(last, _)| first_recent_hole(dir, &segments, manifest.start, last)) {
+            damage.push(format!("the backlog is torn at offset {hole}"));
+            segments.retain(|segment| segment.first < hole);
+            segments.iter_mut().for_each(|segment| segment.valid.end = segment.valid.end.min(hole));
+            found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
+        }
         last_block = found.map(|(block, _)| block);
         backlog = join_up(segments, manifest.start, found.map_or(manifest.resume, |(_, head)| head), &mut damage);
 
@@ -97,6 +111,10 @@ fn listed_segments(dir: &Path, manifest: &Manifest, files: &BTreeSet<FileName>) 
         if let Some(last) = segments.last_mut().filter(|last| last.run == run.tag) {
             last.valid.end = run_end;
         }
+    }
+    // A trim that was cut short between a segment's two files.
+    if segments.len() > 1 && !segments[0].name().data(dir).exists() {
+        segments.remove(0);
     }
     segments
 }
@@ -142,6 +160,30 @@ fn last_proven_block(dir: &Path, segment: &Segment) -> Result<(Option<Block>, bo
         }
     }
     Ok((None, torn))
+}
+
+/// The end of the earliest proven block that the next one does not join, among those written just before `last`.
+fn first_recent_hole(dir: &Path, segments: &[Segment], start: Offset, last: Block) -> Option<Offset> {
+    let head = segments.last()?.valid.end;
+    let (mut joins, mut hole, mut scratch) = (head, None, Vec::new());
+    for segment in segments.iter().rev() {
+        let Ok(reader) = BlockReader::open(dir, segment.name()) else { continue };
+        for block in (0..reader.records()).rev().filter_map(|number| reader.record(number).ok().flatten()) {
+            let (from, to) = (segment.first + block.start, segment.valid.end.min(segment.first + block.end()));
+            if to <= start || head.since(to) > UNSYNCED_BYTES {
+                return hole;
+            }
+            if from >= to || reader.check(&block, &mut scratch).is_err() {
+                continue;
+            }
+            hole = if to < joins { Some(to) } else { hole };
+            joins = from;
+            if last.written.since(block.written) > UNSYNCED_TIME {
+                return hole;
+            }
+        }
+    }
+    hole
 }
 
 /// The backlog from `start` to `head`, or from the last gap between them.

@@ -45,9 +45,13 @@ pub struct State {
     pub backlog: Backlog,
     pub timeline: Timeline,
     pub snapshot: Option<Arc<Snapshot>>,
+    /// What `snapshot` replaced. The manifest names this one until that one, and the stream up to it, are synced.
+    pub predecessor: Option<Arc<Snapshot>>,
     pub incoming: Vec<Arc<Snapshot>>,
     /// Snapshots whose files go when their last reader does.
     pub retired: Vec<Arc<Snapshot>>,
+    /// Segments of a replaced history, which go once the manifest has moved on.
+    pub superseded: Vec<FileName>,
     pub memo: Memo,
     pub limits: Limits,
     pub disk: Disk,
@@ -75,10 +79,17 @@ impl State {
         }
         self.backlog.trim(self.limits.backlog);
 
-        let standing = self.snapshot.as_ref().map(|snapshot| self.standing(snapshot.position, snapshot.generation));
-        if let Some(reason @ (Standing::Behind | Standing::OffHistory)) = standing {
+        let lost = |snapshot: &Option<Arc<Snapshot>>| {
+            let standing = snapshot.as_ref().map(|snapshot| self.standing(snapshot.position, snapshot.generation));
+            standing.filter(|standing| matches!(standing, Standing::Behind | Standing::OffHistory))
+        };
+        let (predecessor, current) = (lost(&self.predecessor), lost(&self.snapshot));
+        if predecessor.is_some() {
+            self.drop_predecessor();
+        }
+        if let Some(reason) = current {
             tracing::info!(?reason, "the snapshot no longer joins the backlog and is dropped");
-            self.set_snapshot(None);
+            self.drop_snapshot();
         }
     }
 
@@ -97,13 +108,26 @@ impl State {
         }
     }
 
-    pub fn set_snapshot(&mut self, snapshot: Option<Arc<Snapshot>>) {
-        if let Some(snapshot) = &snapshot {
-            self.memo.format = Some(snapshot.format);
-            self.disk.unsynced.insert(snapshot.file());
+    pub fn install(&mut self, snapshot: Arc<Snapshot>) {
+        self.memo.format = Some(snapshot.format);
+        self.disk.unsynced.insert(snapshot.file());
+        let replaced = self.snapshot.replace(snapshot);
+        match self.predecessor {
+            Some(_) => self.retired.extend(replaced),
+            None => self.predecessor = replaced,
         }
-        self.retired.extend(std::mem::replace(&mut self.snapshot, snapshot));
         self.disk.manifest_outdated = true;
+    }
+
+    /// Falls back on the predecessor, if there still is one.
+    fn drop_snapshot(&mut self) {
+        self.retired.extend(std::mem::replace(&mut self.snapshot, self.predecessor.take()));
+        self.disk.manifest_outdated = true;
+    }
+
+    pub fn drop_predecessor(&mut self) {
+        self.disk.manifest_outdated |= self.predecessor.is_some();
+        self.retired.extend(self.predecessor.take());
     }
 
     /// Forgets the stream after `boundary`, and starts a new run.
@@ -134,7 +158,9 @@ impl State {
         self.tail = Tail::empty_at(offset);
         self.timeline = Timeline::default();
         self.backlog.restart(offset, offset);
-        self.set_snapshot(None);
+        self.superseded.extend(self.backlog.doomed.drain(..));
+        self.drop_predecessor();
+        self.drop_snapshot();
     }
 
     /// Gives up the damaged part of a file. False if the file no longer counted anyway.
@@ -148,7 +174,8 @@ impl State {
             self.disk.manifest_outdated = true;
             self.settle();
         } else {
-            let mut snapshots = self.snapshot.iter().chain(&self.incoming).chain(&self.retired);
+            let mut snapshots =
+                self.snapshot.iter().chain(&self.predecessor).chain(&self.incoming).chain(&self.retired);
             let Some(snapshot) =
                 snapshots.find(|found| found.file() == file && found.progress().stage != Stage::Failed)
             else {
@@ -156,7 +183,9 @@ impl State {
             };
             snapshot.enter(Stage::Failed);
             if self.snapshot.as_ref().is_some_and(|current| current.file() == file) {
-                self.set_snapshot(None);
+                self.drop_snapshot();
+            } else if self.predecessor.as_ref().is_some_and(|predecessor| predecessor.file() == file) {
+                self.drop_predecessor();
             }
         }
         self.corruptions += 1;
@@ -169,7 +198,8 @@ impl State {
             start: self.backlog.start(),
             resume: self.backlog.written_resume(),
             runs: self.backlog.runs(),
-            snapshot: self.snapshot.as_ref().map(|snapshot| snapshot.entry()),
+            snapshot: self.predecessor.as_ref().or(self.snapshot.as_ref()).map(|snapshot| snapshot.entry()),
+            synced: false,
             memo: self.memo.clone(),
         })
     }

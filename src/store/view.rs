@@ -1,4 +1,5 @@
 //! One consistent look at the store, for decisions and reports.
+//! A view keeps its snapshots' files on disk, so never hold one across a long wait.
 
 use std::sync::Arc;
 use std::time::Duration;
