@@ -77,21 +77,25 @@ impl AckBoard {
         let applied = reports.select_nth_unstable_by_key(index, |(ack, _)| ack.applied).1.0.applied;
         let fsynced = reports.select_nth_unstable_by_key(index, |(ack, _)| ack.fsynced).1.0.fsynced;
         let heard = reports.select_nth_unstable_by_key(index, |(_, heard)| *heard).1.1;
-        Some(Ranked { ack: Ack { applied, fsynced, held: None }, heard })
+        Some(Ranked { ack: Ack { applied, fsynced, ..Ack::default() }, heard })
     }
 }
 
 impl Seat {
-    /// Like a master, the board keeps the highest that a connection has said.
-    pub fn report(&self, applied: Offset, fsynced: Option<Offset>) {
+    /// A proxy's ACK falls when a replica behind it leaves, and a quiet one of zero means that it has none.
+    pub fn report(&self, Ack { applied, fsynced, quiet, .. }: Ack) {
         let mut seats = self.board.seats.lock();
         let Some(entry) = seats.entries.get_mut(&self.number) else { return };
-        let before = entry.report.map(|(ack, _)| ack);
-        let highest = before.unwrap_or_default();
-        let ack = Ack { applied: applied.max(highest.applied), fsynced: fsynced.max(highest.fsynced), held: None };
-        entry.report = Some((ack, Instant::now()));
+        let before = entry.report;
+        let heard = if quiet {
+            before.map(|(_, heard)| heard).filter(|_| applied > Offset::ZERO)
+        } else {
+            Some(Instant::now())
+        };
+        entry.report = heard.map(|heard| (Ack { applied, fsynced, ..Ack::default() }, heard));
+        let changed = before.map(|(ack, _)| ack) != entry.report.map(|(ack, _)| ack);
         drop(seats);
-        if before != Some(ack) {
+        if changed {
             self.board.changed.send_replace(());
         }
     }
@@ -108,6 +112,10 @@ impl Drop for Seat {
 mod tests {
     use super::*;
 
+    fn ack(applied: u64) -> Ack {
+        Ack { applied: Offset::new(applied), ..Ack::default() }
+    }
+
     fn ranks(board: &AckBoard) -> Vec<(u64, Option<u64>)> {
         let acks = (1..).map_while(|k| board.rank(Epoch::default(), k)).map(|ranked| ranked.ack);
         acks.map(|ack| (ack.applied.get(), ack.fsynced.map(Offset::get))).collect()
@@ -118,22 +126,36 @@ mod tests {
         let board = Arc::<AckBoard>::default();
         let [fast, durable, _silent] =
             ["a", "b", "c"].map(|name| board.seat(name.into(), Epoch::default(), Offset::ZERO));
-        fast.report(Offset::new(90), None);
-        durable.report(Offset::new(50), Some(Offset::new(40)));
+        fast.report(ack(90));
+        durable.report(Ack { fsynced: Some(Offset::new(40)), ..ack(50) });
         assert_eq!(ranks(&board), [(90, Some(40)), (50, None)]);
         drop(fast);
         assert_eq!(ranks(&board), [(50, Some(40))]);
     }
 
     #[test]
+    fn a_proxy_counts_only_through_the_replicas_behind_it() {
+        let board = Arc::<AckBoard>::default();
+        let proxy = board.seat("a".into(), Epoch::default(), Offset::ZERO);
+        proxy.report(Ack { quiet: true, ..ack(0) });
+        assert_eq!(ranks(&board), []);
+        proxy.report(ack(70));
+        let alive = board.rank(Epoch::default(), 1);
+        proxy.report(Ack { quiet: true, ..ack(70) });
+        assert!(alive.is_some() && board.rank(Epoch::default(), 1) == alive);
+        proxy.report(Ack { quiet: true, ..ack(0) });
+        assert_eq!(ranks(&board), []);
+    }
+
+    #[test]
     fn a_replica_that_reconnects_counts_once_and_a_namesake_counts_again() {
         let board = Arc::<AckBoard>::default();
         let old = board.seat("a".into(), Epoch::default(), Offset::ZERO);
-        old.report(Offset::new(70), None);
+        old.report(ack(70));
         let new = board.seat("a".into(), Epoch::default(), Offset::new(70));
-        new.report(Offset::new(70), None);
+        new.report(ack(70));
         assert_eq!(ranks(&board), [(70, None)]);
-        old.report(Offset::new(71), None);
+        old.report(ack(71));
         assert_eq!(ranks(&board), [(71, None), (70, None)]);
     }
 }

@@ -11,6 +11,8 @@ use crate::clock::Timestamp;
 use crate::config::Address;
 use crate::protocol::{Info, Offset};
 
+/// Following a failover takes milliseconds if it works at all.
+const REDIRECT_PATIENCE: Duration = Duration::from_secs(3);
 /// Three missed probes.
 const INFO_LIFETIME: Duration = Duration::from_secs(3);
 
@@ -63,6 +65,8 @@ pub struct Link {
 struct Seen {
     phase_since: Instant,
     down_since: Instant,
+    /// When a Sentinel first named a master that the link is not on.
+    redirected: Option<Instant>,
     /// `None` if the master does not let us ask.
     info: Option<(Info, Instant)>,
 }
@@ -75,7 +79,7 @@ impl Default for Link {
             cue: Notify::new(),
             ack_links: AtomicUsize::new(0),
             phase: watch::Sender::new(Phase::Down("not connected yet".into())),
-            seen: Mutex::new(Seen { phase_since: now, down_since: now, info: None }),
+            seen: Mutex::new(Seen { phase_since: now, down_since: now, redirected: None, info: None }),
             last_io: AtomicU64::new(0),
             acknowledged: AtomicU64::new(0),
         }
@@ -94,6 +98,7 @@ impl Link {
     /// True if that is a change.
     pub fn enter(&self, next: Phase) -> bool {
         let mut seen = self.seen.lock();
+        seen.redirected.take_if(|_| next.is_up());
         self.phase.send_if_modified(|phase| {
             if phase.label() != next.label() {
                 seen.phase_since = Instant::now();
@@ -103,6 +108,22 @@ impl Link {
             }
             std::mem::replace(phase, next) != *phase
         })
+    }
+
+    /// Sentinel's `SLAVEOF`. It is only a cue: the address that counts is the one that the configured Sentinels give.
+    pub fn redirect(&self, host: &[u8], port: &[u8]) {
+        let is_named =
+            |address: &Address| address.host.as_bytes() == host && address.port.to_string().as_bytes() == port;
+        let mut seen = self.seen.lock();
+        let there = self.phase.borrow().is_up() && self.address.borrow().as_ref().is_some_and(is_named);
+        seen.redirected = (!there).then(|| seen.redirected.unwrap_or_else(Instant::now));
+        self.cue.notify_one();
+    }
+
+    /// Whether a Sentinel that is waiting for the link to come up would wait long.
+    pub fn keeps_sentinel_waiting(&self) -> bool {
+        let overdue = self.seen.lock().redirected.is_some_and(|since| since.elapsed() > REDIRECT_PATIENCE);
+        overdue || matches!(*self.phase.borrow(), Phase::Holding(_) | Phase::Syncing)
     }
 
     pub fn phase_age(&self) -> Duration {

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use tracing::warn;
 
 use super::{Downstream, auth, info};
-use crate::bridge::Phase;
 use crate::config::Master;
 use crate::protocol::{Ack, Hello, Psync, Reply, printable};
 
@@ -115,8 +114,7 @@ impl<'a> Client<'a> {
 
     /// Sentinel waits minutes for a replica that answers but does not follow, and not at all for one that is down.
     fn welcomes_sentinel(&self) -> bool {
-        let bridge = &self.downstream.bridge;
-        self.follows_sentinel() && !matches!(bridge.link.phase(), Phase::Holding(_) | Phase::Syncing)
+        self.follows_sentinel() && !self.downstream.bridge.link.keeps_sentinel_waiting()
     }
 
     fn follows_sentinel(&self) -> bool {
@@ -142,9 +140,8 @@ impl<'a> Client<'a> {
             (b"CLIENT", _) => Reply::error("ERR psync-proxy supports CLIENT SETNAME, GETNAME, SETINFO and LIST"),
             (b"CONFIG", [verb, _, ..]) if is(verb, "get") => Reply::Array(Vec::new()),
             (b"CONFIG", [verb]) if is(verb, "rewrite") && self.follows_sentinel() => Reply::ok(),
-            (b"SLAVEOF" | b"REPLICAOF", [_, _]) if self.follows_sentinel() => {
-                // Only a cue: the address that counts is the one that the configured Sentinels give.
-                self.downstream.bridge.link.cue.notify_one();
+            (b"SLAVEOF" | b"REPLICAOF", [host, port]) if self.follows_sentinel() => {
+                self.downstream.bridge.link.redirect(host, port);
                 Reply::ok()
             }
             (b"SLAVEOF" | b"REPLICAOF", _) => {

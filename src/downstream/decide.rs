@@ -126,8 +126,9 @@ pub fn choose(psync: Psync, hello: &Hello, supply: &Supply<'_>) -> Choice {
     match cached.or(view.refreshing.as_ref().filter(recent_enough)) {
         Some(snapshot) => send(snapshot),
         None if phase.is_up() && matches!(view.snapshot, Some((_, Standing::Ahead))) => Choice::Wait,
-        // A requester's floor is no reason to look for what does not exist yet.
-        None => Choice::Fetch(hello.min_offset.min(view.resume)),
+        // No fetch could satisfy it: it is meant for another history.
+        None if hello.min_offset > view.resume => Choice::Refuse(Refusal::NoSnapshot),
+        None => Choice::Fetch(hello.min_offset),
     }
 }
 

@@ -19,7 +19,7 @@ use super::{Downstream, feed, full_sync};
 use crate::bridge::{Disconnect, Refusal};
 use crate::net::{Inbox, Stream};
 use crate::protocol::{Ack, Hello, Offset, Position, Psync, PsyncReply, Reply, resp};
-use crate::store::{Cursor, Epoch, Standing};
+use crate::store::{Cursor, Epoch, Standing, View};
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -159,12 +159,12 @@ impl Connection<'_> {
         let closing = full_sync::send(self, outlet, &grant).await?;
 
         // The view is taken first, so that a change after it shows as a change of epoch.
-        let view = bridge.store.view();
-        let joins = view.history.is_some_and(|history| history.id() == grant.id)
+        let View { history, epoch, head, .. } = bridge.store.view();
+        let joins = history.is_some_and(|history| history.id() == grant.id)
             && bridge.store.standing(&grant.snapshot) == Standing::Usable;
         drop(grant);
         if joins {
-            self.begin_stream(State::Loading, view.epoch, offset, view.head);
+            self.begin_stream(State::Loading, epoch, offset, head);
         }
         outlet.send(&closing.bytes).await?;
         if !self.replica.kind.acknowledges() {
@@ -182,7 +182,7 @@ impl Connection<'_> {
         if closing.marked {
             loaded.notified().await;
         }
-        Ok(Ok(Cursor::new(bridge.store.clone(), view.epoch, offset)))
+        Ok(Ok(Cursor::new(bridge.store.clone(), epoch, offset)))
     }
 
     /// From here on its ACKs count. `had` is the most that it can have acknowledged on an earlier connection.
@@ -221,7 +221,7 @@ impl Connection<'_> {
         let mut progress = self.replica.progress();
         let (Some(seat), Some(sent)) = (&progress.seat, progress.sent) else { return false };
         let applied = ack.applied.min(sent);
-        seat.report(applied, ack.fsynced.map(|fsynced| fsynced.min(applied)));
+        seat.report(Ack { applied, fsynced: ack.fsynced.map(|fsynced| fsynced.min(applied)), ..ack });
         progress.acked = progress.acked.max(Some(applied));
         progress.holds = progress.holds.max(Some(ack.held.unwrap_or(applied).min(sent)));
         let first = std::mem::replace(&mut progress.state, State::Online) == State::Loading;

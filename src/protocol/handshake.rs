@@ -1,7 +1,7 @@
 //! The words of the replication handshake, in both directions.
 //!
 //! Proxies add three that Redis ignores: `capa min-offset=N` (the oldest snapshot that will do),
-//! `capa proxy-link=K` (this is link K of a proxy, 1 being its main one), and `HELD n` after an ACK.
+//! `capa proxy-link=K` (this is link K of a proxy, 1 being its main one), and `HELD n` and `QUIET 1` after an ACK.
 
 use super::{Offset, Position, ReplId, Version, number, printable, resp};
 
@@ -109,13 +109,15 @@ impl PsyncReply {
     }
 }
 
-/// `REPLCONF ACK <applied> [FACK <fsynced>] [HELD <held>]`.
+/// `REPLCONF ACK <applied> [FACK <fsynced>] [HELD <held>] [QUIET 1]`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
     pub applied: Offset,
     pub fsynced: Option<Offset>,
     /// A proxy's own head. It shows that proxy's lag, since `applied` speaks for the replicas behind it.
     pub held: Option<Offset>,
+    /// From a proxy: no replica behind it has been heard since its last ACK, so this one is no sign of their life.
+    pub quiet: bool,
 }
 
 impl Ack {
@@ -125,7 +127,12 @@ impl Ack {
         let value = |key: &[u8]| pairs.iter().find(|[name, _]| name.eq_ignore_ascii_case(key)).map(|[_, value]| value);
         let offset = |key| value(key).and_then(|value| Offset::parse(value));
         value(b"ack").filter(|_| name.eq_ignore_ascii_case(b"replconf"))?;
-        Some(Self { applied: offset(b"ack").unwrap_or_default(), fsynced: offset(b"fack"), held: offset(b"held") })
+        Some(Self {
+            applied: offset(b"ack").unwrap_or_default(),
+            fsynced: offset(b"fack"),
+            held: offset(b"held"),
+            quiet: value(b"quiet").is_some(),
+        })
     }
 
     pub fn encode(self) -> Vec<u8> {
@@ -133,6 +140,9 @@ impl Ack {
         let parts: Vec<_> = parts.into_iter().filter_map(|(name, offset)| Some((name, offset?.to_string()))).collect();
         let mut words = vec!["REPLCONF"];
         words.extend(parts.iter().flat_map(|(name, offset)| [*name, offset]));
+        if self.quiet {
+            words.extend(["QUIET", "1"]);
+        }
         resp::command(&words)
     }
 }
@@ -165,9 +175,10 @@ mod tests {
 
     #[test]
     fn an_ack_survives_a_round_trip() {
-        let ack = Ack { applied: Offset::new(9), fsynced: Some(Offset::new(5)), held: Some(Offset::new(12)) };
+        let ack =
+            Ack { applied: Offset::new(9), fsynced: Some(Offset::new(5)), held: Some(Offset::new(12)), quiet: true };
         let (request, _) = resp::parse_request(&ack.encode()).unwrap().unwrap();
-        assert_eq!(request, words("REPLCONF ACK 9 FACK 5 HELD 12"));
+        assert_eq!(request, words("REPLCONF ACK 9 FACK 5 HELD 12 QUIET 1"));
         assert_eq!(Ack::parse(&request), Some(ack));
         assert_eq!(Ack::parse(&words("PING ack 1")), None);
     }

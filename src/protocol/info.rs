@@ -45,7 +45,7 @@ pub enum Role {
         linked: bool,
         read_only: bool,
     },
-    /// Another psync-proxy.
+    /// Another psync-proxy. It is linked if the whole chain above it is.
     Proxy {
         linked: bool,
     },
@@ -75,7 +75,7 @@ impl Info {
         let linked = fields.is("master_link_status", "up");
         let is_proxy = fields.get("psync_proxy_version").is_some();
         let role = match fields.get("role")? {
-            _ if is_proxy => Role::Proxy { linked },
+            _ if is_proxy => Role::Proxy { linked: fields.is("master_followed", "1") },
             "master" => Role::Master,
             _ => Role::Replica { linked, read_only: fields.is("slave_read_only", "1") },
         };

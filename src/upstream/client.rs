@@ -64,6 +64,11 @@ impl ClientError {
         matches!(self, Self::Refused(text) if text.starts_with("NOPERM") || text.starts_with("ERR unknown command"))
     }
 
+    /// The server said no, and so did no work.
+    pub(super) fn is_refusal(&self) -> bool {
+        matches!(self, Self::Refused(_) | Self::Forbidden(_) | Self::PasswordNeeded)
+    }
+
     fn in_handshake(self) -> Self {
         match self {
             // An unknown command is echoed with its arguments, and its name may be a secret.

@@ -16,6 +16,8 @@ use crate::store::{Berth, Purpose};
 
 /// Replicas are waiting. A donor that takes longer than this to answer, or to catch up, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// A donor that is busy with another save sends keep-alives meanwhile. This allows for its diskless delay too.
+const START_PATIENCE: Duration = Duration::from_secs(30);
 /// Pods come and go, and what is remembered of them must not pile up.
 const MAX_REMEMBERED: usize = 1024;
 pub const TOO_NEW: &str = "its RDB format is newer than the master's";
@@ -148,7 +150,10 @@ async fn ask(bridge: &Bridge, candidate: &Candidate, terms: &Terms<'_>) -> Resul
     };
     client.introduce(bridge, Errand::Snapshot(terms.floor)).await?;
     client.timeout = upstream.timeout;
-    let position = client.request_snapshot(bridge).await.map_err(UpstreamError::from);
+    let position = tokio::time::timeout(upstream.timeout.max(START_PATIENCE), client.request_snapshot(bridge)).await;
+    let position = position
+        .map_err(|_| UpstreamError::Unfit("it takes too long to begin a snapshot"))
+        .and_then(|answer| Ok(answer?));
     let position = position
         .and_then(|position| (terms.on_history)(position).then_some(position).ok_or(UpstreamError::Unfit(OFF_HISTORY)));
     let position = position.inspect_err(|_| bridge.counters.fetch(Source::Donor, false).inc())?;

@@ -37,9 +37,23 @@ struct Fetcher {
     backoff: Backoff,
     /// Set after a failure. Another master owes nothing for it, so it holds for that epoch only.
     paused: Option<(Instant, Epoch)>,
-    next_ahead: Instant,
+    last_ahead: Option<AheadFetch>,
     /// Whether the current fetch has asked anyone for a snapshot.
     cost_a_fork: bool,
+}
+
+struct AheadFetch {
+    ended: Instant,
+    cost_a_fork: bool,
+    /// The back-off that it earned by failing.
+    pause: Duration,
+}
+
+impl AheadFetch {
+    fn allows_another(&self, min_interval: Duration) -> bool {
+        let interval = if self.cost_a_fork { min_interval } else { min_interval.min(DONOR_RETRY) };
+        self.ended.elapsed() >= interval.max(self.pause)
+    }
 }
 
 pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>) {
@@ -48,7 +62,7 @@ pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>)
         donors: Donors::default(),
         backoff: Backoff::for_forks(),
         paused: None,
-        next_ahead: Instant::now(),
+        last_ahead: None,
         cost_a_fork: false,
     };
     let mut wants = bridge.demand.wants();
@@ -67,7 +81,11 @@ pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>)
         } else if let Some(trigger) = fetcher.trigger().filter(|_| handed_over.is_empty()) {
             bridge.demand.report(|fetcher| fetcher.running = true);
             fetcher.cost_a_fork = false;
-            let result = fetcher.fetch(trigger).await;
+            let mut phases = bridge.link.phases();
+            let result = tokio::select! {
+                result = fetcher.fetch(trigger) => result,
+                _ = phases.wait_for(|phase| *phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
+            };
             let pause = fetcher.pause_after(trigger, result.is_ok());
             fetcher.finish(result, pause);
         }
@@ -111,21 +129,24 @@ impl Fetcher {
         }
         let snapshot = &settings.config.snapshot;
         let stale = view.fresh_snapshot(snapshot).is_none() && !matches!(view.snapshot, Some((_, Standing::Ahead)));
-        let ahead = snapshot.refresh == Refresh::Ahead && stale && phase.is_up() && self.next_ahead <= Instant::now();
+        let ahead = snapshot.refresh == Refresh::Ahead
+            && stale
+            && phase.is_up()
+            && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));
         bridge.demand.wanted().map(Trigger::Replica).or(ahead.then_some(Trigger::Ahead))
     }
 
     async fn fetch(&mut self, trigger: Trigger) -> Result<(), UpstreamError> {
         let bridge = self.bridge.clone();
-        let (view, settings) = (bridge.store.view(), bridge.settings());
-        view.history.as_ref().ok_or(UpstreamError::Unfit("the proxy has not synced with a master yet"))?;
-        let floor = floor(trigger, &view, &settings.config.snapshot);
+        let settings = bridge.settings();
+        bridge.store.id().ok_or(UpstreamError::Unfit("the proxy has not synced with a master yet"))?;
+        let floor = floor(trigger, &bridge.store.view(), &settings.config.snapshot);
         debug!(?trigger, %floor, "looking for a snapshot");
 
         let on_history = |position| bridge.store.view().holds(position);
-        let terms = Terms { on_history: &on_history, floor, master: view.server };
+        let terms = Terms { on_history: &on_history, floor, master: bridge.store.memo().server };
         let mut candidates = self.donors.candidates(&bridge).await.into_iter();
-        let mut berth = bridge.store.berth().await?;
+        let mut berth = bridge.store.berth(Purpose::Refresh).await?;
         while let Some(offer) = self.donors.next_offer(&bridge, &mut candidates, &terms).await {
             self.cost_a_fork = true;
             let peer = offer.client.peer;
@@ -133,12 +154,14 @@ impl Fetcher {
                 Ok(()) => return Ok(()),
                 Err(error) => self.donors.let_down_by(peer, &error),
             }
-            berth = bridge.store.berth().await?;
+            berth = bridge.store.berth(Purpose::Refresh).await?;
         }
 
         let master_may_fork = match trigger {
             Trigger::Operator => true,
             Trigger::Ahead if settings.config.snapshot.donors.is_empty() => true,
+            // Those who were reading the snapshot that a donor broke off are about to come back.
+            Trigger::Replica(_) if self.cost_a_fork => true,
             // Those who asked may have left, and others may have come.
             Trigger::Ahead | Trigger::Replica(_) => bridge.demand.wanted().is_some(),
         };
@@ -163,8 +186,6 @@ impl Fetcher {
 
     /// Schedules the next fetch ahead of need, and says for how long replicas' wants should be left unanswered.
     fn pause_after(&mut self, trigger: Trigger, ok: bool) -> Option<Duration> {
-        let settings = self.bridge.settings();
-        let snapshot = &settings.config.snapshot;
         let pause = match (ok, self.cost_a_fork) {
             (true, _) => {
                 self.backoff.reset();
@@ -176,8 +197,8 @@ impl Fetcher {
         if trigger != Trigger::Ahead {
             return pause;
         }
-        let interval = if self.cost_a_fork { snapshot.min_interval } else { snapshot.min_interval.min(DONOR_RETRY) };
-        self.next_ahead = Instant::now() + interval.max(pause.unwrap_or_default());
+        self.last_ahead =
+            Some(AheadFetch { ended: Instant::now(), cost_a_fork: self.cost_a_fork, pause: pause.unwrap_or_default() });
         // A replica in need does not pay for a failure that nobody was waiting on.
         pause.filter(|_| self.bridge.demand.wanted().is_some())
     }

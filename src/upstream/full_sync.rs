@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use super::backoff::Backoff;
-use super::client::Client;
+use super::client::{Client, ClientError};
 use super::donors::{Donors, Offer, Terms};
 use super::error::UpstreamError;
 use super::transfer::Transfer;
@@ -74,7 +74,7 @@ impl FullSync {
         if last.and_then(|fork| fork.retry_at).is_some_and(|retry_at| Instant::now() < retry_at) {
             return Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the master"));
         }
-        Ok(self.bridge.store.berth().await?)
+        Ok(self.bridge.store.berth(Purpose::NewHistory).await?)
     }
 
     pub async fn run(
@@ -104,9 +104,11 @@ impl FullSync {
                 }
             }
         }
-        self.forked(info);
-        let position = master.request_snapshot(&bridge).await?;
-        self.take(master, position, berth).await
+        let position = master.request_snapshot(&bridge).await;
+        if !position.as_ref().is_err_and(ClientError::is_refusal) {
+            self.forked(info);
+        }
+        self.take(master, position?, berth).await
     }
 
     /// For a master that answered a request to resume with a snapshot.
@@ -118,7 +120,7 @@ impl FullSync {
     ) -> Result<SyncKind, UpstreamError> {
         let berth = match berth {
             Some(berth) => berth,
-            None => self.bridge.store.berth().await?,
+            None => self.bridge.store.berth(Purpose::NewHistory).await?,
         };
         self.announce("the master refused to resume");
         self.take(master, position, berth).await

@@ -29,6 +29,9 @@ fn suspicion(
     {
         return Some(format!("the master has {now} keys, where it had {before}"));
     }
+    if settings.mode == GuardMode::Hold && lost.is_none() && info.keys.zip(last_keys).is_none() {
+        return Some("the master is on another history, and there are no key counts to judge it by".into());
+    }
     // Uptime is counted in clock ticks of a second, so it can read one too high.
     let restarted = info.uptime.is_some_and(|uptime| uptime < outage + Duration::from_secs(1));
     let lost = lost.filter(|&lost| restarted && lost > settings.max_rewind)?;
@@ -104,6 +107,12 @@ mod tests {
     fn too_few_keys_are_suspect() {
         assert!(suspects(499, 9999, None));
         assert!(!suspects(500, 1, None));
+    }
+
+    #[test]
+    fn another_history_with_no_key_count_is_suspect() {
+        let info = Info { keys: None, ..Info::of(Position::of('b', 0), None) };
+        assert!(suspicion(&SETTINGS, &info, None, Some(1000), Duration::ZERO).is_some());
     }
 
     #[test]

@@ -27,7 +27,7 @@ struct Follower {
     bridge: Arc<Bridge>,
     guard: Guard,
     full_sync: FullSync,
-    /// Without INFO, only an earlier answer tells that the next request will cost a fork too.
+    /// Where INFO shows no shared id, only an earlier answer tells that the next request will cost a fork too.
     refused_to_resume: bool,
     told_of_missing_info: bool,
 }
@@ -42,6 +42,7 @@ pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
     };
     // Short, because the master's backlog is filling meanwhile and a connection costs it nothing.
     let mut retry = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
+    let mut came_up = false;
     let mut addresses = bridge.link.address.subscribe();
     loop {
         let Some(address) = addresses.borrow_and_update().clone() else {
@@ -56,7 +57,8 @@ pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
         bridge.store.drop_unfinished();
         follower.full_sync.link_ended(uptime);
         report(&bridge, &address, error);
-        if moved || uptime.is_some_and(|uptime| uptime > SETTLED) {
+        let was_up_before = std::mem::replace(&mut came_up, uptime.is_some());
+        if moved || uptime.is_some_and(|uptime| uptime > SETTLED || !was_up_before) {
             retry.reset();
         } else {
             tokio::time::sleep(retry.next()).await;
@@ -118,9 +120,8 @@ impl Follower {
         bridge.counters.upstream_sync(kind).inc();
         bridge.link.note_io();
         bridge.link.enter(Phase::Up(master.peer));
-        let view = bridge.store.view();
-        let id = view.history.map_or(ReplId::NONE, |history| history.id());
-        info!(master = %address, sync = kind.label(), %id, offset = %view.head, "link to the master is up");
+        let (id, offset) = (bridge.store.id().unwrap_or(ReplId::NONE), bridge.store.view().head);
+        info!(master = %address, sync = kind.label(), %id, %offset, "link to the master is up");
 
         let peer = master.peer;
         tokio::select! {
@@ -136,10 +137,9 @@ impl Follower {
         if let Plan::Wait(reason) = plan {
             return Err(UpstreamError::NotYet(reason));
         }
+        let lost = view.history.as_ref().zip(info).and_then(|(history, info)| bytes_lost(history, view.resume, info));
         match (&view.history, info) {
-            (Some(history), Some(info)) => {
-                self.guard.judge(&self.bridge, info, bytes_lost(history, view.resume, info))?
-            }
+            (Some(_), Some(info)) => self.guard.judge(&self.bridge, info, lost)?,
             (Some(_), None) => self.guard.judge_blind(&self.bridge, false)?,
             (None, _) => {}
         }
@@ -149,7 +149,7 @@ impl Follower {
         };
 
         let berth =
-            if self.refused_to_resume && info.is_none() { Some(self.full_sync.prepare(info).await?) } else { None };
+            if self.refused_to_resume && lost.is_none() { Some(self.full_sync.prepare(info).await?) } else { None };
         match master.psync(&self.bridge, Some(fork)).await? {
             PsyncReply::Continue(id) => {
                 self.full_sync.resumed();
@@ -161,11 +161,16 @@ impl Follower {
             PsyncReply::Full(position) => {
                 self.refused_to_resume = true;
                 self.full_sync.forked(info);
-                if info.is_none() {
-                    if view.holds(position) && position.offset < view.resume {
-                        return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
+                if view.holds(position) && position.offset < view.resume {
+                    return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
+                }
+                match info {
+                    // The guard has judged another history than the one on offer.
+                    Some(info) if info.position.id != position.id => {
+                        return Err(UpstreamError::NotYet("the upstream changed its history during the handshake"));
                     }
-                    self.guard.judge_blind(&self.bridge, !view.holds(position))?;
+                    Some(_) => {}
+                    None => self.guard.judge_blind(&self.bridge, !view.holds(position))?,
                 }
                 self.full_sync.take_unasked(master, position, berth).await
             }

@@ -30,6 +30,10 @@ pub fn plan(history: Option<&History>, head: Offset, info: Option<&Info>) -> Pla
     if info.role != Role::Master && history.holds(info.position) && info.position.offset < head {
         return Plan::Wait("the upstream is a replica on our history that is still behind us");
     }
+    // It may be the sidecar of a master that has been replaced.
+    if info.role == (Role::Proxy { linked: false }) && bytes_lost(history, head, info) != Some(0) {
+        return Plan::Wait("the upstream proxy is on another branch, and has no master to vouch for that");
+    }
     match fork(history, head, info) {
         // A proxy knows more ids than the two that INFO shows.
         None if matches!(info.role, Role::Proxy { .. }) => from_head,
@@ -99,6 +103,13 @@ mod tests {
         for role in [Role::Replica { linked: true, read_only: true }, Role::Proxy { linked: false }] {
             assert!(matches!(decide(&Info { role, ..behind.clone() }), Plan::Wait(_)));
         }
+    }
+
+    #[test]
+    fn a_proxy_left_on_a_dead_branch_does_not_rewind_us() {
+        let on_old_branch = |linked| Info { role: Role::Proxy { linked }, ..Info::of(Position::of('a', 1200), None) };
+        assert!(matches!(decide(&on_old_branch(false)), Plan::Wait(_)));
+        assert_eq!(decide(&on_old_branch(true)), resume('a', 1000, u64::MAX));
     }
 
     #[test]

@@ -10,7 +10,7 @@ use super::error::UpstreamError;
 use super::gather::Gatherer;
 use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
-use crate::protocol::{Ack, Info, Role};
+use crate::protocol::{Ack, Info, Offset, Role};
 use crate::store::Epoch;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -26,8 +26,11 @@ struct Relay<'a> {
     /// A proxy upstream buffers nothing for us, and understands `HELD`.
     behind_proxy: bool,
     sent: Ack,
-    /// Since when the disk has been what holds the stream up.
-    congested: Option<(Instant, Instant)>,
+    highest: Offset,
+    /// The last sign of life from a replica that has been passed on.
+    vouched: Option<std::time::Instant>,
+    /// How long the link has lately waited for the disk, and as of when.
+    disk_debt: (Duration, Instant),
 }
 
 pub async fn run(
@@ -38,7 +41,16 @@ pub async fn run(
 ) -> Result<Infallible, UpstreamError> {
     let behind_proxy = info.is_some_and(|info| matches!(info.role, Role::Proxy { .. }));
     let epoch = bridge.store.view().epoch;
-    let mut relay = Relay { bridge, master, epoch, behind_proxy, sent: Ack::default(), congested: None };
+    let mut relay = Relay {
+        bridge,
+        master,
+        epoch,
+        behind_proxy,
+        sent: Ack::default(),
+        highest: Offset::ZERO,
+        vouched: None,
+        disk_debt: (Duration::ZERO, Instant::now()),
+    };
     let mut gatherer = Gatherer::new()?;
     let mut acks = bridge.acks.changes();
     let mut heartbeat = if kind == SyncKind::Full { FIRST_HEARTBEAT } else { HEARTBEAT };
@@ -90,34 +102,38 @@ impl Relay<'_> {
     }
 
     async fn await_disk(&mut self) {
-        let now = Instant::now();
-        // A spell ends when the stream has flowed freely for a while.
-        let since = self.congested.filter(|(_, last)| now - *last < DISK_BUDGET / 8).map_or(now, |(since, _)| since);
-        let budget = if self.behind_proxy { DISK_BUDGET } else { DISK_BUDGET.saturating_sub(now - since) };
-        self.bridge.store.await_disk(budget).await;
-        self.congested = Some((since, Instant::now()));
+        let (owed, as_of) = self.disk_debt;
+        let started = Instant::now();
+        // Repaid slowly, so that a disk which keeps the link waiting most of the time runs out of credit.
+        let owed = if self.behind_proxy { Duration::ZERO } else { owed.saturating_sub((started - as_of) / 2) };
+        self.bridge.store.await_disk(DISK_BUDGET.saturating_sub(owed)).await;
+        self.disk_debt = (owed + started.elapsed(), Instant::now());
     }
 
-    /// Sends the ACK if it has risen, or in any case as a `heartbeat`.
+    /// Sends the ACK if it has changed, or in any case as a `heartbeat`.
     async fn acknowledge(&mut self, heartbeat: bool) -> Result<(), ClientError> {
         let bridge = self.bridge;
-        let replicas = || bridge.acks.rank(self.epoch, 1).map(|ranked| ranked.ack).unwrap_or_default();
         let held = || bridge.store.view().resume;
-        let now = match bridge.settings.load().config.ack.mode {
-            AckMode::Replica => replicas(),
-            AckMode::Received => Ack { applied: held(), ..replicas() },
-            AckMode::None => Ack::default(),
+        let best = bridge.acks.rank(self.epoch, 1);
+        let replicas = best.map(|best| best.ack).unwrap_or_default();
+        let heard = best.map(|best| best.heard);
+        let (ack, quiet) = match bridge.settings.load().config.ack.mode {
+            AckMode::Replica => (replicas, heard <= self.vouched),
+            AckMode::Received => (Ack { applied: held(), ..replicas }, false),
+            AckMode::None => (Ack::default(), true),
         };
-        let ack = Ack {
-            applied: now.applied.max(self.sent.applied),
-            fsynced: now.fsynced.max(self.sent.fsynced),
-            held: None,
-        };
-        if heartbeat || ack != self.sent {
-            self.sent = ack;
-            bridge.link.note_acknowledged(ack.applied);
-            self.master.send(&Ack { held: self.behind_proxy.then(held), ..ack }.encode()).await?;
+        if !heartbeat && ack == self.sent {
+            return Ok(());
         }
-        Ok(())
+        (self.sent, self.vouched) = (ack, heard.max(self.vouched));
+        // A master keeps the highest ACK of a connection.
+        self.highest = self.highest.max(ack.applied);
+        bridge.link.note_acknowledged(self.highest);
+        let ack = if self.behind_proxy { Ack { held: Some(held()), quiet, ..ack } } else { ack };
+        match self.master.send(&ack.encode()).await {
+            // The reader finds that out too, after it has taken the master's last bytes.
+            Err(ClientError::Io(_)) => Ok(()),
+            sent => sent,
+        }
     }
 }

@@ -16,6 +16,9 @@ const BUFFER: usize = 256 * 1024;
 const WRITE_BYTES: usize = 1024 * 1024;
 const WRITE_DELAY: Duration = Duration::from_millis(20);
 
+/// A save to disk sends only keep-alives. The master is waited for as long as they come, since nobody comes after it.
+const DONOR_SAVE_LIMIT: Duration = Duration::from_secs(15 * 60);
+
 /// The two versions that a donor's snapshot is judged by.
 #[derive(Clone, Copy)]
 pub struct Donation {
@@ -68,8 +71,12 @@ async fn receive(
         }
         _ => Ok(()),
     };
+    let asked = Instant::now();
     let mut framing = loop {
         match &client.line().await?[..] {
+            [] if donation.is_some() && asked.elapsed() > DONOR_SAVE_LIMIT => {
+                return Err(UpstreamError::Unfit("its save does not end"));
+            }
             [] => arrival.check()?,
             line => break Framing::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line)))?,
         }
