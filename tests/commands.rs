@@ -33,7 +33,7 @@ fn redis_cli_takes_a_sound_backup_and_the_master_does_not_fork_for_it() {
 fn legacy_sync_gets_the_snapshot_and_then_the_stream() {
     let master = Server::start(&[NO_PINGS]);
     let proxy = Proxy::synced(master.port(), "");
-    let start = master.offset();
+    let start = proxy.count("snapshot_offset_bytes");
     master.run(&["SET", "before", "1"]);
 
     let mut replica = RawReplica {
@@ -56,7 +56,7 @@ fn legacy_sync_gets_the_snapshot_and_then_the_stream() {
 fn rdb_only_gets_the_snapshot_and_no_stream() {
     let master = Server::start(&[NO_PINGS]);
     let proxy = Proxy::synced(master.port(), "");
-    let start = master.offset();
+    let start = proxy.count("snapshot_offset_bytes");
     master.populate(100, 100);
     proxy.wait_caught_up(&master);
 

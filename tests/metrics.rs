@@ -66,12 +66,15 @@ fn offsets_sizes_and_counts_agree_with_the_servers() {
     let master = Server::start(&[NO_PINGS]);
     master.populate(100, 100);
     let proxy = Proxy::synced(master.port(), "storage.backlog_size = '64MiB'");
+    master.churn(0, 64 << 10);
+    proxy.refresh().unwrap();
     let start = master.offset();
     let replicas = [(); 2].map(|()| Server::replica_of(proxy.port(), &[]));
     master.churn(0, 1 << 20);
     converged(&master, &replicas);
 
     let head = master.offset();
+    wait_eq("snapshot files", 1, || proxy.files(".rdb").len());
     let snapshot = proxy.files(".rdb")[0].metadata().unwrap().len();
     for (series, value) in [
         ("build_info", 1),
@@ -80,8 +83,8 @@ fn offsets_sizes_and_counts_agree_with_the_servers() {
         ("upstream_ack_offset_bytes", head),
         (r#"upstream_syncs_total{kind="full"}"#, 1),
         ("repl_offset_bytes", head),
-        ("backlog_start_offset_bytes", start),
-        ("backlog_size_bytes", head - start),
+        ("backlog_start_offset_bytes", 0),
+        ("backlog_size_bytes", head),
         ("backlog_limit_bytes", 64 << 20),
         ("storage_degraded", 0),
         ("snapshot_usable", 1),
@@ -100,7 +103,7 @@ fn offsets_sizes_and_counts_agree_with_the_servers() {
     ] {
         wait_eq(series, value, || proxy.count(series));
     }
-    assert!(proxy.count("upstream_received_bytes_total") >= head - start);
+    assert!(proxy.count("upstream_received_bytes_total") >= head);
     assert!(proxy.count("process_resident_memory_bytes") > 0);
 }
 

@@ -11,13 +11,11 @@ use crate::harness::*;
 const SHORT_TIMEOUTS: &str = "upstream.timeout = '3s'\ndownstream.timeout = '3s'\n";
 const SHORT_SERVER_TIMEOUT: &str = "repl-timeout 3\nrepl-ping-replica-period 1";
 
-/// Lets a loading replica answer, and send keep-alives, between keys.
-const LIVELY_LOAD: &str = "loading-process-events-interval-bytes 1024";
-
-/// 100 keys, so a delay of 60 ms for each takes twice as long as the short timeouts.
+/// 100 keys, so a delay of 60 ms for each takes twice as long as the short timeouts. They are
+/// large because a loading replica sends a keep-alive only after each 2 MB.
 fn impatient_master(config: &[&str]) -> Server {
     let master = Server::start(&[&[SHORT_SERVER_TIMEOUT], config].concat());
-    master.populate(100, 32 << 10);
+    master.populate(100, 160 << 10);
     master
 }
 
@@ -78,13 +76,14 @@ fn a_slow_replica_that_loops_on_the_master_syncs_once_behind_the_proxy() {
     ]);
     master.populate(100, 2000);
     let proxy = Proxy::synced(master.port(), "");
-    let mut slow = vec!["key-load-delay 20000", LIVELY_LOAD];
+    let mut slow = vec!["key-load-delay 20000"];
     if master.run(&["CONFIG", "GET", "repl-rdb-channel"]) != Reply::Array(Vec::new()) {
         // With it, Redis 8 moves the buffer from the master to the replica.
         slow.push("repl-rdb-channel no");
     }
-    let direct = Server::replica_of(master.port(), &slow);
-    let behind = Server::replica_of(proxy.port(), &slow);
+    let [direct, behind] = [(); 2].map(|()| Server::start(&slow));
+    direct.follow(master.port());
+    behind.follow(proxy.port());
 
     wait_until("the direct replica's third attempt", || {
         master.churn(0, 256 << 10);
@@ -146,7 +145,7 @@ fn a_later_save_that_outlasts_every_timeout_ends_in_one_sync() {
 fn a_load_that_outlasts_every_timeout_ends_in_one_sync() {
     let master = impatient_master(&[]);
     let proxy = Proxy::synced(master.port(), SHORT_TIMEOUTS);
-    let slow = [SHORT_SERVER_TIMEOUT, "key-load-delay 60000", LIVELY_LOAD];
+    let slow = [SHORT_SERVER_TIMEOUT, "key-load-delay 60000"];
     let replica = Server::replica_of(proxy.port(), &slow);
 
     // Enough to fill the socket, so that the proxy's writes make no progress either.

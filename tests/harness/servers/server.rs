@@ -10,7 +10,8 @@ use tempfile::TempDir;
 use super::{Binary, Client, Info, Port, Process, Reply};
 use super::{encode, print_log_on_failure, read_log, wait_for, wait_until};
 
-/// For a master whose offset must move only when the test writes.
+/// For a master whose offset must move only when the test writes. Valkey 9 still sends one PING,
+/// as its first replica attaches.
 pub const NO_PINGS: &str = "repl-ping-replica-period 3600";
 
 #[derive(Debug)]
