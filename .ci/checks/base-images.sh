@@ -36,7 +36,7 @@ import_rust() {
     mkdir -p "$scratch/root/cargo"
     cargo vendor --quiet --locked "$scratch/root/cargo/vendor" >/dev/null
     # Most of their weight is Windows's, which is never compiled.
-    find "$scratch/root/cargo/vendor" -path '*/vendor/win*' -type f -size +64k ! -name '*.json' ! -name '*.toml' -delete
+    find "$scratch/root/cargo/vendor" -path '*/vendor/windows*' -type f -size +64k ! -name '*.json' ! -name '*.toml' -delete
     cat >"$scratch/root/cargo/config.toml" <<END
 [source.crates-io]
 replace-with = "vendored"
