@@ -144,8 +144,22 @@ fn missing_checksums_of_the_last_segment_cost_no_full_sync() {
 }
 
 #[test]
+fn hole_among_the_last_writes_costs_no_full_sync() {
+    let mut outage = Outage::new();
+    flip_byte(
+        outage.last(),
+        outage.mark - 1 - segment_start(outage.last()),
+    );
+    outage.keeps_all_before(outage.mark - 1);
+    assert_eq!(outage.recover(), (0, 0));
+}
+
+#[test]
 fn missing_middle_segment_resyncs_only_replicas_before_the_gap() {
     let mut outage = Outage::new();
+    // After a clean stop everything is synced, so the gap is not taken for a torn end.
+    outage.power_on();
+    outage.scene.proxy.terminate();
     fs::remove_file(&outage.segments[1]).unwrap();
     assert_eq!(outage.power_on(), outage.head);
     outage

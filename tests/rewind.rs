@@ -40,6 +40,8 @@ fn snapshot_past_the_fork_is_thrown_away() {
     let mut scene = Scene::start("");
     let heir = promoted_behind(&scene);
     scene.proxy.refresh().unwrap();
+    // Until its successor is synced, the snapshot from before the fork could still stand in.
+    wait_eq("snapshots on disk", 1, || scene.proxy.files(".rdb").len());
     heir.populate(300, 1000);
     scene.switch_to(heir);
     scene.write_and_converge();

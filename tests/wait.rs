@@ -169,6 +169,22 @@ fn min_replicas_to_write_follows_the_real_replicas_from_two_up() {
 }
 
 #[test]
+fn second_proxy_does_not_pass_for_a_replica_in_min_replicas_to_write() {
+    let master = Server::start(&["min-replicas-max-lag 3"]);
+    let first = Proxy::synced(master.port(), THREE_LINKS);
+    let second = Proxy::synced(first.port(), THREE_LINKS);
+    let [near, mut far] = [&first, &second].map(|proxy| Server::replica_of(proxy.port(), &[]));
+    converged(&master, [&near, &far]);
+    master.set("min-replicas-to-write", "2");
+    let writable = || matches!(master.client().call(&["INCR", "n"]), Reply::Int(_));
+    wait_until("writes to be allowed", writable);
+    far.kill();
+    wait_until("writes to be refused", || !writable());
+    converged(&master, [&near]);
+    assert_eq!(master.sync_full(), 1);
+}
+
+#[test]
 fn extra_link_withdraws_the_ack_of_a_replica_that_left() {
     let scene = Scene::start("ack.links = 2");
     let (mut leaver, laggard) = (scene.join(), scene.join());
