@@ -281,7 +281,8 @@ fn allowance(faults: &[Fault]) -> (i64, i64) {
     // Redis 6.2 forgets its position if a proxy goes away before it answers PSYNC.
     let forgetful = Binary::chosen().version < (7, 0);
     if count(&|fault| fault.loses_data() || (forgetful && matches!(fault, Kill | Stop))) == 0 {
-        return (refreshes, 0);
+        // A fetch that another proxy waits for is made again if a fault interrupts it.
+        return (refreshes.min(1) * faults.len() as i64, 0);
     }
     // Once a full sync is due, every other fault may interrupt it.
     (faults.len() as i64 + 1, faults.len() as i64 + 1)
