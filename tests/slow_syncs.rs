@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use crate::harness::*;
 
-const SHORT_TIMEOUTS: &str = "upstream.timeout = '3s'\ndownstream.timeout = '3s'\n";
-const SHORT_SERVER_TIMEOUT: &str = "repl-timeout 3\nrepl-ping-replica-period 1";
+/// No shorter: on a busy machine, seconds can pass between a server's keep-alives.
+const SHORT_TIMEOUTS: &str = "upstream.timeout = '5s'\ndownstream.timeout = '5s'\n";
+const SHORT_SERVER_TIMEOUT: &str = "repl-timeout 5\nrepl-ping-replica-period 1";
 
-/// 100 keys, so a delay of 60 ms for each takes twice as long as the short timeouts. They are
+/// 100 keys, so a delay of 80 ms for each takes much longer than the short timeouts. They are
 /// large because a loading replica sends a keep-alive only after each 2 MB.
 fn impatient_master(config: &[&str]) -> Server {
     let master = Server::start(&[&[SHORT_SERVER_TIMEOUT], config].concat());
@@ -101,7 +102,7 @@ fn a_slow_replica_that_loops_on_the_master_syncs_once_behind_the_proxy() {
 }
 
 fn a_slow_first_save_ends_in_one_sync(framing: &str) {
-    let master = impatient_master(&[framing, "rdb-key-save-delay 60000"]);
+    let master = impatient_master(&[framing, "rdb-key-save-delay 80000"]);
     let proxy = Proxy::start(master.port(), SHORT_TIMEOUTS);
     proxy.wait_link("syncing");
     let replica = Server::replica_of(proxy.port(), &[SHORT_SERVER_TIMEOUT]);
@@ -130,7 +131,7 @@ fn a_later_save_that_outlasts_every_timeout_ends_in_one_sync() {
     );
     master.churn(0, 128 << 10);
     proxy.wait_status("/snapshot/fresh", false);
-    master.set("rdb-key-save-delay", "60000");
+    master.set("rdb-key-save-delay", "80000");
 
     let replica = Server::replica_of(proxy.port(), &[SHORT_SERVER_TIMEOUT]);
     converged(&master, [&replica]);
@@ -145,7 +146,7 @@ fn a_later_save_that_outlasts_every_timeout_ends_in_one_sync() {
 fn a_load_that_outlasts_every_timeout_ends_in_one_sync() {
     let master = impatient_master(&[]);
     let proxy = Proxy::synced(master.port(), SHORT_TIMEOUTS);
-    let slow = [SHORT_SERVER_TIMEOUT, "key-load-delay 60000"];
+    let slow = [SHORT_SERVER_TIMEOUT, "key-load-delay 80000"];
     let replica = Server::replica_of(proxy.port(), &slow);
 
     // Enough to fill the socket, so that the proxy's writes make no progress either.
@@ -235,7 +236,7 @@ fn replicas_past_max_full_syncs_queue_and_are_kept_alive() {
     let queued = Server::replica_of(proxy.port(), &[SHORT_SERVER_TIMEOUT]);
     proxy.wait_replicas("waiting", 1);
 
-    holds_for("the queue", Duration::from_secs(5), || {
+    holds_for("the queue", Duration::from_secs(7), || {
         proxy.count(r#"replicas{state="waiting"}"#) == 1
     });
     first.snapshot().unwrap();
