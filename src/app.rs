@@ -144,6 +144,6 @@ async fn report_disk(store: &Store) {
             (true, None) => info!("storage has recovered"),
             _ => {}
         }
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        tokio::time::sleep(Duration::from_millis(500)).await;
     }
 }

@@ -21,8 +21,6 @@ use crate::net::{Inbox, Stream};
 use crate::protocol::{Ack, Hello, Offset, Position, Psync, PsyncReply, Reply, resp};
 use crate::store::{Cursor, Epoch, Standing, View};
 
-const WATCHDOG_INTERVAL: Duration = Duration::from_secs(1);
-
 pub struct Connection<'a> {
     pub downstream: &'a Downstream,
     pub replica: Attached,
@@ -240,7 +238,11 @@ impl Connection<'_> {
         let bridge = &self.downstream.bridge;
         let (mut last_sent, mut moved) = (None, Instant::now());
         loop {
-            tokio::time::sleep(WATCHDOG_INTERVAL).await;
+            // On the same tick for all replicas, so that an idle proxy wakes once for them.
+            tokio::time::sleep_until(
+                (bridge.started + Duration::from_secs(bridge.started.elapsed().as_secs() + 1)).into(),
+            )
+            .await;
             let settings = &bridge.settings().config.downstream;
             let (state, heard, sent) = {
                 let progress = self.replica.progress();

@@ -18,6 +18,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+/// Spares a fast replica the round trip through the runtime each time that its socket is full.
+const BRIEF_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 pub struct Socket(Handle);
@@ -167,11 +169,13 @@ pub struct FileSink(Arc<TcpStream>);
 impl FileSink {
     /// Asks the kernel, since the runtime does not see `send` fill the socket.
     pub async fn writable(&self) -> io::Result<()> {
-        let ask = || match poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], Some(&Timespec::default())) {
-            Ok(0) => Err(ErrorKind::WouldBlock.into()),
-            _ => Ok(()),
-        };
+        let ask = || if self.has_room_within(Timespec::default()) { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) };
         self.0.async_io(Interest::WRITABLE, ask).await
+    }
+
+    /// Also true after an error, which the next send reports.
+    fn has_room_within(&self, wait: Timespec) -> bool {
+        poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], Some(&wait)) != Ok(0)
     }
 
     /// Sends as much of `range` as the socket takes. It blocks on cold pages, so never call it on a runtime thread.
@@ -182,6 +186,7 @@ impl FileSink {
             match rustix::fs::sendfile(&self.0, file, Some(&mut at), count) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Ok(_) | Err(Errno::INTR) => {}
+                Err(Errno::AGAIN) if self.has_room_within(BRIEF_WAIT) => {}
                 Err(Errno::AGAIN) => break,
                 Err(error) => return Err(error.into()),
             }

@@ -165,7 +165,10 @@ impl Arrival {
         });
         // Of a snapshot with no length we only know that it is larger than what did not fit.
         let needed = self.announced_len.unwrap_or(self.len + self.len / 4);
-        let (_, check) = self.berth.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
+        let (writer, check) =
+            self.berth.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
+
+        writer.proof().into_iter().for_each(|proof| store.proofs.add(FileName::Snapshot(self.berth.tag), proof));
 
         if let Some(snapshot) = &self.berth.snapshot {
             snapshot.progress.send_modify(|progress| progress.len = self.len);

@@ -6,11 +6,13 @@ use std::io::{self, IoSlice, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::Instant;
 
 use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest, crc32_iscsi};
 
 use super::names::{FileName, create_private};
+use super::proofs::{Proof, Stamp};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
@@ -65,11 +67,20 @@ pub struct BlockWriter {
     data: File,
     index: File,
     len: u64,
+    created: Instant,
+    /// The data file as this writer left it. `None` once anyone else has touched it.
+    stamp: Option<Stamp>,
 }
 
 impl BlockWriter {
     pub fn create(dir: &Path, name: FileName) -> io::Result<Self> {
-        Ok(Self { data: create_private(&name.data(dir))?, index: create_private(&name.index(dir))?, len: 0 })
+        let (data, index) = (create_private(&name.data(dir))?, create_private(&name.index(dir))?);
+        Ok(Self { stamp: Some(Stamp::of(&data)?), data, index, len: 0, created: Instant::now() })
+    }
+
+    /// The page cache holds what was written, and that is what the checksums were made from.
+    pub fn proof(&self) -> Option<Proof> {
+        self.stamp.map(|stamp| Proof { stamp, range: 0..self.len, since: self.created })
     }
 
     /// Writes `pieces` in as few blocks as will hold them.
@@ -96,6 +107,7 @@ impl BlockWriter {
         let (len, crc) = (digest.get_amount() as u32, digest.finalize() as u32);
         let block = Block { start: self.len, len, crc, resume, written: Timestamp::now() };
 
+        let untouched = self.stamp.take() == Some(Stamp::of(&self.data)?);
         let mut slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
         let mut unwritten = &mut slices[..];
         while !unwritten.is_empty() {
@@ -108,6 +120,7 @@ impl BlockWriter {
         }
         self.index.write_all(&block.encode())?;
         self.len = block.end();
+        self.stamp = Some(Stamp::of(&self.data)?).filter(|_| untouched);
         Ok(())
     }
 }

@@ -23,6 +23,7 @@ pub struct Disk {
     /// Why the backlog is not being written. While set, memory does not wait for the disk.
     pub fault: Option<String>,
     pub writer: Activity,
+    pub writer_dozes: bool,
     pub manifest: Activity,
     pub syncer: Activity,
     pub setback: Option<Setback>,

@@ -15,7 +15,7 @@ use super::state::State;
 
 /// How much of the stream a power loss can take, on a disk that keeps up.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
-const CHORE_INTERVAL: Duration = Duration::from_millis(250);
+const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn keep_manifest(store: &Store) {
     let mut state = store.state.lock();
@@ -45,7 +45,10 @@ fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, State>, manifest: Opt
         unread.iter().for_each(|snapshot| snapshot.file().remove(&store.dir));
         (saved, setback.is_some_and(|setback| setback.is_over(&store.dir)))
     });
-    state.backlog.doomed.extend(superseded);
+    if !superseded.is_empty() {
+        state.backlog.doomed.extend(superseded);
+        store.writer_wanted.notify_one();
+    }
     state.disk.manifest.busy_since = None;
     state.disk.manifest.error = saved.err().map(|error| error.to_string());
     state.disk.setback.take_if(|_| setback_over);

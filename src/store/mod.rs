@@ -14,6 +14,7 @@ mod manifest;
 mod memo;
 mod names;
 mod open;
+mod proofs;
 mod reader;
 mod recovery;
 mod scrub;
@@ -67,6 +68,7 @@ pub struct Store {
     manifest_wanted: Condvar,
     closing: Condvar,
     pool: reader::Pool,
+    proofs: proofs::Proofs,
     inherited: Vec<Extent>,
     _lock: File,
 }
@@ -144,21 +146,27 @@ impl Store {
         self.settle(&mut state);
     }
 
-    /// Adds to the stream. True if memory is full of bytes that the disk has not taken: then call `await_disk`.
-    pub fn append(&self, pieces: impl IntoIterator<Item = Piece>) -> bool {
+    /// Adds to the stream. Call `persist` once the replicas have had their turn.
+    pub fn append(&self, pieces: impl IntoIterator<Item = Piece>) {
         let now = Timestamp::now();
         let mut state = self.state.lock();
         let head = state.tail.head();
         state.timeline.record(head, now);
         state.memo.last_contact = now;
         pieces.into_iter().for_each(|piece| state.tail.push(piece.bytes, piece.boundary));
-        self.settle(&mut state);
-        let congested = state.is_congested();
-        let urgent =
-            congested || state.tail.head().since(state.backlog.written()) >= (state.limits.memory / 4).min(1 << 20);
         drop(state);
         self.heads.send_replace(());
-        if urgent {
+    }
+
+    /// Prompts the writer. True if memory is full of bytes that the disk has not taken: then call `await_disk`.
+    pub fn persist(&self) -> bool {
+        let mut state = self.state.lock();
+        self.settle(&mut state);
+        let congested = state.is_congested();
+        let flood = state.tail.head().since(state.backlog.written()) >= (state.limits.memory / 4).min(1 << 20);
+        let wake = congested || flood || state.disk.writer_dozes;
+        drop(state);
+        if wake {
             self.writer_wanted.notify_one();
         }
         congested

@@ -78,6 +78,7 @@ impl Store {
             manifest_wanted: Condvar::new(),
             closing: Condvar::new(),
             pool: reader::Pool::new().map_err(unusable)?,
+            proofs: Default::default(),
             inherited,
             _lock: lock,
         });

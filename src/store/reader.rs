@@ -1,4 +1,4 @@
-//! Reads files for replicas. Every block is verified before it is handed on, on a few threads of low priority,
+//! Reads files for replicas. Every block is proven before it is handed on, on a few threads of low priority,
 //! so that neither a cold disk nor a full sync delays the replicas at the head.
 
 use std::cell::RefCell;
@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Semaphore;
@@ -13,10 +14,12 @@ use tokio::sync::Semaphore;
 use super::Store;
 use super::backlog::Extent;
 use super::blocks::{BlockReader, ReadError};
+use super::names::FileName;
+use super::proofs::{Proof, Stamp};
 
 const THREADS: usize = 8;
 /// Verified, then handed on: small enough that the replica is still busy with the last step meanwhile.
-const STEP: u64 = 512 * 1024;
+const STEP: u64 = 1024 * 1024;
 
 thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -99,7 +102,7 @@ impl FileReader {
             while at < range.end {
                 if proven == at {
                     let step = at..range.end.min(at + STEP);
-                    match SCRATCH.with_borrow_mut(|scratch| reader.verify(step, scratch)).map_err(failed) {
+                    match prove(&store, file, &reader, step).map_err(failed) {
                         Ok(end) => proven = end,
                         // The caller goes on after this error, so it has to learn what was taken before it.
                         Err(FileError::Gone { damaged: false }) if at > range.start => break,
@@ -118,4 +121,15 @@ impl FileReader {
         self.proven = Some(proven);
         Ok((taken, state))
     }
+}
+
+/// Returns how far the file is now proven: to the end of `range`, or a little further.
+fn prove(store: &Store, name: FileName, reader: &BlockReader, range: Range<u64>) -> Result<u64, ReadError> {
+    let (stamp, since) = (Stamp::of(&reader.data)?, Instant::now());
+    if store.proofs.cover(name, &reader.data, stamp, &range) {
+        return Ok(range.end);
+    }
+    let end = SCRATCH.with_borrow_mut(|scratch| reader.verify(range.clone(), scratch))?;
+    store.proofs.add(name, Proof { stamp, range: range.start..end, since });
+    Ok(end)
 }

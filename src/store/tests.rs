@@ -47,7 +47,8 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
                 let boundary = random.bool().then(|| random.usize(1..=bytes.len()));
                 boundaries.extend(boundary.map(|len| stream.len() + len));
                 stream.extend(&bytes);
-                if store.append([Piece { bytes: bytes.into(), boundary }]) {
+                store.append([Piece { bytes: bytes.into(), boundary }]);
+                if store.persist() {
                     store.await_disk(Duration::from_secs(60)).await;
                 }
                 continue;

@@ -15,6 +15,8 @@ use crate::protocol::Offset;
 
 /// How long a trickle may gather in memory: the most that a kill can lose. A flood wakes the writer sooner.
 const LINGER: Duration = Duration::from_millis(20);
+/// With nothing to write. New bytes wake the writer; files to remove can wait this long.
+const DOZE: Duration = Duration::from_secs(1);
 /// Between tries of a failed disk. The wait doubles while the disk fails again soon after each.
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LAST_RETRY: Duration = Duration::from_secs(8);
@@ -45,7 +47,9 @@ pub fn run(store: &Store) {
             return;
         }
         if unwritten <= MAX_BLOCK as u64 && !state.closing && !state.is_congested() {
-            store.writer_wanted.wait_for(&mut state, LINGER);
+            state.disk.writer_dozes = unwritten == 0;
+            store.writer_wanted.wait_for(&mut state, if unwritten == 0 { DOZE } else { LINGER });
+            state.disk.writer_dozes = false;
         }
     }
 }
@@ -111,6 +115,7 @@ impl Writer<'_> {
             _ => BlockWriter::create(&self.store.dir, file)?,
         };
         writer.append(pieces, resume)?;
+        writer.proof().into_iter().for_each(|proof| self.store.proofs.add(file, proof));
         self.open = Some((file, writer));
         Ok(())
     }

@@ -17,7 +17,7 @@ use crate::protocol::Offset;
 use crate::store::{Epoch, Purpose, Standing, View};
 
 /// How soon a snapshot that has gone stale is noticed.
-const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// After a failure that cost no server a fork.
 const CHEAP_RETRY: Duration = Duration::from_secs(1);
 /// Between looks for a fit donor, when nobody is waiting.

@@ -54,7 +54,7 @@ impl Gatherer {
         loop {
             let now = Instant::now();
             let early = self.due.saturating_duration_since(now);
-            if self.batch.len > 0 && (early.is_zero() || self.batch.getack || self.batch.len >= MAX_BATCH) {
+            if self.batch.len > 0 && (early.is_zero() || self.batch.getack || self.batch.is_full()) {
                 return Ok(());
             }
             if self.batch.len == 0 && (early.is_zero() || !self.busy) {
@@ -73,7 +73,7 @@ impl Gatherer {
                 try_fill(master).await?;
             }
             // A short read has emptied a plain socket. TLS hands over a record at a time.
-            while self.scan(master)? && self.batch.len < MAX_BATCH && try_fill(master).await? {}
+            while self.scan(master)? && !self.batch.is_full() && try_fill(master).await? {}
         }
     }
 
@@ -102,15 +102,24 @@ impl Gatherer {
         }
     }
 
-    /// What has been gathered. The next batch is due `delay` from now, unless this one was cut short for its size.
-    pub fn take(&mut self, master: &mut Client, delay: Duration) -> Batch {
+    pub fn take(&mut self, master: &mut Client) -> Batch {
         self.seal(master);
-        let now = Instant::now();
-        self.due = if self.batch.len >= MAX_BATCH { now } else { now + delay };
         if self.batch.getack {
-            self.watchful_until = now + WATCHFUL_FOR;
+            self.watchful_until = Instant::now() + WATCHFUL_FOR;
         }
         std::mem::take(&mut self.batch)
+    }
+
+    /// Gathers whatever arrives within `delay` from now into one batch.
+    pub fn hold_for(&mut self, delay: Duration) {
+        self.due = Instant::now() + delay;
+    }
+}
+
+impl Batch {
+    /// It was cut short for its size, so more is waiting.
+    pub fn is_full(&self) -> bool {
+        self.len >= MAX_BATCH
     }
 }
 

@@ -46,7 +46,11 @@ pub async fn run(bridge: Arc<Bridge>) {
             bridge.link.address.send_replace(Some(master));
         }
         tokio::time::sleep(MIN_INTERVAL).await;
-        let _ = tokio::time::timeout(INTERVAL, bridge.link.cue.notified()).await;
+        let polls = matches!(settings.config.upstream.master, Master::Sentinel(_));
+        tokio::select! {
+            () = bridge.link.cue.notified() => {}
+            () = tokio::time::sleep(INTERVAL), if polls => {}
+        }
     }
 }
 

@@ -19,12 +19,16 @@ const FIRST_HEARTBEAT: Duration = Duration::from_millis(10);
 /// How long a backlog of the master's may wait for our disk in all, before the store goes on without the disk.
 const DISK_BUDGET: Duration = Duration::from_secs(2);
 
+/// Before the replicas get a turn, however much more the master has.
+const MAX_BATCHES_IN_A_ROW: u8 = 8;
+
 struct Relay<'a> {
     bridge: &'a Bridge,
     master: Client,
     epoch: Epoch,
     /// A proxy upstream buffers nothing for us, and understands `HELD`.
     behind_proxy: bool,
+    batches_in_a_row: u8,
     sent: Ack,
     highest: Offset,
     /// The last sign of life from a replica that has been passed on.
@@ -46,6 +50,7 @@ pub async fn run(
         master,
         epoch,
         behind_proxy,
+        batches_in_a_row: 0,
         sent: Ack::default(),
         highest: Offset::ZERO,
         vouched: None,
@@ -86,19 +91,28 @@ pub async fn run(
 impl Relay<'_> {
     /// True if the batch held a GETACK.
     async fn forward(&mut self, gatherer: &mut Gatherer) -> bool {
-        let batch = gatherer.take(&mut self.master, self.bridge.settings.load().config.downstream.batch_delay);
-        if batch.len == 0 {
+        let batch = gatherer.take(&mut self.master);
+        let (len, getack, more) = (batch.len, batch.getack, batch.is_full());
+        if len == 0 {
             return false;
         }
-        let congested = self.bridge.store.append(batch.pieces);
-        self.bridge.counters.received.inc_by(batch.len as u64);
+        self.bridge.store.append(batch.pieces);
+        // The master comes first: it must not buffer because the replicas take long to write to.
+        self.batches_in_a_row = if more { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
+        if self.batches_in_a_row == 0 {
+            tokio::task::yield_now().await;
+        }
+        self.bridge.counters.received.inc_by(len as u64);
         self.bridge.link.note_io();
-        // The replicas' turn: a socket that always has more would otherwise keep this task running.
-        tokio::task::yield_now().await;
-        if congested {
+        if self.bridge.store.persist() {
             self.await_disk().await;
         }
-        batch.getack
+        gatherer.hold_for(if more {
+            Duration::ZERO
+        } else {
+            self.bridge.settings.load().config.downstream.batch_delay
+        });
+        getack
     }
 
     async fn await_disk(&mut self) {
