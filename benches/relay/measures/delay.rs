@@ -71,7 +71,8 @@ pub fn during_full_syncs() -> Vec<Row> {
     let mut samples = Samples::default();
     for kind in Kind::ALL {
         let setup = Setup::new(&master, kind);
-        for _ in 0..runs() {
+        let repeats = if kind == Kind::Direct { 1 } else { runs() };
+        for _ in 0..repeats {
             samples.add(kind, percentile(delays(&setup, REPLICAS, BUSY, 4), 0.99));
         }
     }

@@ -13,15 +13,15 @@ pub fn cpu(load: Load, target: f64) -> Vec<Row> {
     let (mut of_relay, mut of_master) = (Samples::default(), Samples::default());
     let mut with_one_replica = Vec::new();
     for _ in 0..runs() {
-        for kind in Kind::ALL {
+        for kind in Kind::RELAYS {
             let cost = Setup::new(&master(), kind).cost(load, REPLICAS);
             of_master.add(kind, cost.master);
-            if kind != Kind::Direct {
-                of_relay.add(kind, cost.feeder);
-            }
+            of_relay.add(kind, cost.feeder);
         }
         with_one_replica.push(Setup::new(&master(), Kind::Direct).cost(load, 1).master);
     }
+    let direct = Setup::new(&master(), Kind::Direct).cost(load, REPLICAS);
+    of_master.add(Kind::Direct, direct.master);
     let title = |whose| format!("{whose} CPU, {REPLICAS} replicas, {}", load.describe());
     vec![
         Row::of(title("Relay's"), Unit::Seconds, &of_relay).ratio_at_most(Base::Cascade, target),

@@ -1,13 +1,14 @@
-//! The relay's peak resident memory over its whole life. A peak hardly varies, so each is one run.
+//! The proxy's peak resident memory over its whole life. A peak hardly varies, so each is one run.
+//! There is no cascade here: it holds the whole dataset, and the target does not depend on it.
 
 use std::thread;
 
 use crate::link::Link;
 use crate::load::{PIPELINED, fill_with_megabytes};
 use crate::options::scaled;
-use crate::report::{Base, Row, Samples, Unit};
+use crate::report::{Row, Unit};
 use crate::servers::{Reply, Server, encode};
-use crate::setup::{Kind, Relay, Setup, master};
+use crate::setup::{Kind, Setup, master};
 
 pub fn many_replicas() -> Vec<Row> {
     peak("1,000 replicas", &master(), |setup| {
@@ -17,25 +18,15 @@ pub fn many_replicas() -> Vec<Row> {
 
 pub fn large_value() -> Vec<Row> {
     let size = scaled(400_000_000);
-    let command = [
-        encode(&[b"SET", &b"large"[..], &vec![b'x'; size]]),
-        encode(&["DEL", "large"]),
-    ];
+    let command = encode(&[b"SET", &b"large"[..], &vec![b'x'; size]]);
     peak(
         &format!("a value of {} MB", size / 1_000_000),
         &master(),
         |setup| {
             let sinks = setup.attach(4);
-            let replies = setup
-                .master
-                .client()
-                .pipeline(&command)
-                .expect("write the value");
-            assert_eq!(
-                replies[1],
-                Reply::Int(1),
-                "the value was not stored: {replies:?}"
-            );
+            let mut client = setup.master.client();
+            client.send(&command).expect("write the value");
+            assert_eq!(client.reply().expect("a reply"), Reply::Text("OK".into()));
             sinks.wait_for(setup.settle().offset);
         },
     )
@@ -48,30 +39,26 @@ pub fn large_snapshot() -> Vec<Row> {
         &format!("a snapshot of {} MB", scaled(2_000)),
         &master,
         |setup| {
-            // A cascade peaks on loading it. The proxy might on serving it.
-            if matches!(setup.relay, Relay::Proxy(_)) {
-                let endpoint = &setup.endpoint;
-                thread::scope(|scope| {
-                    for _ in 0..4 {
-                        scope.spawn(|| Link::full_sync(endpoint));
-                    }
-                });
-            }
+            let endpoint = &setup.endpoint;
+            thread::scope(|scope| {
+                for _ in 0..4 {
+                    scope.spawn(|| Link::full_sync(endpoint));
+                }
+            });
         },
     )
 }
 
-fn peak(with: &str, master: &Server, work: impl Fn(&Setup)) -> Vec<Row> {
-    let mut samples = Samples::default();
-    for kind in Kind::RELAYS {
-        let setup = Setup::new(master, kind);
-        work(&setup);
-        samples.add(kind, setup.feeder().memory("VmHWM") as f64);
-    }
-    let row = Row::of(
-        format!("Peak resident memory with {with}"),
-        Unit::Bytes,
-        &samples,
-    );
-    vec![row.ratio_to(Base::Cascade).at_most(64e6)]
+fn peak(with: &str, master: &Server, work: impl FnOnce(&Setup)) -> Vec<Row> {
+    let setup = Setup::new(master, Kind::Proxy);
+    work(&setup);
+    let bytes = setup.feeder().memory("VmHWM") as f64;
+    vec![
+        Row::new(
+            format!("Peak resident memory with {with}"),
+            Unit::Bytes,
+            bytes,
+        )
+        .at_most(64e6),
+    ]
 }

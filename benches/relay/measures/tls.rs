@@ -11,7 +11,7 @@ use crate::load::PIPELINED;
 use crate::proxy::Proxy;
 use crate::report::{Base, Row, Unit, repeat};
 use crate::servers::{Binary, Port, Server};
-use crate::setup::{Kind, NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
+use crate::setup::{NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
 
 pub fn fan_out() -> Vec<Row> {
     let dir = TempDir::with_prefix("psync-bench-").expect("create a directory");
@@ -67,16 +67,11 @@ pub fn fan_out() -> Vec<Row> {
         let port = proxy.port();
         cost(&master, Relay::Proxy(proxy), port)
     });
-    let plain = repeat(|| {
-        Setup::new(&master(), Kind::Proxy)
-            .cost(PIPELINED, REPLICAS)
-            .feeder
-    });
 
     let title = format!(
         "Relay's CPU, {REPLICAS} replicas over TLS, {}",
         PIPELINED.describe()
     );
     let row = Row::new(title, Unit::Seconds, of_proxy).cascade(binary.name(), of_cascade);
-    vec![row.other("no TLS", plain).ratio_to(Base::Cascade)]
+    vec![row.ratio_to(Base::Cascade)]
 }

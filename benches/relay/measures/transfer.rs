@@ -24,12 +24,12 @@ pub fn cached_full_sync() -> Vec<Row> {
     let (mut bare, mut size) = (Vec::new(), 0);
     for kind in Kind::ALL {
         let mut setup = Setup::new(&master, kind);
-        let repeats = if kind == Kind::Proxy {
-            TRANSFERS_PER_RUN
-        } else {
-            1
+        let repeats = match kind {
+            Kind::Proxy => runs() * TRANSFERS_PER_RUN,
+            Kind::Direct => runs(),
+            Kind::Redis | Kind::Valkey => 1,
         };
-        for _ in 0..runs() * repeats {
+        for _ in 0..repeats {
             let mut link = Link::open(&setup.endpoint);
             let start = Instant::now();
             let (_, framing) = link.begin_full_sync();
