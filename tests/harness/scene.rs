@@ -105,7 +105,9 @@ impl Scene {
 
 /// Full syncs that `replica` has begun, from whomever, across its own restarts.
 pub fn full_syncs_taken(replica: &Server) -> u64 {
-    replica.log().matches("Full resync from").count() as u64
+    let log = replica.log();
+    // The second is how Redis 8 begins one from a master that offers a second connection.
+    (log.matches("Full resync from").count() + log.matches("initialize RDB channel").count()) as u64
 }
 
 /// Waits until the proxy's files hold all that it has received by now.
