@@ -74,7 +74,7 @@ async fn serve(sources: Sources, settings: Settings, workers: &Handle) -> Result
 
     let bridge = Arc::new(Bridge::new(settings, store.clone(), listen)?);
     let draining = CancellationToken::new();
-    let downstream = Downstream::new(bridge.clone(), draining.clone());
+    let downstream = Downstream::new(bridge.clone(), workers.metrics().num_workers(), draining.clone());
     let reloader = Arc::new(Reloader::new(sources, bridge.clone(), log_level));
     let mut following = upstream::start(&bridge, workers);
     let mut serving = workers.spawn(downstream.clone().serve(replica_listener));

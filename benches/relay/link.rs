@@ -41,17 +41,14 @@ pub struct Link {
 }
 
 impl Link {
-    /// Connects and shakes hands.
-    pub fn open(endpoint: &Endpoint) -> Self {
-        static ANNOUNCED_PORT: AtomicU16 = AtomicU16::new(1);
-
-        let socket = TcpStream::connect(loopback(endpoint.port)).expect("connect");
+    /// With no handshake.
+    pub fn over(socket: TcpStream, tls: Option<&Arc<ClientConfig>>) -> Self {
         socket.set_nodelay(true).expect("set TCP_NODELAY");
         socket
             .set_read_timeout(Some(DEADLINE))
             .expect("set a timeout");
         let plain = socket.try_clone().expect("duplicate a socket");
-        let stream: Box<dyn Stream> = match &endpoint.tls {
+        let stream: Box<dyn Stream> = match tls {
             None => Box::new(plain),
             Some(config) => {
                 let name = "localhost".try_into().expect("a name");
@@ -59,10 +56,18 @@ impl Link {
                 Box::new(StreamOwned::new(session, plain))
             }
         };
-        let mut link = Self {
+        Self {
             socket,
             stream: BufReader::new(stream),
-        };
+        }
+    }
+
+    /// Connects and shakes hands.
+    pub fn open(endpoint: &Endpoint) -> Self {
+        static ANNOUNCED_PORT: AtomicU16 = AtomicU16::new(1);
+
+        let socket = TcpStream::connect(loopback(endpoint.port)).expect("connect");
+        let mut link = Self::over(socket, endpoint.tls.as_ref());
         let port = ANNOUNCED_PORT.fetch_add(1, Relaxed).to_string();
         link.call(&["REPLCONF", "listening-port", &port]);
         link.call(&["REPLCONF", "capa", "eof", "capa", "psync2"]);

@@ -11,6 +11,7 @@
 //! It needs `redis-benchmark` and a `redis-server` with TLS on PATH, 8 GB of memory and 5 GB of disk.
 
 mod cpu;
+mod floor;
 mod link;
 mod load;
 mod measures;

@@ -14,7 +14,7 @@ use super::replica::{Connection, Ending};
 use crate::store::{Cursor, Extent, Lost, MAX_PIECES, Next};
 
 /// So that one replica's catching up is no long wait for the others on this thread, or for a reader thread.
-const MAX_WRITE: usize = 1024 * 1024;
+pub const MAX_WRITE: usize = 1024 * 1024;
 const MAX_FILE_PORTION: u64 = 8 << 20;
 
 enum Step {
@@ -47,7 +47,14 @@ pub async fn run(connection: &Connection<'_>, outlet: &mut Outlet, mut cursor: C
             }
             Step::AtHead if downstream.draining.is_cancelled() => return Ok(()),
             Step::AtHead => {
-                let _ = heads.changed().await;
+                match &outlet.sink {
+                    Some(sink) => {
+                        let fan_out = &downstream.fan_outs[replica.number as usize % downstream.fan_outs.len()];
+                        let returned = fan_out.carry(cursor, sink.clone(), replica.shared()).await;
+                        cursor = returned.ok_or_else(Ending::shutdown)?;
+                    }
+                    None => drop(heads.changed().await),
+                }
                 continue;
             }
         };

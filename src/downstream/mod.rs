@@ -3,6 +3,7 @@
 mod auth;
 mod commands;
 mod decide;
+mod fan_out;
 mod feed;
 mod full_sync;
 mod info;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -35,6 +37,8 @@ pub struct Downstream {
     pub bridge: Arc<Bridge>,
     pub registry: Arc<Registry>,
     pub gate: Arc<Gate>,
+    /// One for each worker thread.
+    fan_outs: Vec<fan_out::FanOut>,
     throttle: throttle::Throttle,
     failed_logins: auth::Complaints,
     /// Stop accepting, and let replicas go once they have all that the proxy holds.
@@ -42,12 +46,13 @@ pub struct Downstream {
 }
 
 impl Downstream {
-    pub fn new(bridge: Arc<Bridge>, draining: CancellationToken) -> Arc<Self> {
+    pub fn new(bridge: Arc<Bridge>, workers: usize, draining: CancellationToken) -> Arc<Self> {
         let (registry, gate) = (Arc::default(), Gate::new(MAX_VISITORS));
         Arc::new(Self {
             bridge,
             registry,
             gate,
+            fan_outs: (0..workers).map(|_| Default::default()).collect(),
             throttle: Default::default(),
             failed_logins: Default::default(),
             draining,
@@ -56,6 +61,11 @@ impl Downstream {
 
     /// Returns when draining has begun and the last replica has gone.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let mut fan_outs = JoinSet::new();
+        for index in 0..self.fan_outs.len() {
+            let this = self.clone();
+            fan_outs.spawn(async move { this.fan_outs[index].run(&this).await });
+        }
         let connections = TaskTracker::new();
         while let Some((stream, peer)) = self.draining.run_until_cancelled(self.gate.accept(&listener)).await {
             match self.gate.admit(self.connection_limit()) {

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 
 use super::replica::Ending;
 use crate::bridge::{Bridge, Disconnect};
-use crate::net::{FileSink, Stream};
+use crate::net::{Sink, Stream};
 use crate::store::{Extent, FileError, FileReader};
 
 /// How much of a file is read at a time for a replica under TLS.
@@ -22,7 +22,8 @@ const BLOCKED_RECHECK: Duration = Duration::from_millis(500);
 
 pub struct Outlet {
     pub half: WriteHalf<Stream>,
-    sink: Option<FileSink>,
+    /// `None` under TLS.
+    pub sink: Option<Sink>,
     reader: FileReader,
     bridge: Arc<Bridge>,
     /// Since when the socket has taken nothing.
@@ -40,7 +41,7 @@ impl From<FileError> for Ending {
 }
 
 impl Outlet {
-    pub fn new(half: WriteHalf<Stream>, sink: Option<FileSink>, bridge: Arc<Bridge>) -> Self {
+    pub fn new(half: WriteHalf<Stream>, sink: Option<Sink>, bridge: Arc<Bridge>) -> Self {
         Self { half, sink, reader: FileReader::new(bridge.store.clone()), bridge, blocked_since: None }
     }
 

@@ -157,6 +157,10 @@ impl Registry {
 }
 
 impl Attached {
+    pub fn shared(&self) -> Arc<Replica> {
+        self.replica.clone()
+    }
+
     /// How long to keep this replica waiting for a snapshot. One that fails to load asks again at once, without end.
     pub fn penalty(&self) -> Duration {
         let entries = self.registry.0.lock();

@@ -39,6 +39,10 @@ impl Ending {
         Self { reason, detail: detail.to_string() }
     }
 
+    pub fn shutdown() -> Self {
+        Self::new(Disconnect::Shutdown, "the proxy is stopping")
+    }
+
     pub fn timeout() -> Self {
         Self::new(Disconnect::Timeout, "it gave no sign of life within downstream.timeout")
     }
@@ -70,7 +74,7 @@ pub async fn serve(
     hello: Hello,
     psync: Psync,
 ) {
-    let Ok(sink) = stream.file_sink() else { return };
+    let Ok(sink) = stream.sink() else { return };
     let (incoming, outgoing) = tokio::io::split(stream);
     let mut outlet = Outlet::new(outgoing, sink, downstream.bridge.clone());
     let connection = Connection { downstream, replica: downstream.registry.attach(peer, &hello, psync), hello, psync };
@@ -106,9 +110,7 @@ impl Connection<'_> {
             Answer::Full(grant) => Box::pin(self.full_sync(outlet, grant, loaded)).await?,
         };
         *farewell = Some(match cursor {
-            Ok(cursor) => feed::run(self, outlet, cursor)
-                .await
-                .map(|()| Ending::new(Disconnect::Shutdown, "the proxy is stopping"))?,
+            Ok(cursor) => feed::run(self, outlet, cursor).await.map(|()| Ending::shutdown())?,
             Err(farewell) => farewell,
         });
         outlet.close().await?;

@@ -10,6 +10,6 @@ mod tls;
 pub use gate::{Gate, Pass, raise_descriptor_limit};
 pub use inbox::Inbox;
 pub use pause::Pause;
-pub use socket::{FileSink, Socket};
+pub use socket::{Sink, Socket};
 pub use stream::{Stream, resolve};
 pub use tls::Tls;

@@ -65,8 +65,8 @@ impl Socket {
         }
     }
 
-    pub fn file_sink(&mut self) -> io::Result<FileSink> {
-        self.watch().cloned().map(FileSink)
+    pub fn sink(&mut self) -> io::Result<Sink> {
+        self.watch().cloned().map(Sink)
     }
 
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
@@ -162,11 +162,11 @@ impl Drop for Socket {
     }
 }
 
-/// A plain socket's handle for sendfile.
+/// A second handle on a plain socket, for writing to it from elsewhere.
 #[derive(Clone)]
-pub struct FileSink(Arc<TcpStream>);
+pub struct Sink(Arc<TcpStream>);
 
-impl FileSink {
+impl Sink {
     /// Asks the kernel, since the runtime does not see `send` fill the socket.
     pub async fn writable(&self) -> io::Result<()> {
         let ask = || if self.has_room_within(Timespec::default()) { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) };
@@ -176,6 +176,14 @@ impl FileSink {
     /// Also true after an error, which the next send reports.
     fn has_room_within(&self, wait: Timespec) -> bool {
         poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], Some(&wait)) != Ok(0)
+    }
+
+    /// Writes what the socket takes at once.
+    pub fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match slices {
+            [slice] => SockRef::from(&self.0).send(slice),
+            _ => SockRef::from(&self.0).send_vectored(slices),
+        }
     }
 
     /// Sends as much of `range` as the socket takes. It blocks on cold pages, so never call it on a runtime thread.

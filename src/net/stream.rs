@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
-use super::{FileSink, Socket, Tls};
+use super::{Sink, Socket, Tls};
 use crate::config::Address;
 
 pub enum Stream {
@@ -48,9 +48,9 @@ impl Stream {
     }
 
     /// `None` under TLS, where file bytes have to pass through memory.
-    pub fn file_sink(&mut self) -> io::Result<Option<FileSink>> {
+    pub fn sink(&mut self) -> io::Result<Option<Sink>> {
         match self {
-            Self::Plain(socket) => socket.file_sink().map(Some),
+            Self::Plain(socket) => socket.sink().map(Some),
             Self::Tls(_) => Ok(None),
         }
     }

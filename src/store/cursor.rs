@@ -11,6 +11,7 @@ use crate::protocol::Offset;
 /// As many buffers as one write takes.
 pub const MAX_PIECES: usize = 64;
 
+#[derive(Clone)]
 pub struct Cursor {
     store: Arc<Store>,
     epoch: Epoch,
@@ -39,6 +40,11 @@ impl Cursor {
 
     pub fn at(&self) -> Offset {
         self.at
+    }
+
+    /// Whether the same bytes come next for both.
+    pub fn is_level_with(&self, other: &Self) -> bool {
+        (self.epoch, self.at) == (other.epoch, other.at)
     }
 
     pub fn advance(&mut self, bytes: u64) {

@@ -4,6 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::cpu::CpuClock;
+use crate::floor;
 use crate::load::Load;
 use crate::options::{runs, scaled};
 use crate::report::{Base, Row, Samples, Unit, median};
@@ -11,20 +12,23 @@ use crate::setup::{Kind, REPLICAS, Setup, master};
 
 pub fn cpu(load: Load, target: f64) -> Vec<Row> {
     let (mut of_relay, mut of_master) = (Samples::default(), Samples::default());
-    let mut with_one_replica = Vec::new();
+    let (mut with_one_replica, mut of_floor) = (Vec::new(), Vec::new());
     for _ in 0..runs() {
         for kind in Kind::RELAYS {
             let cost = Setup::new(&master(), kind).cost(load, REPLICAS);
             of_master.add(kind, cost.master);
             of_relay.add(kind, cost.feeder);
         }
+        of_floor.push(floor::cost(&master(), load));
         with_one_replica.push(Setup::new(&master(), Kind::Direct).cost(load, 1).master);
     }
     let direct = Setup::new(&master(), Kind::Direct).cost(load, REPLICAS);
     of_master.add(Kind::Direct, direct.master);
     let title = |whose| format!("{whose} CPU, {REPLICAS} replicas, {}", load.describe());
     vec![
-        Row::of(title("Relay's"), Unit::Seconds, &of_relay).ratio_at_most(Base::Cascade, target),
+        Row::of(title("Relay's"), Unit::Seconds, &of_relay)
+            .other("floor", median(of_floor))
+            .ratio_at_most(Base::Cascade, target),
         Row::of(title("Master's"), Unit::Seconds, &of_master)
             .other("one replica", median(with_one_replica))
             .ratio_at_most(Base::Other, 1.1),

@@ -1,0 +1,70 @@
+//! The least that a relay with a 1 ms pause can cost on this machine: a loop that reads, appends to a file and writes
+//! to each socket. It parses nothing, checks nothing, and lets the slowest replica hold up the rest.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+
+use crate::link::Link;
+use crate::load::Load;
+use crate::servers::{Server, loopback};
+use crate::setup::{Kind, REPLICAS, Setup};
+use crate::sinks::Sinks;
+
+const BUFFER: usize = 1 << 20;
+
+/// The loop's CPU seconds for the load.
+pub fn cost(master: &Server, load: Load) -> f64 {
+    let setup = Setup::new(master, Kind::Direct);
+    let from = setup.settle();
+    let upstream = Link::resume(&setup.endpoint, &from);
+    let listener = TcpListener::bind(loopback(0)).expect("listen");
+    let pair = |_| {
+        let near = TcpStream::connect(listener.local_addr().expect("an address")).expect("connect");
+        near.set_nodelay(true).expect("set TCP_NODELAY");
+        (near, Link::over(listener.accept().expect("accept").0, None))
+    };
+    let (replicas, links): (Vec<_>, Vec<_>) = (0..REPLICAS).map(pair).unzip();
+    let sinks = Sinks::drain(links, from.offset, false);
+    let done = AtomicBool::new(false);
+    let seconds = thread::scope(|scope| {
+        let relay = scope.spawn(|| relay(upstream, &replicas, &done));
+        load.run(master);
+        sinks.wait_for(master.offset());
+        done.store(true, Relaxed);
+        relay.join().expect("the loop ran to its end")
+    });
+    // Before their sockets close.
+    drop(sinks);
+    seconds
+}
+
+fn relay(mut upstream: Link, replicas: &[TcpStream], done: &AtomicBool) -> f64 {
+    upstream
+        .socket
+        .set_nonblocking(true)
+        .expect("set O_NONBLOCK");
+    let (mut file, mut buffer) = (tempfile::tempfile().expect("make a file"), vec![0; BUFFER]);
+    while !done.load(Relaxed) {
+        let len = match upstream.read(&mut buffer) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            read => read.expect("read the stream"),
+        };
+        file.write_all(&buffer[..len]).expect("append to the file");
+        for mut replica in replicas {
+            replica
+                .write_all(&buffer[..len])
+                .expect("write to a replica");
+        }
+        if len < BUFFER {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime))
+        .expect("a CPU time")
+        .as_secs_f64()
+}

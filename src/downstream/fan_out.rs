@@ -1,0 +1,122 @@
+//! Feeds the plain-TCP replicas that are at the head from one loop: one lookup for each batch, one write for each
+//! replica, and no task woken. A replica whose socket does not take a whole batch goes back to its own feed.
+
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+use super::Downstream;
+use super::feed::MAX_WRITE;
+use super::registry::Replica;
+use crate::net::Sink;
+use crate::store::{Cursor, MAX_PIECES, Next};
+
+/// After this many bytes or writes, the link to the master and the ACKs get a turn.
+const BYTES_PER_TURN: usize = 8 << 20;
+const WRITES_PER_TURN: usize = 128;
+
+#[derive(Default)]
+pub struct FanOut {
+    joining: Mutex<Vec<Lane>>,
+    changed: Notify,
+}
+
+struct Lane {
+    cursor: Cursor,
+    sink: Sink,
+    replica: Arc<Replica>,
+    feed: oneshot::Sender<Cursor>,
+}
+
+/// The bytes that follow a cursor, kept for the next lane, which is almost always at the same place.
+#[derive(Default)]
+struct Batch {
+    after: Option<Cursor>,
+    pieces: Vec<Bytes>,
+    /// `None` if they are not all in `pieces`, or are too many for one write.
+    len: Option<usize>,
+}
+
+/// Has the loop let go of a replica's socket as soon as its feed is gone.
+struct Leaving<'a>(&'a FanOut);
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        self.0.changed.notify_one();
+    }
+}
+
+impl FanOut {
+    /// Returns the cursor once the replica needs its own feed again, or `None` if the loop has ended.
+    pub async fn carry(&self, cursor: Cursor, sink: Sink, replica: Arc<Replica>) -> Option<Cursor> {
+        let _leaving = Leaving(self);
+        let (feed, returned) = oneshot::channel();
+        self.joining.lock().push(Lane { cursor, sink, replica, feed });
+        self.changed.notify_one();
+        returned.await.ok()
+    }
+
+    pub async fn run(&self, downstream: &Downstream) {
+        let bridge = &downstream.bridge;
+        let mut heads = bridge.store.heads();
+        let (mut lanes, mut kept) = (Vec::new(), Vec::new());
+        loop {
+            tokio::select! {
+                biased;
+                _ = heads.changed() => {}
+                () = self.changed.notified() => {}
+            }
+            lanes.append(&mut self.joining.lock());
+            let draining = downstream.draining.is_cancelled();
+            let (mut batch, mut sent) = (Batch::default(), 0);
+            for (index, mut lane) in lanes.drain(..).enumerate() {
+                let whole = batch.follow(&lane.cursor).filter(|_| !draining && !lane.feed.is_closed());
+                let written = if whole > Some(0) { lane.send(&batch.pieces) } else { 0 };
+                if whole == Some(written) {
+                    kept.push(lane);
+                } else {
+                    let _ = lane.feed.send(lane.cursor);
+                }
+                sent += written;
+                if sent >= BYTES_PER_TURN || index % WRITES_PER_TURN == WRITES_PER_TURN - 1 {
+                    bridge.counters.sent_stream.inc_by(std::mem::take(&mut sent) as u64);
+                    tokio::task::yield_now().await;
+                }
+            }
+            bridge.counters.sent_stream.inc_by(sent as u64);
+            std::mem::swap(&mut lanes, &mut kept);
+        }
+    }
+}
+
+impl Batch {
+    fn follow(&mut self, cursor: &Cursor) -> Option<usize> {
+        if self.after.as_ref().is_none_or(|after| !after.is_level_with(cursor)) {
+            self.pieces.clear();
+            let in_memory = matches!(cursor.next(&mut self.pieces), Ok(Next::Memory | Next::AtHead));
+            let len = self.pieces.iter().map(Bytes::len).sum();
+            self.len = (in_memory && self.pieces.len() < MAX_PIECES && len <= MAX_WRITE).then_some(len);
+            self.after = Some(cursor.clone());
+        }
+        self.len
+    }
+}
+
+impl Lane {
+    /// An error counts as nothing written: the replica's own feed then meets it, and reports it.
+    fn send(&mut self, pieces: &[Bytes]) -> usize {
+        // Held across the write, so that an ACK on another thread never seems to be ahead of what was sent.
+        let mut progress = self.replica.progress();
+        let written = match pieces {
+            [piece] => self.sink.try_write(&[IoSlice::new(piece)]),
+            _ => self.sink.try_write(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()),
+        };
+        let written = written.unwrap_or(0);
+        self.cursor.advance(written as u64);
+        progress.sent = Some(self.cursor.at());
+        written
+    }
+}
