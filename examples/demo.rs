@@ -21,26 +21,16 @@ fn main() -> ExitCode {
     master.populate(20_000, 100);
     let load = Load::start(&master);
     let name = master.binary().name();
-    println!(
-        "master     {}  {name} with {} keys, under writes",
-        master.address(),
-        master.keys()
-    );
+    println!("master     {}  {name} with {} keys, under writes", master.address(), master.keys());
 
     let proxy = Proxy::start(&master);
-    println!(
-        "proxy      {}  a replica of the master",
-        loopback(proxy.port.number())
-    );
+    println!("proxy      {}  a replica of the master", loopback(proxy.port.number()));
 
     let replicas = [1, 2, 3].map(|number| {
         load.advance(100);
         let replica = Server::replica_of(proxy.port.number(), &[]);
         replica.wait_link_up();
-        println!(
-            "replica {number}  {}  synced from the proxy",
-            replica.address()
-        );
+        println!("replica {number}  {}  synced from the proxy", replica.address());
         replica
     });
     load.advance(200);
@@ -48,18 +38,12 @@ fn main() -> ExitCode {
     converged(&master, &replicas);
 
     println!("\nThe writes have stopped, and all have converged:\n");
-    println!(
-        "{:<10} {:<14} {:>10} {:>8}  digest",
-        "", "replication id", "offset", "keys"
-    );
+    println!("{:<10} {:<14} {:>10} {:>8}  digest", "", "replication id", "offset", "keys");
     print_row("master", &master);
     for (replica, number) in replicas.iter().zip(1..) {
         print_row(&format!("replica {number}"), replica);
     }
-    println!(
-        "\nFull syncs served by the proxy: {}",
-        proxy.info().number("sync_full")
-    );
+    println!("\nFull syncs served by the proxy: {}", proxy.info().number("sync_full"));
     println!("Forks on the master:            {}", master.forks());
     ExitCode::SUCCESS
 }
@@ -90,17 +74,9 @@ impl Proxy {
         command.args(["--admin-listen", "127.0.0.1:0"]);
         let process = Process::spawn(&mut command, &dir.path().join(Self::LOG));
 
-        let proxy = Self {
-            _process: process,
-            port,
-            dir,
-        };
-        wait_for("the proxy to listen", || {
-            Client::try_connect(proxy.port.number())
-        });
-        wait_eq("the proxy's link", "up", || {
-            proxy.info().text("master_link_status")
-        });
+        let proxy = Self { _process: process, port, dir };
+        wait_for("the proxy to listen", || Client::try_connect(proxy.port.number()));
+        wait_eq("the proxy's link", "up", || proxy.info().text("master_link_status"));
         proxy
     }
 

@@ -20,10 +20,7 @@ fn guarded() -> (Server, Proxy) {
 pub fn lets_in(proxy: &Proxy, login: &[&str]) -> bool {
     let mut client = proxy.client();
     let accepted = client.call(&[&["AUTH"], login].concat()) == Reply::Text("OK".to_owned());
-    assert_eq!(
-        matches!(client.try_call(&["INFO"]), Ok(Reply::Text(_))),
-        accepted
-    );
+    assert_eq!(matches!(client.try_call(&["INFO"]), Ok(Reply::Text(_))), accepted);
     accepted
 }
 
@@ -42,19 +39,10 @@ fn a_client_without_the_masters_password_gets_no_data_and_no_info() {
         &["REPLCONF", "listening-port", "1"],
     ] {
         let reply = proxy.client().call(command);
-        assert!(
-            reply.error().starts_with("NOAUTH"),
-            "{command:?}: {reply:?}"
-        );
+        assert!(reply.error().starts_with("NOAUTH"), "{command:?}: {reply:?}");
     }
     let longer = format!("{SECRET}x");
-    let wrong = [
-        &[""][..],
-        &[&SECRET[1..]],
-        &[&SECRET[..5]],
-        &[&longer],
-        &["other", SECRET],
-    ];
+    let wrong = [&[""][..], &[&SECRET[1..]], &[&SECRET[..5]], &[&longer], &["other", SECRET]];
     for login in wrong {
         assert!(!lets_in(&proxy, login), "{login:?}");
     }
@@ -62,16 +50,8 @@ fn a_client_without_the_masters_password_gets_no_data_and_no_info() {
     assert_eq!(proxy.count("downstream_sent_bytes_total"), 0);
 
     assert!(lets_in(&proxy, &["default", SECRET]));
-    proxy
-        .client()
-        .run(&["HELLO", "2", "AUTH", "default", SECRET]);
-    converged(
-        &master,
-        [&Server::replica_of(
-            proxy.port(),
-            &[&format!("masterauth {SECRET}")],
-        )],
-    );
+    proxy.client().run(&["HELLO", "2", "AUTH", "default", SECRET]);
+    converged(&master, [&Server::replica_of(proxy.port(), &[&format!("masterauth {SECRET}")])]);
 }
 
 #[test]
@@ -81,11 +61,7 @@ fn no_log_error_endpoint_or_file_shows_a_password() {
     replica.wait_link_up();
 
     let mut seen = Vec::new();
-    for command in [
-        &["AUTH", SECRET, SECRET][..],
-        &["AUTH", "a", "b", SECRET],
-        &["HELLO", "9", "AUTH", "a", SECRET],
-    ] {
+    for command in [&["AUTH", SECRET, SECRET][..], &["AUTH", "a", "b", SECRET], &["HELLO", "9", "AUTH", "a", SECRET]] {
         seen.push(proxy.client().call(command).error().to_owned());
     }
     let mut client = proxy.client();
@@ -96,10 +72,7 @@ fn no_log_error_endpoint_or_file_shows_a_password() {
     master.set_password("another");
     master.run(&["CLIENT", "KILL", "TYPE", "replica"]);
     proxy.wait_log(&["WRONGPASS"]);
-    proxy.write_file(
-        "psync-proxy.toml",
-        format!("[upstream]\npassword = {SECRET}\n"),
-    );
+    proxy.write_file("psync-proxy.toml", format!("[upstream]\npassword = {SECRET}\n"));
     seen.push(proxy.post("/reload").body);
     seen.push(format!("{:?}", proxy.run(&["check"])));
     proxy.configure(&format!("upstream.password = '{SECRET}'"));
@@ -115,23 +88,11 @@ fn no_log_error_endpoint_or_file_shows_a_password() {
 #[test]
 fn an_acl_user_with_the_least_rights_replicates_and_guards_the_proxy() {
     let master = Server::start(&["requirepass admin"]);
-    master.run(&[
-        "ACL",
-        "SETUSER",
-        "replicator",
-        "on",
-        ">sesame",
-        "+psync",
-        "+replconf",
-        "+ping",
-    ]);
+    master.run(&["ACL", "SETUSER", "replicator", "on", ">sesame", "+psync", "+replconf", "+ping"]);
     let config = "upstream = { username = 'replicator', password = 'sesame' }";
     let proxy = Proxy::synced(master.port(), config);
 
-    let replica = Server::replica_of(
-        proxy.port(),
-        &["masteruser replicator", "masterauth sesame"],
-    );
+    let replica = Server::replica_of(proxy.port(), &["masteruser replicator", "masterauth sesame"]);
     master.populate(100, 100);
     converged(&master, [&replica]);
     assert!(!lets_in(&proxy, &["sesame"]));
@@ -153,29 +114,13 @@ fn downstream_logins_replace_the_masters_and_each_works_only_as_a_pair() {
         ]";
     let proxy = Proxy::synced(master.port(), config);
 
-    for login in [
-        &["main"][..],
-        &["east", "old"],
-        &["east", "new"],
-        &["west", "other"],
-    ] {
+    for login in [&["main"][..], &["east", "old"], &["east", "new"], &["west", "other"]] {
         assert!(lets_in(&proxy, login), "{login:?}");
     }
-    for login in [
-        &["upstream-secret"][..],
-        &["old"],
-        &["west", "old"],
-        &["east", "main"],
-    ] {
+    for login in [&["upstream-secret"][..], &["old"], &["west", "old"], &["east", "main"]] {
         assert!(!lets_in(&proxy, login), "{login:?}");
     }
-    converged(
-        &master,
-        [&Server::replica_of(
-            proxy.port(),
-            &["masteruser east", "masterauth new"],
-        )],
-    );
+    converged(&master, [&Server::replica_of(proxy.port(), &["masteruser east", "masterauth new"])]);
 }
 
 #[test]
@@ -203,10 +148,7 @@ fn actions_are_refused_to_browsers_and_to_get() {
         assert!(response.json()["error"].is_string());
         assert_eq!(proxy.get(path).code, 405, "{path}");
     }
-    assert_eq!(
-        (master.sync_full(), proxy.count("config_reloads_total")),
-        (1, 0)
-    );
+    assert_eq!((master.sync_full(), proxy.count("config_reloads_total")), (1, 0));
 }
 
 const ACTIONS: [&str; 3] = ["/snapshot/refresh", "/guard/accept", "/reload"];
@@ -222,15 +164,9 @@ fn in_a_private_network(test: impl FnOnce()) {
     }
     let setup = format!("ip link set lo up && ip address add {OUTSIDE}/32 dev lo && exec \"$@\"");
     let mut command = Command::new("unshare");
-    command
-        .args(["--net", "sh", "-c", &setup, "sh"])
-        .env(INSIDE, "1");
+    command.args(["--net", "sh", "-c", &setup, "sh"]).env(INSIDE, "1");
     command.arg(std::env::current_exe().unwrap());
-    command.args([
-        "--ignored",
-        "--exact",
-        std::thread::current().name().unwrap(),
-    ]);
+    command.args(["--ignored", "--exact", std::thread::current().name().unwrap()]);
     let Outcome { stdout, stderr, .. } = Outcome::of(&mut command);
     assert!(stdout.contains("ok. 1 passed"), "{stdout}{stderr}");
 }
@@ -253,10 +189,7 @@ fn callers_beyond_loopback_may_look_but_not_act() {
             response.split(' ').nth(1).unwrap().to_owned()
         };
 
-        assert_eq!(
-            [code("GET", "/metrics"), code("GET", "/status")],
-            ["200"; 2]
-        );
+        assert_eq!([code("GET", "/metrics"), code("GET", "/status")], ["200"; 2]);
         assert_eq!(ACTIONS.map(|path| code("POST", path)), ["403"; 3]);
         assert_eq!(proxy.post("/reload").code, 200);
     });
@@ -272,10 +205,7 @@ fn listening_beyond_loopback_needs_a_login_or_consent_also_after_a_reload() {
         proxy.configure(&open);
         let refusal = proxy.run(&[]);
         assert_eq!(refusal.code, Some(64));
-        assert!(
-            refusal.stderr.contains("downstream.allow_anonymous"),
-            "{refusal:?}"
-        );
+        assert!(refusal.stderr.contains("downstream.allow_anonymous"), "{refusal:?}");
 
         proxy.configure(&format!("{open}downstream.password = 'secret'"));
         proxy.restart();

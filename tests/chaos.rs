@@ -66,10 +66,7 @@ impl Fault {
 
     /// Whether it destroys something that a replica or a proxy may need in order to resume.
     fn loses_data(self) -> bool {
-        matches!(
-            self,
-            PowerLoss | FlippedByte | BadDisk | Rewind | NewHistory
-        )
+        matches!(self, PowerLoss | FlippedByte | BadDisk | Rewind | NewHistory)
     }
 }
 
@@ -101,15 +98,7 @@ impl Cluster {
             (proxy, shim)
         });
         let replicas = [0, 0, 1].map(|tier| Server::replica_of(proxies[tier].0.port(), &[]));
-        Self {
-            rng,
-            replicas,
-            proxies,
-            relay,
-            heir,
-            master,
-            past_syncs: 0,
-        }
+        Self { rng, replicas, proxies, relay, heir, master, past_syncs: 0 }
     }
 
     fn draw(&mut self, most: usize) -> Vec<Fault> {
@@ -157,9 +146,7 @@ impl Cluster {
             }
             RestartReplica => {
                 replica.wait_link_up();
-                wait_until("the replica to stop", || {
-                    replica.info().text("loading") == "0"
-                });
+                wait_until("the replica to stop", || replica.info().text("loading") == "0");
                 replica.shutdown();
                 load.advance(rng.u64(1..30));
                 replica.restart();
@@ -189,9 +176,7 @@ impl Cluster {
             Failover => {
                 // The pause stops expiries too, so the heir ends up with every byte.
                 self.master.run(&["CLIENT", "PAUSE", "60000", "WRITE"]);
-                wait_until("the heir to catch up", || {
-                    self.heir.offset() == self.master.offset()
-                });
+                wait_until("the heir to catch up", || self.heir.offset() == self.master.offset());
                 self.heir.promote();
                 self.hand_over(load);
                 self.heir.run(&["CLIENT", "UNPAUSE"]);
@@ -234,10 +219,7 @@ impl Cluster {
     /// Full syncs so far that the masters gave to a proxy, then those that each replica took.
     fn full_syncs(&self) -> [i64; 4] {
         let masters = self.past_syncs + own_syncs(&self.master) + own_syncs(&self.heir);
-        let [a, b, c] = self
-            .replicas
-            .each_ref()
-            .map(|replica| full_syncs_taken(replica) as i64);
+        let [a, b, c] = self.replicas.each_ref().map(|replica| full_syncs_taken(replica) as i64);
         [masters, a, b, c]
     }
 }
@@ -250,17 +232,10 @@ fn own_syncs(server: &Server) -> i64 {
 /// Tears, zeroes or removes one of the files that were written last.
 fn lose_tail(proxy: &Proxy, rng: &mut Rng) {
     let segments = proxy.files(".log");
-    let Some(segment) = segments
-        .iter()
-        .max_by_key(|path| fs::metadata(path).unwrap().modified().unwrap())
-    else {
+    let Some(segment) = segments.iter().max_by_key(|path| fs::metadata(path).unwrap().modified().unwrap()) else {
         return;
     };
-    let file = if rng.bool() {
-        segment.clone()
-    } else {
-        index_of(segment)
-    };
+    let file = if rng.bool() { segment.clone() } else { index_of(segment) };
     // The kill may have come between the two files of a new segment.
     let Ok(size) = fs::metadata(&file).map(|file| file.len()) else {
         return;
@@ -274,9 +249,7 @@ fn lose_tail(proxy: &Proxy, rng: &mut Rng) {
 
 /// The most full syncs that `faults` can explain: for the master, and for each replica.
 fn allowance(faults: &[Fault]) -> (i64, i64) {
-    let count = |wanted: &dyn Fn(Fault) -> bool| {
-        faults.iter().filter(|&&fault| wanted(fault)).count() as i64
-    };
+    let count = |wanted: &dyn Fn(Fault) -> bool| faults.iter().filter(|&&fault| wanted(fault)).count() as i64;
     let refreshes = count(&|fault| fault == Refresh);
     // Redis 6.2 forgets its position if a proxy goes away before it answers PSYNC.
     let forgetful = Binary::chosen().version < (7, 0);
@@ -290,10 +263,7 @@ fn allowance(faults: &[Fault]) -> (i64, i64) {
 
 fn variable(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
-    Some(
-        text.parse()
-            .unwrap_or_else(|_| panic!("{name}={text}: give a whole number")),
-    )
+    Some(text.parse().unwrap_or_else(|_| panic!("{name}={text}: give a whole number")))
 }
 
 #[test]
@@ -323,18 +293,12 @@ fn random_faults_lose_nothing_and_cost_no_needless_full_sync() {
             .zip(before)
             .zip([master, replica, replica, replica])
             .all(|((now, then), allowed)| now - then <= allowed);
-        assert!(
-            within,
-            "seed {seed}: {faults:?} took full syncs from {before:?} to {after:?}"
-        );
+        assert!(within, "seed {seed}: {faults:?} took full syncs from {before:?} to {after:?}");
         // The lists have been compared. Left to grow, they would slow every later digest.
         for db in ["0", "3", "9"] {
             let commands = [encode(&["SELECT", db]), encode(&["DEL", "load:list"])];
             cluster.master.client().pipeline(&commands).unwrap();
         }
     }
-    eprintln!(
-        "seed {seed}: survived {tally:?}, with full syncs at {:?}",
-        cluster.full_syncs()
-    );
+    eprintln!("seed {seed}: survived {tally:?}, with full syncs at {:?}", cluster.full_syncs());
 }

@@ -6,26 +6,12 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-const SUBCOMMANDS: [&str; 8] = [
-    "check",
-    "status",
-    "refresh",
-    "accept",
-    "restore",
-    "verify",
-    "health",
-    "completions",
-];
+const SUBCOMMANDS: [&str; 8] = ["check", "status", "refresh", "accept", "restore", "verify", "health", "completions"];
 
 /// The binary with no config file, and only these variables.
 fn run(args: &[&str], variables: &[(&str, &str)]) -> Outcome {
     let mut command = Command::new(PROXY_BINARY);
-    Outcome::of(
-        command
-            .args(args)
-            .env_clear()
-            .envs(variables.iter().copied()),
-    )
+    Outcome::of(command.args(args).env_clear().envs(variables.iter().copied()))
 }
 
 #[track_caller]
@@ -37,15 +23,8 @@ fn stdout(outcome: Outcome) -> String {
 #[track_caller]
 fn assert_one_message(outcome: &Outcome, code: i32, words: &[&str]) {
     assert_eq!(outcome.code, Some(code), "{outcome:?}");
-    assert_eq!(
-        (outcome.stdout.as_str(), outcome.stderr.lines().count()),
-        ("", 1),
-        "{outcome:?}"
-    );
-    assert!(
-        words.iter().all(|word| outcome.stderr.contains(word)),
-        "{outcome:?}"
-    );
+    assert_eq!((outcome.stdout.as_str(), outcome.stderr.lines().count()), ("", 1), "{outcome:?}");
+    assert!(words.iter().all(|word| outcome.stderr.contains(word)), "{outcome:?}");
 }
 
 #[test]
@@ -69,10 +48,7 @@ fn check_prints_one_form_however_the_file_was_saved_and_typed() {
                  [storage]\r\nbacklog_size = '2048 mb'\r\n[ack]\r\nmode = 'Received'\r\n";
     let normal = check(plain.into());
     assert_eq!(check(typed.into()), normal);
-    assert_eq!(
-        check(typed.encode_utf16().flat_map(u16::to_le_bytes).collect()),
-        normal
-    );
+    assert_eq!(check(typed.encode_utf16().flat_map(u16::to_le_bytes).collect()), normal);
 
     let settings: toml::Table = normal.parse().unwrap();
     assert_eq!(settings["upstream"]["password"].as_str(), Some("<hidden>"));
@@ -90,16 +66,9 @@ fn flags_beat_variables_on_either_side_of_the_subcommand() {
         ("PSYNC_PROXY_DATA_DIR", "/variable"),
         ("PSYNC_PROXY_PORT", "tcp://10.0.0.1:6380"),
     ];
-    for args in [
-        ["--upstream", "flag:1", "check"],
-        ["check", "--upstream", "flag:1"],
-    ] {
+    for args in [["--upstream", "flag:1", "check"], ["check", "--upstream", "flag:1"]] {
         let normal = stdout(run(&args, &variables));
-        for line in [
-            "address = \"flag:1\"",
-            "dir = \"/variable\"",
-            "level = \"debug\"",
-        ] {
+        for line in ["address = \"flag:1\"", "dir = \"/variable\"", "level = \"debug\""] {
             assert!(normal.contains(line), "{normal}");
         }
     }
@@ -109,18 +78,9 @@ fn flags_beat_variables_on_either_side_of_the_subcommand() {
 fn bad_settings_get_one_message_and_exit_64() {
     let proxy = Proxy::new(1, "");
     for (file, words) in [
-        (
-            "[storage]\nbaklog_size = '1GiB'",
-            ["line 2", "storage.baklog_size", "storage.backlog_size?"],
-        ),
-        (
-            "[upstream]\npassword = s3cret",
-            ["line 2", "upstream.password", "in quotes"],
-        ),
-        (
-            "downstream.listen = '0.0.0.0:0'",
-            ["line 1", "downstream.listen", "allow_anonymous"],
-        ),
+        ("[storage]\nbaklog_size = '1GiB'", ["line 2", "storage.baklog_size", "storage.backlog_size?"]),
+        ("[upstream]\npassword = s3cret", ["line 2", "upstream.password", "in quotes"]),
+        ("downstream.listen = '0.0.0.0:0'", ["line 1", "downstream.listen", "allow_anonymous"]),
     ] {
         proxy.write_file("psync-proxy.toml", file);
         for args in [&["check"][..], &[]] {
@@ -135,12 +95,8 @@ fn bad_settings_get_one_message_and_exit_64() {
 
 #[test]
 fn check_refuses_a_certificate_that_a_start_would_refuse() {
-    let proxy = Proxy::new(
-        1,
-        "downstream.tls = { cert_file = 'cert.pem', key_file = 'key.pem' }",
-    );
-    let [ours, other] =
-        [(); 2].map(|()| rcgen::generate_simple_self_signed(["proxy".to_owned()]).unwrap());
+    let proxy = Proxy::new(1, "downstream.tls = { cert_file = 'cert.pem', key_file = 'key.pem' }");
+    let [ours, other] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["proxy".to_owned()]).unwrap());
     proxy.write_file("cert.pem", ours.cert.pem());
     for key in ["not PEM".to_owned(), other.signing_key.serialize_pem()] {
         proxy.write_file("key.pem", key);
@@ -174,28 +130,16 @@ fn status_shows_the_master_the_store_and_each_replica() {
 
     let text = stdout(proxy.run(&["status"]));
     let has = |start: &str, words: &[&str]| {
-        let line = text
-            .lines()
-            .find(|line| line.starts_with(start))
-            .unwrap_or_default();
-        assert!(
-            words.iter().all(|word| line.contains(word)),
-            "{start} {words:?} in\n{text}"
-        );
+        let line = text.lines().find(|line| line.starts_with(start)).unwrap_or_default();
+        assert!(words.iter().all(|word| line.contains(word)), "{start} {words:?} in\n{text}");
     };
-    has(
-        "Master",
-        &[&master.address(), &master.binary().name(), " keys"],
-    );
+    has("Master", &[&master.address(), &master.binary().name(), " keys"]);
     has("Link", &["up for"]);
     has("History", &[&master.id()]);
     has("Backlog", &["3.0 MiB of 1.0 GiB"]);
     has("Snapshot", &["fresh", "3.0 MiB to replay"]);
     let reason = proxy.status("/replicas/0/last_full_sync_reason");
-    has(
-        &replica.address(),
-        &["online", "3.0 MiB", reason.as_str().unwrap()],
-    );
+    has(&replica.address(), &["online", "3.0 MiB", reason.as_str().unwrap()]);
 
     let json = stdout(proxy.run(&["status", "--json"]));
     assert!(!text.contains("s3cret") && !json.contains("s3cret"));
@@ -209,11 +153,7 @@ fn watch_follows_changes_and_outlasts_a_restart_of_the_proxy() {
     let mut master = Server::start(&[]);
     let mut proxy = Proxy::synced(master.port(), "");
     let (out, err) = (proxy.dir().join("watch.out"), proxy.dir().join("watch.err"));
-    let _watch = Process::spawn_split(
-        &mut proxy.command(&["status", "--watch", "--json"]),
-        &out,
-        &err,
-    );
+    let _watch = Process::spawn_split(&mut proxy.command(&["status", "--watch", "--json"]), &out, &err);
     let last_link = || {
         let line: Value = serde_json::from_str(read_log(&out).lines().last()?).ok()?;
         line["upstream"]["link"].as_str().map(str::to_owned)
@@ -221,9 +161,7 @@ fn watch_follows_changes_and_outlasts_a_restart_of_the_proxy() {
     wait_eq("the link", Some("up".to_owned()), last_link);
     proxy.kill();
     master.kill();
-    wait_until("a complaint", || {
-        read_log(&err).contains("cannot reach the proxy")
-    });
+    wait_until("a complaint", || read_log(&err).contains("cannot reach the proxy"));
     proxy.restart();
     wait_eq("the link", Some("down".to_owned()), last_link);
 }
@@ -241,10 +179,7 @@ fn refresh_waits_for_the_outcome() {
     master.kill();
     let outcome = proxy.run(&["refresh"]);
     assert_eq!(outcome.code, Some(1), "{outcome:?}");
-    assert!(
-        outcome.stderr.contains("no snapshot was fetched"),
-        "{outcome:?}"
-    );
+    assert!(outcome.stderr.contains("no snapshot was fetched"), "{outcome:?}");
 }
 
 #[test]
@@ -271,10 +206,7 @@ fn health_depends_on_neither_the_master_nor_the_rest_of_the_settings() {
     assert_eq!(stdout(proxy.run(&["health"])), "ok\n");
     let everywhere = format!("0.0.0.0:{}", proxy.admin_port());
     proxy.write_file("psync-proxy.toml", "not TOML");
-    assert_eq!(
-        stdout(proxy.run(&["health", "--admin-listen", &everywhere])),
-        "ok\n"
-    );
+    assert_eq!(stdout(proxy.run(&["health", "--admin-listen", &everywhere])), "ok\n");
 }
 
 #[test]
@@ -282,64 +214,34 @@ fn a_proxy_that_is_not_there_gets_one_message() {
     let mut proxy = Proxy::new(1, "");
     let address = format!("127.0.0.1:{}", proxy.admin_port());
     for subcommand in ["status", "refresh", "accept", "restore", "health"] {
-        assert_one_message(
-            &proxy.run(&[subcommand]),
-            1,
-            &[&address, "refused", "--admin-listen"],
-        );
+        assert_one_message(&proxy.run(&[subcommand]), 1, &[&address, "refused", "--admin-listen"]);
     }
     let nobody = Port::reserve();
     proxy = Proxy::start(nobody.number(), "");
     let wrong_port = proxy.run(&["status", "--admin-listen", &proxy.address()]);
-    assert_one_message(
-        &wrong_port,
-        1,
-        &["does not answer like the proxy's admin port"],
-    );
+    assert_one_message(&wrong_port, 1, &["does not answer like the proxy's admin port"]);
 }
 
 #[test]
 fn help_has_examples_and_never_shows_a_variables_value() {
-    let names = [
-        "CONFIG",
-        "UPSTREAM",
-        "LISTEN",
-        "ADMIN_LISTEN",
-        "DATA_DIR",
-        "RESTORE_PASSWORD",
-    ];
+    let names = ["CONFIG", "UPSTREAM", "LISTEN", "ADMIN_LISTEN", "DATA_DIR", "RESTORE_PASSWORD"];
     let names = names.map(|name| format!("PSYNC_PROXY_{name}"));
     let variables = names.each_ref().map(|name| (name.as_str(), "s3cret"));
     let overview = stdout(run(&["--help"], &variables));
-    assert!(
-        overview.contains("Examples:") && !overview.contains("s3cret"),
-        "{overview}"
-    );
+    assert!(overview.contains("Examples:") && !overview.contains("s3cret"), "{overview}");
     for subcommand in SUBCOMMANDS {
-        assert!(
-            overview.contains(&format!("\n  {subcommand} ")),
-            "{overview}"
-        );
+        assert!(overview.contains(&format!("\n  {subcommand} ")), "{overview}");
         let help = stdout(run(&[subcommand, "--help"], &variables));
-        assert!(
-            help.contains("--config") && !help.contains("s3cret"),
-            "{help}"
-        );
+        assert!(help.contains("--config") && !help.contains("s3cret"), "{help}");
     }
-    assert_eq!(
-        stdout(run(&["--version"], &[])),
-        format!("psync-proxy {}\n", env!("CARGO_PKG_VERSION"))
-    );
+    assert_eq!(stdout(run(&["--version"], &[])), format!("psync-proxy {}\n", env!("CARGO_PKG_VERSION")));
 }
 
 #[test]
 fn completions_cover_the_subcommands_and_work_in_bash() {
     for shell in ["bash", "zsh", "fish"] {
         let script = stdout(run(&["completions", shell], &[]));
-        assert!(
-            SUBCOMMANDS.iter().all(|name| script.contains(name)),
-            "{shell}"
-        );
+        assert!(SUBCOMMANDS.iter().all(|name| script.contains(name)), "{shell}");
     }
     let script = stdout(run(&["completions", "bash"], &[]));
     let attempt = "COMP_WORDS=(psync-proxy restore --pro); COMP_CWORD=2; \

@@ -12,11 +12,7 @@ fn redis_cli_takes_a_sound_backup_and_the_master_does_not_fork_for_it() {
 
     let backup = proxy.dir().join("backup.rdb");
     let port = proxy.port().to_string();
-    let taken = Outcome::of(
-        redis_cli()
-            .args(["-h", "127.0.0.1", "-p", &port, "--rdb"])
-            .arg(&backup),
-    );
+    let taken = Outcome::of(redis_cli().args(["-h", "127.0.0.1", "-p", &port, "--rdb"]).arg(&backup));
     assert_eq!(taken.code, Some(0), "{taken:?}");
     let checked = Outcome::of(master.binary().check_rdb().arg(&backup));
     assert_eq!(checked.code, Some(0), "{checked:?}");
@@ -36,19 +32,13 @@ fn legacy_sync_gets_the_snapshot_and_then_the_stream() {
     let start = proxy.count("snapshot_offset_bytes");
     master.run(&["SET", "before", "1"]);
 
-    let mut replica = RawReplica {
-        client: proxy.client(),
-    };
+    let mut replica = RawReplica { client: proxy.client() };
     replica.client.send(b"SYNC\r\n").unwrap();
     let snapshot = replica.snapshot().unwrap();
     assert_eq!(snapshot, fs::read(&proxy.files(".rdb")[0]).unwrap());
     master.run(&["SET", "after", "2"]);
 
-    let writes = [
-        encode(&["SET", "before", "1"]),
-        encode(&["SET", "after", "2"]),
-    ]
-    .concat();
+    let writes = [encode(&["SET", "before", "1"]), encode(&["SET", "after", "2"])].concat();
     assert!(replica.stream(master.offset() - start).ends_with(&writes));
 }
 
@@ -63,10 +53,7 @@ fn rdb_only_gets_the_snapshot_and_no_stream() {
     let mut tool = RawReplica::connect(proxy.port());
     tool.client.run(&["REPLCONF", "rdb-only", "1"]);
     assert_eq!(tool.full_sync(), (master.id(), start));
-    assert_eq!(
-        tool.snapshot().unwrap(),
-        fs::read(&proxy.files(".rdb")[0]).unwrap()
-    );
+    assert_eq!(tool.snapshot().unwrap(), fs::read(&proxy.files(".rdb")[0]).unwrap());
     assert_eq!(tool.client.read_until_closed(), b"");
 }
 
@@ -79,9 +66,7 @@ fn info_and_role_read_like_a_replicas() {
     converged(&master, [&replica]);
     let (offset, port) = (master.offset(), replica.port());
     let line = format!("ip=127.0.0.1,port={port},state=online,offset={offset},");
-    wait_until("the replica's line", || {
-        proxy.info().text("slave0").starts_with(&line)
-    });
+    wait_until("the replica's line", || proxy.info().text("slave0").starts_with(&line));
 
     let info = proxy.info();
     for (field, value) in [
@@ -105,13 +90,7 @@ fn info_and_role_read_like_a_replicas() {
 
     let text = |text: &str| Reply::Text(text.to_owned());
     let (port, offset) = (Reply::Int(master.port().into()), Reply::Int(offset as i64));
-    let role = [
-        text("slave"),
-        text("127.0.0.1"),
-        port,
-        text("connected"),
-        offset,
-    ];
+    let role = [text("slave"), text("127.0.0.1"), port, text("connected"), offset];
     assert_eq!(proxy.client().run(&["ROLE"]).array(), role);
 }
 
@@ -123,10 +102,7 @@ fn the_master_lists_the_proxy_under_the_address_that_it_announces() {
     let _announced = Proxy::synced(master.port(), config);
 
     let info = master.info();
-    assert!(
-        info.text("slave0")
-            .starts_with(&format!("ip=127.0.0.1,port={},", plain.port()))
-    );
+    assert!(info.text("slave0").starts_with(&format!("ip=127.0.0.1,port={},", plain.port())));
     assert!(info.text("slave1").starts_with("ip=127.0.0.2,port=7,"));
 }
 
@@ -136,17 +112,12 @@ fn commands_may_be_inline_pipelined_and_in_any_letter_case() {
     let proxy = Proxy::synced(master.port(), "");
     let mut client = proxy.client();
 
-    client
-        .send(b"ping\r\n\r\nPiNg hello\nclient setname probe\r\n")
-        .unwrap();
+    client.send(b"ping\r\n\r\nPiNg hello\nclient setname probe\r\n").unwrap();
     client.send(&encode(&["Client", "GetName"])).unwrap();
     client.send(b"QUIT\r\n").unwrap();
 
     let replies = String::from_utf8(client.read_until_closed()).unwrap();
-    assert_eq!(
-        replies,
-        "+PONG\r\n$5\r\nhello\r\n+OK\r\n$5\r\nprobe\r\n+OK\r\n"
-    );
+    assert_eq!(replies, "+PONG\r\n$5\r\nhello\r\n+OK\r\n$5\r\nprobe\r\n+OK\r\n");
 }
 
 #[test]
@@ -154,14 +125,7 @@ fn hello_says_that_this_is_a_replica() {
     let master = Server::start(&[]);
     let proxy = Proxy::synced(master.port(), "");
     let hello = proxy.client().run(&["HELLO", "2"]);
-    let field = |name| {
-        hello
-            .array()
-            .chunks(2)
-            .find(|pair| pair[0].text() == name)
-            .unwrap()[1]
-            .clone()
-    };
+    let field = |name| hello.array().chunks(2).find(|pair| pair[0].text() == name).unwrap()[1].clone();
     assert_eq!(field("proto"), Reply::Int(2));
     assert_eq!(field("role").text(), "replica");
 }

@@ -48,9 +48,7 @@ fn heals(file: fn(&Proxy) -> PathBuf, when: While) -> u64 {
     if when == While::Stopped {
         scene.proxy.restart();
         // Inherited files are checked even if nobody asks for them.
-        wait_until("the damage to be found", || {
-            scene.proxy.count("storage_corruptions_total") > 0
-        });
+        wait_until("the damage to be found", || scene.proxy.count("storage_corruptions_total") > 0);
     }
     sleeper.restart();
     converged(&scene.master, [&sleeper]);
@@ -97,17 +95,8 @@ fn flipped_byte_in_the_checksums_of_a_segment_is_caught() {
 
 #[test]
 fn flipped_byte_in_either_manifest_costs_no_full_sync() {
-    assert_eq!(
-        heals(|proxy| proxy.data_dir().join("manifest"), While::Stopped),
-        0
-    );
-    assert_eq!(
-        heals(
-            |proxy| proxy.data_dir().join("manifest.copy"),
-            While::Stopped
-        ),
-        0
-    );
+    assert_eq!(heals(|proxy| proxy.data_dir().join("manifest"), While::Stopped), 0);
+    assert_eq!(heals(|proxy| proxy.data_dir().join("manifest.copy"), While::Stopped), 0);
 }
 
 #[test]
@@ -118,14 +107,8 @@ fn verify_names_a_flipped_byte_in_any_file_and_changes_nothing() {
     let sound = proxy.run(&["verify"]);
     assert_eq!(sound.code, Some(0), "{sound:?}");
 
-    let files: Vec<_> = before
-        .iter()
-        .filter(|(_, bytes)| !bytes.is_empty())
-        .collect();
-    assert!(
-        files.len() >= 10,
-        "manifests, a snapshot and segments, with their checksums"
-    );
+    let files: Vec<_> = before.iter().filter(|(_, bytes)| !bytes.is_empty()).collect();
+    assert!(files.len() >= 10, "manifests, a snapshot and segments, with their checksums");
     for (path, bytes) in files {
         for at in [0, bytes.len() / 2, bytes.len() - 1] {
             flip_byte(path, at as u64);
@@ -133,22 +116,15 @@ fn verify_names_a_flipped_byte_in_any_file_and_changes_nothing() {
             flip_byte(path, at as u64);
             let name = path.file_stem().unwrap().to_str().unwrap();
             assert_eq!(found.code, Some(1), "byte {at} of {path:?}: {found:?}");
-            assert!(
-                (found.stdout + &found.stderr).contains(name),
-                "{path:?} is not named"
-            );
+            assert!((found.stdout + &found.stderr).contains(name), "{path:?} is not named");
         }
     }
-    assert!(
-        contents(&proxy.data_dir()) == before,
-        "verify changed the directory"
-    );
+    assert!(contents(&proxy.data_dir()) == before, "verify changed the directory");
 }
 
 #[test]
 fn verify_draws_a_progress_bar_on_a_terminal_only() {
-    const ON_A_TERMINAL: &str =
-        "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))";
+    const ON_A_TERMINAL: &str = "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))";
     let (mut scene, _) = filled();
     scene.proxy.terminate();
     let mut command = Command::new("python3");

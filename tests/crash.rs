@@ -50,15 +50,11 @@ fn kill_inside_a_transaction_repeats_and_loses_nothing() {
 /// Lets half of a 4 MB snapshot through, and restarts the proxy with the master out of reach.
 fn kill_halfway_through_a_snapshot(proxy: &mut Proxy, relay: &Relay, before: u64) {
     relay.wait_stopped();
-    wait_until("a part of the snapshot to reach the disk", || {
-        disk_use(proxy) > before + 500_000
-    });
+    wait_until("a part of the snapshot to reach the disk", || disk_use(proxy) > before + 500_000);
     proxy.kill();
     relay.refuse();
     proxy.restart();
-    wait_until("that part to be removed", || {
-        disk_use(proxy) < before + 100_000
-    });
+    wait_until("that part to be removed", || disk_use(proxy) < before + 100_000);
 }
 
 fn disk_use(proxy: &Proxy) -> u64 {
@@ -122,17 +118,12 @@ fn kill_at_each_step_of_a_switch_of_history_leaves_one_whole_history() {
         old.run(&["INCR", "n"]);
         proxy.wait_caught_up(old);
         wait_written(&proxy);
-        let (old_snapshot, syncs) = (
-            proxy.files(".rdb").remove(0),
-            old.sync_full() + new.sync_full(),
-        );
+        let (old_snapshot, syncs) = (proxy.files(".rdb").remove(0), old.sync_full() + new.sync_full());
 
         shim.kill_at_step(step);
         relay.point_at(new.port());
         relay.cut();
-        wait_until("the kill or the end of the switch", || {
-            shim.has_killed() || !old_snapshot.exists()
-        });
+        wait_until("the kill or the end of the switch", || shim.has_killed() || !old_snapshot.exists());
         proxy.kill();
         let finished = !shim.has_killed();
         shim.kill_at_step(0);
@@ -140,25 +131,16 @@ fn kill_at_each_step_of_a_switch_of_history_leaves_one_whole_history() {
         relay.refuse();
         proxy.restart();
         let switched = proxy.status("/history/id") == new.id();
-        assert!(
-            switched || !finished,
-            "the old snapshot went before the new history was safe"
-        );
+        assert!(switched || !finished, "the old snapshot went before the new history was safe");
         outcomes[usize::from(switched)] += 1;
         held ^= usize::from(switched);
         converged(&masters[held], [&Server::replica_of(proxy.port(), &[])]);
-        assert!(
-            old.sync_full() + new.sync_full() <= syncs + 1,
-            "step {step}"
-        );
+        assert!(old.sync_full() + new.sync_full() <= syncs + 1, "step {step}");
         if finished {
             break;
         }
     }
-    assert!(
-        outcomes.iter().all(|&kills| kills > 0),
-        "kills on one side only: {outcomes:?}"
-    );
+    assert!(outcomes.iter().all(|&kills| kills > 0), "kills on one side only: {outcomes:?}");
 }
 
 #[test]
@@ -172,10 +154,7 @@ fn replica_ahead_of_the_proxy_waits_and_is_never_sent_back_in_time() {
 
     let (id, offset) = (scene.master.id(), scene.master.offset());
     let answer = RawReplica::connect(scene.proxy.port()).resume(&id, offset);
-    assert!(
-        matches!(&answer, Answer::Refused(why) if why.starts_with("NOMASTERLINK")),
-        "{answer:?}"
-    );
+    assert!(matches!(&answer, Answer::Refused(why) if why.starts_with("NOMASTERLINK")), "{answer:?}");
 
     let mut waiting = RawReplica::connect(scene.proxy.port());
     waiting.send_psync(&[&id, &(offset + 1).to_string()]);

@@ -58,10 +58,7 @@ fn directory_of_a_newer_format_is_refused_untouched() {
             let refusal = proxy.run(command);
             assert_eq!(refusal.code, Some(1), "{refusal:?}");
             assert!(refusal.stderr.contains("format 2"), "{refusal:?}");
-            assert!(
-                contents(&proxy.data_dir()) == before,
-                "{command:?} changed the directory"
-            );
+            assert!(contents(&proxy.data_dir()) == before, "{command:?} changed the directory");
         }
     }
 }

@@ -12,16 +12,12 @@ fn write_past_memory(scene: &Scene) {
     for _ in 0..32 {
         scene.master.churn(3, 512 * 1024);
         let offset = scene.master.offset();
-        wait_until("the replica to keep up", || {
-            scene.replica.offset() >= offset
-        });
+        wait_until("the replica to keep up", || scene.replica.offset() >= offset);
     }
 }
 
 fn wait_degraded(proxy: &Proxy, wanted: u64) {
-    wait_eq("storage_degraded", wanted, || {
-        proxy.count("storage_degraded")
-    });
+    wait_eq("storage_degraded", wanted, || proxy.count("storage_degraded"));
 }
 
 fn rides_out(fault: Disk) {
@@ -32,18 +28,12 @@ fn rides_out(fault: Disk) {
     assert!(scene.proxy.status("/backlog/degraded").is_string());
     assert_eq!(scene.proxy.get("/healthz").code, 200);
     scene.write_and_converge();
-    assert_eq!(
-        scene.master.info().number("sync_partial_ok"),
-        0,
-        "the proxy's link broke"
-    );
+    assert_eq!(scene.master.info().number("sync_partial_ok"), 0, "the proxy's link broke");
     assert_eq!(scene.proxy.partial_syncs(), 0, "the replica's link broke");
 
     // The snapshot is out of reach now, and a new one could not be stored.
     let newcomer = Server::replica_of(scene.proxy.port(), &[]);
-    holds_for("one fork", Duration::from_secs(2), || {
-        scene.master.forks() == 1
-    });
+    holds_for("one fork", Duration::from_secs(2), || scene.master.forks() == 1);
 
     scene.shim.disk(Disk::Healthy);
     wait_degraded(&scene.proxy, 0);
@@ -95,9 +85,7 @@ fn new_master_is_not_forked_again_and_again_for_a_full_disk() {
     scene.switch_to(stranger);
     wait_degraded(&scene.proxy, 1);
     // The first attempt may be how the proxy learns of the disk.
-    holds_for("at most one fork", Duration::from_secs(3), || {
-        scene.master.forks() <= 1
-    });
+    holds_for("at most one fork", Duration::from_secs(3), || scene.master.forks() <= 1);
     let wasted = scene.master.sync_full();
 
     scene.shim.disk(Disk::Healthy);

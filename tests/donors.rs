@@ -41,11 +41,7 @@ fn with_a_donor_the_master_makes_no_full_sync_for_the_proxy_not_even_a_first() {
 
     assert_eq!((master.sync_full(), master.forks()), for_the_donor);
     assert_eq!(proxy.count(r#"upstream_syncs_total{kind="donor"}"#), 1);
-    assert!(
-        donor.sync_full() >= 4,
-        "the donor made {} snapshots",
-        donor.sync_full()
-    );
+    assert!(donor.sync_full() >= 4, "the donor made {} snapshots", donor.sync_full());
 }
 
 #[test]
@@ -54,15 +50,10 @@ fn the_first_snapshot_comes_from_a_donor_under_writes() {
     master.populate(2000, 1000);
     let donor = Server::replica_of(master.port(), &[]);
     let load = Load::start(&master);
-    wait_until("the donor to follow the stream", || {
-        donor.link_up() && donor.keys() > 2010
-    });
+    wait_until("the donor to follow the stream", || donor.link_up() && donor.keys() > 2010);
     let for_the_donor = master.sync_full();
 
-    let proxy = Proxy::synced(
-        master.port(),
-        &format!("snapshot.donors = ['{}']", donor.address()),
-    );
+    let proxy = Proxy::synced(master.port(), &format!("snapshot.donors = ['{}']", donor.address()));
     let replica = Server::replica_of(proxy.port(), &[]);
     load.advance(50);
     load.stop();
@@ -113,10 +104,7 @@ fn donors_that_are_down_slow_writable_or_on_another_history_are_passed_over_with
     let for_donors = master.sync_full();
 
     // With no fit donor and no history, the master is asked.
-    let proxy = Proxy::synced(
-        master.port(),
-        &with_donors(&donors, "upstream.timeout = '3s'"),
-    );
+    let proxy = Proxy::synced(master.port(), &with_donors(&donors, "upstream.timeout = '3s'"));
     assert_eq!(master.sync_full(), for_donors + 1);
     for (address, reason) in &unfit {
         proxy.wait_log(&[address, reason]);
@@ -146,14 +134,7 @@ fn a_donor_with_a_newer_rdb_format_than_the_master_is_passed_over() {
 
     proxy.refresh().unwrap();
     assert_eq!(proxy.status("/snapshot/format"), "REDIS0009");
-    converged(
-        &master,
-        [&Server::replica_with(
-            Binary::redis_6_2(),
-            proxy.port(),
-            &[],
-        )],
-    );
+    converged(&master, [&Server::replica_with(Binary::redis_6_2(), proxy.port(), &[])]);
 }
 
 #[test]
@@ -161,16 +142,11 @@ fn with_no_donor_left_the_master_is_asked_only_for_a_replica_in_need() {
     let master = Server::start(&[]);
     let down = Port::reserve();
     let donors = [loopback(down.number()).to_string()];
-    let proxy = Proxy::synced(
-        master.port(),
-        &with_donors(&donors, "snapshot.min_interval = '100ms'"),
-    );
+    let proxy = Proxy::synced(master.port(), &with_donors(&donors, "snapshot.min_interval = '100ms'"));
 
     outrun_the_snapshot(&master, 0, &[]);
     wait_eq("snapshot_usable", 0, || proxy.count("snapshot_usable"));
-    holds_for("the master left alone", Duration::from_secs(2), || {
-        master.sync_full() == 1
-    });
+    holds_for("the master left alone", Duration::from_secs(2), || master.sync_full() == 1);
 
     converged(&master, [&Server::replica_of(proxy.port(), &[])]);
     assert_eq!(master.sync_full(), 2);

@@ -71,9 +71,7 @@ fn old_history_is_served_until_the_new_snapshot_is_complete() {
     scene.relay.point_at(stranger.port());
     scene.relay.cut();
     scene.relay.wait_stopped();
-    holds_for("the old link", Duration::from_millis(500), || {
-        scene.replica.link_up()
-    });
+    holds_for("the old link", Duration::from_millis(500), || scene.replica.link_up());
     assert_eq!(scene.proxy.status("/history/id"), scene.master.id());
 
     scene.relay.resume();
@@ -185,9 +183,7 @@ fn request_for_a_snapshot_past_the_head_does_not_put_the_master_in_a_fork_loop()
     let mut second = RawReplica::connect(scene.proxy.port());
     second.client.run(&["REPLCONF", "capa", &floor]);
     second.send_psync(&["?", "-1"]);
-    holds_for("at most one more fork", Duration::from_secs(2), || {
-        scene.master.forks() <= 2
-    });
+    holds_for("at most one more fork", Duration::from_secs(2), || scene.master.forks() <= 2);
     scene.write_and_converge();
 }
 
@@ -202,11 +198,7 @@ fn psync_failover_is_refused_and_the_master_stays_master() {
 
     // The proxy is the only replica that a bare FAILOVER can pick.
     scene.master.run(&["FAILOVER"]);
-    wait_eq("refusals", 3, || {
-        scene
-            .proxy
-            .count(r#"downstream_syncs_total{reason="failover"}"#)
-    });
+    wait_eq("refusals", 3, || scene.proxy.count(r#"downstream_syncs_total{reason="failover"}"#));
     wait_eq("the role", "master", || scene.master.info().text("role"));
     scene.write_and_converge();
     assert_eq!(scene.full_syncs(), (1, 1));
@@ -221,11 +213,7 @@ fn with_the_master_down_old_and_new_replicas_are_served() {
     assert_eq!(scene.proxy.get("/readyz").code, 200);
     scene.relay.resume();
     scene.write_and_converge();
-    assert_eq!(
-        scene.proxy.partial_syncs(),
-        0,
-        "the old replica was dropped"
-    );
+    assert_eq!(scene.proxy.partial_syncs(), 0, "the old replica was dropped");
     assert_eq!(scene.full_syncs(), (1, 1));
 }
 

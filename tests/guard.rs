@@ -14,9 +14,7 @@ fn guarded() -> Scene {
 
 /// Waits until the guard has seen the master's present key count.
 fn wait_counted(scene: &Scene) {
-    scene
-        .proxy
-        .wait_status("/guard/last_keys", scene.master.keys());
+    scene.proxy.wait_status("/guard/last_keys", scene.master.keys());
 }
 
 /// The proxy holds, has not synced from the master, and gives old and new replicas `digest`.
@@ -49,9 +47,7 @@ fn master_that_comes_back_empty_wipes_nobody_until_accepted() {
     let digest = scene.master.digest();
     scene.master.restart_empty();
     holds(&scene, &digest);
-    scene
-        .proxy
-        .wait_log(&["psync-proxy accept", "psync-proxy restore"]);
+    scene.proxy.wait_log(&["psync-proxy accept", "psync-proxy restore"]);
 
     scene.proxy.restart();
     holds(&scene, &digest);
@@ -128,9 +124,7 @@ fn second_proxy_with_a_new_volume_does_not_wipe_the_replicas_that_reach_it() {
     scene.master.restart_empty();
     let second = Proxy::synced(scene.master.port(), HOLD);
     scene.replica.follow(second.port());
-    wait_until("refusals", || {
-        second.count(r#"downstream_syncs_total{reason="held_back"}"#) >= 2
-    });
+    wait_until("refusals", || second.count(r#"downstream_syncs_total{reason="held_back"}"#) >= 2);
     assert_eq!(second.count("guard_holding"), 1);
     assert_eq!(scene.replica.digest(), digest);
 
@@ -169,9 +163,7 @@ fn failover_is_not_held_however_far_it_rewinds() {
     let heir = scene.heir();
     heir.promote();
     // Uptime, which tells a promotion from a restart, comes in whole seconds.
-    wait_until("the heir to age", || {
-        heir.info().number("uptime_in_seconds") >= 5
-    });
+    wait_until("the heir to age", || heir.info().number("uptime_in_seconds") >= 5);
     scene.master.churn(0, 3 << 20);
     scene.write_and_converge();
     scene.switch_to(heir);
@@ -220,9 +212,7 @@ fn without_info_any_other_history_is_held_and_forked_once() {
     let digest = master.digest();
     master.restart_empty();
     proxy.wait_link("holding");
-    holds_for("one fork", Duration::from_secs(3), || {
-        master.sync_full() == 1
-    });
+    holds_for("one fork", Duration::from_secs(3), || master.sync_full() == 1);
     assert_eq!(replica.digest(), digest);
 
     assert_eq!(proxy.post("/guard/accept").code, 200);

@@ -8,10 +8,7 @@ use crate::harness::*;
 fn the_load_shows_a_repeated_command_in_the_digest() {
     let master = Server::start(&["requirepass secret"]);
     let load = Load::start(&master);
-    let replica = Server::replica_of(
-        master.port(),
-        &["masterauth secret", "replica-read-only no"],
-    );
+    let replica = Server::replica_of(master.port(), &["masterauth secret", "replica-read-only no"]);
     replica.wait_link_up();
     load.advance(20);
     load.stop();
@@ -38,15 +35,11 @@ fn the_relay_stops_at_the_exact_byte_and_loses_nothing_by_a_silence() {
     master.run(&["INCR", "key"]);
     master.run(&["INCR", "key"]);
     relay.wait_stopped();
-    wait_eq("the replica's offset", start + one_command, || {
-        replica.offset()
-    });
+    wait_eq("the replica's offset", start + one_command, || replica.offset());
 
     relay.silence();
     relay.stop_after(u64::MAX);
-    holds_for("the silence", Duration::from_millis(200), || {
-        replica.offset() == start + one_command
-    });
+    holds_for("the silence", Duration::from_millis(200), || replica.offset() == start + one_command);
     relay.resume();
     converged(&master, [&replica]);
     assert_eq!(relay.links(), links);
@@ -59,11 +52,9 @@ fn the_relay_stops_at_the_exact_byte_and_loses_nothing_by_a_silence() {
 
 #[test]
 fn every_pinned_server_is_fetched_and_gives_a_snapshot_that_its_checker_accepts() {
-    for (binary, name) in [
-        (Binary::redis_6_2(), "Redis 6.2"),
-        (Binary::redis_8_2(), "Redis 8.2"),
-        (Binary::valkey_9_1(), "Valkey 9.1"),
-    ] {
+    for (binary, name) in
+        [(Binary::redis_6_2(), "Redis 6.2"), (Binary::redis_8_2(), "Redis 8.2"), (Binary::valkey_9_1(), "Valkey 9.1")]
+    {
         assert_eq!(binary.name(), name);
         let master = Server::start_with(binary, &[]);
         master.populate(100, 100);

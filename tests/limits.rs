@@ -27,21 +27,13 @@ impl Scene {
         setrlimit(Resource::Nofile, limit).unwrap();
 
         let master = Server::start(&[]);
-        let mut proxy = Proxy::new(
-            master.port(),
-            &format!("downstream.password = 'secret'\n{config}"),
-        );
+        let mut proxy = Proxy::new(master.port(), &format!("downstream.password = 'secret'\n{config}"));
         proxy.shell_setup(shell_setup);
         proxy.restart();
         proxy.wait_link("up");
         let replica = Server::replica_of(proxy.port(), &["masterauth secret"]);
         proxy.wait_replicas("online", 1);
-        Self {
-            load: Load::start(&master),
-            replica,
-            proxy,
-            master,
-        }
+        Self { load: Load::start(&master), replica, proxy, master }
     }
 
     fn logged_in(&self) -> Client {
@@ -72,17 +64,12 @@ impl Scene {
 fn assert_cut_off(proxy: &Proxy, mut client: Client, opening: &[u8], filler: &[u8]) {
     let before = proxy.process().memory("VmHWM");
     let chunk = filler.repeat((1 << 20) / filler.len());
-    let sent = client
-        .send(opening)
-        .and_then(|()| (0..64).try_for_each(|_| client.send(&chunk)));
+    let sent = client.send(opening).and_then(|()| (0..64).try_for_each(|_| client.send(&chunk)));
     let opening = String::from_utf8_lossy(opening);
     assert!(sent.is_err(), "64 MiB were accepted after {opening:?}");
     client.read_until_closed();
     let growth = proxy.process().memory("VmHWM") - before;
-    assert!(
-        growth < 8 << 20,
-        "the proxy grew by {growth} bytes after {opening:?}"
-    );
+    assert!(growth < 8 << 20, "the proxy grew by {growth} bytes after {opening:?}");
 }
 
 fn open(port: u16, count: usize) -> Vec<Client> {
@@ -90,10 +77,7 @@ fn open(port: u16, count: usize) -> Vec<Client> {
 }
 
 fn still_open(clients: &mut [Client]) -> usize {
-    clients
-        .iter_mut()
-        .map(|client| usize::from(!client.is_closed()))
-        .sum()
+    clients.iter_mut().map(|client| usize::from(!client.is_closed())).sum()
 }
 
 #[test]
@@ -145,17 +129,9 @@ fn endless_http_requests_are_cut_off() {
         (&b"GET /"[..], &b"x"[..]),
         (b"GET /metrics HTTP/1.1\r\nCookie: ", b"x"),
         (b"GET /metrics HTTP/1.1\r\n", b"A: b\r\n"),
-        (
-            b"POST /nowhere HTTP/1.1\r\nContent-Length: 1000000000\r\n\r\n",
-            b"x",
-        ),
+        (b"POST /nowhere HTTP/1.1\r\nContent-Length: 1000000000\r\n\r\n", b"x"),
     ] {
-        assert_cut_off(
-            &scene.proxy,
-            Client::connect(scene.proxy.admin_port()),
-            opening,
-            filler,
-        );
+        assert_cut_off(&scene.proxy, Client::connect(scene.proxy.admin_port()), opening, filler);
     }
     assert_eq!(scene.proxy.get("/healthz").code, 200);
     scene.assert_undisturbed();
@@ -167,19 +143,9 @@ fn clients_that_dawdle_over_tls_login_or_http_headers_are_closed() {
     let (certificates, nobody) = (Certificates::new(), Port::reserve());
     let tls = format!("[downstream.tls]\n{}", certificates.identity());
     let encrypted = Proxy::start(nobody.number(), &tls);
-    let mut idle = [
-        scene.proxy.port(),
-        scene.proxy.admin_port(),
-        encrypted.port(),
-    ]
-    .map(Client::connect);
-    let mut trickling = [
-        scene.proxy.client(),
-        Client::connect(scene.proxy.admin_port()),
-    ];
-    trickling[1]
-        .send(b"GET /healthz HTTP/1.1\r\nCookie: ")
-        .unwrap();
+    let mut idle = [scene.proxy.port(), scene.proxy.admin_port(), encrypted.port()].map(Client::connect);
+    let mut trickling = [scene.proxy.client(), Client::connect(scene.proxy.admin_port())];
+    trickling[1].send(b"GET /healthz HTTP/1.1\r\nCookie: ").unwrap();
     let mut monitor = scene.logged_in();
 
     // A byte with every poll: activity must not extend the time.
@@ -197,9 +163,7 @@ fn clients_that_dawdle_over_tls_login_or_http_headers_are_closed() {
 fn idle_strangers_cannot_use_up_the_places_of_replicas() {
     let scene = Scene::new("downstream.max_connections = 10");
     let mut strangers = open(scene.proxy.port(), 100);
-    wait_until("the surplus to be closed", || {
-        still_open(&mut strangers) <= 9
-    });
+    wait_until("the surplus to be closed", || still_open(&mut strangers) <= 9);
     assert!(scene.proxy.count("connections") <= 10);
 
     // A single attempt, so that it cannot succeed by outwaiting the strangers.
@@ -216,13 +180,10 @@ fn strangers_are_bounded_on_both_ports() {
     for (port, limit) in [(scene.proxy.port(), 1024), (scene.proxy.admin_port(), 128)] {
         let mut strangers = open(port, limit + 50);
         // Those that are left were not closed by the handshake's time limit, which ends them all.
-        wait_until("the surplus to be closed", || {
-            (limit / 2..=limit).contains(&still_open(&mut strangers))
-        });
+        wait_until("the surplus to be closed", || (limit / 2..=limit).contains(&still_open(&mut strangers)));
     }
     wait_until("the admin port to answer", || {
-        http(scene.proxy.admin_port(), "GET", "/healthz", &[])
-            .is_ok_and(|response| response.code == 200)
+        http(scene.proxy.admin_port(), "GET", "/healthz", &[]).is_ok_and(|response| response.code == 200)
     });
     scene.assert_undisturbed();
 }
@@ -233,10 +194,7 @@ fn a_client_is_turned_away_when_replicas_fill_every_place() {
     let mut second = scene.another_replica();
 
     let mut surplus = scene.proxy.client();
-    assert!(!matches!(
-        surplus.try_call(&["AUTH", "secret"]),
-        Ok(Reply::Text(_))
-    ));
+    assert!(!matches!(surplus.try_call(&["AUTH", "secret"]), Ok(Reply::Text(_))));
     assert_eq!(scene.proxy.count("connections_refused_total"), 1);
 
     second.kill();
@@ -259,9 +217,7 @@ fn running_out_of_file_descriptors_is_survived() {
     wait_until("the replica to be fed", || scene.replica.offset() >= offset);
 
     drop(strangers);
-    wait_eq("storage_degraded", 0, || {
-        scene.proxy.count("storage_degraded")
-    });
+    wait_eq("storage_degraded", 0, || scene.proxy.count("storage_degraded"));
     scene.another_replica();
     scene.assert_undisturbed();
 }
@@ -269,39 +225,23 @@ fn running_out_of_file_descriptors_is_survived() {
 #[test]
 fn the_soft_limit_on_file_descriptors_is_raised_at_the_start() {
     let scene = Scene::with_setup("", "ulimit -n 2000 && ulimit -S -n 100");
-    let limits =
-        fs::read_to_string(format!("/proc/{}/limits", scene.proxy.process().pid())).unwrap();
-    let line = limits
-        .lines()
-        .find_map(|line| line.strip_prefix("Max open files"))
-        .unwrap();
-    assert_eq!(
-        line.split_whitespace().collect::<Vec<_>>(),
-        ["2000", "2000", "files"]
-    );
+    let limits = fs::read_to_string(format!("/proc/{}/limits", scene.proxy.process().pid())).unwrap();
+    let line = limits.lines().find_map(|line| line.strip_prefix("Max open files")).unwrap();
+    assert_eq!(line.split_whitespace().collect::<Vec<_>>(), ["2000", "2000", "files"]);
 }
 
 #[test]
 fn text_from_a_peer_cannot_forge_a_log_line_an_info_field_or_a_metric() {
     let scene = Scene::new("log.level = 'trace'");
-    let forgeries = [
-        "x\r\nforged:1",
-        "x\nforged 1",
-        "x\"} 1\nforged{a=\"",
-        "x,forged=1",
-        "x\u{1b}[2Jforged",
-        "x\u{2028}forged",
-    ];
+    let forgeries =
+        ["x\r\nforged:1", "x\nforged 1", "x\"} 1\nforged{a=\"", "x,forged=1", "x\u{1b}[2Jforged", "x\u{2028}forged"];
     let mut replicas = Vec::new();
     for (text, port) in forgeries.into_iter().zip(1..) {
         scene.proxy.client().call(&["AUTH", text, text]);
         let mut client = scene.logged_in();
-        for command in [
-            &[text][..],
-            &["CLIENT", "SETNAME", text],
-            &["REPLCONF", text, text],
-            &["REPLCONF", "ip-address", text],
-        ] {
+        for command in
+            [&[text][..], &["CLIENT", "SETNAME", text], &["REPLCONF", text, text], &["REPLCONF", "ip-address", text]]
+        {
             client.call(command);
             // An echo of the text would have left a second line in front of this reply.
             assert_eq!(client.run(&["PING"]).text(), "PONG");
@@ -310,22 +250,12 @@ fn text_from_a_peer_cannot_forge_a_log_line_an_info_field_or_a_metric() {
         replica.psync(&[text, "1"]);
         replicas.push(replica);
     }
-    wait_eq("replicas", 1 + forgeries.len(), || {
-        scene.proxy.status("/replicas").as_array().unwrap().len()
-    });
+    wait_eq("replicas", 1 + forgeries.len(), || scene.proxy.status("/replicas").as_array().unwrap().len());
 
     let info = scene.logged_in().run(&["INFO"]).text().to_owned();
     assert!(!info.contains(",forged="), "{info}");
-    for text in [
-        info,
-        scene.proxy.metrics().0,
-        scene.proxy.log(),
-        scene.proxy.run(&["status"]).stdout,
-    ] {
-        assert!(
-            !text.lines().any(|line| line.starts_with("forged")),
-            "{text}"
-        );
+    for text in [info, scene.proxy.metrics().0, scene.proxy.log(), scene.proxy.run(&["status"]).stdout] {
+        assert!(!text.lines().any(|line| line.starts_with("forged")), "{text}");
         assert!(!text.contains(['\u{1b}', '\u{2028}']), "{text}");
     }
     scene.assert_undisturbed();
@@ -358,10 +288,7 @@ fn replicas_that_announce_one_address_do_not_repeat_a_series() {
     scene.proxy.wait_replicas("online", 3);
 
     // Prometheus rejects a sample that a scrape repeats.
-    let samples = scene
-        .proxy
-        .metrics()
-        .all(r#"replica_lag_bytes{replica="127.0.0.1:7"}"#);
+    let samples = scene.proxy.metrics().all(r#"replica_lag_bytes{replica="127.0.0.1:7"}"#);
     assert_eq!(samples.len(), 1);
     scene.assert_undisturbed();
 }

@@ -12,14 +12,9 @@ fn a_frozen_replicas_lag_is_right_in_bytes_and_seconds_and_goes_when_it_does() {
     let master = Server::start(&[NO_PINGS]);
     let proxy = Proxy::synced(master.port(), "");
     let [mut frozen, healthy] = [(); 2].map(|()| Server::replica_of(proxy.port(), &[]));
-    let series =
-        |name: &str, replica: &Server| format!("{name}{{replica={:?}}}", replica.address());
-    let [acked, bytes, seconds] = [
-        "replica_ack_offset_bytes",
-        "replica_lag_bytes",
-        "replica_lag_seconds",
-    ]
-    .map(|name| series(name, &frozen));
+    let series = |name: &str, replica: &Server| format!("{name}{{replica={:?}}}", replica.address());
+    let [acked, bytes, seconds] =
+        ["replica_ack_offset_bytes", "replica_lag_bytes", "replica_lag_seconds"].map(|name| series(name, &frozen));
     master.populate(10, 100);
     converged(&master, [&frozen, &healthy]);
     let start = master.offset();
@@ -27,17 +22,13 @@ fn a_frozen_replicas_lag_is_right_in_bytes_and_seconds_and_goes_when_it_does() {
 
     // Its last ACK grows old, but it lacks nothing.
     frozen.freeze();
-    holds_for("no lag", Duration::from_millis(1500), || {
-        proxy.metric(&seconds) == 0.0
-    });
+    holds_for("no lag", Duration::from_millis(1500), || proxy.metric(&seconds) == 0.0);
 
     let before_write = Instant::now();
     master.populate(10, 100);
     proxy.wait_caught_up(&master);
     let after_write = Instant::now();
-    holds_for("the lag in bytes", Duration::from_millis(1500), || {
-        proxy.count(&bytes) == master.offset() - start
-    });
+    holds_for("the lag in bytes", Duration::from_millis(1500), || proxy.count(&bytes) == master.offset() - start);
 
     // Newer writes must not make the lag look younger.
     master.populate(10, 100);
@@ -45,19 +36,12 @@ fn a_frozen_replicas_lag_is_right_in_bytes_and_seconds_and_goes_when_it_does() {
     let least = after_write.elapsed().as_secs_f64();
     let lag = proxy.metric(&seconds);
     let most = before_write.elapsed().as_secs_f64();
-    assert!(
-        (least - 0.25..most + 0.25).contains(&lag),
-        "{lag} s is not in {least}..{most}"
-    );
+    assert!((least - 0.25..most + 0.25).contains(&lag), "{lag} s is not in {least}..{most}");
     assert_eq!(proxy.count(&bytes), master.offset() - start);
-    wait_eq("the other's lag", 0.0, || {
-        proxy.metric(&series("replica_lag_seconds", &healthy))
-    });
+    wait_eq("the other's lag", 0.0, || proxy.metric(&series("replica_lag_seconds", &healthy)));
 
     frozen.kill();
-    wait_until("its series to go", || {
-        !proxy.metrics().0.contains(&frozen.address())
-    });
+    wait_until("its series to go", || !proxy.metrics().0.contains(&frozen.address()));
     assert_eq!(proxy.count(&series("replica_lag_bytes", &healthy)), 0);
 }
 
@@ -91,14 +75,8 @@ fn offsets_sizes_and_counts_agree_with_the_servers() {
         ("snapshot_size_bytes", snapshot),
         ("snapshot_offset_bytes", start),
         (r#"replicas{state="online"}"#, 2),
-        (
-            r#"downstream_sent_bytes_total{kind="snapshot"}"#,
-            2 * snapshot,
-        ),
-        (
-            r#"downstream_sent_bytes_total{kind="stream"}"#,
-            2 * (head - start),
-        ),
+        (r#"downstream_sent_bytes_total{kind="snapshot"}"#, 2 * snapshot),
+        (r#"downstream_sent_bytes_total{kind="stream"}"#, 2 * (head - start)),
         ("full_sync_duration_seconds_count", 2),
     ] {
         wait_eq(series, value, || proxy.count(series));
@@ -135,10 +113,7 @@ fn json_logs_are_one_object_a_line() {
     assert!(log.contains(&replica.address()));
     for line in log.lines() {
         let entry: Value = serde_json::from_str(line).expect(line);
-        assert!(
-            entry["level"].is_string() && entry["timestamp"].is_string(),
-            "{line}"
-        );
+        assert!(entry["level"].is_string() && entry["timestamp"].is_string(), "{line}");
     }
 }
 

@@ -38,13 +38,7 @@ impl Outage {
         scene.relay.refuse();
         let (segments, head) = (scene.proxy.files(".log"), scene.master.offset());
         assert!(segments.len() == 4 && segment_start(&segments[3]) < mark);
-        Self {
-            scene,
-            sleeper,
-            segments,
-            head,
-            mark,
-        }
+        Self { scene, sleeper, segments, head, mark }
     }
 
     fn last(&self) -> &Path {
@@ -60,10 +54,7 @@ impl Outage {
     #[track_caller]
     fn keeps_all_before(&mut self, damage: u64) {
         let head = self.power_on();
-        assert!(
-            (damage - BLOCK..=damage).contains(&head),
-            "head {head}, damage at {damage}"
-        );
+        assert!((damage - BLOCK..=damage).contains(&head), "head {head}, damage at {damage}");
     }
 
     /// Converges everyone. Returns the full syncs of the master and of the sleeper since the outage.
@@ -74,20 +65,14 @@ impl Outage {
         self.sleeper.restart();
         converged(&self.scene.master, [&self.sleeper, &self.scene.join()]);
         assert_eq!(full_syncs_taken(&self.scene.replica), 1);
-        (
-            self.scene.master.sync_full() - 1,
-            full_syncs_taken(&self.sleeper) - 1,
-        )
+        (self.scene.master.sync_full() - 1, full_syncs_taken(&self.sleeper) - 1)
     }
 }
 
 #[test]
 fn torn_tail_costs_no_full_sync() {
     let mut outage = Outage::new();
-    resize(
-        outage.last(),
-        outage.mark + 1 - segment_start(outage.last()),
-    );
+    resize(outage.last(), outage.mark + 1 - segment_start(outage.last()));
     assert_eq!(outage.power_on(), outage.mark);
     assert_eq!(outage.recover(), (0, 0));
 }
@@ -95,10 +80,7 @@ fn torn_tail_costs_no_full_sync() {
 #[test]
 fn zeroed_tail_costs_no_full_sync() {
     let mut outage = Outage::new();
-    zero_from(
-        outage.last(),
-        outage.mark + 1 - segment_start(outage.last()),
-    );
+    zero_from(outage.last(), outage.mark + 1 - segment_start(outage.last()));
     assert_eq!(outage.power_on(), outage.mark);
     assert_eq!(outage.recover(), (0, 0));
 }
@@ -119,10 +101,7 @@ fn torn_checksums_cost_no_full_sync() {
     let index = index_of(outage.last());
     resize(&index, file_size(&index) / 2 + 1);
     let head = outage.power_on();
-    assert!(
-        (segment_start(outage.last())..outage.head).contains(&head),
-        "head {head}"
-    );
+    assert!((segment_start(outage.last())..outage.head).contains(&head), "head {head}");
     assert_eq!(outage.recover(), (0, 0));
 }
 
@@ -146,10 +125,7 @@ fn missing_checksums_of_the_last_segment_cost_no_full_sync() {
 #[test]
 fn hole_among_the_last_writes_costs_no_full_sync() {
     let mut outage = Outage::new();
-    flip_byte(
-        outage.last(),
-        outage.mark - 1 - segment_start(outage.last()),
-    );
+    flip_byte(outage.last(), outage.mark - 1 - segment_start(outage.last()));
     outage.keeps_all_before(outage.mark - 1);
     assert_eq!(outage.recover(), (0, 0));
 }
@@ -162,10 +138,7 @@ fn missing_middle_segment_resyncs_only_replicas_before_the_gap() {
     outage.scene.proxy.terminate();
     fs::remove_file(&outage.segments[1]).unwrap();
     assert_eq!(outage.power_on(), outage.head);
-    outage
-        .scene
-        .proxy
-        .wait_status("/backlog/start_offset", segment_start(&outage.segments[2]));
+    outage.scene.proxy.wait_status("/backlog/start_offset", segment_start(&outage.segments[2]));
     assert_eq!(outage.recover(), (1, 1));
 }
 

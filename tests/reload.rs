@@ -15,10 +15,7 @@ const FAILED_RELOADS: &str = r#"config_reloads_total{result="failed"}"#;
 fn reload(proxy: &Proxy, config: &str) {
     proxy.configure(config);
     let response = proxy.post("/reload");
-    assert_eq!(
-        (response.code, response.json()),
-        (200, json!({ "restart_needed": [] }))
-    );
+    assert_eq!((response.code, response.json()), (200, json!({ "restart_needed": [] })));
 }
 
 fn online_replica(proxy: &Proxy, config: &[&str]) -> Server {
@@ -90,31 +87,19 @@ fn limits_rates_donors_and_the_log_level_apply_at_once() {
     let proxy = Proxy::synced(master.port(), "");
     let replica = online_replica(&proxy, &[]);
 
-    reload(
-        &proxy,
-        "downstream.max_connections = 1\nlog.level = 'error'",
-    );
-    assert!(!matches!(
-        proxy.client().try_call(&["PING"]),
-        Ok(Reply::Text(_))
-    ));
+    reload(&proxy, "downstream.max_connections = 1\nlog.level = 'error'");
+    assert!(!matches!(proxy.client().try_call(&["PING"]), Ok(Reply::Text(_))));
     assert_never_dropped(&master, &proxy, &replica);
 
     // At this rate the snapshot would take far longer than any deadline.
-    reload(
-        &proxy,
-        "downstream.full_sync_rate = '1KiB'\nlog.level = 'error'",
-    );
+    reload(&proxy, "downstream.full_sync_rate = '1KiB'\nlog.level = 'error'");
     let slow = Server::replica_of(proxy.port(), &[]);
     proxy.wait_replicas("snapshot", 1);
     assert_never_dropped(&master, &proxy, &replica);
     assert!(!slow.link_up());
     assert!(!proxy.log().contains(&slow.address()));
 
-    reload(
-        &proxy,
-        &format!("snapshot.donors = ['{}']", replica.address()),
-    );
+    reload(&proxy, &format!("snapshot.donors = ['{}']", replica.address()));
     converged(&master, [&slow]);
     proxy.wait_log(&[&slow.address()]);
     assert_never_dropped(&master, &proxy, &replica);
@@ -132,9 +117,7 @@ fn a_smaller_backlog_applies_to_what_is_already_on_disk() {
 
     reload(&proxy, "storage.backlog_size = '4MiB'");
     master.churn(0, 1 << 20);
-    wait_until("the backlog to shrink", || {
-        proxy.count("backlog_size_bytes") <= 5 << 20
-    });
+    wait_until("the backlog to shrink", || proxy.count("backlog_size_bytes") <= 5 << 20);
     assert_eq!(proxy.count("backlog_limit_bytes"), 4 << 20);
 }
 
@@ -147,14 +130,8 @@ fn a_bad_file_changes_nothing() {
 
     for (mistake, named) in [
         ("downstream.timeuot = '5s'".to_owned(), "downstream.timeout"),
-        (
-            "upstream.password_file = 'absent'".to_owned(),
-            "upstream.password_file",
-        ),
-        (
-            format!("downstream.tls = {{ cert_file = {not_pem:?}, key_file = {not_pem:?} }}"),
-            "not.pem",
-        ),
+        ("upstream.password_file = 'absent'".to_owned(), "upstream.password_file"),
+        (format!("downstream.tls = {{ cert_file = {not_pem:?}, key_file = {not_pem:?} }}"), "not.pem"),
     ] {
         proxy.configure(&format!("downstream.password = 'new'\n{mistake}"));
         let response = proxy.post("/reload");
@@ -177,15 +154,10 @@ fn keys_that_need_a_restart_are_named_and_the_rest_applies() {
     let proxy = Proxy::synced(master.port(), "");
     let elsewhere = Port::reserve();
     let listen = loopback(elsewhere.number());
-    proxy.configure(&format!(
-        "downstream = {{ listen = '{listen}', password = 'new' }}\nstorage.dir = 'elsewhere'"
-    ));
+    proxy.configure(&format!("downstream = {{ listen = '{listen}', password = 'new' }}\nstorage.dir = 'elsewhere'"));
 
     let response = proxy.post("/reload");
-    assert_eq!(
-        response.json(),
-        json!({ "restart_needed": ["downstream.listen", "storage.dir"] })
-    );
+    assert_eq!(response.json(), json!({ "restart_needed": ["downstream.listen", "storage.dir"] }));
     proxy.wait_log(&["restart", "downstream.listen"]);
     assert!(lets_in(&proxy, &["new"]));
     assert!(Client::try_connect(elsewhere.number()).is_err());
@@ -200,11 +172,7 @@ fn files_swapped_behind_a_symlink_are_picked_up_unprompted() {
         let dir = proxy.dir();
         let config = format!("downstream.password_file = 'password'\n{config}");
         fs::create_dir(dir.join(version)).unwrap();
-        fs::write(
-            dir.join(version).join("psync-proxy.toml"),
-            proxy.complete(&config),
-        )
-        .unwrap();
+        fs::write(dir.join(version).join("psync-proxy.toml"), proxy.complete(&config)).unwrap();
         fs::write(dir.join(version).join("password"), password).unwrap();
         symlink(version, dir.join("..next")).unwrap();
         fs::rename(dir.join("..next"), dir.join("..data")).unwrap();
@@ -221,9 +189,7 @@ fn files_swapped_behind_a_symlink_are_picked_up_unprompted() {
     wait_until("the new password", || lets_in(&proxy, &["new"]));
 
     publish(&proxy, "..3", "storage.backlog_size = '64MiB'", "new");
-    wait_eq("the new limit", 64 << 20, || {
-        proxy.count("backlog_limit_bytes")
-    });
+    wait_eq("the new limit", 64 << 20, || proxy.count("backlog_limit_bytes"));
 
     wait_eq("reloads", 2, || proxy.count(RELOADS));
     assert_never_dropped(&master, &proxy, &replica);

@@ -49,10 +49,7 @@ fn a_replica_moves_to_the_master_and_back_with_no_full_sync() {
     load.stop();
 
     converged(&master, [&replica]);
-    assert_eq!(
-        (master.sync_full(), master.info().number("sync_partial_ok")),
-        (1, 1)
-    );
+    assert_eq!((master.sync_full(), master.info().number("sync_partial_ok")), (1, 1));
     assert_eq!((proxy.full_syncs(), proxy.partial_syncs()), (1, 1));
 }
 
@@ -81,10 +78,7 @@ fn replicas_get_the_masters_own_id_offsets_and_bytes() {
     let (id, start) = (master.id(), master.offset());
     let resume = |port| {
         let mut replica = RawReplica::connect(port);
-        assert_eq!(
-            replica.resume(&id, start),
-            Answer::Continue { id: id.clone() }
-        );
+        assert_eq!(replica.resume(&id, start), Answer::Continue { id: id.clone() });
         replica
     };
 
@@ -97,10 +91,7 @@ fn replicas_get_the_masters_own_id_offsets_and_bytes() {
     let length = master.offset() - start;
     let original = resume(master.port()).stream(length);
     assert!(live.stream(length) == original, "the live stream differs");
-    assert!(
-        resume(proxy.port()).stream(length) == original,
-        "the backlog differs"
-    );
+    assert!(resume(proxy.port()).stream(length) == original, "the backlog differs");
 }
 
 #[test]
@@ -112,19 +103,11 @@ fn each_reason_for_a_full_sync_is_told_apart() {
     proxy.refresh().unwrap();
 
     let (id, stranger) = (master.id(), "f".repeat(40));
-    for (arguments, reason) in [
-        (["?", "-1"], "requested"),
-        ([&stranger, "1"], "unknown_id"),
-        ([&id, "1"], "behind_backlog"),
-    ] {
+    for (arguments, reason) in
+        [(["?", "-1"], "requested"), ([&stranger, "1"], "unknown_id"), ([&id, "1"], "behind_backlog")]
+    {
         let answer = RawReplica::connect(proxy.port()).psync(&arguments);
-        assert_eq!(
-            answer,
-            Answer::Full {
-                id: id.clone(),
-                offset: master.offset()
-            }
-        );
+        assert_eq!(answer, Answer::Full { id: id.clone(), offset: master.offset() });
         let series = format!(r#"downstream_syncs_total{{kind="full",reason="{reason}"}}"#);
         wait_eq(&series, 1, || proxy.count(&series));
     }
@@ -157,10 +140,7 @@ fn the_proxy_may_start_before_the_master_and_stays_ready_after_it() {
     master.shutdown();
     let proxy = Proxy::start(master.port(), "");
     let early = Server::replica_of(proxy.port(), &[]);
-    assert_eq!(
-        (proxy.get("/healthz").code, proxy.get("/readyz").code),
-        (200, 503)
-    );
+    assert_eq!((proxy.get("/healthz").code, proxy.get("/readyz").code), (200, 503));
 
     master.restart();
     converged(&master, [&early]);
@@ -168,10 +148,7 @@ fn the_proxy_may_start_before_the_master_and_stays_ready_after_it() {
 
     master.kill();
     wait_eq("the link's gauge", 0, || proxy.count("upstream_link_up"));
-    assert_eq!(
-        (proxy.get("/healthz").code, proxy.get("/readyz").code),
-        (200, 200)
-    );
+    assert_eq!((proxy.get("/healthz").code, proxy.get("/readyz").code), (200, 200));
     let late = Server::replica_of(proxy.port(), &[]);
     late.wait_link_up();
     assert_eq!(late.digest(), early.digest());
@@ -225,9 +202,7 @@ fn a_proxy_that_falls_off_the_masters_backlog_resyncs_once_for_all() {
     converged(&master, &replicas);
 
     relay.refuse();
-    wait_eq("the master's replicas", 0, || {
-        master.info().number("connected_slaves")
-    });
+    wait_eq("the master's replicas", 0, || master.info().number("connected_slaves"));
     master.churn(0, 1 << 20);
     let load = Load::start(&master);
     relay.resume();
@@ -246,10 +221,7 @@ fn the_master_is_told_the_highest_offset_that_a_replica_has_acknowledged() {
     let (id, start) = (master.id(), master.offset());
     let mut replicas = [1, 2].map(|port| RawReplica::handshake(proxy.client(), port));
     for replica in &mut replicas {
-        assert!(matches!(
-            replica.resume(&id, start),
-            Answer::Continue { .. }
-        ));
+        assert!(matches!(replica.resume(&id, start), Answer::Continue { .. }));
     }
     master.populate(10, 100);
     for replica in &mut replicas {
@@ -260,11 +232,7 @@ fn the_master_is_told_the_highest_offset_that_a_replica_has_acknowledged() {
         replicas[replica].ack(offset);
         wait_for("the ACK to reach the master", || {
             let line = master.info().text("slave0");
-            if line.contains(&format!(",offset={offset},")) {
-                Ok(())
-            } else {
-                Err(line)
-            }
+            if line.contains(&format!(",offset={offset},")) { Ok(()) } else { Err(line) }
         });
     }
 }
@@ -279,9 +247,7 @@ fn a_silent_replica_is_dropped_and_resumes_when_it_wakes() {
     proxy.wait_replicas("online", 2);
 
     sleeper.freeze();
-    wait_eq("timeouts", 1, || {
-        proxy.count(r#"downstream_disconnects_total{reason="timeout"}"#)
-    });
+    wait_eq("timeouts", 1, || proxy.count(r#"downstream_disconnects_total{reason="timeout"}"#));
     master.populate(100, 100);
     sleeper.thaw();
 
@@ -315,10 +281,7 @@ fn one_proxy_feeds_another() {
     load.stop();
 
     converged(&master, &replicas);
-    assert_eq!(
-        (master.sync_full(), first.full_syncs(), second.full_syncs()),
-        (1, 1, 2)
-    );
+    assert_eq!((master.sync_full(), first.full_syncs(), second.full_syncs()), (1, 1, 2));
 }
 
 /// Only hosted services take PSYNC under another name: with `rename-command` it acts as SYNC.

@@ -29,12 +29,7 @@ impl Site {
         let proxy = Proxy::synced(master.port(), &format!("{HOLD}{proxy}"));
         let replica = Server::replica_of(proxy.port(), replica);
         replica.wait_link_up();
-        Self {
-            master,
-            proxy,
-            replica,
-            digest: String::new(),
-        }
+        Self { master, proxy, replica, digest: String::new() }
     }
 
     fn plain() -> Self {
@@ -61,8 +56,7 @@ impl Site {
 
     fn crash(&mut self) {
         self.proxy.wait_caught_up(&self.master);
-        self.proxy
-            .wait_status("/guard/last_keys", self.master.keys());
+        self.proxy.wait_status("/guard/last_keys", self.master.keys());
         self.digest = self.master.digest();
         self.master.restart_empty();
         self.proxy.wait_link("holding");
@@ -75,9 +69,7 @@ impl Site {
 
     /// A restore that runs in the background, and is killed when dropped.
     fn spawn_restore(&self, options: &[&str]) -> Process {
-        let mut command = self
-            .proxy
-            .command(&[&["restore", "--yes"], options].concat());
+        let mut command = self.proxy.command(&[&["restore", "--yes"], options].concat());
         Process::spawn(&mut command, &self.proxy.dir().join("restore.log"))
     }
 
@@ -110,15 +102,8 @@ impl Site {
 }
 
 fn settings(server: &Server) -> Vec<Reply> {
-    let names = [
-        "masteruser",
-        "masterauth",
-        "tls-replication",
-        "replica-read-only",
-    ];
-    names
-        .map(|name| server.run(&["CONFIG", "GET", name]))
-        .into()
+    let names = ["masteruser", "masterauth", "tls-replication", "replica-read-only"];
+    names.map(|name| server.run(&["CONFIG", "GET", name])).into()
 }
 
 #[track_caller]
@@ -129,21 +114,13 @@ fn succeeds(outcome: Outcome) -> Outcome {
 
 #[track_caller]
 fn fails_with(outcome: Outcome, words: &str) {
-    assert!(
-        outcome.code == Some(1) && outcome.stderr.contains(words),
-        "{outcome:?}"
-    );
+    assert!(outcome.code == Some(1) && outcome.stderr.contains(words), "{outcome:?}");
 }
 
 #[test]
 fn the_master_gets_its_data_back_and_keeps_its_settings() {
     let mut site = Site::start(
-        &[
-            "requirepass s3cret",
-            "masteruser other",
-            "masterauth 0ther",
-            "replica-read-only no",
-        ],
+        &["requirepass s3cret", "masteruser other", "masterauth 0ther", "replica-read-only no"],
         "upstream.password = 's3cret'",
         &["masterauth s3cret"],
     );
@@ -154,16 +131,9 @@ fn the_master_gets_its_data_back_and_keeps_its_settings() {
     let Outcome { stdout, stderr, .. } = succeeds(site.restore(&[]));
     assert!(stdout.starts_with("Restored: "), "{stdout}");
     assert!(stderr.contains("which now has 1 key."), "{stderr}");
-    assert!(
-        !stderr.contains("s3cret") && !stderr.contains("0ther"),
-        "{stderr}"
-    );
+    assert!(!stderr.contains("s3cret") && !stderr.contains("0ther"), "{stderr}");
     let relative_expiries = site.master.binary().version < (7, 0);
-    assert_eq!(
-        stderr.contains("lengthens expiries"),
-        relative_expiries,
-        "{stderr}"
-    );
+    assert_eq!(stderr.contains("lengthens expiries"), relative_expiries, "{stderr}");
     assert_eq!(settings(&site.master), before);
     site.assert_restored();
 }
@@ -212,8 +182,7 @@ fn a_master_that_restarts_from_an_old_save_is_brought_up_to_date() {
     site.master.churn(0, 4 * MIB);
     site.master.populate(1_000, 10);
     converged(&site.master, [&site.replica]);
-    site.proxy
-        .wait_status("/guard/last_keys", site.master.keys());
+    site.proxy.wait_status("/guard/last_keys", site.master.keys());
     site.digest = site.master.digest();
     site.master.restart();
     site.proxy.wait_link("holding");
@@ -269,12 +238,7 @@ fn a_crash_inside_a_transaction_restores_what_came_before_it() {
 
     relay.stop_after(5_000);
     let mut client = master.client();
-    for command in [
-        &["MULTI"][..],
-        &["SET", "a", "1"],
-        &["SET", "b", &"x".repeat(10_000)],
-        &["EXEC"],
-    ] {
+    for command in [&["MULTI"][..], &["SET", "a", "1"], &["SET", "b", &"x".repeat(10_000)], &["EXEC"]] {
         client.run(command);
     }
     wait_eq("the proxy's head", offset + 5_000, || proxy.offset());
@@ -294,28 +258,15 @@ fn it_says_what_it_will_overwrite_and_asks_first() {
     site.master.run(&["MSET", "a", "1", "b", "2"]);
     let answering = |answer: &str| {
         let mut command = site.proxy.command(&["restore"]);
-        command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
         let mut child = command.spawn().unwrap();
-        child
-            .stdin
-            .take()
-            .unwrap()
-            .write_all(answer.as_bytes())
-            .unwrap();
-        wait_for("the restore to end", || {
-            child.try_wait().unwrap().ok_or("running")
-        });
+        child.stdin.take().unwrap().write_all(answer.as_bytes()).unwrap();
+        wait_for("the restore to end", || child.try_wait().unwrap().ok_or("running"));
         child.wait().unwrap().code()
     };
 
     let unanswered = site.proxy.run(&["restore"]);
-    let notice = format!(
-        "overwrite the master at {}, which now has 2 keys",
-        site.master.address()
-    );
+    let notice = format!("overwrite the master at {}, which now has 2 keys", site.master.address());
     assert!(unanswered.stderr.contains(&notice), "{unanswered:?}");
     fails_with(unanswered, "--yes");
     assert_eq!(answering("no\n"), Some(1));
@@ -339,10 +290,7 @@ fn a_replication_user_that_may_not_restore_needs_an_admin() {
     site.crash_after(MIB);
     let before = settings(&site.master);
     fails_with(site.restore(&[]), "--user and --password-file");
-    fails_with(
-        site.restore(&["--user", "admin"]),
-        "--user needs a password",
-    );
+    fails_with(site.restore(&["--user", "admin"]), "--user needs a password");
 
     // Refused only at REPLICAOF, when the settings have already been changed.
     site.master.run(&["ACL", "SETUSER", "repl", "+config"]);
@@ -373,24 +321,14 @@ fn without_a_snapshot_it_changes_nothing_and_names_the_replica_that_can_donate_o
     site.crash_after(10_000);
     wait_until("the replica to acknowledge everything", || {
         let replicas = site.proxy.status("/replicas");
-        replicas
-            .as_array()
-            .unwrap()
-            .iter()
-            .any(|each| each["lag_bytes"] == 0)
+        replicas.as_array().unwrap().iter().any(|each| each["lag_bytes"] == 0)
     });
 
-    let named = format!(
-        "the most advanced replica is {}, which has everything",
-        site.replica.address()
-    );
+    let named = format!("the most advanced replica is {}, which has everything", site.replica.address());
     fails_with(site.restore(&[]), &named);
     site.assert_untouched(0);
 
-    let donors = format!(
-        "snapshot = {{ donors = ['{}'], refresh = 'on-demand' }}",
-        site.replica.address()
-    );
+    let donors = format!("snapshot = {{ donors = ['{}'], refresh = 'on-demand' }}", site.replica.address());
     site.proxy.configure(&format!("{HOLD}{small}{donors}"));
     assert_eq!(site.proxy.post("/reload").code, 200);
     succeeds(site.restore(&[]));
@@ -417,10 +355,7 @@ fn a_healthy_master_is_never_demoted() {
     let load = Load::start(&site.master);
     let outcome = succeeds(site.restore(&[]));
     load.stop();
-    assert!(
-        outcome.stdout.starts_with("Nothing to restore"),
-        "{outcome:?}"
-    );
+    assert!(outcome.stdout.starts_with("Nothing to restore"), "{outcome:?}");
     assert_eq!(site.master.id(), id);
 }
 

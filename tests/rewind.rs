@@ -63,9 +63,7 @@ fn fail_over_inside(place: Inside) {
     converged(&scene.master, [&heir]);
     path.stop_after(encode(&["INCR", "n"]).len() as u64);
     scene.stop_inside(place);
-    wait_eq("the heir's offset", scene.replica.offset(), || {
-        heir.offset()
-    });
+    wait_eq("the heir's offset", scene.replica.offset(), || heir.offset());
 
     heir.promote();
     heir.populate(200, 1000);
@@ -131,9 +129,7 @@ fn upstream_that_is_a_lagging_replica_is_waited_for() {
     let head = scene.proxy.offset();
     let top = scene.switch_to(laggard);
     scene.proxy.wait_link("waiting");
-    holds_for("the head", Duration::from_secs(1), || {
-        scene.proxy.offset() == head
-    });
+    holds_for("the head", Duration::from_secs(1), || scene.proxy.offset() == head);
     path.resume();
     top.run(&["INCR", "n"]);
     converged(&top, [&scene.replica]);

@@ -13,47 +13,33 @@ fn watch(master: &Server) -> [Server; 2] {
         Server::sentinel(&[&monitor, "sentinel down-after-milliseconds main 3000"])
     });
     for sentinel in &sentinels {
-        wait_until("the Sentinels to meet", || {
-            sentinel.log().contains("+sentinel ")
-        });
+        wait_until("the Sentinels to meet", || sentinel.log().contains("+sentinel "));
     }
     sentinels
 }
 
 /// What `sentinel` has logged about the instance on `port`.
 fn has_logged(sentinel: &Server, event: &str, port: u16) -> bool {
-    sentinel
-        .log()
-        .contains(&format!("{event} slave 127.0.0.1:{port} "))
+    sentinel.log().contains(&format!("{event} slave 127.0.0.1:{port} "))
 }
 
 fn wait_switch(sentinel: &Server, old: u16, new: &Server) {
-    let event = format!(
-        "+switch-master main 127.0.0.1 {old} 127.0.0.1 {}",
-        new.port()
-    );
+    let event = format!("+switch-master main 127.0.0.1 {old} 127.0.0.1 {}", new.port());
     wait_until("+switch-master", || sentinel.log().contains(&event));
 }
 
 /// A proxy that asks Sentinels for its master, of which the first is down.
 fn ask(sentinels: &[Server; 2], nobody: &Port) -> Proxy {
-    let (down, first, second) = (
-        loopback(nobody.number()),
-        sentinels[0].address(),
-        sentinels[1].address(),
-    );
-    let config = format!(
-        "upstream.sentinel = {{ addresses = ['{down}', '{first}', '{second}'], master_name = 'main' }}"
-    );
+    let (down, first, second) = (loopback(nobody.number()), sentinels[0].address(), sentinels[1].address());
+    let config =
+        format!("upstream.sentinel = {{ addresses = ['{down}', '{first}', '{second}'], master_name = 'main' }}");
     Proxy::synced(nobody.number(), &config)
 }
 
 /// Sentinels find replicas in the master's INFO, which they read every ten seconds.
 fn discover(sentinels: &[Server; 2], proxy: &Proxy) {
     for sentinel in sentinels {
-        wait_until("Sentinel to find the proxy", || {
-            has_logged(sentinel, "+slave", proxy.port())
-        });
+        wait_until("Sentinel to find the proxy", || has_logged(sentinel, "+slave", proxy.port()));
     }
 }
 
@@ -72,11 +58,7 @@ fn proxy_that_asks_sentinel_follows_a_failover_with_no_full_sync() {
     // Frozen, the old master closes nothing: only Sentinel can tell the proxy to move.
     master.freeze();
     wait_switch(&sentinels[0], master.port(), &heir);
-    assert!(has_logged(
-        &sentinels[0],
-        "+slave-reconf-done",
-        proxy.port()
-    ));
+    assert!(has_logged(&sentinels[0], "+slave-reconf-done", proxy.port()));
     assert!(!has_logged(&sentinels[0], "+sdown", proxy.port()));
     heir.run(&["INCR", "n"]);
     converged(&heir, [&replica]);
@@ -92,9 +74,7 @@ fn proxy_that_knows_no_sentinel_counts_as_down_and_holds_nothing_up() {
     let mut scene = Scene::start("");
     let heir = scene.heir();
     let sentinels = watch(&scene.master);
-    wait_until("+sdown of the proxy", || {
-        has_logged(&sentinels[0], "+sdown", scene.proxy.port())
-    });
+    wait_until("+sdown of the proxy", || has_logged(&sentinels[0], "+sdown", scene.proxy.port()));
     scene.master.kill();
     wait_switch(&sentinels[0], scene.master.port(), &heir);
 
@@ -116,9 +96,7 @@ fn proxy_is_never_promoted_even_as_the_only_replica() {
     assert!(has_logged(&sentinels[0], "+slave", unaware.port()));
 
     master.kill();
-    wait_until("the failover to give up", || {
-        sentinels[0].log().contains("-failover-abort-no-good-slave")
-    });
+    wait_until("the failover to give up", || sentinels[0].log().contains("-failover-abort-no-good-slave"));
     for proxy in [&aware, &unaware] {
         assert_eq!(proxy.info().text("role"), "slave");
     }
@@ -134,9 +112,7 @@ fn slaveof_is_only_a_cue_and_never_an_address_to_dial() {
     let connections = || stranger.info().number("total_connections_received");
     let before = connections();
 
-    proxy
-        .client()
-        .run(&["SLAVEOF", "127.0.0.1", &stranger.port().to_string()]);
+    proxy.client().run(&["SLAVEOF", "127.0.0.1", &stranger.port().to_string()]);
     proxy.client().call(&["SLAVEOF", "NO", "ONE"]);
     holds_for("the upstream", std::time::Duration::from_secs(1), || {
         proxy.status("/upstream/address") == master.address()

@@ -25,9 +25,7 @@ fn replicas_drain_what_the_proxy_holds_after_the_master_has_gone() {
     master.kill();
 
     proxy.process().signal(Signal::TERM);
-    wait_until("the port to close", || {
-        Client::try_connect(proxy.port()).is_err()
-    });
+    wait_until("the port to close", || Client::try_connect(proxy.port()).is_err());
     replica.thaw();
 
     assert_eq!(proxy.wait_exit().code(), Some(0));

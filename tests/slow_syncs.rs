@@ -44,37 +44,23 @@ struct DiskUse {
 impl DiskUse {
     fn of(proxy: &Proxy) -> Self {
         let descriptors = fs::read_dir(format!("/proc/{}/fd", proxy.process().pid())).unwrap();
-        let open = descriptors
-            .flatten()
-            .filter_map(|fd| Some((fs::read_link(fd.path()).ok()?, fd.path())));
+        let open = descriptors.flatten().filter_map(|fd| Some((fs::read_link(fd.path()).ok()?, fd.path())));
         let named = proxy.files("").into_iter().map(|path| (path.clone(), path));
         let files: HashMap<u64, (PathBuf, u64)> = open
             .chain(named)
             .filter(|(name, _)| name.starts_with(proxy.data_dir()))
-            .filter_map(|(name, path)| {
-                fs::metadata(path)
-                    .ok()
-                    .map(|file| (file.ino(), (name, file.len())))
-            })
+            .filter_map(|(name, path)| fs::metadata(path).ok().map(|file| (file.ino(), (name, file.len()))))
             .collect();
-        let (snapshots, others): (Vec<_>, Vec<_>) = files.into_values().partition(|(name, _)| {
-            name.to_string_lossy()
-                .trim_end_matches(" (deleted)")
-                .ends_with(".rdb")
-        });
-        Self {
-            snapshots: snapshots.len(),
-            other_bytes: others.iter().map(|(_, size)| size).sum(),
-        }
+        let (snapshots, others): (Vec<_>, Vec<_>) = files
+            .into_values()
+            .partition(|(name, _)| name.to_string_lossy().trim_end_matches(" (deleted)").ends_with(".rdb"));
+        Self { snapshots: snapshots.len(), other_bytes: others.iter().map(|(_, size)| size).sum() }
     }
 }
 
 #[test]
 fn a_slow_replica_that_loops_on_the_master_syncs_once_behind_the_proxy() {
-    let master = Server::start(&[
-        "client-output-buffer-limit replica 2mb 0 0",
-        "repl-diskless-sync yes",
-    ]);
+    let master = Server::start(&["client-output-buffer-limit replica 2mb 0 0", "repl-diskless-sync yes"]);
     master.populate(100, 2000);
     let proxy = Proxy::synced(master.port(), "");
     let mut slow = vec!["key-load-delay 20000"];
@@ -95,10 +81,7 @@ fn a_slow_replica_that_loops_on_the_master_syncs_once_behind_the_proxy() {
 
     converged(&master, [&behind]);
     assert!(master.log().contains("output buffer limits"));
-    assert_eq!(
-        (proxy.count("upstream_syncs_total"), proxy.full_syncs()),
-        (1, 1)
-    );
+    assert_eq!((proxy.count("upstream_syncs_total"), proxy.full_syncs()), (1, 1));
 }
 
 fn a_slow_first_save_ends_in_one_sync(framing: &str) {
@@ -125,10 +108,7 @@ fn a_first_diskless_save_that_outlasts_every_timeout_ends_in_one_sync() {
 #[test]
 fn a_later_save_that_outlasts_every_timeout_ends_in_one_sync() {
     let master = impatient_master(&["repl-diskless-sync no"]);
-    let proxy = Proxy::synced(
-        master.port(),
-        &format!("{SHORT_TIMEOUTS}snapshot.max_tail = '64KiB'"),
-    );
+    let proxy = Proxy::synced(master.port(), &format!("{SHORT_TIMEOUTS}snapshot.max_tail = '64KiB'"));
     master.churn(0, 128 << 10);
     proxy.wait_status("/snapshot/fresh", false);
     master.set("rdb-key-save-delay", "80000");
@@ -136,10 +116,7 @@ fn a_later_save_that_outlasts_every_timeout_ends_in_one_sync() {
     let replica = Server::replica_of(proxy.port(), &[SHORT_SERVER_TIMEOUT]);
     converged(&master, [&replica]);
     assert_eq!(proxy.status("/snapshot/fresh"), true);
-    assert_eq!(
-        (master.sync_full(), proxy.full_syncs(), proxy.disconnects()),
-        (2, 1, 0)
-    );
+    assert_eq!((master.sync_full(), proxy.full_syncs(), proxy.disconnects()), (2, 1, 0));
 }
 
 #[test]
@@ -155,10 +132,7 @@ fn a_load_that_outlasts_every_timeout_ends_in_one_sync() {
     replica.wait_link_up();
 
     converged(&master, [&replica]);
-    assert_eq!(
-        (master.sync_full(), proxy.full_syncs(), proxy.disconnects()),
-        (1, 1, 0)
-    );
+    assert_eq!((master.sync_full(), proxy.full_syncs(), proxy.disconnects()), (1, 1, 0));
 }
 
 #[test]
@@ -176,14 +150,9 @@ fn frozen_replicas_slow_nobody_and_hold_no_disk_past_the_budget() {
     for _ in 0..32 {
         master.churn(0, 2 << 20);
         let used = DiskUse::of(&proxy).other_bytes;
-        assert!(
-            used <= BACKLOG + BACKLOG / 4,
-            "{used} bytes beside the snapshot"
-        );
+        assert!(used <= BACKLOG + BACKLOG / 4, "{used} bytes beside the snapshot");
         let offset = master.offset();
-        wait_until("the healthy replica to be fed", || {
-            healthy.offset() >= offset
-        });
+        wait_until("the healthy replica to be fed", || healthy.offset() >= offset);
     }
     assert!(DiskUse::of(&proxy).other_bytes >= BACKLOG * 3 / 4);
     assert_eq!((master.sync_full(), proxy.full_syncs()), (1, 3));
@@ -201,9 +170,7 @@ fn a_replica_frozen_in_its_snapshot_holds_the_file_only_until_the_timeout() {
     let _stuck = stuck_in_its_snapshot(&proxy);
     proxy.refresh().unwrap();
 
-    wait_eq("timeouts", 1, || {
-        proxy.count(r#"downstream_disconnects_total{reason="timeout"}"#)
-    });
+    wait_eq("timeouts", 1, || proxy.count(r#"downstream_disconnects_total{reason="timeout"}"#));
     wait_eq("snapshots on disk", 1, || DiskUse::of(&proxy).snapshots);
 }
 
@@ -220,10 +187,7 @@ fn a_replaced_snapshot_goes_when_its_last_reader_does() {
     }
     wait_eq("snapshots on disk", 2, || DiskUse::of(&proxy).snapshots);
 
-    assert!(
-        reader.snapshot().unwrap() == original,
-        "the reader got another file"
-    );
+    assert!(reader.snapshot().unwrap() == original, "the reader got another file");
     wait_eq("snapshots on disk", 1, || DiskUse::of(&proxy).snapshots);
 }
 
@@ -236,9 +200,7 @@ fn replicas_past_max_full_syncs_queue_and_are_kept_alive() {
     let queued = Server::replica_of(proxy.port(), &[SHORT_SERVER_TIMEOUT]);
     proxy.wait_replicas("waiting", 1);
 
-    holds_for("the queue", Duration::from_secs(7), || {
-        proxy.count(r#"replicas{state="waiting"}"#) == 1
-    });
+    holds_for("the queue", Duration::from_secs(7), || proxy.count(r#"replicas{state="waiting"}"#) == 1);
     first.snapshot().unwrap();
 
     converged(&master, [&queued]);
@@ -250,10 +212,7 @@ fn full_sync_rate_bounds_all_full_syncs_together() {
     const RATE: u64 = 2 << 20;
     let master = Server::start(&[]);
     master.populate(2000, 1000);
-    let proxy = Proxy::synced(
-        master.port(),
-        &format!("downstream.full_sync_rate = {RATE}"),
-    );
+    let proxy = Proxy::synced(master.port(), &format!("downstream.full_sync_rate = {RATE}"));
 
     let start = Instant::now();
     let replicas = [(); 3].map(|()| Server::replica_of(proxy.port(), &[]));

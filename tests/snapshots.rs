@@ -27,9 +27,7 @@ fn in_need_of_a_snapshot(config: &[&str]) -> (Server, Relay, Proxy) {
 #[test]
 fn the_master_is_not_asked_while_no_replica_asks_and_six_together_cost_it_one_sync() {
     let (master, relay, proxy) = in_need_of_a_snapshot(&[]);
-    holds_for("the master left alone", Duration::from_secs(2), || {
-        master.forks() == 1
-    });
+    holds_for("the master left alone", Duration::from_secs(2), || master.forks() == 1);
 
     relay.stop_after(0);
     let replicas = [(); 6].map(|()| Server::replica_of(proxy.port(), &[]));
@@ -37,10 +35,7 @@ fn the_master_is_not_asked_while_no_replica_asks_and_six_together_cost_it_one_sy
     relay.resume();
 
     converged(&master, &replicas);
-    assert_eq!(
-        (master.sync_full(), master.forks(), proxy.full_syncs()),
-        (2, 2, 6)
-    );
+    assert_eq!((master.sync_full(), master.forks(), proxy.full_syncs()), (2, 2, 6));
 }
 
 #[test]
@@ -59,10 +54,7 @@ fn the_stream_goes_on_while_a_snapshot_is_fetched() {
 
     converged(&master, [&replica]);
     assert_eq!(proxy.status("/fetch/running"), true);
-    assert_eq!(
-        (master.info().number("sync_partial_ok"), proxy.disconnects()),
-        (0, 0)
-    );
+    assert_eq!((master.info().number("sync_partial_ok"), proxy.disconnects()), (0, 0));
 }
 
 #[test]
@@ -89,13 +81,7 @@ fn a_stale_snapshot_serves_when_the_fetch_fails() {
 
     converged(&master, [&Server::replica_of(proxy.port(), &[])]);
     assert_eq!(master.sync_full(), 1);
-    assert!(
-        proxy
-            .status("/fetch/last_error")
-            .as_str()
-            .unwrap()
-            .contains("NOPERM")
-    );
+    assert!(proxy.status("/fetch/last_error").as_str().unwrap().contains("NOPERM"));
 }
 
 #[test]
@@ -110,17 +96,11 @@ fn failing_fetches_back_off_however_eagerly_replicas_ask() {
     while start.elapsed() < Duration::from_secs(6) {
         let mut eager = RawReplica::connect(proxy.port());
         eager.send_psync(&["?", "-1"]);
-        wait_until("an end to this attempt", || {
-            eager.client.is_closed() || start.elapsed() > Duration::from_secs(6)
-        });
+        wait_until("an end to this attempt", || eager.client.is_closed() || start.elapsed() > Duration::from_secs(6));
     }
     // One direct replica would have caused a fork each second.
     let forks = master.forks() - 1;
-    assert!(
-        (1..=4).contains(&forks),
-        "{forks} forks in {:?}",
-        start.elapsed()
-    );
+    assert!((1..=4).contains(&forks), "{forks} forks in {:?}", start.elapsed());
 
     master.set("repl-diskless-sync", "yes");
     converged(&master, [&Server::replica_of(proxy.port(), &[])]);
@@ -128,23 +108,18 @@ fn failing_fetches_back_off_however_eagerly_replicas_ask() {
 
 #[test]
 fn refresh_ahead_fetches_unasked_but_keeps_its_interval_unless_a_replica_is_in_need() {
-    let ahead = |interval: &str| {
-        format!("{SMALL_BACKLOG}snapshot = {{ refresh = 'ahead', min_interval = '{interval}' }}")
-    };
+    let ahead =
+        |interval: &str| format!("{SMALL_BACKLOG}snapshot = {{ refresh = 'ahead', min_interval = '{interval}' }}");
     let master = Server::start(&[NO_PINGS]);
     let proxy = Proxy::synced(master.port(), &ahead("100ms"));
     master.churn(0, 1500 << 10);
-    wait_until("a new snapshot", || {
-        proxy.count("snapshot_offset_bytes") > 1 << 20
-    });
+    wait_until("a new snapshot", || proxy.count("snapshot_offset_bytes") > 1 << 20);
     assert_eq!(master.sync_full(), 2);
 
     proxy.configure(&ahead("1h"));
     assert_eq!(proxy.post("/reload").code, 200);
     outrun_the_snapshot(&master, &proxy);
-    holds_for("the interval", Duration::from_secs(2), || {
-        master.sync_full() == 2
-    });
+    holds_for("the interval", Duration::from_secs(2), || master.sync_full() == 2);
 
     converged(&master, [&Server::replica_of(proxy.port(), &[])]);
     assert_eq!(master.sync_full(), 3);
@@ -166,10 +141,7 @@ fn an_operator_can_ask_for_a_new_snapshot_and_is_told_if_that_fails() {
 
     master.run(&["ACL", "SETUSER", "default", "-psync"]);
     let outcome = proxy.run(&["refresh"]);
-    assert!(
-        outcome.code == Some(1) && outcome.stderr.contains("NOPERM"),
-        "{outcome:?}"
-    );
+    assert!(outcome.code == Some(1) && outcome.stderr.contains("NOPERM"), "{outcome:?}");
 }
 
 #[test]
@@ -185,22 +157,14 @@ fn a_snapshot_is_passed_on_while_it_arrives_and_a_replica_that_leaves_disturbs_n
 
         leaver.stream(1 << 20);
         wait_until("the snapshot to reach the replica", || {
-            stayer
-                .info()
-                .text("master_sync_read_bytes")
-                .parse()
-                .is_ok_and(|read: u64| read > 1 << 20)
+            stayer.info().text("master_sync_read_bytes").parse().is_ok_and(|read: u64| read > 1 << 20)
         });
         drop(leaver);
         wait_eq("disconnects", 1, || proxy.disconnects());
         relay.resume();
 
         converged(&master, [&stayer]);
-        assert_eq!(
-            (master.sync_full(), proxy.full_syncs()),
-            (2, 2),
-            "{framing}"
-        );
+        assert_eq!((master.sync_full(), proxy.full_syncs()), (2, 2), "{framing}");
     }
 }
 
@@ -240,9 +204,7 @@ fn a_source_that_dies_mid_snapshot_leaves_the_old_one_in_service() {
     relay.wait_stopped();
     master.kill();
     relay.refuse();
-    wait_until("the fetch to fail", || {
-        proxy.status("/fetch/last_error").is_string()
-    });
+    wait_until("the fetch to fail", || proxy.status("/fetch/last_error").is_string());
 
     let replica = Server::replica_of(proxy.port(), &[]);
     replica.wait_link_up();

@@ -8,17 +8,13 @@ use crate::harness::*;
 
 /// The lines of a log that ask for an operator's attention.
 fn complaints(log: &str) -> Vec<&str> {
-    log.lines()
-        .filter(|line| line.contains("WARN") || line.contains("ERROR"))
-        .collect()
+    log.lines().filter(|line| line.contains("WARN") || line.contains("ERROR")).collect()
 }
 
 #[track_caller]
 fn assert_one_complaint(proxy: &Proxy, words: &[&str]) {
     let log = proxy.log();
-    let [line] = complaints(&log)[..] else {
-        panic!("expected one warning or error")
-    };
+    let [line] = complaints(&log)[..] else { panic!("expected one warning or error") };
     for word in words {
         assert!(line.contains(word), "no {word:?} in {line:?}");
     }
@@ -28,9 +24,7 @@ fn assert_one_complaint(proxy: &Proxy, words: &[&str]) {
 fn assert_fails_to_start(proxy: &Proxy, code: i32, words: &[&str]) {
     let outcome = proxy.run(&[]);
     assert_eq!(outcome.code, Some(code), "{outcome:?}");
-    let [line] = outcome.stderr.lines().collect::<Vec<_>>()[..] else {
-        panic!("expected one line: {outcome:?}")
-    };
+    let [line] = outcome.stderr.lines().collect::<Vec<_>>()[..] else { panic!("expected one line: {outcome:?}") };
     for word in words {
         assert!(line.contains(word), "no {word:?} in {line:?}");
     }
@@ -41,10 +35,7 @@ fn a_wrong_password_is_reported_once_however_often_it_is_tried() {
     let master = Server::start(&["requirepass right"]);
     let proxy = Proxy::start(master.port(), "upstream.password = 'wrong'");
     wait_until("several attempts", || {
-        let count = master
-            .info()
-            .text("errorstat_WRONGPASS")
-            .replace("count=", "");
+        let count = master.info().text("errorstat_WRONGPASS").replace("count=", "");
         count.parse().is_ok_and(|attempts: u32| attempts >= 5)
     });
     assert_one_complaint(&proxy, &["WRONGPASS", "upstream.password"]);
@@ -64,17 +55,9 @@ fn an_unreachable_master_is_reported_once_however_often_it_is_tried() {
     let proxy = Proxy::start(nobody.number(), "");
     let address = loopback(nobody.number()).to_string();
     proxy.wait_log(&["refused"]);
-    holds_for("one message", Duration::from_secs(2), || {
-        complaints(&proxy.log()).len() == 1
-    });
+    holds_for("one message", Duration::from_secs(2), || complaints(&proxy.log()).len() == 1);
     assert_one_complaint(&proxy, &[&address, "refused", "check the address"]);
-    assert!(
-        proxy
-            .status("/upstream/reason")
-            .as_str()
-            .unwrap()
-            .contains("refused")
-    );
+    assert!(proxy.status("/upstream/reason").as_str().unwrap().contains("refused"));
 }
 
 #[test]
@@ -107,11 +90,7 @@ fn an_unwritable_data_directory_is_named_with_the_remedy() {
     let nobody = Port::reserve();
     let proxy = Proxy::new(nobody.number(), "");
     // Permissions would not stop root; a file in the way stops everyone.
-    let dir = proxy
-        .write_file("file", "")
-        .join("data")
-        .display()
-        .to_string();
+    let dir = proxy.write_file("file", "").join("data").display().to_string();
     proxy.configure(&format!("storage.dir = '{dir}'"));
     assert_fails_to_start(&proxy, 1, &[&dir, "Not a directory", "--data-dir"]);
 }
@@ -129,10 +108,7 @@ fn the_data_directory_is_private() {
     use std::os::unix::fs::PermissionsExt;
     let nobody = Port::reserve();
     let proxy = Proxy::start(nobody.number(), "");
-    assert_eq!(
-        proxy.data_dir().metadata().unwrap().permissions().mode() & 0o777,
-        0o700
-    );
+    assert_eq!(proxy.data_dir().metadata().unwrap().permissions().mode() & 0o777, 0o700);
 }
 
 #[test]
@@ -160,29 +136,19 @@ fn flags_alone_are_enough_and_port_0_is_reported_in_the_log() {
     let dir = tempfile::tempdir().unwrap();
     let log = dir.path().join("proxy.log");
     let mut command = Command::new(PROXY_BINARY);
-    command
-        .current_dir(&dir)
-        .env_clear()
-        .args(["--upstream", &master.address()]);
+    command.current_dir(&dir).env_clear().args(["--upstream", &master.address()]);
     command.args(["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]);
     let _proxy = Process::spawn(&mut command, &log);
 
     let port = |field: &str| {
         wait_for("the start-up line", || {
             let text = read_log(&log);
-            let value = text
-                .split_whitespace()
-                .find_map(|word| word.strip_prefix(field));
-            value
-                .and_then(|value| value.parse::<SocketAddr>().ok())
-                .ok_or(text.clone())
+            let value = text.split_whitespace().find_map(|word| word.strip_prefix(field));
+            value.and_then(|value| value.parse::<SocketAddr>().ok()).ok_or(text.clone())
         })
         .port()
     };
     converged(&master, [&Server::replica_of(port("replicas="), &[])]);
-    assert_eq!(
-        http(port("admin="), "GET", "/healthz", &[]).unwrap().code,
-        200
-    );
+    assert_eq!(http(port("admin="), "GET", "/healthz", &[]).unwrap().code, 200);
     assert!(dir.path().join("psync-proxy-data/manifest").exists());
 }

@@ -8,19 +8,11 @@ use std::fs;
 use crate::harness::*;
 
 fn upstream_tls(own: &Certificates, peer: &Certificates) -> String {
-    format!(
-        "[upstream.tls]\nca_file = {:?}\n{}",
-        peer.ca,
-        own.identity()
-    )
+    format!("[upstream.tls]\nca_file = {:?}\n{}", peer.ca, own.identity())
 }
 
 fn downstream_tls(own: &Certificates, peer: &Certificates) -> String {
-    format!(
-        "[downstream.tls]\nclient_ca_file = {:?}\n{}",
-        peer.ca,
-        own.identity()
-    )
+    format!("[downstream.tls]\nclient_ca_file = {:?}\n{}", peer.ca, own.identity())
 }
 
 /// Waits for the link to fail for a reason that contains `cause`.
@@ -28,11 +20,7 @@ fn downstream_tls(own: &Certificates, peer: &Certificates) -> String {
 fn assert_no_link(proxy: &Proxy, cause: &str) {
     wait_for("the link to fail", || {
         let reason = proxy.status("/upstream/reason").to_string();
-        if reason.to_lowercase().contains(cause) {
-            Ok(())
-        } else {
-            Err(reason)
-        }
+        if reason.to_lowercase().contains(cause) { Ok(()) } else { Err(reason) }
     });
     assert_eq!(proxy.status("/ready"), false);
 }
@@ -42,10 +30,7 @@ fn snapshot_backlog_and_live_stream_cross_a_link_with_certificates_on_both_ends(
     let [inner, outer] = [(); 2].map(|()| Certificates::new());
     let master = Server::start(&[]);
     master.populate(2000, 1000);
-    let config = format!(
-        "storage.memory = '1MiB'\n{}",
-        downstream_tls(&inner, &outer)
-    );
+    let config = format!("storage.memory = '1MiB'\n{}", downstream_tls(&inner, &outer));
     let first = Proxy::synced(master.port(), &config);
     let load = Load::start(&master);
     for _ in 0..8 {
@@ -66,10 +51,7 @@ fn snapshot_backlog_and_live_stream_cross_a_link_with_certificates_on_both_ends(
 fn an_upstream_is_trusted_only_with_the_right_authority_and_name() {
     let (named, other) = (Certificates::for_name("redis.test"), Certificates::new());
     let master = Server::start(&[]);
-    let first = Proxy::synced(
-        master.port(),
-        &format!("[downstream.tls]\n{}", named.identity()),
-    );
+    let first = Proxy::synced(master.port(), &format!("[downstream.tls]\n{}", named.identity()));
     let ca = |certificates: &Certificates| format!("ca_file = {:?}\n", certificates.ca);
     let name = "server_name = 'redis.test'\n";
     let second = |keys: &str| Proxy::start(first.port(), &format!("[upstream.tls]\n{keys}"));
@@ -85,10 +67,7 @@ fn an_upstream_is_trusted_only_with_the_right_authority_and_name() {
 fn with_no_ca_file_the_systems_roots_decide() {
     let [own, other] = [(); 2].map(|()| Certificates::new());
     let master = Server::start(&[]);
-    let first = Proxy::synced(
-        master.port(),
-        &format!("[downstream.tls]\n{}", own.identity()),
-    );
+    let first = Proxy::synced(master.port(), &format!("[downstream.tls]\n{}", own.identity()));
     let mut second = Proxy::new(first.port(), "[upstream.tls]");
 
     second.env("SSL_CERT_FILE", &other.ca);
@@ -126,17 +105,11 @@ fn renewed_certificates_are_picked_up_and_open_links_stay() {
     assert_no_link(&newcomer, "certificate");
 
     // The certificate files are shared, so both proxies that name them see the renewal.
-    for (from, to) in [
-        (&new.key, &old.key),
-        (&new.cert, &old.cert),
-        (&new.ca, &old.ca),
-    ] {
+    for (from, to) in [(&new.key, &old.key), (&new.cert, &old.cert), (&new.ca, &old.ca)] {
         fs::copy(from, to).unwrap();
     }
     newcomer.wait_link("up");
-    wait_until("a reload", || {
-        veteran.count(r#"config_reloads_total{result="ok"}"#) > 0
-    });
+    wait_until("a reload", || veteran.count(r#"config_reloads_total{result="ok"}"#) > 0);
     master.populate(100, 100);
     veteran.wait_caught_up(&master);
     assert_eq!(first.disconnects(), 0);
@@ -149,10 +122,7 @@ fn renewed_certificates_are_picked_up_and_open_links_stay() {
 fn tls_server(own: &Certificates, peer: &Certificates, config: &[&str]) -> (Server, Port) {
     let port = Port::reserve();
     let tls = format!("tls-port {}\n{}", port.number(), own.server_config(peer));
-    (
-        Server::start_with(Binary::with_tls(), &[&[tls.as_str()], config].concat()),
-        port,
-    )
+    (Server::start_with(Binary::with_tls(), &[&[tls.as_str()], config].concat()), port)
 }
 
 fn replicaof(port: u16) -> String {
@@ -177,14 +147,7 @@ fn real_masters_and_replicas_sync_through_the_proxy_over_tls() {
     load.stop();
 
     converged(&master, [&replica]);
-    assert_eq!(
-        (
-            master.sync_full(),
-            proxy.full_syncs(),
-            proxy.partial_syncs()
-        ),
-        (1, 1, 1)
-    );
+    assert_eq!((master.sync_full(), proxy.full_syncs(), proxy.partial_syncs()), (1, 1, 1));
 }
 
 #[test]
@@ -192,19 +155,14 @@ fn real_masters_and_replicas_sync_through_the_proxy_over_tls() {
 fn real_servers_with_untrusted_certificates_are_refused_on_both_sides() {
     let [servers, own, stranger] = [(); 3].map(|()| Certificates::new());
     let (impostor, port) = tls_server(&stranger, &own, &[]);
-    assert_no_link(
-        &Proxy::start(port.number(), &upstream_tls(&own, &servers)),
-        "certificate",
-    );
+    assert_no_link(&Proxy::start(port.number(), &upstream_tls(&own, &servers)), "certificate");
     assert_eq!(impostor.sync_full(), 0);
 
     let master = Server::start_with(Binary::with_tls(), &[]);
     master.populate(10, 10);
     let proxy = Proxy::synced(master.port(), &downstream_tls(&own, &servers));
     let (intruder, _port) = tls_server(&stranger, &own, &[&replicaof(proxy.port())]);
-    wait_until("a second attempt", || {
-        intruder.log().matches("sync started").count() >= 2
-    });
+    wait_until("a second attempt", || intruder.log().matches("sync started").count() >= 2);
     assert_eq!((intruder.keys(), proxy.full_syncs()), (0, 0));
 }
 
@@ -220,11 +178,7 @@ fn donors_and_sentinels_are_reached_over_tls() {
     let _sentinel = Server::sentinel_with(
         Binary::with_tls(),
         &[
-            &format!(
-                "tls-port {}\n{}",
-                sentinel_port.number(),
-                all.server_config(&all)
-            ),
+            &format!("tls-port {}\n{}", sentinel_port.number(), all.server_config(&all)),
             &format!("sentinel monitor main 127.0.0.1 {} 1", master_port.number()),
         ],
     );

@@ -32,10 +32,7 @@ fn valkey_9_with_its_dual_channel_syncs_from_redis_6() {
 
 #[test]
 fn two_channel_syncs_may_be_on_at_both_ends() {
-    for (binary, option) in [
-        (Binary::redis_8_2(), RDB_CHANNEL),
-        (Binary::valkey_9_1(), DUAL_CHANNEL),
-    ] {
+    for (binary, option) in [(Binary::redis_8_2(), RDB_CHANNEL), (Binary::valkey_9_1(), DUAL_CHANNEL)] {
         syncs_once(&Server::start_with(binary, &[option]), binary, option);
     }
 }
@@ -50,19 +47,8 @@ fn valkey_9_hash_field_expiries_arrive_in_the_snapshot_and_in_the_stream() {
 
     let replica = Server::replica_with(Binary::valkey_9_1(), proxy.port(), &[]);
     converged(&master, [&replica]);
-    let expiries = replica.run(&[
-        "HEXPIRETIME",
-        "hash",
-        "FIELDS",
-        "3",
-        "early",
-        "late",
-        "lasting",
-    ]);
-    assert_eq!(
-        expiries.array(),
-        [4_000_000_000, 4_000_000_001, -1].map(Reply::Int)
-    );
+    let expiries = replica.run(&["HEXPIRETIME", "hash", "FIELDS", "3", "early", "late", "lasting"]);
+    assert_eq!(expiries.array(), [4_000_000_000, 4_000_000_001, -1].map(Reply::Int));
     assert_eq!(master.sync_full(), 1);
 }
 

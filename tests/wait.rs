@@ -19,18 +19,13 @@ const BRIEF: &str = "400";
 fn wait_counts(master: &Server, replicas: i64) {
     let mut client = master.client();
     client.run(&["INCR", "n"]);
-    assert_eq!(
-        client.run(&["WAIT", &replicas.to_string(), PATIENT]).int(),
-        replicas
-    );
+    assert_eq!(client.run(&["WAIT", &replicas.to_string(), PATIENT]).int(), replicas);
     assert_eq!(client.run(&["WAIT", "9", BRIEF]).int(), replicas);
 }
 
 #[track_caller]
 fn wait_links(master: &Server, links: u64) {
-    wait_eq("the master's links", links, || {
-        master.info().number("connected_slaves")
-    });
+    wait_eq("the master's links", links, || master.info().number("connected_slaves"));
 }
 
 #[track_caller]
@@ -97,28 +92,18 @@ fn no_timer_sits_between_an_ack_and_the_master() {
     for round in 0..300 {
         client.run(&["INCR", "n"]);
         assert_eq!(client.run(&["WAIT", "2", PATIENT]).int(), 2);
-        assert!(
-            start.elapsed() < DEADLINE,
-            "only {round} rounds by the deadline"
-        );
+        assert!(start.elapsed() < DEADLINE, "only {round} rounds by the deadline");
     }
 }
 
 #[test]
 fn waitaof_counts_the_replicas_that_have_synced_their_aof() {
     // WAITAOF came with Redis 7.2.
-    let binary = Some(Binary::chosen())
-        .filter(|binary| binary.version >= (7, 2))
-        .unwrap_or_else(Binary::valkey_9_1);
+    let binary = Some(Binary::chosen()).filter(|binary| binary.version >= (7, 2)).unwrap_or_else(Binary::valkey_9_1);
     let master = Server::start_with(binary, &[]);
     let proxy = Proxy::synced(master.port(), THREE_LINKS);
-    let replicas = ["yes", "no", "yes"].map(|aof| {
-        Server::replica_with(
-            binary,
-            proxy.port(),
-            &[&format!("appendonly {aof}"), "appendfsync always"],
-        )
-    });
+    let replicas = ["yes", "no", "yes"]
+        .map(|aof| Server::replica_with(binary, proxy.port(), &[&format!("appendonly {aof}"), "appendfsync always"]));
     let waitaof_counts = |wanted: i64| {
         let mut client = master.client();
         client.run(&["INCR", "n"]);
@@ -193,9 +178,7 @@ fn extra_link_withdraws_the_ack_of_a_replica_that_left() {
     client.run(&["INCR", "n"]);
     assert_eq!(client.run(&["WAIT", "2", PATIENT]).int(), 2);
     leaver.kill();
-    wait_eq("WAIT for the same write", 1, || {
-        client.run(&["WAIT", "9", "50"]).int()
-    });
+    wait_eq("WAIT for the same write", 1, || client.run(&["WAIT", "9", "50"]).int());
     laggard.thaw();
     assert_eq!(client.run(&["WAIT", "2", PATIENT]).int(), 2);
     assert_eq!(scene.full_syncs(), (1, 1));
@@ -252,13 +235,9 @@ fn links_that_come_and_go_under_heavy_writes_cost_no_fork() {
         });
         for _ in 0..3 {
             wait_links(&master, 3);
-            replicas[1..]
-                .iter()
-                .for_each(|replica| replica.follow(nobody.number()));
+            replicas[1..].iter().for_each(|replica| replica.follow(nobody.number()));
             wait_links(&master, 1);
-            replicas[1..]
-                .iter()
-                .for_each(|replica| replica.follow(proxy.port()));
+            replicas[1..].iter().for_each(|replica| replica.follow(proxy.port()));
         }
         wait_links(&master, 3);
         done.store(true, Relaxed);

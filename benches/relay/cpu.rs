@@ -20,11 +20,7 @@ impl CpuClock {
     }
 
     pub fn from_birth(process: &Process) -> Self {
-        Self {
-            pid: process.pid(),
-            nanos_by_thread: HashMap::new(),
-            ticks: 0,
-        }
+        Self { pid: process.pid(), nanos_by_thread: HashMap::new(), ticks: 0 }
     }
 
     /// User and system seconds since the start.
@@ -54,13 +50,7 @@ impl CpuClock {
         let stat = fs::read_to_string(format!("/proc/{pid}/stat")).expect("read stat");
         let (_, after_name) = stat.rsplit_once(')').expect("a name in stat");
         let user_and_system = after_name.split_whitespace().skip(11).take(2);
-        let ticks = user_and_system
-            .map(|field| field.parse::<u64>().expect("ticks"))
-            .sum();
-        Self {
-            pid,
-            nanos_by_thread,
-            ticks,
-        }
+        let ticks = user_and_system.map(|field| field.parse::<u64>().expect("ticks")).sum();
+        Self { pid, nanos_by_thread, ticks }
     }
 }

@@ -44,10 +44,7 @@ pub fn cost(master: &Server, load: Load) -> f64 {
 }
 
 fn relay(mut upstream: Link, replicas: &[TcpStream], done: &AtomicBool) -> f64 {
-    upstream
-        .socket
-        .set_nonblocking(true)
-        .expect("set O_NONBLOCK");
+    upstream.socket.set_nonblocking(true).expect("set O_NONBLOCK");
     let (mut file, mut buffer) = (tempfile::tempfile().expect("make a file"), vec![0; BUFFER]);
     while !done.load(Relaxed) {
         let len = match upstream.read(&mut buffer) {
@@ -56,15 +53,11 @@ fn relay(mut upstream: Link, replicas: &[TcpStream], done: &AtomicBool) -> f64 {
         };
         file.write_all(&buffer[..len]).expect("append to the file");
         for mut replica in replicas {
-            replica
-                .write_all(&buffer[..len])
-                .expect("write to a replica");
+            replica.write_all(&buffer[..len]).expect("write to a replica");
         }
         if len < BUFFER {
             thread::sleep(Duration::from_millis(1));
         }
     }
-    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime))
-        .expect("a CPU time")
-        .as_secs_f64()
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).expect("a CPU time").as_secs_f64()
 }

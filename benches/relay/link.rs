@@ -44,9 +44,7 @@ impl Link {
     /// With no handshake.
     pub fn over(socket: TcpStream, tls: Option<&Arc<ClientConfig>>) -> Self {
         socket.set_nodelay(true).expect("set TCP_NODELAY");
-        socket
-            .set_read_timeout(Some(DEADLINE))
-            .expect("set a timeout");
+        socket.set_read_timeout(Some(DEADLINE)).expect("set a timeout");
         let plain = socket.try_clone().expect("duplicate a socket");
         let stream: Box<dyn Stream> = match tls {
             None => Box::new(plain),
@@ -56,10 +54,7 @@ impl Link {
                 Box::new(StreamOwned::new(session, plain))
             }
         };
-        Self {
-            socket,
-            stream: BufReader::new(stream),
-        }
+        Self { socket, stream: BufReader::new(stream) }
     }
 
     /// Connects and shakes hands.
@@ -88,10 +83,7 @@ impl Link {
         let ["+FULLRESYNC", id, offset] = answer.split(' ').collect::<Vec<_>>()[..] else {
             panic!("no full sync: {answer}")
         };
-        let position = Position {
-            id: id.to_owned(),
-            offset: offset.parse().expect("an offset"),
-        };
+        let position = Position { id: id.to_owned(), offset: offset.parse().expect("an offset") };
         let header = self.line();
         let framing = match header.strip_prefix("$EOF:") {
             Some(mark) => Framing::Mark(mark.into()),
@@ -131,10 +123,7 @@ impl Link {
     }
 
     fn send(&mut self, command: &[&str]) {
-        self.stream
-            .get_mut()
-            .write_all(&encode(command))
-            .expect("send a command");
+        self.stream.get_mut().write_all(&encode(command)).expect("send a command");
     }
 
     fn call(&mut self, command: &[&str]) -> String {
@@ -144,14 +133,8 @@ impl Link {
 
     /// The next line that is not a keep-alive.
     fn line(&mut self) -> String {
-        let mut lines = self
-            .stream
-            .by_ref()
-            .lines()
-            .map(|line| line.expect("read a line"));
-        lines
-            .find(|line| !line.is_empty())
-            .expect("the peer hung up")
+        let mut lines = self.stream.by_ref().lines().map(|line| line.expect("read a line"));
+        lines.find(|line| !line.is_empty()).expect("the peer hung up")
     }
 }
 

@@ -13,21 +13,9 @@ pub struct Load {
     pipeline: usize,
 }
 
-pub const PIPELINED: Load = Load {
-    count: 1_000_000,
-    size: 100,
-    pipeline: 32,
-};
-pub const SINGLE: Load = Load {
-    count: 100_000,
-    size: 100,
-    pipeline: 1,
-};
-pub const LARGE: Load = Load {
-    count: 20_000,
-    size: 16 * 1024,
-    pipeline: 8,
-};
+pub const PIPELINED: Load = Load { count: 1_000_000, size: 100, pipeline: 32 };
+pub const SINGLE: Load = Load { count: 100_000, size: 100, pipeline: 1 };
+pub const LARGE: Load = Load { count: 20_000, size: 16 * 1024, pipeline: 8 };
 
 impl Load {
     pub fn with_count(self, count: usize) -> Self {
@@ -48,14 +36,9 @@ impl Load {
             self.size,
             self.pipeline
         );
-        let output = Command::new("redis-benchmark")
-            .args(options.split(' '))
-            .output();
+        let output = Command::new("redis-benchmark").args(options.split(' ')).output();
         let output = output.expect("redis-benchmark on PATH; Debian has it in redis-tools");
-        assert!(
-            output.status.success(),
-            "redis-benchmark failed: {output:?}"
-        );
+        assert!(output.status.success(), "redis-benchmark failed: {output:?}");
     }
 
     pub fn describe(self) -> String {

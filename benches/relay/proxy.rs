@@ -55,10 +55,7 @@ impl Proxy {
     pub fn wait_written(&self, offset: u64) {
         self.wait_status("the backlog to be written", |status| {
             let backlog = &status["backlog"];
-            assert!(
-                backlog["degraded"].is_null(),
-                "the proxy runs degraded: {backlog}"
-            );
+            assert!(backlog["degraded"].is_null(), "the proxy runs degraded: {backlog}");
             backlog["written_offset"].as_u64() >= Some(offset)
         });
     }
@@ -67,11 +64,7 @@ impl Proxy {
         wait_for(what, || {
             let response = http(self.admin_port.number(), "GET", "/status", &[]);
             let status = response.map_err(|error| error.to_string())?.json();
-            if ready(&status) {
-                Ok(status)
-            } else {
-                Err(status.to_string())
-            }
+            if ready(&status) { Ok(status) } else { Err(status.to_string()) }
         })
     }
 
@@ -79,8 +72,7 @@ impl Proxy {
     pub fn time_restart(&mut self, master: &Server) -> f64 {
         self.process = None;
         let mut client = master.client();
-        let mut resyncs =
-            || Info::parse(client.run(&["INFO", "stats"]).text()).number("sync_partial_ok");
+        let mut resyncs = || Info::parse(client.run(&["INFO", "stats"]).text()).number("sync_partial_ok");
         let before = resyncs();
         let start = Instant::now();
         self.spawn();
@@ -105,17 +97,12 @@ impl Proxy {
     pub fn files(&self, extension: &str) -> Vec<PathBuf> {
         let entries = fs::read_dir(self.dir.path().join("data")).expect("list the data directory");
         let paths = entries.flatten().map(|entry| entry.path());
-        paths
-            .filter(|path| path.extension().is_some_and(|its| its == extension))
-            .collect()
+        paths.filter(|path| path.extension().is_some_and(|its| its == extension)).collect()
     }
 
     fn spawn(&mut self) {
         let mut command = Command::new(proxy_binary());
-        command
-            .env_clear()
-            .arg("--config")
-            .arg(self.dir.path().join("config.toml"));
+        command.env_clear().arg("--config").arg(self.dir.path().join("config.toml"));
         self.process = Some(Process::spawn(&mut command, &self.dir.path().join("log")));
     }
 }

@@ -37,12 +37,7 @@ impl Samples {
     }
 
     fn median(&self, kind: Kind) -> Option<f64> {
-        let values: Vec<_> = self
-            .0
-            .iter()
-            .filter(|(its, _)| *its == kind)
-            .map(|(_, value)| *value)
-            .collect();
+        let values: Vec<_> = self.0.iter().filter(|(its, _)| *its == kind).map(|(_, value)| *value).collect();
         (!values.is_empty()).then(|| median(values))
     }
 }
@@ -106,31 +101,20 @@ impl Row {
     /// With the better of the cascades.
     pub fn of(measure: impl Into<String>, unit: Unit, samples: &Samples) -> Self {
         let cascades = [Kind::Redis, Kind::Valkey].into_iter();
-        let cascades =
-            cascades.filter_map(|kind| Some((format!("{kind:?}"), samples.median(kind)?)));
+        let cascades = cascades.filter_map(|kind| Some((format!("{kind:?}"), samples.median(kind)?)));
         Self {
             direct: samples.median(Kind::Direct),
             cascade: cascades.min_by(|a, b| a.1.total_cmp(&b.1)),
-            ..Self::new(
-                measure,
-                unit,
-                samples.median(Kind::Proxy).expect("a figure for the proxy"),
-            )
+            ..Self::new(measure, unit, samples.median(Kind::Proxy).expect("a figure for the proxy"))
         }
     }
 
     pub fn cascade(self, name: impl Into<String>, value: f64) -> Self {
-        Self {
-            cascade: Some((name.into(), value)),
-            ..self
-        }
+        Self { cascade: Some((name.into(), value)), ..self }
     }
 
     pub fn other(self, name: impl Into<String>, value: f64) -> Self {
-        Self {
-            other: Some((name.into(), value)),
-            ..self
-        }
+        Self { other: Some((name.into(), value)), ..self }
     }
 
     pub fn ratio_to(self, base: Base) -> Self {
@@ -139,36 +123,24 @@ impl Row {
             Base::Cascade => self.cascade.as_ref().map(|(_, value)| *value),
             Base::Other => self.other.as_ref().map(|(_, value)| *value),
         };
-        Self {
-            base: Some(base.expect("a figure to compare with")),
-            ..self
-        }
+        Self { base: Some(base.expect("a figure to compare with")), ..self }
     }
 
     pub fn ratio_at_most(self, base: Base, limit: f64) -> Self {
         let row = self.ratio_to(base);
         let met = row.base.is_some_and(|base| row.proxy <= base * limit);
-        Self {
-            target: Some((format!("≤ {limit} × {}", row.name_of(base)), met)),
-            ..row
-        }
+        Self { target: Some((format!("≤ {limit} × {}", row.name_of(base)), met)), ..row }
     }
 
     pub fn excess_at_most(self, base: Base, limit: f64) -> Self {
         let row = self.ratio_to(base);
         let met = row.base.is_some_and(|base| row.proxy <= base + limit);
         let target = format!("≤ {} + {}", row.name_of(base), row.unit.show(limit));
-        Self {
-            target: Some((target, met)),
-            ..row
-        }
+        Self { target: Some((target, met)), ..row }
     }
 
     pub fn at_most(self, limit: f64) -> Self {
-        Self {
-            target: Some((format!("≤ {}", self.unit.show(limit)), self.proxy <= limit)),
-            ..self
-        }
+        Self { target: Some((format!("≤ {}", self.unit.show(limit)), self.proxy <= limit)), ..self }
     }
 
     fn name_of(&self, base: Base) -> &str {
@@ -191,23 +163,15 @@ impl Display for Row {
             Some(self.unit.show(self.proxy)),
             self.base.map(|base| format!("{:.2}", self.proxy / base)),
             self.target.as_ref().map(|(target, _)| target.clone()),
-            self.target
-                .as_ref()
-                .map(|(_, met)| if *met { "met" } else { "**missed**" }.to_owned()),
+            self.target.as_ref().map(|(_, met)| if *met { "met" } else { "**missed**" }.to_owned()),
         ];
-        write!(
-            out,
-            "| {} |",
-            cells.map(Option::unwrap_or_default).join(" | ")
-        )
+        write!(out, "| {} |", cells.map(Option::unwrap_or_default).join(" | "))
     }
 }
 
 pub fn print_header() {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let model = cpuinfo
-        .lines()
-        .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+    let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     println!(
         "{} cores of {}, Linux {}. Medians of {} runs at scale {}; \

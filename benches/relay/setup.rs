@@ -68,11 +68,7 @@ impl<'a> Setup<'a> {
             Relay::Cascade(server) => server.port(),
             Relay::Proxy(proxy) => proxy.port(),
         };
-        let setup = Self {
-            master,
-            relay,
-            endpoint: Endpoint { port, tls: None },
-        };
+        let setup = Self { master, relay, endpoint: Endpoint { port, tls: None } };
         if master.info().number("repl_backlog_active") == 0 {
             // A master keeps no stream until its first full sync.
             Link::full_sync(&setup.endpoint);
@@ -89,9 +85,7 @@ impl<'a> Setup<'a> {
     }
 
     pub fn proxy(&mut self) -> &mut Proxy {
-        let Relay::Proxy(proxy) = &mut self.relay else {
-            panic!("this set-up has no proxy")
-        };
+        let Relay::Proxy(proxy) = &mut self.relay else { panic!("this set-up has no proxy") };
         proxy
     }
 
@@ -101,15 +95,10 @@ impl<'a> Setup<'a> {
         let offset = info.number("master_repl_offset");
         match &self.relay {
             Relay::None => {}
-            Relay::Cascade(server) => {
-                wait_until("the cascade to catch up", || server.offset() >= offset)
-            }
+            Relay::Cascade(server) => wait_until("the cascade to catch up", || server.offset() >= offset),
             Relay::Proxy(proxy) => proxy.wait_written(offset),
         }
-        Position {
-            id: info.text("master_replid"),
-            offset,
-        }
+        Position { id: info.text("master_replid"), offset }
     }
 
     /// Replicas that are known to be receiving the live stream.
@@ -128,19 +117,12 @@ impl<'a> Setup<'a> {
         load.run(self.master);
         sinks.wait_for(self.master.offset());
         self.settle();
-        Cost {
-            master: master.seconds(),
-            feeder: feeder.seconds(),
-        }
+        Cost { master: master.seconds(), feeder: feeder.seconds() }
     }
 }
 
 pub fn cascade(binary: &'static Binary, master: &Server, config: &[&str]) -> Relay {
-    let server = Server::replica_with(
-        binary,
-        master.port(),
-        &[&[NO_BUFFER_LIMIT], config].concat(),
-    );
+    let server = Server::replica_with(binary, master.port(), &[&[NO_BUFFER_LIMIT], config].concat());
     server.wait_link_up();
     Relay::Cascade(server)
 }

@@ -12,10 +12,7 @@ use rustix::event::{Timespec, epoll};
 use crate::link::{Endpoint, Link, Position, READ_SIZE};
 use crate::servers::wait_for;
 
-const WAKE: Timespec = Timespec {
-    tv_sec: 0,
-    tv_nsec: 50_000_000,
-};
+const WAKE: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 
 pub struct Sinks {
     shared: Arc<Shared>,
@@ -36,37 +33,21 @@ impl Sinks {
     /// Takes over links that have all resumed at `offset`.
     pub fn drain(links: Vec<Link>, offset: u64, tls: bool) -> Self {
         let offsets = links.iter().map(|_| offset.into()).collect();
-        let shared = Arc::new(Shared {
-            offsets,
-            stop: false.into(),
-        });
+        let shared = Arc::new(Shared { offsets, stop: false.into() });
         let thread = thread::spawn({
             let shared = Arc::clone(&shared);
             move || run(links, &shared, tls)
         });
-        Self {
-            shared,
-            thread: Some(thread),
-        }
+        Self { shared, thread: Some(thread) }
     }
 
     /// Waits until every one has received everything through `offset`.
     pub fn wait_for(&self, offset: u64) {
         wait_for("the replicas to catch up", || {
-            let alive = self
-                .thread
-                .as_ref()
-                .is_some_and(|thread| !thread.is_finished());
+            let alive = self.thread.as_ref().is_some_and(|thread| !thread.is_finished());
             assert!(alive, "a replica was dropped");
-            let offsets = self
-                .shared
-                .offsets
-                .iter()
-                .map(|offset| offset.load(Relaxed));
-            offsets
-                .min()
-                .filter(|slowest| *slowest < offset)
-                .map_or(Ok(()), Err)
+            let offsets = self.shared.offsets.iter().map(|offset| offset.load(Relaxed));
+            offsets.min().filter(|slowest| *slowest < offset).map_or(Ok(()), Err)
         });
     }
 }
@@ -74,10 +55,7 @@ impl Sinks {
 impl Drop for Sinks {
     fn drop(&mut self) {
         self.shared.stop.store(true, Relaxed);
-        let failed = self
-            .thread
-            .take()
-            .is_some_and(|thread| thread.join().is_err());
+        let failed = self.thread.take().is_some_and(|thread| thread.join().is_err());
         assert!(!failed || thread::panicking(), "a replica was dropped");
     }
 }
@@ -115,10 +93,8 @@ fn run(mut links: Vec<Link>, shared: &Shared, tls: bool) {
                 link.ack(offset.load(Relaxed));
             }
         }
-        rustix::io::retry_on_intr(|| {
-            epoll::wait(&poller, spare_capacity(&mut events), Some(&WAKE))
-        })
-        .expect("wait for the sockets");
+        rustix::io::retry_on_intr(|| epoll::wait(&poller, spare_capacity(&mut events), Some(&WAKE)))
+            .expect("wait for the sockets");
         for event in events.drain(..) {
             let index = event.data.u64() as usize;
             receive(&mut links[index], index);

@@ -31,15 +31,11 @@ impl Certificates {
 
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        authority
-            .distinguished_name
-            .push(DnType::CommonName, "test authority");
+        authority.distinguished_name.push(DnType::CommonName, "test authority");
         let ca = authority.self_signed(&ca_key).expect("sign the authority");
 
         let leaf = CertificateParams::new([name.to_owned()]).expect("a valid name");
-        let cert = leaf
-            .signed_by(&key, &Issuer::new(authority, ca_key))
-            .expect("sign a certificate");
+        let cert = leaf.signed_by(&key, &Issuer::new(authority, ca_key)).expect("sign a certificate");
         Self {
             ca: write("ca.crt", ca.pem()),
             cert: write("tls.crt", cert.pem()),

@@ -43,12 +43,8 @@ pub fn segment_start(path: &Path) -> u64 {
 
 /// Every file in `dir`, to show later that nothing was touched.
 pub fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
-    let paths = fs::read_dir(dir)
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    paths
-        .map(|path| (path.clone(), fs::read(path).unwrap()))
-        .collect()
+    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
 fn open(path: &Path) -> File {

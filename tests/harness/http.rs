@@ -15,9 +15,7 @@ pub struct Response {
 impl Response {
     #[track_caller]
     pub fn json(&self) -> Value {
-        let Ok(value) = serde_json::from_str(&self.body) else {
-            panic!("not JSON: {self:?}")
-        };
+        let Ok(value) = serde_json::from_str(&self.body) else { panic!("not JSON: {self:?}") };
         value
     }
 }
@@ -33,10 +31,7 @@ pub fn http(port: u16, method: &str, path: &str, headers: &[&str]) -> io::Result
     let code = first.split(' ').nth(1).and_then(|code| code.parse().ok());
     let code = code.ok_or_else(|| io::Error::other(format!("not HTTP: {first:?}")))?;
     while !client.line()?.is_empty() {}
-    Ok(Response {
-        code,
-        body: io::read_to_string(client.stream)?,
-    })
+    Ok(Response { code, body: io::read_to_string(client.stream)? })
 }
 
 /// One scrape. A selector is a name without `psync_proxy_`, and any of the series' labels:

@@ -39,14 +39,8 @@ impl Outcome {
     pub fn of(command: &mut Command) -> Self {
         let dir = TempDir::with_prefix("psync-command-").expect("create a directory");
         let (stdout, stderr) = (dir.path().join("stdout"), dir.path().join("stderr"));
-        let code = Process::spawn_split(command, &stdout, &stderr)
-            .wait()
-            .code();
-        Self {
-            code,
-            stdout: read_log(&stdout),
-            stderr: read_log(&stderr),
-        }
+        let code = Process::spawn_split(command, &stdout, &stderr).wait().code();
+        Self { code, stdout: read_log(&stdout), stderr: read_log(&stderr) }
     }
 }
 
@@ -85,8 +79,7 @@ impl Proxy {
 
     /// Sets a variable for later starts and subcommands.
     pub fn env(&mut self, name: &str, value: impl AsRef<OsStr>) {
-        self.environment
-            .push((name.into(), value.as_ref().to_owned()));
+        self.environment.push((name.into(), value.as_ref().to_owned()));
     }
 
     /// Has `sh` run `commands`, such as `ulimit -n 64`, before it becomes the proxy.
@@ -103,17 +96,9 @@ impl Proxy {
     pub fn complete(&self, config: &str) -> String {
         let mut root: toml::Table = config.parse().expect("the test's config is TOML");
         let defaults = [
-            (
-                "upstream",
-                "address",
-                format!("127.0.0.1:{}", self.upstream),
-            ),
+            ("upstream", "address", format!("127.0.0.1:{}", self.upstream)),
             ("downstream", "listen", self.address()),
-            (
-                "admin",
-                "listen",
-                format!("127.0.0.1:{}", self.admin_port()),
-            ),
+            ("admin", "listen", format!("127.0.0.1:{}", self.admin_port())),
             ("storage", "dir", self.data_dir().display().to_string()),
         ];
         for (name, key, value) in defaults {
@@ -152,9 +137,7 @@ impl Proxy {
             }
         }
         command.args(args).arg("--config").arg(self.config_path());
-        command
-            .envs(self.environment.iter().cloned())
-            .current_dir(self.dir());
+        command.envs(self.environment.iter().cloned()).current_dir(self.dir());
         command
     }
 
@@ -229,13 +212,9 @@ impl Proxy {
 
     /// The files in the data directory whose names end in `suffix`, sorted by name.
     pub fn files(&self, suffix: &str) -> Vec<PathBuf> {
-        let entries = fs::read_dir(self.data_dir())
-            .expect("list the data directory")
-            .flatten();
+        let entries = fs::read_dir(self.data_dir()).expect("list the data directory").flatten();
         let paths = entries.map(|entry| entry.path());
-        let mut paths: Vec<_> = paths
-            .filter(|path| path.to_string_lossy().ends_with(suffix))
-            .collect();
+        let mut paths: Vec<_> = paths.filter(|path| path.to_string_lossy().ends_with(suffix)).collect();
         paths.sort();
         paths
     }
@@ -250,9 +229,7 @@ impl Proxy {
     pub fn wait_log(&self, words: &[&str]) -> String {
         wait_for(&format!("a log line with {words:?}"), || {
             let log = self.log();
-            let line = log
-                .lines()
-                .find(|line| words.iter().all(|word| line.contains(word)));
+            let line = log.lines().find(|line| words.iter().all(|word| line.contains(word)));
             line.map(str::to_owned).ok_or("none")
         })
     }
@@ -264,8 +241,7 @@ impl Proxy {
 
     #[track_caller]
     pub fn post(&self, path: &str) -> Response {
-        http(self.admin_port(), "POST", path, &["Content-Length: 0"])
-            .expect("POST to the admin port")
+        http(self.admin_port(), "POST", path, &["Content-Length: 0"]).expect("POST to the admin port")
     }
 
     #[track_caller]
@@ -312,11 +288,7 @@ impl Proxy {
     /// A part of `/status` by JSON pointer, such as `/upstream/link`; `""` is all. Null if absent.
     #[track_caller]
     pub fn status(&self, pointer: &str) -> Value {
-        self.get("/status")
-            .json()
-            .pointer(pointer)
-            .cloned()
-            .unwrap_or_default()
+        self.get("/status").json().pointer(pointer).cloned().unwrap_or_default()
     }
 
     #[track_caller]
@@ -333,9 +305,7 @@ impl Proxy {
     /// The head: everything received so far.
     #[track_caller]
     pub fn offset(&self) -> u64 {
-        self.status("/history/offset")
-            .as_u64()
-            .expect("the proxy has a history")
+        self.status("/history/offset").as_u64().expect("the proxy has a history")
     }
 
     /// Waits until the proxy has the master's id, and all that the master has written by now.
@@ -353,20 +323,12 @@ impl Proxy {
     pub fn refresh(&self) -> Result<(), String> {
         let response = self.post("/snapshot/refresh");
         assert_eq!(response.code, 202, "{response:?}");
-        let before = response.json()["finished"]
-            .as_u64()
-            .expect("a count of fetches");
+        let before = response.json()["finished"].as_u64().expect("a count of fetches");
         let fetch = wait_for("the fetch to end", || {
             let fetch = self.status("/fetch");
-            if fetch["finished"].as_u64() > Some(before) {
-                Ok(fetch)
-            } else {
-                Err(fetch)
-            }
+            if fetch["finished"].as_u64() > Some(before) { Ok(fetch) } else { Err(fetch) }
         });
-        fetch["last_error"]
-            .as_str()
-            .map_or(Ok(()), |error| Err(error.to_owned()))
+        fetch["last_error"].as_str().map_or(Ok(()), |error| Err(error.to_owned()))
     }
 
     /// A new connection to the Redis port, not logged in.
@@ -388,11 +350,7 @@ impl Proxy {
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        print_log_on_failure(
-            &format!("proxy on port {}", self.port()),
-            &self.log_path(),
-            80,
-        );
+        print_log_on_failure(&format!("proxy on port {}", self.port()), &self.log_path(), 80);
         // A task that panics need not take the process down, so no other check would notice.
         if !std::thread::panicking() {
             let log = self.log();

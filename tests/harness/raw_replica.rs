@@ -63,19 +63,16 @@ impl RawReplica {
 
     #[track_caller]
     pub fn send_psync(&mut self, arguments: &[&str]) {
-        self.client
-            .send(&encode(&[&["PSYNC"], arguments].concat()))
-            .expect("send PSYNC");
+        self.client.send(&encode(&[&["PSYNC"], arguments].concat())).expect("send PSYNC");
     }
 
     #[track_caller]
     pub fn answer(&mut self) -> Answer {
         let line = self.line_after_keep_alives().expect("an answer to PSYNC");
         match line.split(' ').collect::<Vec<_>>()[..] {
-            ["+FULLRESYNC", id, offset] => Answer::Full {
-                id: id.to_owned(),
-                offset: offset.parse().expect("an offset"),
-            },
+            ["+FULLRESYNC", id, offset] => {
+                Answer::Full { id: id.to_owned(), offset: offset.parse().expect("an offset") }
+            }
             ["+CONTINUE", id] => Answer::Continue { id: id.to_owned() },
             _ => Answer::Refused(line.strip_prefix('-').expect("an error").to_owned()),
         }
@@ -87,11 +84,8 @@ impl RawReplica {
         if let Some(mark) = header.strip_prefix("$EOF:") {
             return self.read_to_mark(mark.as_bytes());
         }
-        let length = header
-            .strip_prefix('$')
-            .and_then(|length| length.parse().ok());
-        self.client
-            .bytes(length.ok_or_else(|| io::Error::other(format!("no RDB: {header:?}")))?)
+        let length = header.strip_prefix('$').and_then(|length| length.parse().ok());
+        self.client.bytes(length.ok_or_else(|| io::Error::other(format!("no RDB: {header:?}")))?)
     }
 
     /// The next `count` bytes of the stream. After a snapshot, ACK first.
@@ -102,9 +96,7 @@ impl RawReplica {
 
     #[track_caller]
     pub fn ack(&mut self, offset: u64) {
-        self.client
-            .send(&encode(&["REPLCONF", "ACK", &offset.to_string()]))
-            .expect("send an ACK");
+        self.client.send(&encode(&["REPLCONF", "ACK", &offset.to_string()])).expect("send an ACK");
     }
 
     fn line_after_keep_alives(&mut self) -> io::Result<String> {

@@ -62,11 +62,7 @@ impl Relay {
     pub fn start(target: u16) -> Self {
         let port = Port::reserve();
         let listener = TcpListener::bind(loopback(port.number())).expect("listen");
-        let relay = Self {
-            shared: Arc::default(),
-            listener,
-            port,
-        };
+        let relay = Self { shared: Arc::default(), listener, port };
         relay.point_at(target);
         let shared = Arc::clone(&relay.shared);
         let listener = relay.listener.try_clone().expect("share the listener");
@@ -109,12 +105,7 @@ impl Relay {
 
     /// The links that are open now go silent until [`Self::resume`]. New ones work.
     pub fn hold_links(&self) {
-        self.change(|state| {
-            state
-                .connections
-                .iter_mut()
-                .for_each(|each| each.held = each.link)
-        });
+        self.change(|state| state.connections.iter_mut().for_each(|each| each.held = each.link));
     }
 
     /// All links together carry `bytes` more from the target, then nothing until [`Self::resume`].
@@ -137,21 +128,13 @@ impl Relay {
     pub fn resume(&self) {
         self.change(|state| {
             (state.refusing, state.silent, state.budget) = (false, false, None);
-            state
-                .connections
-                .iter_mut()
-                .for_each(|each| each.held = false);
+            state.connections.iter_mut().for_each(|each| each.held = false);
         });
     }
 
     /// Links so far, open or closed.
     pub fn links(&self) -> usize {
-        self.shared
-            .lock()
-            .connections
-            .iter()
-            .filter(|each| each.link)
-            .count()
+        self.shared.lock().connections.iter().filter(|each| each.link).count()
     }
 
     fn change(&self, change: impl FnOnce(&mut State)) {
@@ -184,19 +167,10 @@ impl Shared {
         let [caller, target] = [caller, target].map(Arc::new);
         let name = state.connections.len();
         let sockets = Some([Arc::clone(&caller), Arc::clone(&target)]);
-        state.connections.push(Connection {
-            sockets,
-            link: false,
-            held: false,
-        });
-        for (from, to, direction) in [
-            (
-                Arc::clone(&caller),
-                Arc::clone(&target),
-                Direction::ToTarget,
-            ),
-            (target, caller, Direction::FromTarget),
-        ] {
+        state.connections.push(Connection { sockets, link: false, held: false });
+        for (from, to, direction) in
+            [(Arc::clone(&caller), Arc::clone(&target), Direction::ToTarget), (target, caller, Direction::FromTarget)]
+        {
             let shared = Arc::clone(self);
             thread::spawn(move || {
                 let _ = to.set_nodelay(true);
@@ -209,19 +183,12 @@ impl Shared {
         }
     }
 
-    fn pump(
-        &self,
-        name: usize,
-        mut from: &TcpStream,
-        mut to: &TcpStream,
-        direction: Direction,
-    ) -> Option<()> {
+    fn pump(&self, name: usize, mut from: &TcpStream, mut to: &TcpStream, direction: Direction) -> Option<()> {
         let mut buffer = vec![0; 64 * 1024];
         loop {
             let count = from.read(&mut buffer).ok().filter(|&count| count > 0)?;
             let mut rest = &mut buffer[..count];
-            if direction == Direction::ToTarget && memchr::memmem::find(rest, b"SYNC\r\n").is_some()
-            {
+            if direction == Direction::ToTarget && memchr::memmem::find(rest, b"SYNC\r\n").is_some() {
                 self.lock().connections[name].link = true;
             }
             while !rest.is_empty() {

@@ -31,13 +31,7 @@ impl Scene {
         proxy.restart();
         proxy.wait_status("/snapshot/usable", true);
         let replica = Server::replica_of(proxy.port(), QUIET);
-        let scene = Self {
-            replica,
-            proxy,
-            shim,
-            relay,
-            master,
-        };
+        let scene = Self { replica, proxy, shim, relay, master };
         scene.write_and_converge();
         scene
     }
@@ -87,14 +81,8 @@ impl Scene {
         let (multi, incr) = (encode(&["MULTI"]), encode(&["INCR", "n"]));
         let (part, commands) = match place {
             // The value reads like commands, so any cut in it looks like a boundary.
-            Inside::Value => (
-                100_000,
-                vec![encode(&[b"APPEND", &b"v"[..], &incr.repeat(10_000)])],
-            ),
-            Inside::Transaction => (
-                multi.len() + incr.len(),
-                vec![multi, incr.clone(), incr, encode(&["EXEC"])],
-            ),
+            Inside::Value => (100_000, vec![encode(&[b"APPEND", &b"v"[..], &incr.repeat(10_000)])]),
+            Inside::Transaction => (multi.len() + incr.len(), vec![multi, incr.clone(), incr, encode(&["EXEC"])]),
         };
         let stop = self.master.offset() + part as u64;
         self.relay.stop_after(part as u64);
@@ -114,7 +102,5 @@ pub fn full_syncs_taken(replica: &Server) -> u64 {
 #[track_caller]
 pub fn wait_written(proxy: &Proxy) {
     let head = proxy.offset();
-    wait_until("the backlog to be written", || {
-        proxy.status("/backlog/written_offset").as_u64() >= Some(head)
-    });
+    wait_until("the backlog to be written", || proxy.status("/backlog/written_offset").as_u64() >= Some(head));
 }

@@ -54,10 +54,7 @@ impl Shim {
         proxy.env("LD_PRELOAD", &*LIBRARY);
         proxy.env("FAULT_CONTROL", control.path());
         // The shim compares this with what /proc says, where links are resolved.
-        proxy.env(
-            "FAULT_DIR",
-            proxy.dir().canonicalize().unwrap().join("data"),
-        );
+        proxy.env("FAULT_DIR", proxy.dir().canonicalize().unwrap().join("data"));
         Self { control }
     }
 

@@ -32,22 +32,13 @@ struct Pace {
     others: usize,
 }
 
-const QUIET: Pace = Pace {
-    rounds: 80,
-    period: Duration::from_millis(10),
-    others: 0,
-};
-const BUSY: Pace = Pace {
-    rounds: 2_000,
-    period: Duration::from_millis(1),
-    others: 19,
-};
+const QUIET: Pace = Pace { rounds: 80, period: Duration::from_millis(10), others: 0 };
+const BUSY: Pace = Pace { rounds: 2_000, period: Duration::from_millis(1), others: 19 };
 
 pub fn quiet() -> Vec<Row> {
     let row = |replicas| {
-        let samples = Samples::take(&Kind::ALL, |kind| {
-            median(delays(&Setup::new(&master(), kind), replicas, QUIET, 0))
-        });
+        let samples =
+            Samples::take(&Kind::ALL, |kind| median(delays(&Setup::new(&master(), kind), replicas, QUIET, 0)));
         let title = format!("Delay on a quiet master, median, fan-out of {replicas}");
         Row::of(title, Unit::Seconds, &samples).ratio_at_most(Base::Cascade, 1.0)
     };
@@ -55,12 +46,8 @@ pub fn quiet() -> Vec<Row> {
 }
 
 pub fn under_load() -> Vec<Row> {
-    let samples = Samples::take(&Kind::ALL, |kind| {
-        percentile(
-            delays(&Setup::new(&master(), kind), REPLICAS, BUSY, 0),
-            0.99,
-        )
-    });
+    let samples =
+        Samples::take(&Kind::ALL, |kind| percentile(delays(&Setup::new(&master(), kind), REPLICAS, BUSY, 0), 0.99));
     let title = format!("Delay at 20,000 SETs/s, 99th percentile, {REPLICAS} replicas");
     vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
 }
@@ -88,10 +75,7 @@ pub fn wait_round_trip() -> Vec<Row> {
         let replica = Server::replica_with(master.binary(), setup.endpoint.port, &[]);
         replica.wait_link_up();
         let mut client = master.client();
-        let commands = [
-            encode(&["SET", "key", "value"]),
-            encode(&["WAIT", "1", "10000"]),
-        ];
+        let commands = [encode(&["SET", "key", "value"]), encode(&["WAIT", "1", "10000"])];
         median((0..scaled(1_000)).map(|_| {
             let start = Instant::now();
             let replies = client.pipeline(&commands).expect("write and wait");
@@ -99,23 +83,14 @@ pub fn wait_round_trip() -> Vec<Row> {
             start.elapsed().as_secs_f64()
         }))
     });
-    vec![
-        Row::of(
-            "SET and `WAIT 1`, median round trip",
-            Unit::Seconds,
-            &samples,
-        )
-        .ratio_to(Base::Direct),
-    ]
+    vec![Row::of("SET and `WAIT 1`, median round trip", Unit::Seconds, &samples).ratio_to(Base::Direct)]
 }
 
 /// Seconds from sending each probe to its arrival at one of the replicas.
 fn delays(setup: &Setup, replicas: usize, pace: Pace, full_syncs: usize) -> Vec<f64> {
     let rounds = scaled(pace.rounds);
     let from = setup.settle();
-    let mut links: Vec<_> = (0..replicas)
-        .map(|_| Link::resume(&setup.endpoint, &from))
-        .collect();
+    let mut links: Vec<_> = (0..replicas).map(|_| Link::resume(&setup.endpoint, &from)).collect();
     // The middle one, since replicas are served in some order.
     let observer = links.remove(replicas / 2);
     let _others = (replicas > 1).then(|| Sinks::drain(links, from.offset, false));
@@ -129,20 +104,14 @@ fn delays(setup: &Setup, replicas: usize, pace: Pace, full_syncs: usize) -> Vec<
         let departures = write(setup.master, pace, rounds);
         let arrivals = arrivals.join();
         done.store(true, Relaxed);
-        let pairs = departures
-            .into_iter()
-            .zip(arrivals.expect("the observer failed"));
-        pairs
-            .map(|(sent, arrived)| (arrived - sent).as_secs_f64())
-            .collect()
+        let pairs = departures.into_iter().zip(arrivals.expect("the observer failed"));
+        pairs.map(|(sent, arrived)| (arrived - sent).as_secs_f64()).collect()
     })
 }
 
 fn write(master: &Server, pace: Pace, rounds: usize) -> Vec<Instant> {
     let value = "x".repeat(100);
-    let mut commands: Vec<_> = (0..pace.others)
-        .map(|n| encode(&["SET", &format!("key:{n}"), &value]))
-        .collect();
+    let mut commands: Vec<_> = (0..pace.others).map(|n| encode(&["SET", &format!("key:{n}"), &value])).collect();
     commands.push(encode(&["SET", PROBE, &value]));
     let mut client = master.client();
     let mut due = Instant::now();

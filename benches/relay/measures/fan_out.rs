@@ -43,18 +43,12 @@ pub fn idle() -> Vec<Row> {
     let mut samples = Samples::default();
     for _ in 0..runs() {
         let start = Instant::now();
-        let clocks = setups
-            .each_ref()
-            .map(|setup| CpuClock::start(setup.feeder()));
+        let clocks = setups.each_ref().map(|setup| CpuClock::start(setup.feeder()));
         sleep(Duration::from_millis(scaled(4_000) as u64));
         for (kind, clock) in Kind::RELAYS.into_iter().zip(clocks) {
             samples.add(kind, clock.seconds() / start.elapsed().as_secs_f64());
         }
     }
     let title = format!("Idle with {REPLICAS} replicas, share of a core");
-    vec![
-        Row::of(title, Unit::Cores, &samples)
-            .ratio_to(Base::Cascade)
-            .at_most(0.005),
-    ]
+    vec![Row::of(title, Unit::Cores, &samples).ratio_to(Base::Cascade).at_most(0.005)]
 }

@@ -20,14 +20,10 @@ struct Figures {
 
 pub fn replicas() -> Vec<Row> {
     let load = PIPELINED.with_count(200_000);
-    let [few, many] = [REPLICAS, 10 * REPLICAS]
-        .map(|count| repeat(|| Setup::new(&master(), Kind::Proxy).cost(load, count).feeder));
+    let [few, many] =
+        [REPLICAS, 10 * REPLICAS].map(|count| repeat(|| Setup::new(&master(), Kind::Proxy).cost(load, count).feeder));
     let title = format!("CPU with {} replicas, {}", 10 * REPLICAS, load.describe());
-    vec![
-        Row::new(title, Unit::Seconds, many)
-            .other("a tenth", few)
-            .ratio_at_most(Base::Other, 10.0),
-    ]
+    vec![Row::new(title, Unit::Seconds, many).other("a tenth", few).ratio_at_most(Base::Other, 10.0)]
 }
 
 pub fn backlog() -> Vec<Row> {
@@ -40,10 +36,7 @@ pub fn backlog() -> Vec<Row> {
             LARGE.with_bytes(megabytes * 1_000_000).run(&master);
             let size = setup.settle().offset - from.offset;
             discard(&mut Link::resume(&setup.endpoint, &from), size);
-            Figures {
-                cpu: clock.seconds(),
-                restart: setup.proxy().time_restart(&master),
-            }
+            Figures { cpu: clock.seconds(), restart: setup.proxy().time_restart(&master) }
         };
         (0..runs()).map(run).collect()
     })
@@ -57,10 +50,7 @@ pub fn snapshot() -> Vec<Row> {
             let mut setup = Setup::new(&master, Kind::Proxy);
             Link::full_sync(&setup.endpoint);
             let cpu = CpuClock::from_birth(setup.feeder()).seconds();
-            Figures {
-                cpu,
-                restart: setup.proxy().time_restart(&master),
-            }
+            Figures { cpu, restart: setup.proxy().time_restart(&master) }
         };
         (0..runs()).map(run).collect()
     })
@@ -74,10 +64,7 @@ pub fn restart_with_full_backlog() -> Vec<Row> {
     let status = setup.proxy().wait_status("the status", |_| true);
     let size = status["backlog"]["size_bytes"].as_u64().expect("a size");
     let seconds = repeat(|| setup.proxy().time_restart(&master));
-    let title = format!(
-        "From a start to back on the master, with {} MiB of backlog",
-        size >> 20
-    );
+    let title = format!("From a start to back on the master, with {} MiB of backlog", size >> 20);
     vec![Row::new(title, Unit::Seconds, seconds).at_most(0.3)]
 }
 
@@ -88,19 +75,11 @@ fn rows(what: &str, measure: impl Fn(usize) -> Vec<Figures>) -> Vec<Row> {
     });
     let what = format!("{} MB of {what}", scaled(MEGABYTES[1]));
     vec![
-        Row::new(
-            format!("CPU to store and serve {what}"),
-            Unit::Seconds,
-            large.cpu,
-        )
-        .other("a tenth", small.cpu)
-        .ratio_at_most(Base::Other, 10.0),
-        Row::new(
-            format!("From a start to back on the master, with {what}"),
-            Unit::Seconds,
-            large.restart,
-        )
-        .other("a tenth", small.restart)
-        .excess_at_most(Base::Other, START_NOISE),
+        Row::new(format!("CPU to store and serve {what}"), Unit::Seconds, large.cpu)
+            .other("a tenth", small.cpu)
+            .ratio_at_most(Base::Other, 10.0),
+        Row::new(format!("From a start to back on the master, with {what}"), Unit::Seconds, large.restart)
+            .other("a tenth", small.restart)
+            .excess_at_most(Base::Other, START_NOISE),
     ]
 }

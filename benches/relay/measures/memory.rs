@@ -19,46 +19,31 @@ pub fn many_replicas() -> Vec<Row> {
 pub fn large_value() -> Vec<Row> {
     let size = scaled(400_000_000);
     let command = encode(&[b"SET", &b"large"[..], &vec![b'x'; size]]);
-    peak(
-        &format!("a value of {} MB", size / 1_000_000),
-        &master(),
-        |setup| {
-            let sinks = setup.attach(4);
-            let mut client = setup.master.client();
-            client.send(&command).expect("write the value");
-            assert_eq!(client.reply().expect("a reply"), Reply::Text("OK".into()));
-            sinks.wait_for(setup.settle().offset);
-        },
-    )
+    peak(&format!("a value of {} MB", size / 1_000_000), &master(), |setup| {
+        let sinks = setup.attach(4);
+        let mut client = setup.master.client();
+        client.send(&command).expect("write the value");
+        assert_eq!(client.reply().expect("a reply"), Reply::Text("OK".into()));
+        sinks.wait_for(setup.settle().offset);
+    })
 }
 
 pub fn large_snapshot() -> Vec<Row> {
     let master = master();
     fill_with_megabytes(&master, 2_000);
-    peak(
-        &format!("a snapshot of {} MB", scaled(2_000)),
-        &master,
-        |setup| {
-            let endpoint = &setup.endpoint;
-            thread::scope(|scope| {
-                for _ in 0..4 {
-                    scope.spawn(|| Link::full_sync(endpoint));
-                }
-            });
-        },
-    )
+    peak(&format!("a snapshot of {} MB", scaled(2_000)), &master, |setup| {
+        let endpoint = &setup.endpoint;
+        thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| Link::full_sync(endpoint));
+            }
+        });
+    })
 }
 
 fn peak(with: &str, master: &Server, work: impl FnOnce(&Setup)) -> Vec<Row> {
     let setup = Setup::new(master, Kind::Proxy);
     work(&setup);
     let bytes = setup.feeder().memory("VmHWM") as f64;
-    vec![
-        Row::new(
-            format!("Peak resident memory with {with}"),
-            Unit::Bytes,
-            bytes,
-        )
-        .at_most(64e6),
-    ]
+    vec![Row::new(format!("Peak resident memory with {with}"), Unit::Bytes, bytes).at_most(64e6)]
 }

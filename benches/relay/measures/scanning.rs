@@ -30,11 +30,7 @@ pub fn throughput() -> Vec<Row> {
             }
             (passes * stream.len()) as f64 / start.elapsed().as_secs_f64()
         });
-        Row::new(
-            format!("Scanner's throughput, SETs of {size} B"),
-            Unit::BytesPerSecond,
-            rate,
-        )
+        Row::new(format!("Scanner's throughput, SETs of {size} B"), Unit::BytesPerSecond, rate)
     };
     vec![row(100), row(16 * 1024)]
 }

@@ -16,18 +16,12 @@ use crate::setup::{NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
 pub fn fan_out() -> Vec<Row> {
     let dir = TempDir::with_prefix("psync-bench-").expect("create a directory");
     let (cert, key) = (dir.path().join("cert.pem"), dir.path().join("key.pem"));
-    let identity =
-        rcgen::generate_simple_self_signed(["localhost".to_owned()]).expect("make a certificate");
+    let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).expect("make a certificate");
     fs::write(&cert, identity.cert.pem()).expect("write the certificate");
     fs::write(&key, identity.signing_key.serialize_pem()).expect("write the key");
     let mut roots = RootCertStore::empty();
-    roots
-        .add(identity.cert.der().clone())
-        .expect("trust the certificate");
-    #[allow(
-        deprecated,
-        reason = "ring is the only provider that this package builds"
-    )]
+    roots.add(identity.cert.der().clone()).expect("trust the certificate");
+    #[allow(deprecated, reason = "ring is the only provider that this package builds")]
     let client = Arc::new(
         ClientConfig::builder_with_provider(ring::default_provider().into())
             .with_safe_default_protocol_versions()
@@ -39,25 +33,14 @@ pub fn fan_out() -> Vec<Row> {
     let binary = Binary::with_tls();
     let master = || Server::start_with(binary, &[NO_BUFFER_LIMIT]);
     let cost = |master: &Server, relay, port| {
-        let endpoint = Endpoint {
-            port,
-            tls: Some(Arc::clone(&client)),
-        };
-        Setup {
-            master,
-            relay,
-            endpoint,
-        }
-        .cost(PIPELINED, REPLICAS)
-        .feeder
+        let endpoint = Endpoint { port, tls: Some(Arc::clone(&client)) };
+        Setup { master, relay, endpoint }.cost(PIPELINED, REPLICAS).feeder
     };
 
     let of_cascade = repeat(|| {
         let (master, port) = (master(), Port::reserve());
-        let config = format!(
-            "tls-port {}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no",
-            port.number()
-        );
+        let config =
+            format!("tls-port {}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no", port.number());
         cost(&master, cascade(binary, &master, &[&config]), port.number())
     });
     let of_proxy = repeat(|| {
@@ -68,10 +51,7 @@ pub fn fan_out() -> Vec<Row> {
         cost(&master, Relay::Proxy(proxy), port)
     });
 
-    let title = format!(
-        "Relay's CPU, {REPLICAS} replicas over TLS, {}",
-        PIPELINED.describe()
-    );
+    let title = format!("Relay's CPU, {REPLICAS} replicas over TLS, {}", PIPELINED.describe());
     let row = Row::new(title, Unit::Seconds, of_proxy).cascade(binary.name(), of_cascade);
     vec![row.ratio_to(Base::Cascade)]
 }

@@ -44,9 +44,7 @@ pub fn cached_full_sync() -> Vec<Row> {
     let title = format!("Cached full sync of {} MB", size / 1_000_000);
     vec![
         Row::of(&title, Unit::Seconds, &whole).ratio_at_most(Base::Direct, 0.125),
-        Row::of(&title, Unit::Seconds, &whole)
-            .other("sendfile", median(bare))
-            .ratio_at_most(Base::Other, 1.5),
+        Row::of(&title, Unit::Seconds, &whole).other("sendfile", median(bare)).ratio_at_most(Base::Other, 1.5),
         Row::of(title + ", first byte", Unit::Seconds, &first_byte).at_most(0.010),
     ]
 }
@@ -66,10 +64,7 @@ pub fn cold_full_sync() -> Vec<Row> {
         assert_eq!(replica.keys(), master.keys());
         seconds
     });
-    let title = format!(
-        "Cold full sync of {} keys, Redis 8.2, until a real replica is online",
-        master.keys()
-    );
+    let title = format!("Cold full sync of {} keys, Redis 8.2, until a real replica is online", master.keys());
     vec![Row::of(title, Unit::Seconds, &samples).ratio_at_most(Base::Direct, 1.15)]
 }
 
@@ -94,8 +89,7 @@ pub fn catch_up() -> Vec<Row> {
 /// Seconds to move `size` bytes of the files to the same reader by `sendfile` alone.
 fn time_sendfile(paths: &[PathBuf], size: u64) -> f64 {
     let listener = TcpListener::bind(loopback(0)).expect("listen");
-    let mut reader =
-        TcpStream::connect(listener.local_addr().expect("an address")).expect("connect");
+    let mut reader = TcpStream::connect(listener.local_addr().expect("an address")).expect("connect");
     let (writer, _) = listener.accept().expect("accept");
     let start = Instant::now();
     thread::scope(|scope| {
@@ -103,9 +97,7 @@ fn time_sendfile(paths: &[PathBuf], size: u64) -> f64 {
             let mut left = size as usize;
             for path in paths {
                 let file = File::open(path).expect("open a file");
-                while let sent @ 1.. =
-                    rustix::fs::sendfile(&writer, &file, None, left).expect("sendfile")
-                {
+                while let sent @ 1.. = rustix::fs::sendfile(&writer, &file, None, left).expect("sendfile") {
                     left -= sent;
                 }
             }

@@ -19,33 +19,25 @@ pub enum Reply {
 impl Reply {
     #[track_caller]
     pub fn text(&self) -> &str {
-        let Self::Text(text) = self else {
-            panic!("expected text, got {self:?}")
-        };
+        let Self::Text(text) = self else { panic!("expected text, got {self:?}") };
         text
     }
 
     #[track_caller]
     pub fn error(&self) -> &str {
-        let Self::Error(text) = self else {
-            panic!("expected an error, got {self:?}")
-        };
+        let Self::Error(text) = self else { panic!("expected an error, got {self:?}") };
         text
     }
 
     #[track_caller]
     pub fn int(&self) -> i64 {
-        let Self::Int(number) = self else {
-            panic!("expected an integer, got {self:?}")
-        };
+        let Self::Int(number) = self else { panic!("expected an integer, got {self:?}") };
         *number
     }
 
     #[track_caller]
     pub fn array(&self) -> &[Self] {
-        let Self::Array(items) = self else {
-            panic!("expected an array, got {self:?}")
-        };
+        let Self::Array(items) = self else { panic!("expected an array, got {self:?}") };
         items
     }
 }
@@ -67,9 +59,7 @@ impl Client {
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(DEADLINE))?;
         socket.set_write_timeout(Some(DEADLINE))?;
-        Ok(Self {
-            stream: BufReader::new(socket),
-        })
+        Ok(Self { stream: BufReader::new(socket) })
     }
 
     /// An error reply is returned like any other.
@@ -85,10 +75,7 @@ impl Client {
     #[track_caller]
     pub fn run(&mut self, command: &[&str]) -> Reply {
         let reply = self.call(command);
-        assert!(
-            !matches!(reply, Reply::Error(_)),
-            "{command:?} failed: {reply:?}"
-        );
+        assert!(!matches!(reply, Reply::Error(_)), "{command:?} failed: {reply:?}");
         reply
     }
 
@@ -122,11 +109,7 @@ impl Client {
                 self.bytes(2)?;
                 Reply::Text(String::from_utf8_lossy(&bytes).into_owned())
             }
-            "*" => Reply::Array(
-                (0..length()?)
-                    .map(|_| self.reply())
-                    .collect::<io::Result<_>>()?,
-            ),
+            "*" => Reply::Array((0..length()?).map(|_| self.reply()).collect::<io::Result<_>>()?),
             _ => return Err(invalid()),
         })
     }
@@ -138,9 +121,7 @@ impl Client {
         if !line.ends_with(b"\n") {
             return Err(ErrorKind::UnexpectedEof.into());
         }
-        Ok(String::from_utf8_lossy(&line)
-            .trim_end_matches(['\r', '\n'])
-            .to_owned())
+        Ok(String::from_utf8_lossy(&line).trim_end_matches(['\r', '\n']).to_owned())
     }
 
     pub fn bytes(&mut self, count: usize) -> io::Result<Vec<u8>> {
@@ -151,15 +132,9 @@ impl Client {
 
     /// Whether the peer has hung up by now. It discards what has arrived.
     pub fn is_closed(&mut self) -> bool {
-        self.stream
-            .get_ref()
-            .set_nonblocking(true)
-            .expect("stop blocking");
+        self.stream.get_ref().set_nonblocking(true).expect("stop blocking");
         let end = io::copy(&mut self.stream, &mut io::sink());
-        self.stream
-            .get_ref()
-            .set_nonblocking(false)
-            .expect("block again");
+        self.stream.get_ref().set_nonblocking(false).expect("block again");
         !end.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 
@@ -168,11 +143,7 @@ impl Client {
     pub fn read_until_closed(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
         if let Err(error) = self.stream.read_to_end(&mut bytes) {
-            assert_eq!(
-                error.kind(),
-                ErrorKind::ConnectionReset,
-                "the peer did not hang up"
-            );
+            assert_eq!(error.kind(), ErrorKind::ConnectionReset, "the peer did not hang up");
         }
         bytes
     }
@@ -196,11 +167,7 @@ pub struct Info(pub BTreeMap<String, String>);
 impl Info {
     pub fn parse(text: &str) -> Self {
         let fields = text.lines().filter_map(|line| line.split_once(':'));
-        Self(
-            fields
-                .map(|(name, value)| (name.to_owned(), value.to_owned()))
-                .collect(),
-        )
+        Self(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
 
     /// Empty if there is no such field.
@@ -210,9 +177,7 @@ impl Info {
 
     #[track_caller]
     pub fn number(&self, field: &str) -> u64 {
-        let Ok(number) = self.text(field).parse() else {
-            panic!("no number {field} in {self:?}")
-        };
+        let Ok(number) = self.text(field).parse() else { panic!("no number {field} in {self:?}") };
         number
     }
 }

@@ -31,19 +31,13 @@ struct Shared {
 impl Load {
     /// Returns once the first writes are in.
     pub fn start(master: &Server) -> Self {
-        let shared = Arc::new(Shared {
-            port: master.port().into(),
-            ..Shared::default()
-        });
+        let shared = Arc::new(Shared { port: master.port().into(), ..Shared::default() });
         let password = master.password().map(str::to_owned);
         let thread = thread::spawn({
             let shared = Arc::clone(&shared);
             move || write_until_stopped(&shared, password.as_deref())
         });
-        let load = Self {
-            shared,
-            thread: Some(thread),
-        };
+        let load = Self { shared, thread: Some(thread) };
         load.advance(1);
         load
     }
@@ -68,11 +62,7 @@ impl Load {
     /// Returns once the last write is answered.
     pub fn stop(mut self) {
         self.shared.stop.store(true, Relaxed);
-        self.thread
-            .take()
-            .expect("not joined yet")
-            .join()
-            .expect("the load thread");
+        self.thread.take().expect("not joined yet").join().expect("the load thread");
     }
 }
 

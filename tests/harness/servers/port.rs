@@ -18,10 +18,7 @@ pub struct Port {
 
 impl Port {
     pub fn reserve() -> Self {
-        CANDIDATES
-            .filter_map(|_| Self::try_reserve(fastrand::u16(CANDIDATES)))
-            .next()
-            .expect("no free port")
+        CANDIDATES.filter_map(|_| Self::try_reserve(fastrand::u16(CANDIDATES))).next().expect("no free port")
     }
 
     pub fn number(&self) -> u16 {
@@ -34,10 +31,7 @@ impl Port {
         let probe = Socket::new(Domain::IPV4, Type::STREAM, None).ok()?;
         probe.set_reuse_address(true).ok()?;
         probe.bind(&loopback(number).into()).ok()?;
-        Some(Self {
-            number,
-            _reservation: reservation,
-        })
+        Some(Self { number, _reservation: reservation })
     }
 }
 

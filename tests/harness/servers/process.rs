@@ -19,22 +19,9 @@ impl Process {
     }
 
     pub fn spawn_split(command: &mut Command, stdout: &Path, stderr: &Path) -> Self {
-        let open = |path| {
-            File::options()
-                .create(true)
-                .append(true)
-                .open(path)
-                .expect("open a log")
-        };
-        command
-            .stdin(Stdio::null())
-            .stdout(open(stdout))
-            .stderr(open(stderr));
-        Self(
-            command
-                .spawn()
-                .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")),
-        )
+        let open = |path| File::options().create(true).append(true).open(path).expect("open a log");
+        command.stdin(Stdio::null()).stdout(open(stdout)).stderr(open(stderr));
+        Self(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")))
     }
 
     pub fn pid(&self) -> u32 {
@@ -48,11 +35,9 @@ impl Process {
     /// Stops the process, and returns once it has stopped.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
-        wait_for("the process to stop", || {
-            match stat_field(self.pid(), STATE) {
-                Some(state) if state == "T" => Ok(()),
-                other => Err(other),
-            }
+        wait_for("the process to stop", || match stat_field(self.pid(), STATE) {
+            Some(state) if state == "T" => Ok(()),
+            other => Err(other),
         });
     }
 
@@ -66,20 +51,14 @@ impl Process {
 
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
-        wait_for("the process to exit", || {
-            self.exited().ok_or("still running")
-        })
+        wait_for("the process to exit", || self.exited().ok_or("still running"))
     }
 
     /// A figure in kB from `/proc/PID/status`, such as `VmRSS` or `VmHWM`, in bytes.
     pub fn memory(&self, field: &str) -> u64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("read /proc");
-        let value = status
-            .lines()
-            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        let kilobytes =
-            value.and_then(|text| text.trim_end_matches("kB").trim().parse::<u64>().ok());
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("read /proc");
+        let value = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        let kilobytes = value.and_then(|text| text.trim_end_matches("kB").trim().parse::<u64>().ok());
         kilobytes.unwrap_or_else(|| panic!("no {field} for the process")) * 1024
     }
 
@@ -115,11 +94,7 @@ const PARENT: usize = 1;
 
 fn stat_field(pid: u32, position: usize) -> Option<String> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    stat.rsplit_once(')')?
-        .1
-        .split_whitespace()
-        .nth(position)
-        .map(str::to_owned)
+    stat.rsplit_once(')')?.1.split_whitespace().nth(position).map(str::to_owned)
 }
 
 pub fn read_log(path: &Path) -> String {
@@ -131,9 +106,6 @@ pub fn print_log_on_failure(title: &str, path: &Path, lines: usize) {
     if std::thread::panicking() {
         let log = read_log(path);
         let all: Vec<_> = log.lines().collect();
-        eprintln!(
-            "---- {title} ----\n{}",
-            all[all.len().saturating_sub(lines)..].join("\n")
-        );
+        eprintln!("---- {title} ----\n{}", all[all.len().saturating_sub(lines)..].join("\n"));
     }
 }

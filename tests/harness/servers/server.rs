@@ -62,19 +62,8 @@ impl Server {
     fn create(binary: &'static Binary, sentinel: bool, config: &[&str]) -> Self {
         let dir = TempDir::with_prefix("psync-server-").expect("create a directory");
         let port = Port::reserve();
-        let mut server = Self {
-            process: None,
-            binary,
-            sentinel,
-            password: None,
-            port,
-            dir,
-        };
-        let place = format!(
-            "bind 127.0.0.1\nport {}\ndir {:?}\n",
-            server.port(),
-            server.dir()
-        );
+        let mut server = Self { process: None, binary, sentinel, password: None, port, dir };
+        let place = format!("bind 127.0.0.1\nport {}\ndir {:?}\n", server.port(), server.dir());
         fs::write(server.config_path(), place).expect("write the config");
         server.restart_with(config);
         server
@@ -85,9 +74,7 @@ impl Server {
     pub fn restart(&mut self) {
         self.kill();
         let mut command = Command::new(&self.binary.path);
-        command
-            .arg(self.config_path())
-            .args(self.sentinel.then_some("--sentinel"));
+        command.arg(self.config_path()).args(self.sentinel.then_some("--sentinel"));
         let mut process = Process::spawn(&mut command, &self.log_path());
         wait_for("the server to start", || {
             assert_eq!(process.exited(), None, "the server did not start");
@@ -100,10 +87,7 @@ impl Server {
     pub fn restart_with(&mut self, config: &[&str]) {
         let text = fs::read_to_string(self.config_path()).expect("read the config");
         fs::write(self.config_path(), text + &config.join("\n") + "\n").expect("write the config");
-        if let Some(password) = config
-            .iter()
-            .find_map(|line| line.strip_prefix("requirepass "))
-        {
+        if let Some(password) = config.iter().find_map(|line| line.strip_prefix("requirepass ")) {
             self.password = Some(password.to_owned());
         }
         self.restart();
@@ -228,13 +212,7 @@ impl Server {
 
     /// Keys in all databases.
     pub fn keys(&self) -> u64 {
-        let count = |line: &String| {
-            line.strip_prefix("keys=")?
-                .split(',')
-                .next()?
-                .parse::<u64>()
-                .ok()
-        };
+        let count = |line: &String| line.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok();
         self.info().0.values().filter_map(count).sum()
     }
 
@@ -262,9 +240,7 @@ impl Server {
     /// Counters among the values keep a lost or repeated stretch from going unnoticed.
     pub fn churn(&self, db: u8, bytes: usize) {
         const SIZE: usize = 8 * 1024;
-        self.write_values(db, bytes.div_ceil(SIZE), SIZE, |n| {
-            format!("churn:{}", n % 16)
-        });
+        self.write_values(db, bytes.div_ceil(SIZE), SIZE, |n| format!("churn:{}", n % 16));
     }
 
     fn write_values(&self, db: u8, count: usize, size: usize, key: impl Fn(usize) -> String) {
@@ -278,10 +254,7 @@ impl Server {
             let mut commands: Vec<_> = (first..count.min(first + batch)).map(set).collect();
             commands.push(encode(&["INCR", "batches"]));
             for reply in client.pipeline(&commands).expect("write to the server") {
-                assert!(
-                    !matches!(reply, Reply::Error(_)),
-                    "a write failed: {reply:?}"
-                );
+                assert!(!matches!(reply, Reply::Error(_)), "a write failed: {reply:?}");
             }
         }
     }
@@ -289,17 +262,10 @@ impl Server {
     /// Id, offset and digest. An error while the server is away or loading.
     fn state(&self) -> io::Result<(String, String, Reply)> {
         let mut client = self.try_client()?;
-        match (
-            client.try_call(&["INFO"])?,
-            client.try_call(&["DEBUG", "DIGEST"])?,
-        ) {
+        match (client.try_call(&["INFO"])?, client.try_call(&["DEBUG", "DIGEST"])?) {
             (Reply::Text(info), digest @ Reply::Text(_)) => {
                 let info = Info::parse(&info);
-                Ok((
-                    info.text("master_replid"),
-                    info.text("master_repl_offset"),
-                    digest,
-                ))
+                Ok((info.text("master_replid"), info.text("master_repl_offset"), digest))
             }
             (_, refusal) => Err(io::Error::other(format!("{refusal:?}"))),
         }
@@ -334,18 +300,13 @@ pub(super) fn log_in(port: u16, password: Option<&str>) -> io::Result<Client> {
 #[track_caller]
 pub fn converged<'a>(master: &Server, replicas: impl IntoIterator<Item = &'a Server>) {
     for replica in replicas {
-        wait_for(
-            &format!("the replica on port {} to converge", replica.port()),
-            || {
-                let (wanted, seen) = (master.state()?, replica.state()?);
-                if seen == wanted && replica.link_up() {
-                    return Ok(());
-                }
-                let link = replica.info().text("master_link_status");
-                Err(io::Error::other(format!(
-                    "master {wanted:?}, replica {seen:?}, link {link}"
-                )))
-            },
-        );
+        wait_for(&format!("the replica on port {} to converge", replica.port()), || {
+            let (wanted, seen) = (master.state()?, replica.state()?);
+            if seen == wanted && replica.link_up() {
+                return Ok(());
+            }
+            let link = replica.info().text("master_link_status");
+            Err(io::Error::other(format!("master {wanted:?}, replica {seen:?}, link {link}")))
+        });
     }
 }

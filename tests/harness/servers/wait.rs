@@ -30,11 +30,7 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 #[track_caller]
-pub fn wait_eq<T: PartialEq<U> + Debug, U: Debug>(
-    what: &str,
-    wanted: U,
-    mut read: impl FnMut() -> T,
-) {
+pub fn wait_eq<T: PartialEq<U> + Debug, U: Debug>(what: &str, wanted: U, mut read: impl FnMut() -> T) {
     wait_for(&format!("{what} to be {wanted:?}"), || {
         let seen = read();
         if seen == wanted { Ok(()) } else { Err(seen) }
@@ -46,11 +42,7 @@ pub fn wait_eq<T: PartialEq<U> + Debug, U: Debug>(
 pub fn holds_for(what: &str, period: Duration, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while start.elapsed() < period {
-        assert!(
-            condition(),
-            "{what}: no longer so after {:?}",
-            start.elapsed()
-        );
+        assert!(condition(), "{what}: no longer so after {:?}", start.elapsed());
         sleep(POLL);
     }
 }
