@@ -21,6 +21,7 @@ mod reload;
 mod replication;
 mod restore;
 mod rewind;
+mod rollback;
 mod sentinel;
 mod shutdown;
 mod slow_syncs;

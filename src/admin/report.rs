@@ -13,7 +13,7 @@ use crate::store::{Standing, View};
 pub fn status(downstream: &Downstream) -> Status {
     let bridge = &downstream.bridge;
     let (view, settings, fetcher) = (bridge.store.view(), bridge.settings(), bridge.demand.fetcher().borrow().clone());
-    let config = &settings.config;
+    let (config, memo) = (&settings.config, bridge.store.memo());
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: bridge.started.elapsed().as_secs(),
@@ -58,7 +58,8 @@ pub fn status(downstream: &Downstream) -> Status {
         guard: GuardStatus {
             mode: if config.guard.mode == GuardMode::Hold { "hold" } else { "follow" }.into(),
             holding: bridge.holding(),
-            last_keys: bridge.store.memo().keys,
+            last_keys: memo.keys,
+            master_gone_back: bridge.link.info().is_some_and(|info| memo.gone_back == Some(info.run_id.clone())),
         },
         replicas: downstream.registry.list().iter().map(|found| replica(downstream, found, view.head)).collect(),
     }

@@ -111,6 +111,8 @@ pub struct GuardStatus {
     pub holding: Option<String>,
     /// The master's key count when it was last seen on this history.
     pub last_keys: Option<u64>,
+    /// The master has gone back in time under the same id, so its offset says nothing about its data.
+    pub master_gone_back: bool,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

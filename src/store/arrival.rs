@@ -168,7 +168,10 @@ impl Arrival {
         let (writer, check) =
             self.berth.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
 
-        writer.proof().into_iter().for_each(|proof| store.proofs.add(FileName::Snapshot(self.berth.tag), proof));
+        writer
+            .proof()
+            .into_iter()
+            .for_each(|proof| store.proofs.add_written(FileName::Snapshot(self.berth.tag), proof));
 
         if let Some(snapshot) = &self.berth.snapshot {
             snapshot.progress.send_modify(|progress| progress.len = self.len);

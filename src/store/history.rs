@@ -16,16 +16,22 @@ pub struct History {
     eras: Vec<Position>,
     /// Ids that share nothing with this history, but are no surprise.
     unrelated: Vec<ReplId>,
+    /// Where a branch ended that a master gave up while it kept the id. Up to there, that id names two streams.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    abandoned: Vec<Position>,
 }
 
 impl History {
     pub fn new(id: ReplId) -> Self {
-        Self { id, eras: Vec::new(), unrelated: Vec::new() }
+        Self { id, eras: Vec::new(), unrelated: Vec::new(), abandoned: Vec::new() }
     }
 
     /// A history that starts afresh, and remembers only having seen this one's ids.
-    pub fn replaced_by(&self, id: ReplId) -> Self {
-        let mut next = Self::new(id);
+    /// `left_at` is this one's head, if the master has given up some of it.
+    pub fn replaced_by(&self, id: ReplId, left_at: Option<Offset>) -> Self {
+        let left = self.shared_until(id).zip(left_at).map(|(end, head)| Position { id, offset: end.min(head) });
+        let abandoned = left.into_iter().chain(self.abandoned.iter().copied()).take(MAX_IDS).collect();
+        let mut next = Self { abandoned, ..Self::new(id) };
         let ids = self.unrelated.iter().rev().copied().chain(self.eras.iter().rev().map(|era| era.id));
         ids.chain([self.id]).for_each(|id| next.note_unrelated(id));
         next
@@ -56,6 +62,11 @@ impl History {
 
     pub fn holds(&self, position: Position) -> bool {
         self.shared_until(position.id).is_some_and(|end| position.offset <= end)
+    }
+
+    /// True if a server at `position` may have got there on an abandoned branch.
+    pub fn is_ambiguous(&self, position: Position) -> bool {
+        self.abandoned.iter().any(|end| end.id == position.id && position.offset <= end.offset)
     }
 
     pub fn has_seen(&self, id: ReplId) -> bool {
@@ -118,8 +129,18 @@ mod tests {
 
     #[test]
     fn a_new_history_shares_nothing_but_knows_the_old_ids() {
-        let history = a_then_b_at_1000().replaced_by(ReplId::of('c'));
+        let history = a_then_b_at_1000().replaced_by(ReplId::of('c'), None);
         assert!(!history.holds(Position::of('a', 0)));
         assert!(history.has_seen(ReplId::of('a')) && history.has_seen(ReplId::of('b')));
+    }
+
+    #[test]
+    fn an_id_that_starts_over_is_ambiguous_as_far_as_it_had_come() {
+        let restarted = |id| a_then_b_at_1000().replaced_by(ReplId::of(id), Some(Offset::new(2000)));
+        for (id, end) in [('a', 1000), ('b', 2000)] {
+            assert!(restarted(id).is_ambiguous(Position::of(id, end)));
+            assert!(!restarted(id).is_ambiguous(Position::of(id, end + 1)));
+        }
+        assert!(!a_then_b_at_1000().replaced_by(ReplId::of('b'), None).is_ambiguous(Position::of('b', 0)));
     }
 }

@@ -42,7 +42,7 @@ fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, State>, manifest: Opt
     let (saved, setback_over) = MutexGuard::unlocked(state, || {
         let saved = manifest.map_or(Ok(()), |manifest| manifest.save(&store.dir));
         // Also after a failed save: the disk may be full of them.
-        unread.iter().for_each(|snapshot| snapshot.file().remove(&store.dir));
+        unread.iter().for_each(|snapshot| store.remove(snapshot.file()));
         (saved, setback.is_some_and(|setback| setback.is_over(&store.dir)))
     });
     if !superseded.is_empty() {

@@ -45,6 +45,7 @@ pub use recovery::OpenError;
 pub use scrub::verify;
 pub use snapshot::{Progress, Snapshot, Stage, Standing};
 pub use state::Epoch;
+pub use tail::RECEIVE_BUFFER;
 pub use view::View;
 
 use crate::clock::Timestamp;
@@ -190,9 +191,10 @@ impl Store {
         }
     }
 
-    /// Forgets a command or transaction that the link did not finish.
-    pub fn drop_unfinished(&self) {
+    /// Forgets a command or transaction that the link did not finish, and lets go of the link's buffer.
+    pub fn end_link(&self) {
         let mut state = self.state.lock();
+        state.tail.release_buffer();
         let resume = state.tail.resume();
         if resume < state.tail.head() {
             state.cut(resume);
@@ -224,6 +226,11 @@ impl Store {
             error!(%file, cause, "found damage in the data directory; that part will not be served");
         }
         news
+    }
+
+    fn remove(&self, file: FileName) {
+        file.remove(&self.dir);
+        self.proofs.forget(file);
     }
 
     fn settle(&self, state: &mut State) {

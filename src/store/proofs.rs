@@ -44,32 +44,58 @@ impl Proof {
     fn holds(&self, stamp: Stamp) -> bool {
         self.stamp == stamp && self.since.elapsed() < LIFETIME
     }
+
+    fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
 }
 
 #[derive(Default)]
-pub struct Proofs(Mutex<HashMap<FileName, Proof>>);
+pub struct Proofs(Mutex<HashMap<FileName, Entry>>);
+
+struct Entry {
+    proof: Proof,
+    /// Some of the file has left the page cache, so its writer can no longer vouch for the whole.
+    evicted: bool,
+}
 
 impl Proofs {
+    pub fn add_written(&self, name: FileName, new: Proof) {
+        self.add(name, new, |entry| !entry.evicted);
+    }
+
+    pub fn add_verified(&self, name: FileName, new: Proof) {
+        self.add(name, new, |_| true);
+    }
+
     /// Keeps one range for each file: the two joined if they touch, otherwise the longer.
-    pub fn add(&self, name: FileName, new: Proof) {
-        let mut proofs = self.0.lock();
-        match proofs.get_mut(&name).filter(|old| old.holds(new.stamp)) {
-            Some(old) if new.range.start <= old.range.end && old.range.start <= new.range.end => {
+    fn add(&self, name: FileName, new: Proof, admits: fn(&Entry) -> bool) {
+        let mut entries = self.0.lock();
+        match entries.get_mut(&name) {
+            Some(entry) if !admits(entry) => {}
+            Some(Entry { proof: old, .. }) if !old.holds(new.stamp) || old.range.is_empty() => *old = new,
+            Some(Entry { proof: old, .. }) if new.range.start <= old.range.end && old.range.start <= new.range.end => {
                 old.range = old.range.start.min(new.range.start)..old.range.end.max(new.range.end);
                 old.since = old.since.min(new.since);
             }
-            Some(old) if old.range.end - old.range.start >= new.range.end - new.range.start => {}
-            _ => {
-                if proofs.insert(name, new).is_none() {
-                    proofs.retain(|_, proof| proof.since.elapsed() < LIFETIME);
-                }
+            Some(Entry { proof: old, .. }) if old.len() < new.len() => *old = new,
+            Some(_) => {}
+            None => {
+                // A reader can add a file just after it was forgotten.
+                entries.retain(|_, entry| entry.proof.since.elapsed() < LIFETIME);
+                entries.insert(name, Entry { proof: new, evicted: false });
             }
         }
     }
 
+    pub fn forget(&self, name: FileName) {
+        self.0.lock().remove(&name);
+    }
+
     pub fn cover(&self, name: FileName, file: &File, stamp: Stamp, range: &Range<u64>) -> bool {
-        let covers =
-            |proof: &Proof| proof.holds(stamp) && proof.range.start <= range.start && range.end <= proof.range.end;
+        let covers = |Entry { proof, .. }: &Entry| {
+            proof.holds(stamp) && proof.range.start <= range.start && range.end <= proof.range.end
+        };
         if !self.0.lock().get(&name).is_some_and(covers) {
             return false;
         }
@@ -77,9 +103,15 @@ impl Proofs {
         let is_cached = |at| preadv2(file, &mut [IoSliceMut::new(&mut [0])], at, ReadWriteFlags::NOWAIT) == Ok(1);
         let cached = is_cached(range.start) && is_cached(range.end - 1);
         if !cached {
-            self.0.lock().remove(&name);
+            self.note_evicted(name);
         }
         cached
+    }
+
+    fn note_evicted(&self, name: FileName) {
+        if let Some(entry) = self.0.lock().get_mut(&name) {
+            (entry.proof.range, entry.evicted) = (0..0, true);
+        }
     }
 }
 
@@ -97,12 +129,24 @@ mod tests {
         file.write_all_at(&[0; 100], 0).unwrap();
         let stamp = Stamp::of(&file).unwrap();
         for range in [0..10, 10..30, 50..60] {
-            proofs.add(name, Proof { stamp, range, since: Instant::now() });
+            proofs.add_verified(name, Proof { stamp, range, since: Instant::now() });
         }
-        assert_eq!(proofs.0.lock()[&name].range, 0..30);
+        assert_eq!(proofs.0.lock()[&name].proof.range, 0..30);
         assert!(!proofs.cover(name, &file, stamp, &(20..31)));
 
         file.write_all_at(&[1], 100).unwrap();
         assert!(!proofs.cover(name, &file, Stamp::of(&file).unwrap(), &(0..30)));
+    }
+
+    #[test]
+    fn a_writer_cannot_vouch_again_for_a_file_that_left_the_cache() {
+        let (name, proofs) = (FileName::Snapshot(Tag::random()), Proofs::default());
+        let stamp = Stamp::of(&tempfile::tempfile().unwrap()).unwrap();
+        let proof = |range| Proof { stamp, range, since: Instant::now() };
+        proofs.add_written(name, proof(0..100));
+        proofs.note_evicted(name);
+        proofs.add_verified(name, proof(10..20));
+        proofs.add_written(name, proof(0..200));
+        assert_eq!(proofs.0.lock()[&name].proof.range, 10..20);
     }
 }

@@ -130,6 +130,6 @@ fn prove(store: &Store, name: FileName, reader: &BlockReader, range: Range<u64>)
         return Ok(range.end);
     }
     let end = SCRATCH.with_borrow_mut(|scratch| reader.verify(range.clone(), scratch))?;
-    store.proofs.add(name, Proof { stamp, range: range.start..end, since });
+    store.proofs.add_verified(name, Proof { stamp, range: range.start..end, since });
     Ok(end)
 }

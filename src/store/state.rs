@@ -151,8 +151,9 @@ impl State {
 
     /// Replaces the history with one that begins at `position`.
     pub fn found(&mut self, Position { id, offset }: Position) {
-        self.history =
-            Some(Arc::new(self.history.as_ref().map_or_else(|| History::new(id), |old| old.replaced_by(id))));
+        let left_at = self.memo.gone_back.take().map(|_| self.tail.head());
+        let successor = self.history.as_ref().map(|old| old.replaced_by(id, left_at));
+        self.history = Some(Arc::new(successor.unwrap_or_else(|| History::new(id))));
         self.epoch.0 += 1;
         self.generation = self.generation.next();
         self.tail = Tail::empty_at(offset);

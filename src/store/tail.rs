@@ -6,6 +6,8 @@ use bytes::Bytes;
 
 use crate::protocol::Offset;
 
+/// Chunks are slices of buffers of at most this size.
+pub const RECEIVE_BUFFER: usize = 256 * 1024;
 /// What a chunk costs beside its bytes: its slot in a queue that may be half empty.
 const CHUNK_OVERHEAD: u64 = 2 * size_of::<Chunk>() as u64;
 
@@ -33,6 +35,8 @@ pub struct Tail {
     head: Offset,
     resume: Offset,
     cost: u64,
+    /// Bytes pushed since the last `release_buffer`.
+    lent: usize,
 }
 
 impl Tail {
@@ -60,9 +64,18 @@ impl Tail {
     pub fn push(&mut self, bytes: Bytes, boundary: Option<usize>) {
         self.resume = boundary.map_or(self.resume, |len| self.head + len as u64);
         self.head = self.head + bytes.len() as u64;
+        self.lent = self.lent.saturating_add(bytes.len());
         let chunk = Chunk { bytes, end: self.head, resume: self.resume };
         self.cost += chunk.cost();
         self.chunks.push_back(chunk);
+    }
+
+    /// Copies the newest chunks out of a buffer that will not be filled. Its unused rest is not in `cost`.
+    pub fn release_buffer(&mut self) {
+        let from = self.head.back(std::mem::take(&mut self.lent).min(RECEIVE_BUFFER) as u64);
+        for chunk in self.chunks.iter_mut().rev().take_while(|chunk| chunk.end > from) {
+            chunk.bytes = Bytes::copy_from_slice(&chunk.bytes);
+        }
     }
 
     /// Drops the oldest chunks down to `limit`, but none that reaches past `keep_after`.
@@ -129,6 +142,17 @@ mod tests {
 
         tail.cut(Offset::new(50));
         assert_eq!((tail.start(), tail.head(), tail.cost()), (Offset::new(50), Offset::new(50), 0));
+    }
+
+    #[test]
+    fn a_link_that_has_ended_pins_no_buffer() {
+        let (mut tail, buffer) = (tail(), Bytes::from(vec![b'x'; 1000]));
+        tail.push(buffer.slice(..2), None);
+        tail.push(buffer.slice(2..3), None);
+        assert!(!buffer.is_unique());
+        tail.release_buffer();
+        assert!(buffer.is_unique());
+        assert_eq!(read(&tail, 100), b"abcdefghxxx");
     }
 
     #[test]

@@ -58,7 +58,7 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
                 let fork = Offset::new(boundaries[boundaries.len() - 1] as u64);
                 store.switch(fork, ReplId::random(), Position { id: store.view().history.unwrap().id(), offset: fork });
             } else if action == 1 {
-                store.drop_unfinished();
+                store.end_link();
             } else {
                 threads.close();
                 drop(store);

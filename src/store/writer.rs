@@ -69,7 +69,7 @@ impl Writer<'_> {
             state.disk.unsynced.remove(&file);
             unlocked(state, || {
                 self.open.take_if(|(open, _)| *open == file);
-                file.remove(&self.store.dir);
+                self.store.remove(file);
             });
             if state.is_congested() {
                 return;
@@ -115,7 +115,7 @@ impl Writer<'_> {
             _ => BlockWriter::create(&self.store.dir, file)?,
         };
         writer.append(pieces, resume)?;
-        writer.proof().into_iter().for_each(|proof| self.store.proofs.add(file, proof));
+        writer.proof().into_iter().for_each(|proof| self.store.proofs.add_written(file, proof));
         self.open = Some((file, writer));
         Ok(())
     }

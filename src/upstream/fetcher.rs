@@ -81,13 +81,14 @@ pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>)
         } else if let Some(trigger) = fetcher.trigger().filter(|_| handed_over.is_empty()) {
             bridge.demand.report(|fetcher| fetcher.running = true);
             fetcher.cost_a_fork = false;
+            let epoch = bridge.store.view().epoch;
             let mut phases = bridge.link.phases();
             let result = tokio::select! {
                 result = fetcher.fetch(trigger) => result,
                 _ = phases.wait_for(|phase| *phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
             };
             let pause = fetcher.pause_after(trigger, result.is_ok());
-            fetcher.finish(result, pause);
+            fetcher.finish(result, pause.map(|pause| (Instant::now() + pause, epoch)));
         }
     }
 }
@@ -143,7 +144,13 @@ impl Fetcher {
         let floor = floor(trigger, &bridge.store.view(), &settings.config.snapshot);
         debug!(?trigger, %floor, "looking for a snapshot");
 
-        let on_history = |position| bridge.store.view().holds(position);
+        let on_history = |position| {
+            bridge
+                .store
+                .view()
+                .history
+                .is_some_and(|history| history.holds(position) && !history.is_ambiguous(position))
+        };
         let terms = Terms { on_history: &on_history, floor, master: bridge.store.memo().server };
         let mut candidates = self.donors.candidates(&bridge).await.into_iter();
         let mut berth = bridge.store.berth(Purpose::Refresh).await?;
@@ -173,7 +180,7 @@ impl Fetcher {
         };
         let mut client = Client::beside_link(&bridge, peer).await?;
         client.introduce(&bridge, Errand::Snapshot(floor)).await?;
-        if client.info().await?.is_some_and(|info| info.loading || !on_history(info.position)) {
+        if client.info().await?.is_some_and(|info| info.loading || !bridge.store.view().holds(info.position)) {
             return Err(UpstreamError::Unfit("the master has left the proxy's history"));
         }
         info!(reason = trigger.reason(), "asking the master for a snapshot");
@@ -203,8 +210,8 @@ impl Fetcher {
         pause.filter(|_| self.bridge.demand.wanted().is_some())
     }
 
-    fn finish(&mut self, result: Result<(), UpstreamError>, pause: Option<Duration>) {
-        self.paused = pause.map(|pause| (Instant::now() + pause, self.bridge.store.view().epoch));
+    fn finish(&mut self, result: Result<(), UpstreamError>, pause: Option<(Instant, Epoch)>) {
+        self.paused = pause;
         let error = result.err().map(|error| error.to_string());
         let repeated = !self.cost_a_fork && self.bridge.demand.fetcher().borrow().last_error == error;
         if let Some(reason) = error.as_ref().filter(|_| !repeated) {

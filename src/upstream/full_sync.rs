@@ -22,7 +22,7 @@ pub struct FullSync {
     bridge: Arc<Bridge>,
     hand_over: mpsc::Sender<Transfer>,
     donors: Donors,
-    /// A donor failed after it had begun, so the next try goes to the master.
+    /// The next try goes to the master, as after a donor that failed once it had begun.
     skip_donors: bool,
     backoff: Backoff,
     last_fork: Option<Fork>,
@@ -55,6 +55,10 @@ impl FullSync {
             self.backoff.reset();
         }
         self.last_fork = Some(Fork { run_id: run_id(info).into(), retry_at: None });
+    }
+
+    pub fn skip_donors(&mut self) {
+        self.skip_donors = true;
     }
 
     pub fn resumed(&mut self) {

@@ -10,9 +10,8 @@ use super::client::Client;
 use super::error::UpstreamError;
 use crate::net::{Pause, Stream};
 use crate::protocol::Scanner;
-use crate::store::Piece;
+use crate::store::{Piece, RECEIVE_BUFFER};
 
-const BUFFER: usize = 256 * 1024;
 /// Larger batches save nothing more, and fall out of the processor's cache while they are fanned out.
 const MAX_BATCH: usize = 1024 * 1024;
 /// The longest that the socket goes unread, and so the longest that a first GETACK can go unnoticed.
@@ -59,11 +58,11 @@ impl Gatherer {
             }
             if self.batch.len == 0 && (early.is_zero() || !self.busy) {
                 self.busy = false;
-                master.inbox.fill(&mut master.stream, BUFFER).await?;
+                master.inbox.fill(&mut master.stream, RECEIVE_BUFFER).await?;
             } else if now < self.watchful_until {
                 tokio::select! {
                     biased;
-                    read = master.inbox.fill(&mut master.stream, BUFFER) => read?,
+                    read = master.inbox.fill(&mut master.stream, RECEIVE_BUFFER) => read?,
                     waited = self.pause.wait(early) => waited?,
                 }
             } else {
@@ -125,7 +124,7 @@ impl Batch {
 
 /// Reads only if that takes no waiting.
 async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
-    let mut read = pin!(master.inbox.fill(&mut master.stream, BUFFER));
+    let mut read = pin!(master.inbox.fill(&mut master.stream, RECEIVE_BUFFER));
     poll_fn(|cx| match read.as_mut().poll(cx) {
         Poll::Ready(result) => Poll::Ready(result.map(|()| true)),
         Poll::Pending => Poll::Ready(Ok(false)),

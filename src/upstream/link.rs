@@ -12,12 +12,12 @@ use super::client::{Client, ClientError, Errand};
 use super::error::UpstreamError;
 use super::full_sync::FullSync;
 use super::guard::Guard;
-use super::plan::{Plan, bytes_lost, plan};
+use super::plan::{Plan, bytes_lost, has_gone_back, plan};
 use super::transfer::Transfer;
 use super::{probe, relay};
 use crate::bridge::{Bridge, Phase, SyncKind};
 use crate::config::Address;
-use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId};
+use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
 use crate::store::View;
 
 /// A link that lasted this long ended for a new reason.
@@ -54,7 +54,7 @@ pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
             _ = addresses.changed() => (Err(UpstreamError::Unfit("the master has moved")), true),
         };
         let uptime = bridge.link.phase().is_up().then(|| bridge.link.phase_age());
-        bridge.store.drop_unfinished();
+        bridge.store.end_link();
         follower.full_sync.link_ended(uptime);
         report(&bridge, &address, error);
         let was_up_before = std::mem::replace(&mut came_up, uptime.is_some());
@@ -114,7 +114,7 @@ impl Follower {
         let kind = self.sync(&mut master, info.as_ref()).await?;
         self.refused_to_resume = false;
         bridge.store.update_memo(|memo| {
-            (memo.hold, memo.accepted) = (None, None);
+            (memo.hold, memo.accepted, memo.gone_back) = (None, None, None);
             (memo.server, memo.keys) = info.as_ref().map_or((None, None), |info| (info.server, info.keys));
         });
         bridge.counters.upstream_sync(kind).inc();
@@ -136,6 +136,12 @@ impl Follower {
         let plan = plan(view.history.as_deref(), view.resume, info);
         if let Plan::Wait(reason) = plan {
             return Err(UpstreamError::NotYet(reason));
+        }
+        if let Some(info) = info.filter(|info| self.has_gone_back(&view, info)) {
+            self.guard.judge(&self.bridge, info, None)?;
+            // Donors may be on the branch that it left.
+            self.full_sync.skip_donors();
+            return self.full_sync.run(master, Some(info), "the master has gone back in time under the same id").await;
         }
         let lost = view.history.as_ref().zip(info).and_then(|(history, info)| bytes_lost(history, view.resume, info));
         match (&view.history, info) {
@@ -162,7 +168,13 @@ impl Follower {
                 self.refused_to_resume = true;
                 self.full_sync.forked(info);
                 if view.holds(position) && position.offset < view.resume {
-                    return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
+                    // A proxy that has our offset and still refuses knows that we are on an abandoned branch.
+                    let knows =
+                        |info: &&Info| matches!(info.role, Role::Proxy { .. }) && info.position.offset >= view.resume;
+                    let Some(info) = info.filter(knows) else {
+                        return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
+                    };
+                    self.bridge.store.update_memo(|memo| memo.gone_back = Some(info.run_id.clone()));
                 }
                 match info {
                     // The guard has judged another history than the one on offer.
@@ -175,6 +187,16 @@ impl Follower {
                 self.full_sync.take_unasked(master, position, berth).await
             }
         }
+    }
+
+    /// Remembered, since the master's offset will pass ours again, with other bytes.
+    fn has_gone_back(&self, view: &View, info: &Info) -> bool {
+        self.bridge.store.update_memo(|memo| {
+            if view.history.as_ref().is_some_and(|history| has_gone_back(history, view.resume, info)) {
+                memo.gone_back = Some(info.run_id.clone());
+            }
+            memo.gone_back.as_ref() == Some(&info.run_id)
+        })
     }
 
     fn resume(&self, view: &View, fork: Position, id: ReplId, master_end: Offset) -> Result<SyncKind, UpstreamError> {

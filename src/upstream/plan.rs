@@ -58,6 +58,12 @@ fn fork(history: &History, head: Offset, info: &Info) -> Option<(Position, Offse
     shared.max_by_key(|(fork, _)| fork.offset)
 }
 
+/// True for a master that has less of its own id than we do, as after a rollback of its virtual machine.
+pub fn has_gone_back(history: &History, head: Offset, info: &Info) -> bool {
+    let ours = history.shared_until(info.position.id).map(|end| end.min(head));
+    info.role == Role::Master && !info.loading && ours.is_some_and(|ours| info.position.offset < ours)
+}
+
 /// How many of our bytes the master does not have, or `None` if it shares no history with us.
 pub fn bytes_lost(history: &History, head: Offset, info: &Info) -> Option<u64> {
     fork(history, head, info).map(|(fork, _)| head.since(fork.offset))

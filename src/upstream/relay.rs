@@ -98,7 +98,9 @@ impl Relay<'_> {
         }
         self.bridge.store.append(batch.pieces);
         // The master comes first: it must not buffer because the replicas take long to write to.
-        self.batches_in_a_row = if more { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
+        // With no disk, though, what they have not taken is soon gone.
+        let go_on = more && self.bridge.store.trouble().is_none();
+        self.batches_in_a_row = if go_on { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
         if self.batches_in_a_row == 0 {
             tokio::task::yield_now().await;
         }

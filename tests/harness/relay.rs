@@ -32,6 +32,8 @@ struct State {
     budget: Option<u64>,
     /// Whether to damage the next byte that a link carries from the target.
     flip: bool,
+    /// Texts to replace, each by one of the same length.
+    rewrites: Vec<[String; 2]>,
     /// Every connection so far. The position is its name.
     connections: Vec<Connection>,
 }
@@ -124,6 +126,14 @@ impl Relay {
         self.change(|state| state.flip = true);
     }
 
+    /// Shows the target's replication id `real` as `shown` to callers. Snapshots are left as they are.
+    pub fn disguise(&self, real: &str, shown: &str) {
+        let replies =
+            ["master_replid:", "+FULLRESYNC ", "+CONTINUE "].map(|word| [real, shown].map(|id| [word, id].concat()));
+        let request = [shown, real].map(|id| format!("$40\r\n{id}"));
+        self.change(|state| state.rewrites = replies.into_iter().chain([request]).collect());
+    }
+
     /// Ends every fault.
     pub fn resume(&self) {
         self.change(|state| {
@@ -190,6 +200,11 @@ impl Shared {
             let mut rest = &mut buffer[..count];
             if direction == Direction::ToTarget && memchr::memmem::find(rest, b"SYNC\r\n").is_some() {
                 self.lock().connections[name].link = true;
+            }
+            for [old, new] in &self.lock().rewrites {
+                if let Some(at) = memchr::memmem::find(rest, old.as_bytes()) {
+                    rest[at..at + new.len()].copy_from_slice(new.as_bytes());
+                }
             }
             while !rest.is_empty() {
                 let (now, later) = rest.split_at_mut(self.admit(name, rest.len(), direction)?);

@@ -37,6 +37,11 @@ pub enum RestoreError {
     )]
     ReplicasHaveMore,
     #[error(
+        "the master has gone back in time under the same replication id, and would resume where it \
+         must start over; restart it without its data, and run this again"
+    )]
+    GoneBack,
+    #[error(
         "the proxy serves nobody while it holds, not even the master; set \
          downstream.serve_stale = true, which needs no restart, and run this again"
     )]

@@ -22,6 +22,9 @@ pub enum Plan {
 /// `copying` tells whether the master is a replica of this proxy.
 pub fn decide(status: &Status, master: &MasterState, copying: bool) -> Result<Plan, RestoreError> {
     let history = status.history.as_ref().ok_or(RestoreError::NoHistory)?;
+    if status.guard.master_gone_back {
+        return Err(RestoreError::GoneBack);
+    }
     let complete = master.reach(&history.id).is_some_and(|reach| reach >= history.offset);
     // INFO was read first, so a busy master may seem a little behind the proxy that follows it.
     let followed = status.upstream.link == "up" && master.id == history.id;

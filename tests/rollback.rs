@@ -1,0 +1,68 @@
+//! A master that goes back in time and keeps its id, as when its virtual machine is rolled back.
+//!
+//! No command does that to a server, so the relay shows a second master under the id of the first.
+
+use crate::harness::*;
+
+/// Replaces the master by one with no keys and a lower offset. Returns the id, and where its old branch ended.
+fn roll_back(scene: &mut Scene) -> (String, u64) {
+    scene.master.churn(0, 100_000);
+    scene.write_and_converge();
+    scene.proxy.wait_status("/guard/last_keys", scene.master.keys());
+    let (id, offset) = (scene.master.id(), scene.master.offset());
+    let rolled_back = Server::start(QUIET);
+    // A master takes its lasting id, and begins to count, with its first replica.
+    Server::replica_of(rolled_back.port(), QUIET).wait_link_up();
+    scene.relay.disguise(&rolled_back.id(), &id);
+    scene.switch_to(rolled_back);
+    (id, offset)
+}
+
+/// `converged`, but for the id.
+#[track_caller]
+fn has_the_data(master: &Server, replica: &Server) {
+    let state = |server: &Server| (server.offset(), server.digest());
+    wait_until("the replica to have the master's data", || replica.link_up() && state(replica) == state(master));
+}
+
+#[test]
+fn replicas_on_the_abandoned_branch_are_not_resumed_on_the_new_one() {
+    let mut scene = Scene::start("");
+    let second_tier = Proxy::synced(scene.proxy.port(), "");
+    let far_replica = Server::replica_of(second_tier.port(), QUIET);
+    converged(&scene.master, [&far_replica]);
+    let (id, old_end) = roll_back(&mut scene);
+    wait_eq("the proxy's full sync", 2, || scene.master.sync_full());
+    scene.proxy.wait_link("up");
+    assert!(scene.proxy.terminate().success());
+    scene.proxy.restart();
+
+    scene.master.churn(1, 300_000);
+    scene.proxy.wait_status("/history/offset", scene.master.offset());
+    let answer = RawReplica::connect(scene.proxy.port()).resume(&id, old_end);
+    assert!(matches!(answer, Answer::Full { .. }), "{answer:?}");
+    let answer = RawReplica::connect(scene.proxy.port()).resume(&id, scene.master.offset());
+    assert!(matches!(answer, Answer::Continue { .. }), "{answer:?}");
+    has_the_data(&scene.master, &scene.replica);
+    has_the_data(&scene.master, &far_replica);
+    assert_eq!(scene.master.sync_full(), 2);
+}
+
+#[test]
+fn a_held_master_is_not_resumed_once_its_offset_has_passed_the_proxys() {
+    let mut scene = Scene::start("guard.mode = 'hold'");
+    let (_, old_end) = roll_back(&mut scene);
+    scene.proxy.wait_link("holding");
+    assert!(scene.proxy.terminate().success());
+    scene.master.churn(1, 300_000);
+    assert!(scene.master.offset() > old_end);
+    scene.proxy.restart();
+    scene.proxy.wait_status("/upstream/offset", scene.master.offset());
+    scene.proxy.wait_link("holding");
+    assert_eq!(scene.proxy.offset(), old_end);
+
+    let restore = scene.proxy.run(&["restore", "--yes"]);
+    assert!(restore.code == Some(1) && restore.stderr.contains("gone back in time"), "{restore:?}");
+    assert_eq!(scene.proxy.run(&["accept"]).code, Some(0));
+    has_the_data(&scene.master, &scene.replica);
+}
