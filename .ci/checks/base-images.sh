@@ -26,7 +26,7 @@ import_redis() {
     with_libraries /usr/bin/{redis-server,redis-cli,redis-benchmark,sh,grep,sleep} | import "$1"
 }
 
-# Rust, a C compiler, and the crates of Cargo.lock, so that the build needs no network.
+# import_rust IMAGE MODE: Rust, a C compiler, and the crates of Cargo.lock, so that the build needs no network.
 import_rust() {
     local sysroot gcc arch
     sysroot=$(rustc --print sysroot)
@@ -44,6 +44,9 @@ replace-with = "vendored"
 [source.vendored]
 directory = "/cargo/vendor"
 END
+    if [[ $2 == --unoptimised ]]; then
+        printf '[profile.release]\nopt-level = 0\nlto = "off"\ncodegen-units = 16\n' >>"$scratch/root/cargo/config.toml"
+    fi
     {
         with_libraries /usr/bin/{sh,install,mkdir,rm,cc,as,ar,ld} "$gcc"/{cc1,collect2} "$sysroot"/bin/{rustc,cargo} |
             grep -v -e "^$sysroot/bin/\.\./" -e "^$gcc/"

@@ -259,15 +259,11 @@ impl Server {
         }
     }
 
-    /// Id, offset and digest. An error while the server is away or loading.
-    fn state(&self) -> io::Result<(String, String, Reply)> {
-        let mut client = self.try_client()?;
-        match (client.try_call(&["INFO"])?, client.try_call(&["DEBUG", "DIGEST"])?) {
-            (Reply::Text(info), digest @ Reply::Text(_)) => {
-                let info = Info::parse(&info);
-                Ok((info.text("master_replid"), info.text("master_repl_offset"), digest))
-            }
-            (_, refusal) => Err(io::Error::other(format!("{refusal:?}"))),
+    /// An error while the server is away, or refuses as it does while loading.
+    fn ask(&self, command: &[&str]) -> io::Result<String> {
+        match self.try_client()?.try_call(command)? {
+            Reply::Text(text) => Ok(text),
+            refusal => Err(io::Error::other(format!("{refusal:?}"))),
         }
     }
 
@@ -301,12 +297,18 @@ pub(super) fn log_in(port: u16, password: Option<&str>) -> io::Result<Client> {
 pub fn converged<'a>(master: &Server, replicas: impl IntoIterator<Item = &'a Server>) {
     for replica in replicas {
         wait_for(&format!("the replica on port {} to converge", replica.port()), || {
-            let (wanted, seen) = (master.state()?, replica.state()?);
-            if seen == wanted && replica.link_up() {
-                return Ok(());
+            let infos = [master.ask(&["INFO"])?, replica.ask(&["INFO"])?].map(|info| Info::parse(&info));
+            let [wanted, seen] =
+                infos.each_ref().map(|info| (info.text("master_replid"), info.text("master_repl_offset")));
+            let link = infos[1].text("master_link_status");
+            if seen != wanted || link != "up" {
+                return Err(io::Error::other(format!("master {wanted:?}, replica {seen:?}, link {link}")));
             }
-            let link = replica.info().text("master_link_status");
-            Err(io::Error::other(format!("master {wanted:?}, replica {seen:?}, link {link}")))
+            // Only now, since a digest reads every key.
+            match [master.ask(&["DEBUG", "DIGEST"])?, replica.ask(&["DEBUG", "DIGEST"])?] {
+                [wanted, seen] if seen == wanted => Ok(()),
+                digests => Err(io::Error::other(format!("equal offsets, but the digests are {digests:?}"))),
+            }
         });
     }
 }
