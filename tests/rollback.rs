@@ -5,10 +5,11 @@
 use crate::harness::*;
 
 /// Replaces the master by one with no keys and a lower offset. Returns the id, and where its old branch ended.
-fn roll_back(scene: &mut Scene) -> (String, u64) {
+fn roll_back(scene: &mut Scene, just_before: impl FnOnce(&Server)) -> (String, u64) {
     scene.master.churn(0, 100_000);
     scene.write_and_converge();
     scene.proxy.wait_status("/guard/last_keys", scene.master.keys());
+    just_before(&scene.master);
     let (id, offset) = (scene.master.id(), scene.master.offset());
     let rolled_back = Server::start(QUIET);
     // A master takes its lasting id, and begins to count, with its first replica.
@@ -30,8 +31,7 @@ fn replicas_on_the_abandoned_branch_are_not_resumed_on_the_new_one() {
     let mut scene = Scene::start("");
     let second_tier = Proxy::synced(scene.proxy.port(), "");
     let far_replica = Server::replica_of(second_tier.port(), QUIET);
-    converged(&scene.master, [&far_replica]);
-    let (id, old_end) = roll_back(&mut scene);
+    let (id, old_end) = roll_back(&mut scene, |master| converged(master, [&far_replica]));
     wait_eq("the proxy's full sync", 2, || scene.master.sync_full());
     scene.proxy.wait_link("up");
     assert!(scene.proxy.terminate().success());
@@ -51,7 +51,7 @@ fn replicas_on_the_abandoned_branch_are_not_resumed_on_the_new_one() {
 #[test]
 fn a_held_master_is_not_resumed_once_its_offset_has_passed_the_proxys() {
     let mut scene = Scene::start("guard.mode = 'hold'");
-    let (_, old_end) = roll_back(&mut scene);
+    let (_, old_end) = roll_back(&mut scene, |_| {});
     scene.proxy.wait_link("holding");
     assert!(scene.proxy.terminate().success());
     scene.master.churn(1, 300_000);
@@ -65,4 +65,24 @@ fn a_held_master_is_not_resumed_once_its_offset_has_passed_the_proxys() {
     assert!(restore.code == Some(1) && restore.stderr.contains("gone back in time"), "{restore:?}");
     assert_eq!(scene.proxy.run(&["accept"]).code, Some(0));
     has_the_data(&scene.master, &scene.replica);
+}
+
+#[test]
+fn a_second_tier_holds_by_its_own_guard_and_its_ack_links_cost_no_fork() {
+    let mut scene = Scene::start("");
+    let second_tier = Proxy::synced(scene.proxy.port(), "guard.mode = 'hold'");
+    let (id, old_end) = roll_back(&mut scene, |master| {
+        second_tier.wait_caught_up(master);
+        second_tier.wait_status("/guard/last_keys", master.keys());
+    });
+    wait_eq("the proxy's full sync", 2, || scene.master.sync_full());
+    scene.proxy.wait_link("up");
+    let mut ack_link = RawReplica::connect(scene.proxy.port());
+    ack_link.client.call(&["REPLCONF", "capa", "proxy-link=2"]);
+    let answer = ack_link.resume(&id, scene.master.offset());
+    assert!(matches!(answer, Answer::Refused(_)), "{answer:?}");
+
+    scene.master.run(&["SET", "one", &"x".repeat(300_000)]);
+    second_tier.wait_link("holding");
+    assert_eq!(second_tier.offset(), old_end);
 }

@@ -59,7 +59,7 @@ pub fn status(downstream: &Downstream) -> Status {
             mode: if config.guard.mode == GuardMode::Hold { "hold" } else { "follow" }.into(),
             holding: bridge.holding(),
             last_keys: memo.keys,
-            master_gone_back: bridge.link.info().is_some_and(|info| memo.gone_back == Some(info.run_id.clone())),
+            master_gone_back: memo.gone_back.is_some(),
         },
         replicas: downstream.registry.list().iter().map(|found| replica(downstream, found, view.head)).collect(),
     }

@@ -55,7 +55,9 @@ impl AckBoard {
     pub fn seat(self: &Arc<Self>, identity: String, epoch: Epoch, holds: Offset) -> Seat {
         let mut seats = self.seats.lock();
         for entry in seats.entries.values_mut().filter(|entry| entry.identity == identity) {
-            entry.doubted_until = entry.doubted_until.max(Some(holds));
+            // It may have come back from an older file.
+            let reported = entry.report.map(|(ack, _)| ack.applied);
+            entry.doubted_until = entry.doubted_until.max(Some(holds)).max(reported);
         }
         seats.next_number += 1;
         let number = seats.next_number;
@@ -157,5 +159,15 @@ mod tests {
         assert_eq!(ranks(&board), [(70, None)]);
         old.report(ack(71));
         assert_eq!(ranks(&board), [(71, None), (70, None)]);
+    }
+
+    #[test]
+    fn a_replica_that_comes_back_with_less_counts_once() {
+        let board = Arc::<AckBoard>::default();
+        let old = board.seat("a".into(), Epoch::default(), Offset::ZERO);
+        old.report(ack(100));
+        let new = board.seat("a".into(), Epoch::default(), Offset::new(60));
+        new.report(ack(100));
+        assert_eq!(ranks(&board), [(100, None)]);
     }
 }

@@ -57,6 +57,8 @@ pub async fn negotiate<'a>(connection: &Connection<'a>, outlet: &mut Outlet) -> 
             Verdict::Refuse(refusal) => return Ok(Answer::Refuse(refusal)),
             Verdict::Linger(refusal) => Some((LINGER, refusal)),
             Verdict::AwaitHistory => None,
+            // An ACK link discards what it gets, so it is worth no snapshot.
+            Verdict::Full(_) if hello.proxy_link > Some(1) => return Ok(Answer::Refuse(Refusal::NoSnapshot)),
             Verdict::Full(_) if now < not_before => None,
             Verdict::Full(reason) => match ticket.take().unwrap_or_else(|| downstream.throttle.ticket()) {
                 turn if turn.may_run(config.downstream.max_full_syncs) => {

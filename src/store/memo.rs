@@ -17,8 +17,8 @@ pub struct Memo {
     pub hold: Option<Hold>,
     /// The run id of a master that an operator has chosen to follow, whatever it lost.
     pub accepted: Option<String>,
-    /// The run id of a master that was seen behind us under our own id. Its ids and offsets prove nothing.
-    pub gone_back: Option<String>,
+    /// An id of ours under which the master has gone back in time. Having it proves nothing.
+    pub gone_back: Option<ReplId>,
     /// Ids of replicas that are held back, because they seem to have more than the master.
     pub held_back: Vec<ReplId>,
 }

@@ -76,6 +76,7 @@ fn is_safe_to_join(before: &Info, now: &Info, elapsed: Duration, round_trip: Dur
 async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
     const NO_INFO: UpstreamError = UpstreamError::Unfit("the master does not let this user run INFO");
     bridge.link.info().ok_or(NO_INFO)?;
+    let received = bridge.store.view().resume;
     let mut client = Client::beside_link(bridge, peer).await?;
     client.introduce(bridge, Errand::Link(rank)).await?;
     let before = client.info().await?.ok_or(NO_INFO)?;
@@ -86,7 +87,9 @@ async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> R
 
     let view = bridge.store.view();
     let id = now.position.id;
-    if view.epoch != epoch || view.history.is_none_or(|history| history.id() != id) {
+    // A master that has gone back in time would take our ACKs for writes that it has yet to make.
+    let gone_back = now.position.offset < received || bridge.store.memo().gone_back.is_some();
+    if gone_back || view.epoch != epoch || view.history.is_none_or(|history| history.id() != id) {
         return Err(UpstreamError::Unfit("the master has changed"));
     }
     if !is_safe_to_join(&before, &now, started.elapsed(), asked.elapsed()) {

@@ -22,7 +22,7 @@ pub struct FullSync {
     bridge: Arc<Bridge>,
     hand_over: mpsc::Sender<Transfer>,
     donors: Donors,
-    /// The next try goes to the master, as after a donor that failed once it had begun.
+    /// A donor failed after it had begun, so the next try goes to the master.
     skip_donors: bool,
     backoff: Backoff,
     last_fork: Option<Fork>,
@@ -57,10 +57,6 @@ impl FullSync {
         self.last_fork = Some(Fork { run_id: run_id(info).into(), retry_at: None });
     }
 
-    pub fn skip_donors(&mut self) {
-        self.skip_donors = true;
-    }
-
     pub fn resumed(&mut self) {
         self.last_fork = None;
     }
@@ -90,7 +86,8 @@ impl FullSync {
         let berth = self.prepare(info).await?;
         self.announce(reason);
         let bridge = self.bridge.clone();
-        let skip_donors = std::mem::take(&mut self.skip_donors);
+        // After a rollback, donors may be on the branch that the master left.
+        let skip_donors = std::mem::take(&mut self.skip_donors) || bridge.store.memo().gone_back.is_some();
         if let Some(info) = info.filter(|_| !skip_donors)
             && let Some(offer) = self.offer(master, info).await?
         {

@@ -12,7 +12,7 @@ use super::client::{Client, ClientError, Errand};
 use super::error::UpstreamError;
 use super::full_sync::FullSync;
 use super::guard::Guard;
-use super::plan::{Plan, bytes_lost, has_gone_back, plan};
+use super::plan::{Plan, bytes_lost, plan, reused_id};
 use super::transfer::Transfer;
 use super::{probe, relay};
 use crate::bridge::{Bridge, Phase, SyncKind};
@@ -139,8 +139,6 @@ impl Follower {
         }
         if let Some(info) = info.filter(|info| self.has_gone_back(&view, info)) {
             self.guard.judge(&self.bridge, info, None)?;
-            // Donors may be on the branch that it left.
-            self.full_sync.skip_donors();
             return self.full_sync.run(master, Some(info), "the master has gone back in time under the same id").await;
         }
         let lost = view.history.as_ref().zip(info).and_then(|(history, info)| bytes_lost(history, view.resume, info));
@@ -174,7 +172,8 @@ impl Follower {
                     let Some(info) = info.filter(knows) else {
                         return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
                     };
-                    self.bridge.store.update_memo(|memo| memo.gone_back = Some(info.run_id.clone()));
+                    self.bridge.store.update_memo(|memo| memo.gone_back = Some(position.id));
+                    self.guard.judge(&self.bridge, info, None)?;
                 }
                 match info {
                     // The guard has judged another history than the one on offer.
@@ -191,11 +190,10 @@ impl Follower {
 
     /// Remembered, since the master's offset will pass ours again, with other bytes.
     fn has_gone_back(&self, view: &View, info: &Info) -> bool {
+        let Some(history) = &view.history else { return false };
         self.bridge.store.update_memo(|memo| {
-            if view.history.as_ref().is_some_and(|history| has_gone_back(history, view.resume, info)) {
-                memo.gone_back = Some(info.run_id.clone());
-            }
-            memo.gone_back.as_ref() == Some(&info.run_id)
+            memo.gone_back = reused_id(history, view.resume, info, memo.gone_back);
+            memo.gone_back.is_some()
         })
     }
 

@@ -55,13 +55,18 @@ fn fork(history: &History, head: Offset, info: &Info) -> Option<(Position, Offse
     });
     // A master that is short of that under the same id has gone back in time, and its id proves nothing.
     let shared = shared.filter(|(fork, _)| info.role != Role::Master || fork.offset <= info.position.offset);
+    // A server that has moved on from an ambiguous position may have been on the abandoned branch.
+    let shared = shared.filter(|(fork, _)| fork.id == info.position.id || !history.is_ambiguous(*fork));
     shared.max_by_key(|(fork, _)| fork.offset)
 }
 
-/// True for a master that has less of its own id than we do, as after a rollback of its virtual machine.
-pub fn has_gone_back(history: &History, head: Offset, info: &Info) -> bool {
-    let ours = history.shared_until(info.position.id).map(|end| end.min(head));
-    info.role == Role::Master && !info.loading && ours.is_some_and(|ours| info.position.offset < ours)
+/// The id under which the master has gone back in time, as after a rollback of its virtual machine: one of which it
+/// has less than we do, or the one `known` from before, for as long as the upstream descends from it.
+pub fn reused_id(history: &History, head: Offset, info: &Info, known: Option<ReplId>) -> Option<ReplId> {
+    let Position { id, offset } = info.position;
+    let behind = info.role == Role::Master && history.shared_until(id).is_some_and(|end| offset < end.min(head));
+    let descends = |known: &ReplId| id == *known || info.previous.is_some_and(|previous| previous.id == *known);
+    known.filter(descends).or(behind.then_some(id))
 }
 
 /// How many of our bytes the master does not have, or `None` if it shares no history with us.
@@ -109,6 +114,26 @@ mod tests {
         for role in [Role::Replica { linked: true, read_only: true }, Role::Proxy { linked: false }] {
             assert!(matches!(decide(&Info { role, ..behind.clone() }), Plan::Wait(_)));
         }
+    }
+
+    #[test]
+    fn a_reused_id_stays_suspect_until_the_upstream_has_nothing_to_do_with_it() {
+        let (history, a) = (History::new(ReplId::of('a')), Some(ReplId::of('a')));
+        let reused = |info, known| reused_id(&history, Offset::new(2000), &info, known);
+        assert_eq!(reused(Info::of(Position::of('a', 1999), None), None), a);
+        assert_eq!(reused(Info::of(Position::of('a', 2000), None), None), None);
+        assert_eq!(reused(Info::of(Position::of('a', 2000), None), a), a);
+        assert_eq!(reused(promoted('a', 2500), a), a);
+        assert_eq!(reused(promoted('b', 2500), a), None);
+    }
+
+    #[test]
+    fn a_replica_promoted_from_an_abandoned_branch_is_not_resumed() {
+        let history = History::new(ReplId::of('a')).replaced_by(ReplId::of('a'), Some(Offset::new(2000)));
+        let decide = |head, info| plan(Some(&history), Offset::new(head), Some(&info));
+        assert!(matches!(decide(500, promoted('a', 2000)), Plan::Full(_)));
+        assert_eq!(decide(500, Info::of(Position::of('a', 600), None)), resume('a', 500, u64::MAX));
+        assert_eq!(decide(3000, promoted('a', 2001)), resume('a', 2001, 2001));
     }
 
     #[test]
