@@ -18,7 +18,7 @@ use super::{probe, relay};
 use crate::bridge::{Bridge, Phase, SyncKind};
 use crate::config::Address;
 use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
-use crate::store::View;
+use crate::store::{History, View};
 
 /// A link that lasted this long ended for a new reason.
 const SETTLED: Duration = Duration::from_secs(1);
@@ -137,11 +137,13 @@ impl Follower {
         if let Plan::Wait(reason) = plan {
             return Err(UpstreamError::NotYet(reason));
         }
-        if let Some(info) = info.filter(|info| self.has_gone_back(&view, info)) {
-            self.guard.judge(&self.bridge, info, None)?;
-            return self.full_sync.run(master, Some(info), "the master has gone back in time under the same id").await;
-        }
-        let lost = view.history.as_ref().zip(info).and_then(|(history, info)| bytes_lost(history, view.resume, info));
+        let (plan, lost) = match view.history.as_deref().zip(info) {
+            Some((history, info)) if self.has_gone_back(history, view.resume, info) => {
+                (Plan::Full("the master has gone back in time under the same id"), None)
+            }
+            Some((history, info)) => (plan, bytes_lost(history, view.resume, info)),
+            None => (plan, None),
+        };
         match (&view.history, info) {
             (Some(_), Some(info)) => self.guard.judge(&self.bridge, info, lost)?,
             (Some(_), None) => self.guard.judge_blind(&self.bridge, false)?,
@@ -189,10 +191,9 @@ impl Follower {
     }
 
     /// Remembered, since the master's offset will pass ours again, with other bytes.
-    fn has_gone_back(&self, view: &View, info: &Info) -> bool {
-        let Some(history) = &view.history else { return false };
+    fn has_gone_back(&self, history: &History, head: Offset, info: &Info) -> bool {
         self.bridge.store.update_memo(|memo| {
-            memo.gone_back = reused_id(history, view.resume, info, memo.gone_back);
+            memo.gone_back = reused_id(history, head, info, memo.gone_back);
             memo.gone_back.is_some()
         })
     }
