@@ -22,8 +22,8 @@ fn roll_back(scene: &mut Scene, just_before: impl FnOnce(&Server)) -> (String, u
 /// `converged`, but for the id.
 #[track_caller]
 fn has_the_data(master: &Server, replica: &Server) {
-    let state = |server: &Server| (server.offset(), server.digest());
-    wait_until("the replica to have the master's data", || replica.link_up() && state(replica) == state(master));
+    wait_until("the replica to reach the master's offset", || replica.offset() == master.offset() && replica.link_up());
+    assert_eq!(replica.digest(), master.digest());
 }
 
 #[test]
@@ -85,4 +85,5 @@ fn a_second_tier_holds_by_its_own_guard_and_its_ack_links_cost_no_fork() {
     scene.master.run(&["SET", "one", &"x".repeat(300_000)]);
     second_tier.wait_link("holding");
     assert_eq!(second_tier.offset(), old_end);
+    assert_eq!(scene.master.sync_full(), 2);
 }
