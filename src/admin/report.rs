@@ -8,12 +8,12 @@ use crate::clock::Timestamp;
 use crate::config::GuardMode;
 use crate::downstream::{Downstream, Replica};
 use crate::protocol::Offset;
-use crate::store::{Standing, View};
+use crate::store::{Coverage, View};
 
 pub fn status(downstream: &Downstream) -> Status {
     let bridge = &downstream.bridge;
     let (view, settings, fetcher) = (bridge.store.view(), bridge.settings(), bridge.demand.fetcher().borrow().clone());
-    let (config, memo) = (&settings.config, bridge.store.memo());
+    let (config, record) = (&settings.config, bridge.store.master_record());
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: bridge.started.elapsed().as_secs(),
@@ -39,13 +39,13 @@ pub fn status(downstream: &Downstream) -> Status {
             degraded: bridge.store.trouble(),
             corruptions: bridge.store.corruptions(),
         },
-        snapshot: view.snapshot.as_ref().map(|(snapshot, standing)| SnapshotStatus {
+        snapshot: view.snapshot.as_ref().map(|(snapshot, coverage)| SnapshotStatus {
             id: snapshot.position.id.to_string(),
             offset: snapshot.position.offset.get(),
             size_bytes: snapshot.progress().len,
             format: snapshot.format.to_string(),
             timestamp: snapshot.taken.seconds(),
-            usable: *standing == Standing::Usable,
+            usable: *coverage == Coverage::Usable,
             fresh: view.fresh_snapshot(&config.snapshot).is_some(),
         }),
         fetch: FetchStatus {
@@ -58,8 +58,8 @@ pub fn status(downstream: &Downstream) -> Status {
         guard: GuardStatus {
             mode: if config.guard.mode == GuardMode::Hold { "hold" } else { "follow" }.into(),
             holding: bridge.holding(),
-            last_keys: memo.keys,
-            master_gone_back: memo.gone_back.is_some(),
+            last_keys: record.keys,
+            master_gone_back: record.gone_back.is_some(),
         },
         replicas: downstream.registry.list().iter().map(|found| replica(downstream, found, view.head)).collect(),
     }

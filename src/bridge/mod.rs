@@ -65,9 +65,9 @@ impl Bridge {
         if self.settings().config.guard.mode != GuardMode::Hold {
             return None;
         }
-        let (memo, history) = (self.store.memo(), self.store.view().history?);
-        memo.hold.map(|hold| hold.reason).or_else(|| {
-            let id = memo.held_back.into_iter().find(|&id| !history.has_seen(id))?;
+        let (record, history) = (self.store.master_record(), self.store.view().history?);
+        record.hold.map(|hold| hold.reason).or_else(|| {
+            let id = record.held_back.into_iter().find(|&id| !history.has_seen(id))?;
             Some(format!("replicas on the unknown id {id} are further than the master, which may have lost its data"))
         })
     }
@@ -75,9 +75,9 @@ impl Bridge {
     /// Ends the guard's hold at an operator's word. Returns why it held, or `None` if it did not.
     pub fn accept(&self) -> Option<String> {
         let reason = self.holding()?;
-        let held_back = self.store.update_memo(|memo| {
-            memo.accepted = memo.hold.take().map(|hold| hold.run_id).or(memo.accepted.take());
-            std::mem::take(&mut memo.held_back)
+        let held_back = self.store.update_master_record(|record| {
+            record.accepted = record.hold.take().map(|hold| hold.run_id).or(record.accepted.take());
+            std::mem::take(&mut record.held_back)
         });
         held_back.into_iter().for_each(|id| self.store.note_unrelated(id));
         warn!(reason, "an operator accepted the master; replicas will take its data");

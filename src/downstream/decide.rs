@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::bridge::{FullReason, Phase, Refusal};
 use crate::config;
 use crate::protocol::{Hello, Offset, Position, Psync, RdbFormat, ReplId, Version};
-use crate::store::{Snapshot, Standing, View};
+use crate::store::{Coverage, Snapshot, View};
 
 pub struct Situation<'a> {
     pub view: &'a View,
@@ -125,7 +125,7 @@ pub fn choose(psync: Psync, hello: &Hello, supply: &Supply<'_>) -> Choice {
     let cached = cached.filter(|snapshot| !unloadable && recent_enough(snapshot));
     match cached.or(view.refreshing.as_ref().filter(recent_enough)) {
         Some(snapshot) => send(snapshot),
-        None if phase.is_up() && matches!(view.snapshot, Some((_, Standing::Ahead))) => Choice::Wait,
+        None if phase.is_up() && matches!(view.snapshot, Some((_, Coverage::Ahead))) => Choice::Wait,
         // No fetch could satisfy it: it is meant for another history.
         None if hello.min_offset > view.resume => Choice::Refuse(Refusal::NoSnapshot),
         None => Choice::Fetch(hello.min_offset),

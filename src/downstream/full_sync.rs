@@ -12,7 +12,7 @@ use super::replica::{Connection, Ending};
 use super::throttle::Throttle;
 use crate::bridge::Disconnect;
 use crate::protocol::{Framing, Position, Psync, PsyncReply};
-use crate::store::{Progress, Snapshot, Stage, Standing, Store};
+use crate::store::{Coverage, Progress, Snapshot, Stage, Store};
 
 /// More than the end marker and the CRC, so that no replica can take what it has for a whole RDB.
 const HELD_BACK: u64 = 16;
@@ -70,10 +70,10 @@ pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Gran
 }
 
 fn check(store: &Store, snapshot: &Snapshot, progress: Progress) -> Result<(), Ending> {
-    match (progress.stage, store.standing(snapshot)) {
+    match (progress.stage, store.coverage(snapshot)) {
         (Stage::Failed, _) => Err(Ending::new(Disconnect::SnapshotFailed, "its snapshot was cut short or is damaged")),
-        (Stage::Arriving, _) | (_, Standing::Usable) => Ok(()),
-        (_, Standing::Behind) => Err(Ending::behind_backlog()),
-        (_, Standing::Ahead | Standing::OffHistory) => Err(Ending::history_changed()),
+        (Stage::Arriving, _) | (_, Coverage::Usable) => Ok(()),
+        (_, Coverage::Behind) => Err(Ending::behind_backlog()),
+        (_, Coverage::Ahead | Coverage::OffHistory) => Err(Ending::history_changed()),
     }
 }

@@ -125,7 +125,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("repl_backlog_first_byte_offset", view.start.next_byte());
     text.field("repl_backlog_histlen", offset.since(view.start));
     text.field("master_followed", u8::from(bridge.link.is_following()));
-    if let Some(keys) = bridge.store.memo().keys {
+    if let Some(keys) = bridge.store.master_record().keys {
         text.field("master_keys", keys);
     }
 }

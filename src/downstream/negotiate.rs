@@ -44,7 +44,7 @@ pub async fn negotiate<'a>(connection: &Connection<'a>, outlet: &mut Outlet) -> 
     let not_before = Instant::now() + replica.penalty();
     let (mut ticket, mut want, mut first_round) = (None, None, None);
     // When something was last under way that could change the answer.
-    let (mut hopeful, mut kept_alive) = (Instant::now(), Instant::now());
+    let (mut last_progress, mut kept_alive) = (Instant::now(), Instant::now());
     loop {
         // In this order: a fetch that counts as finished has installed its snapshot, and a link that is up its id.
         let fetcher = fetches.borrow_and_update().clone();
@@ -96,11 +96,11 @@ pub async fn negotiate<'a>(connection: &Connection<'a>, outlet: &mut Outlet) -> 
             want = wanted.map(|(round, floor)| ((round, floor), bridge.demand.want(round, floor)));
         }
         match patience {
-            Some((patience, refusal)) if now > hopeful + patience && !(wanted.is_some() && fetcher.running) => {
+            Some((patience, refusal)) if now > last_progress + patience && !(wanted.is_some() && fetcher.running) => {
                 return Ok(Answer::Refuse(refusal));
             }
             Some(_) => {}
-            None => hopeful = now,
+            None => last_progress = now,
         }
         if now >= kept_alive + KEEP_ALIVE {
             outlet.send(b"\n").await?;
@@ -124,22 +124,22 @@ fn can_frame(connection: &Connection<'_>, snapshot: &Snapshot) -> bool {
 
 /// `decide`, with what the guard knows going in and what it learns coming out.
 fn judge(bridge: &Bridge, psync: Psync, view: &View, phase: &Phase, following: bool) -> Verdict {
-    let (settings, memo) = (bridge.settings(), bridge.store.memo());
-    let held_master = memo.hold.as_ref().and_then(|_| bridge.link.info());
+    let (settings, record) = (bridge.settings(), bridge.store.master_record());
+    let held_master = record.hold.as_ref().and_then(|_| bridge.link.info());
     let situation = Situation {
         view,
         phase,
         following,
         serve_stale: settings.config.downstream.serve_stale,
-        held_back: (settings.config.guard.mode == GuardMode::Hold).then_some(&memo.held_back),
+        held_back: (settings.config.guard.mode == GuardMode::Hold).then_some(&record.held_back),
         restoring: held_master.filter(|info| matches!(info.role, Role::Replica { .. })).map(|info| info.position.id),
     };
     let verdict = decide(psync, &situation);
     if let (Verdict::Refuse(Refusal::HeldBack), Psync::Resume(Position { id, offset })) = (verdict, psync) {
-        let news = bridge.store.update_memo(|memo| {
-            memo.held_back.retain(|&held| view.history.as_ref().is_none_or(|history| !history.has_seen(held)));
-            let news = !memo.held_back.contains(&id) && memo.held_back.len() < MAX_HELD_BACK;
-            memo.held_back.extend(news.then_some(id));
+        let news = bridge.store.update_master_record(|record| {
+            record.held_back.retain(|&held| view.history.as_ref().is_none_or(|history| !history.has_seen(held)));
+            let news = !record.held_back.contains(&id) && record.held_back.len() < MAX_HELD_BACK;
+            record.held_back.extend(news.then_some(id));
             news
         });
         if news {

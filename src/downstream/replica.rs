@@ -19,7 +19,7 @@ use super::{Downstream, feed, full_sync};
 use crate::bridge::{Disconnect, Refusal};
 use crate::net::{Inbox, Stream};
 use crate::protocol::{Ack, Hello, Offset, Position, Psync, PsyncReply, Reply, resp};
-use crate::store::{Cursor, Epoch, Standing, View};
+use crate::store::{Coverage, Cursor, Epoch, View};
 
 pub struct Connection<'a> {
     pub downstream: &'a Downstream,
@@ -161,7 +161,7 @@ impl Connection<'_> {
         // The view is taken first, so that a change after it shows as a change of epoch.
         let View { history, epoch, head, .. } = bridge.store.view();
         let joins = history.is_some_and(|history| history.id() == grant.id)
-            && bridge.store.standing(&grant.snapshot) == Standing::Usable;
+            && bridge.store.coverage(&grant.snapshot) == Coverage::Usable;
         drop(grant);
         if joins {
             self.begin_stream(State::Loading, epoch, offset, head);

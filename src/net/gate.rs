@@ -30,21 +30,21 @@ pub struct Gate {
 struct Inside {
     next_ticket: u64,
     /// In order of eviction: those who have not logged in, oldest first, then those who have.
-    visitors: BTreeMap<(Standing, u64), CancellationToken>,
+    visitors: BTreeMap<(Admission, u64), CancellationToken>,
     residents: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
-    Stranger,
-    Known,
-    Resident,
+enum Admission {
+    Anonymous,
+    LoggedIn,
+    Replicating,
 }
 
 /// A connection's place, given back on drop.
 pub struct Pass {
     gate: Arc<Gate>,
-    key: (Standing, u64),
+    key: (Admission, u64),
     evicted: CancellationToken,
 }
 
@@ -87,7 +87,7 @@ impl Gate {
         inside.next_ticket += 1;
         let pass = Pass {
             gate: self.clone(),
-            key: (Standing::Stranger, inside.next_ticket),
+            key: (Admission::Anonymous, inside.next_ticket),
             evicted: CancellationToken::new(),
         };
         inside.visitors.insert(pass.key, pass.evicted.clone());
@@ -112,7 +112,7 @@ impl Pass {
     pub fn recognise(&mut self) {
         let mut inside = self.gate.inside.lock();
         if let Some(evicted) = inside.visitors.remove(&self.key) {
-            self.key.0 = Standing::Known;
+            self.key.0 = Admission::LoggedIn;
             inside.visitors.insert(self.key, evicted);
         }
     }
@@ -122,7 +122,7 @@ impl Pass {
         let mut inside = self.gate.inside.lock();
         let present = inside.visitors.remove(&self.key).is_some();
         if present {
-            self.key.0 = Standing::Resident;
+            self.key.0 = Admission::Replicating;
             inside.residents += 1;
         }
         present
@@ -133,7 +133,7 @@ impl Drop for Pass {
     fn drop(&mut self) {
         let mut inside = self.gate.inside.lock();
         inside.visitors.remove(&self.key);
-        inside.residents -= usize::from(self.key.0 == Standing::Resident);
+        inside.residents -= usize::from(self.key.0 == Admission::Replicating);
     }
 }
 

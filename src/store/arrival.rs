@@ -9,9 +9,9 @@ use tokio::sync::watch;
 
 use super::Store;
 use super::blocks::BlockWriter;
-use super::disk::{self, Setback};
+use super::disk::{self, SnapshotFailure};
 use super::names::{FileName, Tag};
-use super::snapshot::{Progress, Snapshot, Stage, Standing};
+use super::snapshot::{Coverage, Progress, Snapshot, Stage};
 use super::state::{Generation, State};
 use crate::clock::Timestamp;
 use crate::protocol::{Position, RdbCheck, RdbError, RdbFormat};
@@ -44,7 +44,7 @@ pub enum Purpose {
 }
 
 /// An empty file for a snapshot: proof that it is worth asking for one.
-pub struct Berth {
+pub struct ReservedFile {
     store: Arc<Store>,
     tag: Tag,
     sink: Option<(BlockWriter, RdbCheck)>,
@@ -53,7 +53,7 @@ pub struct Berth {
 }
 
 pub struct Arrival {
-    berth: Berth,
+    reserved: ReservedFile,
     purpose: Purpose,
     position: Position,
     generation: Generation,
@@ -67,38 +67,38 @@ async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send 
 }
 
 impl Store {
-    pub async fn berth(self: &Arc<Self>, purpose: Purpose) -> Result<Berth, ArrivalError> {
+    pub async fn reserve_file(self: &Arc<Self>, purpose: Purpose) -> Result<ReservedFile, ArrivalError> {
         if let Some(trouble) = self.trouble() {
             return Err(ArrivalError::Degraded(trouble));
         }
         // The old snapshot says nothing about the size of another history's.
         let predecessor = self.view().snapshot.filter(|_| purpose == Purpose::Refresh);
         let expected_len = predecessor.map_or(0, |(snapshot, _)| snapshot.progress().len);
-        let mut berth = Berth { store: self.clone(), tag: Tag::random(), sink: None, snapshot: None };
+        let mut reserved = ReservedFile { store: self.clone(), tag: Tag::random(), sink: None, snapshot: None };
         let prepared = on_disk(move || {
-            let dir = &berth.store.dir;
+            let dir = &reserved.store.dir;
             disk::probe(dir)?;
             if disk::free_bytes(dir)? < expected_len {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            berth.sink = Some((BlockWriter::create(dir, FileName::Snapshot(berth.tag))?, RdbCheck::default()));
-            Ok(berth)
+            reserved.sink = Some((BlockWriter::create(dir, FileName::Snapshot(reserved.tag))?, RdbCheck::default()));
+            Ok(reserved)
         });
         prepared.await.map_err(|error| self.failed_to_store(error, expected_len))
     }
 
     fn failed_to_store(&self, error: io::Error, needed: u64) -> ArrivalError {
-        self.state.lock().disk.setback = Some(Setback::new(&error, needed));
+        self.state.lock().disk.snapshot_failure = Some(SnapshotFailure::new(&error, needed));
         ArrivalError::Disk(error)
     }
 }
 
-impl Berth {
+impl ReservedFile {
     pub fn expect(self, position: Position, purpose: Purpose) -> Result<Arrival, ArrivalError> {
         let current = self.store.state.lock().generation;
         let generation = if purpose == Purpose::NewHistory { current.next() } else { current };
         let arrival = Arrival {
-            berth: self,
+            reserved: self,
             purpose,
             position,
             generation,
@@ -111,7 +111,7 @@ impl Berth {
     }
 }
 
-impl Drop for Berth {
+impl Drop for ReservedFile {
     fn drop(&mut self) {
         let mut state = self.store.state.lock();
         match &self.snapshot {
@@ -133,18 +133,18 @@ impl Arrival {
 
     /// Fails as soon as the snapshot can no longer become usable.
     pub fn check(&self) -> Result<(), ArrivalError> {
-        self.is_reached(&self.berth.store.state.lock()).map(drop)
+        self.is_reached(&self.reserved.store.state.lock()).map(drop)
     }
 
     fn is_reached(&self, state: &State) -> Result<bool, ArrivalError> {
-        if self.berth.snapshot.as_ref().is_some_and(|snapshot| snapshot.progress().stage == Stage::Failed) {
+        if self.reserved.snapshot.as_ref().is_some_and(|snapshot| snapshot.progress().stage == Stage::Failed) {
             return Err(ArrivalError::Disk(io::Error::other("it did not read back as it was written")));
         }
-        match (self.purpose, state.standing(self.position, self.generation)) {
-            (Purpose::NewHistory, _) | (_, Standing::Usable) => Ok(true),
-            (_, Standing::Ahead) => Ok(false),
-            (_, Standing::Behind) => Err(ArrivalError::Behind),
-            (_, Standing::OffHistory) => Err(ArrivalError::OffHistory),
+        match (self.purpose, state.coverage(self.position, self.generation)) {
+            (Purpose::NewHistory, _) | (_, Coverage::Usable) => Ok(true),
+            (_, Coverage::Ahead) => Ok(false),
+            (_, Coverage::Behind) => Err(ArrivalError::Behind),
+            (_, Coverage::OffHistory) => Err(ArrivalError::OffHistory),
         }
     }
 
@@ -155,9 +155,9 @@ impl Arrival {
         admit: impl FnOnce(RdbFormat) -> Result<(), E>,
     ) -> Result<(), E> {
         self.check()?;
-        let store = self.berth.store.clone();
+        let store = self.reserved.store.clone();
         self.len += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
-        let (mut writer, mut check) = self.berth.sink.take().ok_or(ArrivalError::Corrupt(RdbError::Truncated))?;
+        let (mut writer, mut check) = self.reserved.sink.take().ok_or(ArrivalError::Corrupt(RdbError::Truncated))?;
         let written = on_disk(move || {
             pieces.iter().for_each(|piece| check.update(piece));
             writer.append_all(&pieces)?;
@@ -166,14 +166,14 @@ impl Arrival {
         // Of a snapshot with no length we only know that it is larger than what did not fit.
         let needed = self.announced_len.unwrap_or(self.len + self.len / 4);
         let (writer, check) =
-            self.berth.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
+            self.reserved.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
 
         writer
             .proof()
             .into_iter()
-            .for_each(|proof| store.proofs.add_written(FileName::Snapshot(self.berth.tag), proof));
+            .for_each(|proof| store.proofs.add_written(FileName::Snapshot(self.reserved.tag), proof));
 
-        if let Some(snapshot) = &self.berth.snapshot {
+        if let Some(snapshot) = &self.reserved.snapshot {
             snapshot.progress.send_modify(|progress| progress.len = self.len);
         } else if let Some(format) = check.format().map_err(ArrivalError::from)? {
             admit(format)?;
@@ -184,11 +184,11 @@ impl Arrival {
                 format,
                 taken,
                 announced_len,
-                tag: self.berth.tag,
+                tag: self.reserved.tag,
                 generation,
                 progress,
             });
-            self.berth.snapshot = Some(snapshot.clone());
+            self.reserved.snapshot = Some(snapshot.clone());
             let mut state = store.state.lock();
             state.incoming.push(snapshot);
             store.announce(&state);
@@ -199,9 +199,9 @@ impl Arrival {
     /// Checks the CRC, waits up to `patience` for the head to reach the snapshot, and takes it into service.
     pub async fn finish(self, patience: Duration) -> Result<Arc<Snapshot>, ArrivalError> {
         let ((_, check), snapshot) =
-            self.berth.sink.as_ref().zip(self.berth.snapshot.as_ref()).ok_or(RdbError::Truncated)?;
+            self.reserved.sink.as_ref().zip(self.reserved.snapshot.as_ref()).ok_or(RdbError::Truncated)?;
         check.finish()?;
-        let store = &self.berth.store;
+        let store = &self.reserved.store;
         let mut heads = store.heads();
         let deadline = tokio::time::Instant::now() + patience;
         while !self.install(snapshot)? {
@@ -211,7 +211,7 @@ impl Arrival {
     }
 
     fn install(&self, snapshot: &Arc<Snapshot>) -> Result<bool, ArrivalError> {
-        let store = &self.berth.store;
+        let store = &self.reserved.store;
         let mut state = store.state.lock();
         if !self.is_reached(&state)? {
             return Ok(false);

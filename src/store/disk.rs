@@ -26,7 +26,7 @@ pub struct Disk {
     pub writer_dozes: bool,
     pub manifest: Activity,
     pub syncer: Activity,
-    pub setback: Option<Setback>,
+    pub snapshot_failure: Option<SnapshotFailure>,
     pub manifest_outdated: bool,
     pub unsynced: HashSet<FileName>,
 }
@@ -40,14 +40,14 @@ pub struct Activity {
 
 /// A snapshot could not be stored. The backlog may be doing fine all the same.
 #[derive(Clone)]
-pub struct Setback {
+pub struct SnapshotFailure {
     cause: String,
     /// The free space that another try is known to need.
     needed: u64,
     since: Instant,
 }
 
-impl Setback {
+impl SnapshotFailure {
     pub fn new(error: &io::Error, len: u64) -> Self {
         let no_room = matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) && len > 0;
         let cause = if no_room { format!("no room for {} or more", human_bytes(len)) } else { error.to_string() };
@@ -75,7 +75,7 @@ impl Disk {
             .or_else(|| self.writer.trouble("write the backlog", WRITE_STALL))
             .or_else(|| self.manifest.trouble("save the manifest", SYNC_STALL))
             .or_else(|| self.syncer.trouble("sync files", SYNC_STALL))
-            .or_else(|| Some(format!("cannot store a snapshot: {}", self.setback.as_ref()?.cause)))
+            .or_else(|| Some(format!("cannot store a snapshot: {}", self.snapshot_failure.as_ref()?.cause)))
     }
 }
 

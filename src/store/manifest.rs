@@ -11,7 +11,7 @@ use crc_fast::crc32_iscsi;
 use serde::{Deserialize, Serialize};
 
 use super::names::{Tag, create_private};
-use super::{History, Memo, OpenError};
+use super::{History, MasterRecord, OpenError};
 use crate::clock::Timestamp;
 use crate::protocol::{Offset, Position, RdbFormat};
 
@@ -42,7 +42,8 @@ pub struct Manifest {
     #[serde(default)]
     pub synced: bool,
     pub snapshot: Option<SnapshotEntry>,
-    pub memo: Memo,
+    #[serde(rename = "memo")]
+    pub record: MasterRecord,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]

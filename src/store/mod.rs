@@ -1,7 +1,7 @@
 //! The history, the backlog and the snapshot: in memory for those at the head, on disk for everyone else.
 //!
 //! One caller, the link to the master, moves the head. No method that a runtime thread calls touches the disk;
-//! `writer`, `keeper` and `reader` have threads for that. `docs/storage.md` describes the files.
+//! `writer`, `upkeep` and `reader` have threads for that. `docs/storage.md` describes the files.
 
 mod arrival;
 mod backlog;
@@ -9,9 +9,8 @@ mod blocks;
 mod cursor;
 mod disk;
 mod history;
-mod keeper;
 mod manifest;
-mod memo;
+mod master_record;
 mod names;
 mod open;
 mod proofs;
@@ -22,6 +21,7 @@ mod snapshot;
 mod state;
 mod tail;
 mod timeline;
+mod upkeep;
 mod view;
 mod writer;
 
@@ -35,15 +35,15 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Notify, watch};
 use tracing::error;
 
-pub use arrival::{Arrival, ArrivalError, Berth, Purpose};
+pub use arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
 pub use backlog::Extent;
 pub use cursor::{Cursor, Lost, MAX_PIECES, Next};
 pub use history::History;
-pub use memo::{Hold, Memo};
+pub use master_record::{Hold, MasterRecord};
 pub use reader::{FileError, FileReader};
 pub use recovery::OpenError;
 pub use scrub::verify;
-pub use snapshot::{Progress, Snapshot, Stage, Standing};
+pub use snapshot::{Coverage, Progress, Snapshot, Stage};
 pub use state::Epoch;
 pub use tail::RECEIVE_BUFFER;
 pub use view::View;
@@ -102,8 +102,8 @@ impl Store {
         self.heads.send_replace(());
     }
 
-    pub fn standing(&self, snapshot: &Snapshot) -> Standing {
-        self.state.lock().standing(snapshot.position, snapshot.generation)
+    pub fn coverage(&self, snapshot: &Snapshot) -> Coverage {
+        self.state.lock().coverage(snapshot.position, snapshot.generation)
     }
 
     /// When the byte after `offset` arrived, or `None` if it has not.
@@ -121,12 +121,12 @@ impl Store {
         self.state.lock().corruptions
     }
 
-    pub fn memo(&self) -> Memo {
-        self.state.lock().memo.clone()
+    pub fn master_record(&self) -> MasterRecord {
+        self.state.lock().record.clone()
     }
 
-    pub fn update_memo<T>(&self, update: impl FnOnce(&mut Memo) -> T) -> T {
-        let result = update(&mut self.state.lock().memo);
+    pub fn update_master_record<T>(&self, update: impl FnOnce(&mut MasterRecord) -> T) -> T {
+        let result = update(&mut self.state.lock().record);
         self.manifest_wanted.notify_one();
         result
     }
@@ -153,7 +153,7 @@ impl Store {
         let mut state = self.state.lock();
         let head = state.tail.head();
         state.timeline.record(head, now);
-        state.memo.last_contact = now;
+        state.record.last_contact = now;
         pieces.into_iter().for_each(|piece| state.tail.push(piece.bytes, piece.boundary));
         drop(state);
         self.heads.send_replace(());

@@ -18,7 +18,7 @@ use super::recovery::{OpenError, Recovered, recover};
 use super::state::{Generation, State};
 use super::tail::Tail;
 use super::timeline::Timeline;
-use super::{Epoch, Snapshot, Store, keeper, limits, reader, writer};
+use super::{Epoch, Snapshot, Store, limits, reader, upkeep, writer};
 use crate::config;
 use crate::protocol::Offset;
 
@@ -44,9 +44,9 @@ impl Store {
         let snapshot = snapshot.map(|entry| Arc::new(Snapshot::recovered(entry, Generation::default())));
         let whole = snapshot.as_ref().map(|snapshot| snapshot.extent(0..snapshot.progress().len));
         let inherited = whole.into_iter().chain(backlog.extents()).collect();
-        let (history, mut memo) =
-            manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.memo)).unwrap_or_default();
-        memo.last_contact = memo.last_contact.max(last_block.map(|block| block.written).unwrap_or_default());
+        let (history, mut record) =
+            manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.record)).unwrap_or_default();
+        record.last_contact = record.last_contact.max(last_block.map(|block| block.written).unwrap_or_default());
         let mut state = State {
             history,
             epoch: Epoch::default(),
@@ -60,7 +60,7 @@ impl Store {
             incoming: Vec::new(),
             superseded: Vec::new(),
             retired: Vec::new(),
-            memo,
+            record,
             limits: limits(settings),
             disk: Disk { fault, manifest_outdated: true, ..Disk::default() },
             corruptions: damage.len() as u64,
@@ -83,7 +83,7 @@ impl Store {
             _lock: lock,
         });
         let jobs: [(_, fn(&Store)); 3] =
-            [("writer", writer::run), ("manifest", keeper::keep_manifest), ("syncer", keeper::keep_synced)];
+            [("writer", writer::run), ("manifest", upkeep::keep_manifest), ("syncer", upkeep::keep_synced)];
         let handles = jobs.into_iter().map(|(name, job)| {
             let store = store.clone();
             thread::Builder::new().name(name.into()).spawn(move || job(&store))
@@ -104,7 +104,7 @@ impl Threads {
         for handle in self.handles {
             let _ = handle.join();
         }
-        keeper::seal(&store);
+        upkeep::seal(&store);
     }
 }
 

@@ -38,7 +38,7 @@ pub enum Stage {
 
 /// How a snapshot's position relates to the backlog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Coverage {
     Usable,
     /// The head has yet to reach it.
     Ahead,

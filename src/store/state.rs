@@ -9,10 +9,10 @@ use super::backlog::Backlog;
 use super::disk::Disk;
 use super::manifest::Manifest;
 use super::names::FileName;
-use super::snapshot::{Snapshot, Stage, Standing};
+use super::snapshot::{Coverage, Snapshot, Stage};
 use super::tail::Tail;
 use super::timeline::Timeline;
-use super::{History, Memo};
+use super::{History, MasterRecord};
 use crate::protocol::{Offset, Position, ReplId};
 
 /// Counts changes of id and of history. A connection serves one epoch only.
@@ -52,7 +52,7 @@ pub struct State {
     pub retired: Vec<Arc<Snapshot>>,
     /// Segments of a replaced history, which go once the manifest has moved on.
     pub superseded: Vec<FileName>,
-    pub memo: Memo,
+    pub record: MasterRecord,
     pub limits: Limits,
     pub disk: Disk,
     pub corruptions: u64,
@@ -80,8 +80,8 @@ impl State {
         self.backlog.trim(self.limits.backlog);
 
         let lost = |snapshot: &Option<Arc<Snapshot>>| {
-            let standing = snapshot.as_ref().map(|snapshot| self.standing(snapshot.position, snapshot.generation));
-            standing.filter(|standing| matches!(standing, Standing::Behind | Standing::OffHistory))
+            let coverage = snapshot.as_ref().map(|snapshot| self.coverage(snapshot.position, snapshot.generation));
+            coverage.filter(|coverage| matches!(coverage, Coverage::Behind | Coverage::OffHistory))
         };
         let (predecessor, current) = (lost(&self.predecessor), lost(&self.snapshot));
         if predecessor.is_some() {
@@ -93,23 +93,23 @@ impl State {
         }
     }
 
-    pub fn standing(&self, position: Position, generation: Generation) -> Standing {
+    pub fn coverage(&self, position: Position, generation: Generation) -> Coverage {
         let on_history = self.history.as_ref().is_some_and(|history| {
             history.holds(position) && (position.id == history.id() || position.offset <= self.switched_at)
         });
         if !on_history || generation != self.generation {
-            Standing::OffHistory
+            Coverage::OffHistory
         } else if position.offset < self.start() {
-            Standing::Behind
+            Coverage::Behind
         } else if position.offset > self.tail.head() {
-            Standing::Ahead
+            Coverage::Ahead
         } else {
-            Standing::Usable
+            Coverage::Usable
         }
     }
 
     pub fn install(&mut self, snapshot: Arc<Snapshot>) {
-        self.memo.format = Some(snapshot.format);
+        self.record.format = Some(snapshot.format);
         self.disk.unsynced.insert(snapshot.file());
         let replaced = self.snapshot.replace(snapshot);
         match self.predecessor {
@@ -151,7 +151,7 @@ impl State {
 
     /// Replaces the history with one that begins at `position`.
     pub fn found(&mut self, Position { id, offset }: Position) {
-        let left_at = self.memo.gone_back.take().map(|_| self.tail.head());
+        let left_at = self.record.gone_back.take().map(|_| self.tail.head());
         let successor = self.history.as_ref().map(|old| old.replaced_by(id, left_at));
         self.history = Some(Arc::new(successor.unwrap_or_else(|| History::new(id))));
         self.epoch.0 += 1;
@@ -201,7 +201,7 @@ impl State {
             runs: self.backlog.runs(),
             snapshot: self.predecessor.as_ref().or(self.snapshot.as_ref()).map(|snapshot| snapshot.entry()),
             synced: false,
-            memo: self.memo.clone(),
+            record: self.record.clone(),
         })
     }
 }

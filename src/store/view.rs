@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::state::State;
-use super::{Epoch, History, Snapshot, Standing};
+use super::{Coverage, Epoch, History, Snapshot};
 use crate::config;
 use crate::protocol::{Offset, Position, RdbFormat, Server};
 
@@ -22,7 +22,7 @@ pub struct View {
     /// The last boundary outside a transaction.
     pub resume: Offset,
     pub head: Offset,
-    pub snapshot: Option<(Arc<Snapshot>, Standing)>,
+    pub snapshot: Option<(Arc<Snapshot>, Coverage)>,
     /// A snapshot that is arriving and will join the backlog.
     pub refreshing: Option<Arc<Snapshot>>,
     /// A snapshot that is arriving and will replace the history.
@@ -34,7 +34,7 @@ pub struct View {
 
 impl View {
     pub(super) fn of(state: &State) -> Self {
-        let standing = |snapshot: &Snapshot| state.standing(snapshot.position, snapshot.generation);
+        let coverage = |snapshot: &Snapshot| state.coverage(snapshot.position, snapshot.generation);
         let incoming = || state.incoming.iter().filter(|snapshot| snapshot.progress().stage == super::Stage::Arriving);
         Self {
             history: state.history.clone(),
@@ -43,11 +43,11 @@ impl View {
             written: state.backlog.written(),
             resume: state.tail.resume(),
             head: state.tail.head(),
-            snapshot: state.snapshot.as_ref().map(|snapshot| (snapshot.clone(), standing(snapshot))),
-            refreshing: incoming().find(|found| matches!(standing(found), Standing::Usable | Standing::Ahead)).cloned(),
+            snapshot: state.snapshot.as_ref().map(|snapshot| (snapshot.clone(), coverage(snapshot))),
+            refreshing: incoming().find(|found| matches!(coverage(found), Coverage::Usable | Coverage::Ahead)).cloned(),
             founding: incoming().find(|found| found.generation == state.generation.next()).cloned(),
-            server: state.memo.server,
-            format: state.memo.format,
+            server: state.record.server,
+            format: state.record.format,
         }
     }
 
@@ -56,7 +56,7 @@ impl View {
     }
 
     pub fn usable_snapshot(&self) -> Option<&Arc<Snapshot>> {
-        self.snapshot.as_ref().filter(|(_, standing)| *standing == Standing::Usable).map(|(snapshot, _)| snapshot)
+        self.snapshot.as_ref().filter(|(_, coverage)| *coverage == Coverage::Usable).map(|(snapshot, _)| snapshot)
     }
 
     pub fn max_age(&self, settings: &config::Snapshot) -> Option<Duration> {

@@ -12,7 +12,7 @@ use tokio::io::AsyncReadExt;
 use tracing::{info, warn};
 
 use super::backoff::Backoff;
-use super::client::{Client, ClientError, Errand};
+use super::client::{Client, ClientError, ConnectionKind};
 use super::error::UpstreamError;
 use crate::bridge::{Bridge, Phase, Ranked};
 use crate::protocol::{Info, PsyncReply};
@@ -78,7 +78,7 @@ async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> R
     bridge.link.info().ok_or(NO_INFO)?;
     let received = bridge.store.view().resume;
     let mut client = Client::beside_link(bridge, peer).await?;
-    client.introduce(bridge, Errand::Link(rank)).await?;
+    client.introduce(bridge, ConnectionKind::Link(rank)).await?;
     let before = client.info().await?.ok_or(NO_INFO)?;
     let started = Instant::now();
     tokio::time::sleep(JOIN_DELAY).await;
@@ -88,7 +88,7 @@ async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> R
     let view = bridge.store.view();
     let id = now.position.id;
     // A master that has gone back in time would take our ACKs for writes that it has yet to make.
-    let gone_back = now.position.offset < received || bridge.store.memo().gone_back.is_some();
+    let gone_back = now.position.offset < received || bridge.store.master_record().gone_back.is_some();
     if gone_back || view.epoch != epoch || view.history.is_none_or(|history| history.id() != id) {
         return Err(UpstreamError::Unfit("the master has changed"));
     }

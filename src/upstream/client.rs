@@ -82,7 +82,7 @@ impl ClientError {
 
 /// What a replication connection is for.
 #[derive(Clone, Copy)]
-pub enum Errand {
+pub enum ConnectionKind {
     /// Link 1 carries the stream, and higher ones only ACKs.
     Link(usize),
     /// A snapshot at this offset or later, and no stream.
@@ -208,13 +208,13 @@ impl Client {
     }
 
     /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
-    pub(super) async fn introduce(&mut self, bridge: &Bridge, errand: Errand) -> Result<(), ClientError> {
+    pub(super) async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
         let settings = bridge.settings();
         let upstream = &settings.config.upstream;
         let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
-        let (purpose, more): (_, &[_]) = match errand {
-            Errand::Link(rank) => (format!("proxy-link={rank}"), &[]),
-            Errand::Snapshot(floor) => (format!("min-offset={floor}"), &["rdb-only", "1"]),
+        let (purpose, more): (_, &[_]) = match kind {
+            ConnectionKind::Link(rank) => (format!("proxy-link={rank}"), &[]),
+            ConnectionKind::Snapshot(floor) => (format!("min-offset={floor}"), &["rdb-only", "1"]),
         };
         let mut words = vec!["REPLCONF", "listening-port", &port, "capa", "eof", "capa", "psync2", "capa", &purpose];
         words.extend(more);

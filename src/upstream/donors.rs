@@ -7,12 +7,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::client::{Client, Errand, resolve};
+use super::client::{Client, ConnectionKind, resolve};
 use super::error::UpstreamError;
 use super::transfer::{Donation, Transfer};
 use crate::bridge::{Bridge, Source};
 use crate::protocol::{Info, Offset, Position, Role, Server};
-use crate::store::{Berth, Purpose};
+use crate::store::{Purpose, ReservedFile};
 
 /// Replicas are waiting. A donor that takes longer than this to answer, or to catch up, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -43,10 +43,10 @@ pub struct Offer {
 }
 
 impl Offer {
-    pub fn into_transfer(self, berth: Berth, purpose: Purpose) -> Result<Transfer, UpstreamError> {
+    pub fn into_transfer(self, reserved: ReservedFile, purpose: Purpose) -> Result<Transfer, UpstreamError> {
         Ok(Transfer {
             client: self.client,
-            arrival: berth.expect(self.position, purpose)?,
+            arrival: reserved.expect(self.position, purpose)?,
             donation: Some(self.donation),
         })
     }
@@ -148,7 +148,7 @@ async fn ask(bridge: &Bridge, candidate: &Candidate, terms: &Terms<'_>) -> Resul
             verdict => break verdict?,
         }
     };
-    client.introduce(bridge, Errand::Snapshot(terms.floor)).await?;
+    client.introduce(bridge, ConnectionKind::Snapshot(terms.floor)).await?;
     client.timeout = upstream.timeout;
     let position = tokio::time::timeout(upstream.timeout.max(START_PATIENCE), client.request_snapshot(bridge)).await;
     let position = position

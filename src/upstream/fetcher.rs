@@ -7,14 +7,14 @@ use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 
 use super::backoff::Backoff;
-use super::client::{Client, Errand};
+use super::client::{Client, ConnectionKind};
 use super::donors::{Donors, Terms};
 use super::error::UpstreamError;
 use super::transfer::Transfer;
 use crate::bridge::{Bridge, Phase, Source};
 use crate::config::{self, Refresh};
 use crate::protocol::Offset;
-use crate::store::{Epoch, Purpose, Standing, View};
+use crate::store::{Coverage, Epoch, Purpose, View};
 
 /// How soon a snapshot that has gone stale is noticed.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -129,7 +129,7 @@ impl Fetcher {
             return None;
         }
         let snapshot = &settings.config.snapshot;
-        let stale = view.fresh_snapshot(snapshot).is_none() && !matches!(view.snapshot, Some((_, Standing::Ahead)));
+        let stale = view.fresh_snapshot(snapshot).is_none() && !matches!(view.snapshot, Some((_, Coverage::Ahead)));
         let ahead = snapshot.refresh == Refresh::Ahead
             && stale
             && phase.is_up()
@@ -151,17 +151,17 @@ impl Fetcher {
                 .history
                 .is_some_and(|history| history.holds(position) && !history.is_ambiguous(position))
         };
-        let terms = Terms { on_history: &on_history, floor, master: bridge.store.memo().server };
+        let terms = Terms { on_history: &on_history, floor, master: bridge.store.master_record().server };
         let mut candidates = self.donors.candidates(&bridge).await.into_iter();
-        let mut berth = bridge.store.berth(Purpose::Refresh).await?;
+        let mut reserved = bridge.store.reserve_file(Purpose::Refresh).await?;
         while let Some(offer) = self.donors.next_offer(&bridge, &mut candidates, &terms).await {
             self.cost_a_fork = true;
             let peer = offer.client.peer;
-            match async { offer.into_transfer(berth, Purpose::Refresh)?.complete(&bridge).await }.await {
+            match async { offer.into_transfer(reserved, Purpose::Refresh)?.complete(&bridge).await }.await {
                 Ok(()) => return Ok(()),
                 Err(error) => self.donors.let_down_by(peer, &error),
             }
-            berth = bridge.store.berth(Purpose::Refresh).await?;
+            reserved = bridge.store.reserve_file(Purpose::Refresh).await?;
         }
 
         let master_may_fork = match trigger {
@@ -179,14 +179,15 @@ impl Fetcher {
             return Err(UpstreamError::Unfit("no donor is fit, and the link to the master is not up"));
         };
         let mut client = Client::beside_link(&bridge, peer).await?;
-        client.introduce(&bridge, Errand::Snapshot(floor)).await?;
+        client.introduce(&bridge, ConnectionKind::Snapshot(floor)).await?;
         if client.info().await?.is_some_and(|info| info.loading || !bridge.store.view().holds(info.position)) {
             return Err(UpstreamError::Unfit("the master has left the proxy's history"));
         }
         info!(reason = trigger.reason(), "asking the master for a snapshot");
         self.cost_a_fork = true;
-        let arrival =
-            async { Ok::<_, UpstreamError>(berth.expect(client.request_snapshot(&bridge).await?, Purpose::Refresh)?) };
+        let arrival = async {
+            Ok::<_, UpstreamError>(reserved.expect(client.request_snapshot(&bridge).await?, Purpose::Refresh)?)
+        };
         let arrival = arrival.await.inspect_err(|_| bridge.counters.fetch(Source::Master, false).inc())?;
         Transfer { client, arrival, donation: None }.complete(&bridge).await
     }

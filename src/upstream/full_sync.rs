@@ -13,7 +13,7 @@ use super::error::UpstreamError;
 use super::transfer::Transfer;
 use crate::bridge::{Bridge, Phase, Source, SyncKind};
 use crate::protocol::{Ack, Info, Position, PsyncReply};
-use crate::store::{Berth, Purpose};
+use crate::store::{Purpose, ReservedFile};
 
 /// A link that lasted this long has shown that its full sync did not start a loop.
 const PROVEN: Duration = Duration::from_secs(30);
@@ -69,12 +69,12 @@ impl FullSync {
     }
 
     /// Fails while it is too soon to make this master fork again, or the snapshot could not be stored.
-    pub async fn prepare(&self, info: Option<&Info>) -> Result<Berth, UpstreamError> {
+    pub async fn prepare(&self, info: Option<&Info>) -> Result<ReservedFile, UpstreamError> {
         let last = self.last_fork.as_ref().filter(|fork| fork.run_id == run_id(info));
         if last.and_then(|fork| fork.retry_at).is_some_and(|retry_at| Instant::now() < retry_at) {
             return Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the master"));
         }
-        Ok(self.bridge.store.berth(Purpose::NewHistory).await?)
+        Ok(self.bridge.store.reserve_file(Purpose::NewHistory).await?)
     }
 
     pub async fn run(
@@ -83,17 +83,17 @@ impl FullSync {
         info: Option<&Info>,
         reason: &str,
     ) -> Result<SyncKind, UpstreamError> {
-        let berth = self.prepare(info).await?;
+        let reserved = self.prepare(info).await?;
         self.announce(reason);
         let bridge = self.bridge.clone();
         // After a rollback, donors may be on the branch that the master left.
-        let skip_donors = std::mem::take(&mut self.skip_donors) || bridge.store.memo().gone_back.is_some();
+        let skip_donors = std::mem::take(&mut self.skip_donors) || bridge.store.master_record().gone_back.is_some();
         if let Some(info) = info.filter(|_| !skip_donors)
             && let Some(offer) = self.offer(master, info).await?
         {
             match master.psync(&bridge, Some(offer.position)).await? {
                 PsyncReply::Continue(id) if id.is_none_or(|id| id == offer.position.id) => {
-                    return self.take_donation(master, offer, berth).await;
+                    return self.take_donation(master, offer, reserved).await;
                 }
                 PsyncReply::Continue(_) => {
                     return Err(UpstreamError::Unfit("the master changed its id during the sync"));
@@ -101,7 +101,7 @@ impl FullSync {
                 PsyncReply::Full(position) => {
                     drop(offer);
                     self.forked(Some(info));
-                    return self.take(master, position, berth).await;
+                    return self.take(master, position, reserved).await;
                 }
             }
         }
@@ -109,7 +109,7 @@ impl FullSync {
         if !position.as_ref().is_err_and(ClientError::is_refusal) {
             self.forked(info);
         }
-        self.take(master, position?, berth).await
+        self.take(master, position?, reserved).await
     }
 
     /// For a master that answered a request to resume with a snapshot.
@@ -117,14 +117,14 @@ impl FullSync {
         &self,
         master: &mut Client,
         position: Position,
-        berth: Option<Berth>,
+        reserved: Option<ReservedFile>,
     ) -> Result<SyncKind, UpstreamError> {
-        let berth = match berth {
-            Some(berth) => berth,
-            None => self.bridge.store.berth(Purpose::NewHistory).await?,
+        let reserved = match reserved {
+            Some(reserved) => reserved,
+            None => self.bridge.store.reserve_file(Purpose::NewHistory).await?,
         };
         self.announce("the master refused to resume");
-        self.take(master, position, berth).await
+        self.take(master, position, reserved).await
     }
 
     fn announce(&self, reason: &str) {
@@ -132,8 +132,13 @@ impl FullSync {
         info!(reason, "starting a full sync");
     }
 
-    async fn take(&self, master: &mut Client, position: Position, berth: Berth) -> Result<SyncKind, UpstreamError> {
-        let arrival = berth.expect(position, Purpose::NewHistory)?;
+    async fn take(
+        &self,
+        master: &mut Client,
+        position: Position,
+        reserved: ReservedFile,
+    ) -> Result<SyncKind, UpstreamError> {
+        let arrival = reserved.expect(position, Purpose::NewHistory)?;
         super::transfer::complete(&self.bridge, master, arrival, None).await?;
         Ok(SyncKind::Full)
     }
@@ -161,18 +166,18 @@ impl FullSync {
         &mut self,
         master: &mut Client,
         offer: Offer,
-        berth: Berth,
+        reserved: ReservedFile,
     ) -> Result<SyncKind, UpstreamError> {
         let store = &self.bridge.store;
         if store.view().history.is_none() {
             // With nothing to lose, the stream need not wait for the snapshot.
             store.found(offer.position);
-            let _ = self.hand_over.try_send(offer.into_transfer(berth, Purpose::Refresh)?);
+            let _ = self.hand_over.try_send(offer.into_transfer(reserved, Purpose::Refresh)?);
             return Ok(SyncKind::Donor);
         }
         // The old history stays until the snapshot is whole. The master holds the stream back meanwhile, as it
         // would during a full sync of its own.
-        let transfer = offer.into_transfer(berth, Purpose::NewHistory)?.complete(&self.bridge);
+        let transfer = offer.into_transfer(reserved, Purpose::NewHistory)?.complete(&self.bridge);
         tokio::pin!(transfer);
         let mut seconds = tokio::time::interval(Duration::from_secs(1));
         loop {

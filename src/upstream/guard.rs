@@ -42,11 +42,11 @@ impl Guard {
     /// Passes or holds a master before anything is asked of it.
     pub fn judge(&mut self, bridge: &Bridge, info: &Info, lost: Option<u64>) -> Result<(), UpstreamError> {
         if lost == Some(0) {
-            bridge.store.update_memo(|memo| memo.hold = None);
+            bridge.store.update_master_record(|record| record.hold = None);
             return Ok(());
         }
-        let memo = bridge.store.memo();
-        let found = suspicion(&bridge.settings().config.guard, info, lost, memo.keys, memo.last_contact.age());
+        let record = bridge.store.master_record();
+        let found = suspicion(&bridge.settings().config.guard, info, lost, record.keys, record.last_contact.age());
         self.rule(bridge, &info.run_id, found)
     }
 
@@ -63,14 +63,14 @@ impl Guard {
     /// A hold, once made, stays whatever the master looks like later.
     fn rule(&mut self, bridge: &Bridge, run_id: &str, found: Option<String>) -> Result<(), UpstreamError> {
         let mode = bridge.settings().config.guard.mode;
-        let (news, hold) = bridge.store.update_memo(|memo| {
-            let standing = memo.hold.take().map(|hold| hold.reason);
-            if memo.accepted.as_deref() == Some(run_id) {
+        let (news, hold) = bridge.store.update_master_record(|record| {
+            let coverage = record.hold.take().map(|hold| hold.reason);
+            if record.accepted.as_deref() == Some(run_id) {
                 return (None, None);
             }
-            let news = found.clone().filter(|_| standing.is_none());
-            let reason = standing.or(found).filter(|_| mode == GuardMode::Hold);
-            memo.hold = reason.clone().map(|reason| Hold { reason, run_id: run_id.into() });
+            let news = found.clone().filter(|_| coverage.is_none());
+            let reason = coverage.or(found).filter(|_| mode == GuardMode::Hold);
+            record.hold = reason.clone().map(|reason| Hold { reason, run_id: run_id.into() });
             (news, reason)
         });
         if let Some(reason) = news.filter(|_| self.reported.as_deref() != Some(run_id)) {

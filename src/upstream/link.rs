@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tracing::{error, info, warn};
 
 use super::backoff::Backoff;
-use super::client::{Client, ClientError, Errand};
+use super::client::{Client, ClientError, ConnectionKind};
 use super::error::UpstreamError;
 use super::full_sync::FullSync;
 use super::guard::Guard;
@@ -100,7 +100,7 @@ impl Follower {
         let upstream = &settings.config.upstream;
         let mut master =
             Client::connect(address, &settings.tls, upstream.credentials.as_ref(), upstream.timeout).await?;
-        master.introduce(&bridge, Errand::Link(1)).await?;
+        master.introduce(&bridge, ConnectionKind::Link(1)).await?;
         // On this same connection, so that it describes the very process that will answer PSYNC.
         let info = master.info().await?;
         bridge.link.saw(info.clone());
@@ -113,9 +113,9 @@ impl Follower {
 
         let kind = self.sync(&mut master, info.as_ref()).await?;
         self.refused_to_resume = false;
-        bridge.store.update_memo(|memo| {
-            (memo.hold, memo.accepted, memo.gone_back) = (None, None, None);
-            (memo.server, memo.keys) = info.as_ref().map_or((None, None), |info| (info.server, info.keys));
+        bridge.store.update_master_record(|record| {
+            (record.hold, record.accepted, record.gone_back) = (None, None, None);
+            (record.server, record.keys) = info.as_ref().map_or((None, None), |info| (info.server, info.keys));
         });
         bridge.counters.upstream_sync(kind).inc();
         bridge.link.note_io();
@@ -154,7 +154,7 @@ impl Follower {
             Plan::Full(reason) | Plan::Wait(reason) => return self.full_sync.run(master, info, reason).await,
         };
 
-        let berth =
+        let reserved =
             if self.refused_to_resume && lost.is_none() { Some(self.full_sync.prepare(info).await?) } else { None };
         match master.psync(&self.bridge, Some(fork)).await? {
             PsyncReply::Continue(id) => {
@@ -174,7 +174,7 @@ impl Follower {
                     let Some(info) = info.filter(knows) else {
                         return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
                     };
-                    self.bridge.store.update_memo(|memo| memo.gone_back = Some(position.id));
+                    self.bridge.store.update_master_record(|record| record.gone_back = Some(position.id));
                     self.guard.judge(&self.bridge, info, None)?;
                 }
                 match info {
@@ -185,16 +185,16 @@ impl Follower {
                     Some(_) => {}
                     None => self.guard.judge_blind(&self.bridge, !view.holds(position))?,
                 }
-                self.full_sync.take_unasked(master, position, berth).await
+                self.full_sync.take_unasked(master, position, reserved).await
             }
         }
     }
 
     /// Remembered, since the master's offset will pass ours again, with other bytes.
     fn has_gone_back(&self, history: &History, head: Offset, info: &Info) -> bool {
-        self.bridge.store.update_memo(|memo| {
-            memo.gone_back = reused_id(history, head, info, memo.gone_back);
-            memo.gone_back.is_some()
+        self.bridge.store.update_master_record(|record| {
+            record.gone_back = reused_id(history, head, info, record.gone_back);
+            record.gone_back.is_some()
         })
     }
 

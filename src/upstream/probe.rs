@@ -29,8 +29,8 @@ pub async fn run(bridge: &Bridge, peer: SocketAddr, at_sync: Option<&Info>) -> R
                     return Err(UpstreamError::Unfit("another process answers at the master's address"));
                 }
                 if !info.loading && bridge.store.view().holds(info.position) {
-                    bridge.store.update_memo(|memo| {
-                        (memo.server, memo.keys, memo.last_contact) = (info.server, info.keys, Timestamp::now());
+                    bridge.store.update_master_record(|record| {
+                        (record.server, record.keys, record.last_contact) = (info.server, info.keys, Timestamp::now());
                     });
                 }
                 bridge.link.saw(Some(info));

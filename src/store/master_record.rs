@@ -7,7 +7,7 @@ use crate::protocol::{RdbFormat, ReplId, Server};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
-pub struct Memo {
+pub struct MasterRecord {
     pub server: Option<Server>,
     /// The format of the last snapshot.
     pub format: Option<RdbFormat>,
@@ -29,7 +29,7 @@ pub struct Hold {
     pub run_id: String,
 }
 
-impl Memo {
+impl MasterRecord {
     /// The contact time and small moves of the key count change every second, and can wait for another save.
     pub(super) fn is_worth_saving(&self, saved: &Self) -> bool {
         let keys_moved = match (self.keys, saved.keys) {

@@ -19,14 +19,14 @@ const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn keep_manifest(store: &Store) {
     let mut state = store.state.lock();
-    let mut saved_memo = state.memo.clone();
+    let mut saved_record = state.record.clone();
     while !state.closing {
         let outdated = state.disk.manifest_outdated
             || state.disk.manifest.error.is_some()
-            || state.memo.is_worth_saving(&saved_memo);
+            || state.record.is_worth_saving(&saved_record);
         let manifest = outdated.then(|| state.manifest()).flatten();
         save_and_tidy(store, &mut state, manifest.as_ref());
-        saved_memo = manifest.map_or(saved_memo, |manifest| manifest.memo);
+        saved_record = manifest.map_or(saved_record, |manifest| manifest.record);
         if !state.disk.manifest_outdated && !state.closing {
             store.manifest_wanted.wait_for(&mut state, CHORE_INTERVAL);
         }
@@ -36,14 +36,14 @@ pub fn keep_manifest(store: &Store) {
 /// Saves `manifest`, and only then removes what the one before it may have named.
 fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, State>, manifest: Option<&Manifest>) {
     let unread: Vec<_> = state.retired.extract_if(.., |snapshot| Arc::strong_count(snapshot) == 1).collect();
-    let (superseded, setback) = (std::mem::take(&mut state.superseded), state.disk.setback.clone());
+    let (superseded, snapshot_failure) = (std::mem::take(&mut state.superseded), state.disk.snapshot_failure.clone());
     state.disk.manifest_outdated = false;
     state.disk.manifest.busy_since = Some(Instant::now());
-    let (saved, setback_over) = MutexGuard::unlocked(state, || {
+    let (saved, failure_over) = MutexGuard::unlocked(state, || {
         let saved = manifest.map_or(Ok(()), |manifest| manifest.save(&store.dir));
         // Also after a failed save: the disk may be full of them.
         unread.iter().for_each(|snapshot| store.remove(snapshot.file()));
-        (saved, setback.is_some_and(|setback| setback.is_over(&store.dir)))
+        (saved, snapshot_failure.is_some_and(|snapshot_failure| snapshot_failure.is_over(&store.dir)))
     });
     if !superseded.is_empty() {
         state.backlog.doomed.extend(superseded);
@@ -51,7 +51,7 @@ fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, State>, manifest: Opt
     }
     state.disk.manifest.busy_since = None;
     state.disk.manifest.error = saved.err().map(|error| error.to_string());
-    state.disk.setback.take_if(|_| setback_over);
+    state.disk.snapshot_failure.take_if(|_| failure_over);
 }
 
 /// The last work on the directory, once the other threads have ended.
