@@ -124,7 +124,7 @@ fn bind(address: SocketAddr, setting: &'static str, runtime: &Handle) -> Result<
 }
 
 async fn scrub(bridge: Arc<Bridge>) {
-    let _ = timeout(SCRUB_DELAY, bridge.link.phases().wait_for(|phase| phase.is_up())).await;
+    let _ = timeout(SCRUB_DELAY, bridge.link.wait_until(|link| link.phase.is_up())).await;
     let store = bridge.store.clone();
     if let Err(error) = std::thread::Builder::new().name("scrub".into()).spawn(move || store.scrub_inherited()) {
         warn!(%error, "cannot check the inherited files now; they are still verified before they are served");

@@ -26,6 +26,7 @@ mod net;
 mod protocol;
 mod reload;
 mod store;
+mod sync;
 mod upstream;
 
 pub use cli::main;

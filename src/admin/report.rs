@@ -67,14 +67,16 @@ pub fn status(downstream: &Downstream) -> Status {
 
 fn upstream(bridge: &Bridge, view: &View) -> UpstreamStatus {
     let link = &bridge.link;
-    let (phase, info) = (link.phase(), link.info());
-    let offset = info.as_ref().map(|info| info.position.offset);
+    let state = link.state();
+    let phase = &state.phase;
+    let info = state.info();
+    let offset = info.map(|info| info.position.offset);
     UpstreamStatus {
-        address: link.address.borrow().as_ref().map(ToString::to_string),
+        address: state.address.as_ref().map(ToString::to_string),
         link: phase.label().into(),
         reason: phase.reason().map(Into::into),
-        state_seconds: link.phase_age().as_secs(),
-        server: info.as_ref().and_then(|info| info.server).or(view.server).map(|server| server.to_string()),
+        state_seconds: state.phase_age().as_secs(),
+        server: info.and_then(|info| info.server).or(view.server).map(|server| server.to_string()),
         // INFO is up to a second old, and the master has at least what it has sent since.
         offset: offset.map(|offset| if phase.is_up() { offset.max(view.head) } else { offset }.get()),
         keys: info.and_then(|info| info.keys),

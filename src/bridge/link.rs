@@ -1,15 +1,16 @@
 //! The state of the link to the master, as everyone else sees it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 use crate::clock::Timestamp;
 use crate::config::Address;
 use crate::protocol::{Info, Offset};
+use crate::sync::{Published, Subscription};
 
 /// Following a failover takes milliseconds if it works at all.
 const REDIRECT_PATIENCE: Duration = Duration::from_secs(3);
@@ -50,19 +51,12 @@ impl Phase {
     }
 }
 
-pub struct Link {
+/// One consistent look at the link. It never changes; the link publishes another.
+#[derive(Clone)]
+pub struct LinkState {
     /// Where the master is thought to be.
-    pub address: watch::Sender<Option<Address>>,
-    /// Asks for the master to be looked up again.
-    pub cue: Notify,
-    pub ack_links: AtomicUsize,
-    phase: watch::Sender<Phase>,
-    seen: Mutex<Seen>,
-    last_io: AtomicU64,
-    acknowledged: AtomicU64,
-}
-
-struct Seen {
+    pub address: Option<Address>,
+    pub phase: Phase,
     phase_since: Instant,
     down_since: Instant,
     /// When a Sentinel first named a master that the link is not on.
@@ -71,15 +65,53 @@ struct Seen {
     info: Option<(Info, Instant)>,
 }
 
+impl LinkState {
+    /// Whether a Sentinel that is waiting for the link to come up would wait long.
+    pub fn keeps_sentinel_waiting(&self) -> bool {
+        let overdue = self.redirected.is_some_and(|since| since.elapsed() > REDIRECT_PATIENCE);
+        overdue || matches!(self.phase, Phase::Holding(_) | Phase::Syncing)
+    }
+
+    pub fn phase_age(&self) -> Duration {
+        self.phase_since.elapsed()
+    }
+
+    /// Meaningful while the link is not up.
+    pub fn downtime(&self) -> Duration {
+        self.down_since.elapsed()
+    }
+
+    /// The master's last INFO, however old.
+    pub fn info(&self) -> Option<&Info> {
+        self.info.as_ref().map(|(info, _)| info)
+    }
+
+    /// Whether our head is the top master's, as far as can be told. A link that has gone silent still looks up.
+    pub fn is_following(&self) -> bool {
+        let vouched = self.info.as_ref().is_none_or(|(info, at)| info.is_linked() && at.elapsed() < INFO_LIFETIME);
+        vouched && self.phase.is_up()
+    }
+}
+
+pub struct Link {
+    state: Published<Arc<LinkState>>,
+    /// Asks for the master to be looked up again.
+    pub cue: Notify,
+    // Gauges that move too often to be published, and that decide nothing.
+    pub ack_links: AtomicUsize,
+    last_io: AtomicU64,
+    acknowledged: AtomicU64,
+}
+
 impl Default for Link {
     fn default() -> Self {
         let now = Instant::now();
+        let phase = Phase::Down("not connected yet".into());
+        let state = LinkState { address: None, phase, phase_since: now, down_since: now, redirected: None, info: None };
         Self {
-            address: watch::Sender::new(None),
+            state: Published::new(Arc::new(state)),
             cue: Notify::new(),
             ack_links: AtomicUsize::new(0),
-            phase: watch::Sender::new(Phase::Down("not connected yet".into())),
-            seen: Mutex::new(Seen { phase_since: now, down_since: now, redirected: None, info: None }),
             last_io: AtomicU64::new(0),
             acknowledged: AtomicU64::new(0),
         }
@@ -87,68 +119,58 @@ impl Default for Link {
 }
 
 impl Link {
-    pub fn phase(&self) -> Phase {
-        self.phase.borrow().clone()
+    pub fn state(&self) -> Arc<LinkState> {
+        self.state.get()
     }
 
-    pub fn phases(&self) -> watch::Receiver<Phase> {
-        self.phase.subscribe()
+    pub fn changes(&self) -> Subscription<Arc<LinkState>> {
+        self.state.subscribe()
+    }
+
+    pub async fn wait_until(&self, accept: impl Fn(&LinkState) -> bool) -> Arc<LinkState> {
+        self.state.wait_until(|state| accept(state)).await
+    }
+
+    fn update(&self, change: impl FnOnce(&mut LinkState) -> bool) -> bool {
+        self.state.update(|state| change(Arc::make_mut(state)))
+    }
+
+    /// True if that is a change.
+    pub fn point_at(&self, address: &Address) -> bool {
+        self.update(|state| state.address.replace(address.clone()).as_ref() != Some(address))
     }
 
     /// True if that is a change.
     pub fn enter(&self, next: Phase) -> bool {
-        let mut seen = self.seen.lock();
-        seen.redirected.take_if(|_| next.is_up());
-        self.phase.send_if_modified(|phase| {
-            if phase.label() != next.label() {
-                seen.phase_since = Instant::now();
+        self.update(|state| {
+            state.redirected.take_if(|_| next.is_up());
+            if state.phase.label() != next.label() {
+                state.phase_since = Instant::now();
             }
-            if phase.is_up() {
-                seen.down_since = Instant::now();
+            if state.phase.is_up() {
+                state.down_since = Instant::now();
             }
-            std::mem::replace(phase, next) != *phase
+            std::mem::replace(&mut state.phase, next) != state.phase
         })
+    }
+
+    pub fn saw(&self, info: Option<Info>) {
+        self.update(|state| {
+            state.info = info.map(|info| (info, Instant::now()));
+            true
+        });
     }
 
     /// Sentinel's `SLAVEOF`. It is only a cue: the address that counts is the one that the configured Sentinels give.
     pub fn redirect(&self, host: &[u8], port: &[u8]) {
         let is_named =
             |address: &Address| address.host.as_bytes() == host && address.port.to_string().as_bytes() == port;
-        let mut seen = self.seen.lock();
-        let there = self.phase.borrow().is_up() && self.address.borrow().as_ref().is_some_and(is_named);
-        seen.redirected = (!there).then(|| seen.redirected.unwrap_or_else(Instant::now));
+        self.update(|state| {
+            let there = state.phase.is_up() && state.address.as_ref().is_some_and(is_named);
+            state.redirected = (!there).then(|| state.redirected.unwrap_or_else(Instant::now));
+            false
+        });
         self.cue.notify_one();
-    }
-
-    /// Whether a Sentinel that is waiting for the link to come up would wait long.
-    pub fn keeps_sentinel_waiting(&self) -> bool {
-        let overdue = self.seen.lock().redirected.is_some_and(|since| since.elapsed() > REDIRECT_PATIENCE);
-        overdue || matches!(*self.phase.borrow(), Phase::Holding(_) | Phase::Syncing)
-    }
-
-    pub fn phase_age(&self) -> Duration {
-        self.seen.lock().phase_since.elapsed()
-    }
-
-    /// Meaningful while the link is not up.
-    pub fn downtime(&self) -> Duration {
-        self.seen.lock().down_since.elapsed()
-    }
-
-    /// The master's last INFO, however old.
-    pub fn info(&self) -> Option<Info> {
-        self.seen.lock().info.as_ref().map(|(info, _)| info.clone())
-    }
-
-    pub fn saw(&self, info: Option<Info>) {
-        self.seen.lock().info = info.map(|info| (info, Instant::now()));
-    }
-
-    /// Whether our head is the top master's, as far as can be told. A link that has gone silent still looks up.
-    pub fn is_following(&self) -> bool {
-        let vouched =
-            self.seen.lock().info.as_ref().is_none_or(|(info, at)| info.is_linked() && at.elapsed() < INFO_LIFETIME);
-        vouched && self.phase.borrow().is_up()
     }
 
     pub fn last_io(&self) -> Option<Timestamp> {

@@ -114,7 +114,7 @@ impl<'a> Client<'a> {
 
     /// Sentinel waits minutes for a replica that answers but does not follow, and not at all for one that is down.
     fn welcomes_sentinel(&self) -> bool {
-        self.follows_sentinel() && !self.downstream.bridge.link.keeps_sentinel_waiting()
+        self.follows_sentinel() && !self.downstream.bridge.link.state().keeps_sentinel_waiting()
     }
 
     fn follows_sentinel(&self) -> bool {

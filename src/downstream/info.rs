@@ -70,15 +70,15 @@ fn master(downstream: &Downstream) -> (String, u16) {
     downstream
         .bridge
         .link
+        .state()
         .address
-        .borrow()
         .as_ref()
         .map_or(("?".into(), 0), |address| (address.host.clone(), address.port))
 }
 
 fn replication(downstream: &Downstream, text: &mut Text) {
     let bridge = &downstream.bridge;
-    let (view, phase, (host, port)) = (bridge.store.view(), bridge.link.phase(), master(downstream));
+    let (view, phase, (host, port)) = (bridge.store.view(), bridge.link.state().phase.clone(), master(downstream));
     // A replica's offset is always a boundary, and a proxy behind us will ask from there.
     let offset = view.resume.max(view.start);
     let last_io = bridge.link.last_io().filter(|_| phase.is_up());
@@ -91,7 +91,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("slave_read_repl_offset", view.head);
     text.field("slave_repl_offset", offset);
     if !phase.is_up() {
-        text.field("master_link_down_since_seconds", bridge.link.downtime().as_secs());
+        text.field("master_link_down_since_seconds", bridge.link.state().downtime().as_secs());
     }
     text.field("slave_priority", 0);
     text.field("slave_read_only", 1);
@@ -124,7 +124,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("repl_backlog_size", bridge.settings().config.storage.backlog_size);
     text.field("repl_backlog_first_byte_offset", view.start.next_byte());
     text.field("repl_backlog_histlen", offset.since(view.start));
-    text.field("master_followed", u8::from(bridge.link.is_following()));
+    text.field("master_followed", u8::from(bridge.link.state().is_following()));
     if let Some(keys) = bridge.store.master_record().keys {
         text.field("master_keys", keys);
     }
@@ -132,7 +132,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
 
 pub fn role(downstream: &Downstream) -> Reply {
     let (host, port) = master(downstream);
-    let (state, offset) = match downstream.bridge.link.phase() {
+    let (state, offset) = match downstream.bridge.link.state().phase.clone() {
         Phase::Up(_) => ("connected", downstream.bridge.store.view().resume.get() as i64),
         Phase::Syncing => ("sync", -1),
         _ => ("connect", -1),

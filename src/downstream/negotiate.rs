@@ -39,7 +39,7 @@ pub struct Grant<'a> {
 pub async fn negotiate<'a>(connection: &Connection<'a>, outlet: &mut Outlet) -> Result<Answer<'a>, Ending> {
     let Connection { downstream, hello, psync, replica } = connection;
     let bridge = &downstream.bridge;
-    let (mut changes, mut phases) = (bridge.store.changes(), bridge.link.phases());
+    let (mut changes, mut phases) = (bridge.store.changes(), bridge.link.changes());
     let (mut fetches, mut departures) = (bridge.demand.fetcher(), downstream.throttle.departures());
     let not_before = Instant::now() + replica.penalty();
     let (mut ticket, mut want, mut first_round) = (None, None, None);
@@ -48,7 +48,9 @@ pub async fn negotiate<'a>(connection: &Connection<'a>, outlet: &mut Outlet) -> 
     loop {
         // In this order: a fetch that counts as finished has installed its snapshot, and a link that is up its id.
         let fetcher = fetches.borrow_and_update().clone();
-        let (phase, following) = (phases.borrow_and_update().clone(), bridge.link.is_following());
+        let link = bridge.link.state();
+        let phase = link.phase.clone();
+        let following = link.is_following();
         let (view, settings, now) = (bridge.store.view(), bridge.settings(), Instant::now());
         let config = &settings.config;
         let mut wanted = None;
@@ -125,7 +127,7 @@ fn can_frame(connection: &Connection<'_>, snapshot: &Snapshot) -> bool {
 /// `decide`, with what the guard knows going in and what it learns coming out.
 fn judge(bridge: &Bridge, psync: Psync, view: &View, phase: &Phase, following: bool) -> Verdict {
     let (settings, record) = (bridge.settings(), bridge.store.master_record());
-    let held_master = record.hold.as_ref().and_then(|_| bridge.link.info());
+    let held_master = record.hold.as_ref().and_then(|_| bridge.link.state().info().cloned());
     let situation = Situation {
         view,
         phase,

@@ -250,7 +250,7 @@ impl Connection<'_> {
                 let progress = self.replica.progress();
                 (progress.state, progress.heard, progress.sent)
             };
-            if state != State::Waiting && !settings.serve_stale && !bridge.link.phase().is_up() {
+            if state != State::Waiting && !settings.serve_stale && !bridge.link.state().phase.is_up() {
                 return Err(Ending::new(
                     Disconnect::MasterDown,
                     "the master is down and downstream.serve_stale is false",

@@ -34,7 +34,7 @@ pub async fn run(bridge: Arc<Bridge>, rank: usize) {
     loop {
         let _ = tokio::time::timeout(TICK, acks.changed()).await;
         let epoch = bridge.store.view().epoch;
-        let Phase::Up(peer) = bridge.link.phase() else { continue };
+        let Phase::Up(peer) = bridge.link.state().phase else { continue };
         if bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE) {
             continue;
         }
@@ -75,7 +75,7 @@ fn is_safe_to_join(before: &Info, now: &Info, elapsed: Duration, round_trip: Dur
 /// Joins the stream at the master's own head. `None` if it began a full sync all the same.
 async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
     const NO_INFO: UpstreamError = UpstreamError::Unfit("the master does not let this user run INFO");
-    bridge.link.info().ok_or(NO_INFO)?;
+    bridge.link.state().info().ok_or(NO_INFO)?;
     let received = bridge.store.view().resume;
     let mut client = Client::beside_link(bridge, peer).await?;
     client.introduce(bridge, ConnectionKind::Link(rank)).await?;

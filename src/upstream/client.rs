@@ -140,7 +140,7 @@ impl Client {
 
     /// Another connection to the very server that the main link is on.
     pub(super) async fn beside_link(bridge: &Bridge, peer: SocketAddr) -> Result<Self, ClientError> {
-        let host = bridge.link.address.borrow().as_ref().map(|address| address.host.clone()).unwrap_or_default();
+        let host = bridge.link.state().address.as_ref().map(|address| address.host.clone()).unwrap_or_default();
         let settings = bridge.settings();
         let upstream = &settings.config.upstream;
         Self::connect_to(peer, &host, &settings.tls, upstream.credentials.as_ref(), upstream.timeout).await

@@ -82,10 +82,9 @@ pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>)
             bridge.demand.report(|fetcher| fetcher.running = true);
             fetcher.cost_a_fork = false;
             let epoch = bridge.store.view().epoch;
-            let mut phases = bridge.link.phases();
             let result = tokio::select! {
                 result = fetcher.fetch(trigger) => result,
-                _ = phases.wait_for(|phase| *phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
+                _ = bridge.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
             };
             let pause = fetcher.pause_after(trigger, result.is_ok());
             fetcher.finish(result, pause.map(|pause| (Instant::now() + pause, epoch)));
@@ -111,7 +110,7 @@ fn floor(trigger: Trigger, view: &View, settings: &config::Snapshot) -> Offset {
 impl Fetcher {
     fn trigger(&mut self) -> Option<Trigger> {
         let bridge = &self.bridge;
-        let (phase, view, settings) = (bridge.link.phase(), bridge.store.view(), bridge.settings());
+        let (phase, view, settings) = (bridge.link.state().phase.clone(), bridge.store.view(), bridge.settings());
         if let Some((_, epoch)) = self.paused.take_if(|(until, epoch)| *until <= Instant::now() || *epoch != view.epoch)
         {
             if epoch != view.epoch {
@@ -175,7 +174,7 @@ impl Fetcher {
         if !master_may_fork {
             return Err(UpstreamError::Unfit("no donor is fit, and no replica is waiting"));
         }
-        let Phase::Up(peer) = bridge.link.phase() else {
+        let Phase::Up(peer) = bridge.link.state().phase else {
             return Err(UpstreamError::Unfit("no donor is fit, and the link to the master is not up"));
         };
         let mut client = Client::beside_link(&bridge, peer).await?;

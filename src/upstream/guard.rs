@@ -64,12 +64,12 @@ impl Guard {
     fn rule(&mut self, bridge: &Bridge, run_id: &str, found: Option<String>) -> Result<(), UpstreamError> {
         let mode = bridge.settings().config.guard.mode;
         let (news, hold) = bridge.store.update_master_record(|record| {
-            let coverage = record.hold.take().map(|hold| hold.reason);
+            let held = record.hold.take().map(|hold| hold.reason);
             if record.accepted.as_deref() == Some(run_id) {
                 return (None, None);
             }
-            let news = found.clone().filter(|_| coverage.is_none());
-            let reason = coverage.or(found).filter(|_| mode == GuardMode::Hold);
+            let news = found.clone().filter(|_| held.is_none());
+            let reason = held.or(found).filter(|_| mode == GuardMode::Hold);
             record.hold = reason.clone().map(|reason| Hold { reason, run_id: run_id.into() });
             (news, reason)
         });

@@ -43,17 +43,16 @@ pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
     // Short, because the master's backlog is filling meanwhile and a connection costs it nothing.
     let mut retry = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
     let mut came_up = false;
-    let mut addresses = bridge.link.address.subscribe();
     loop {
-        let Some(address) = addresses.borrow_and_update().clone() else {
-            let _ = addresses.changed().await;
+        let Some(address) = bridge.link.wait_until(|link| link.address.is_some()).await.address.clone() else {
             continue;
         };
         let (Err(error), moved) = tokio::select! {
             ended = follower.follow(&address) => (ended, false),
-            _ = addresses.changed() => (Err(UpstreamError::Unfit("the master has moved")), true),
+            _ = bridge.link.wait_until(|link| link.address.as_ref() != Some(&address)) => (Err(UpstreamError::Unfit("the master has moved")), true),
         };
-        let uptime = bridge.link.phase().is_up().then(|| bridge.link.phase_age());
+        let link = bridge.link.state();
+        let uptime = link.phase.is_up().then(|| link.phase_age());
         bridge.store.end_link();
         follower.full_sync.link_ended(uptime);
         report(&bridge, &address, error);

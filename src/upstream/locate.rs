@@ -41,9 +41,8 @@ pub async fn run(bridge: Arc<Bridge>) {
             Master::At(address) => Some(address.clone()),
             Master::Sentinel(sentinel) => locator.ask_all(&bridge, &settings, sentinel).await,
         };
-        if let Some(master) = found.filter(|found| bridge.link.address.borrow().as_ref() != Some(found)) {
+        if let Some(master) = found.filter(|found| bridge.link.point_at(found)) {
             info!(%master, "following");
-            bridge.link.address.send_replace(Some(master));
         }
         tokio::time::sleep(MIN_INTERVAL).await;
         let polls = matches!(settings.config.upstream.master, Master::Sentinel(_));
@@ -90,7 +89,7 @@ impl Locator {
         let complaint = complaint.filter(|_| opinions.is_empty());
         if let Some(reason) = complaint.as_ref().filter(|_| complaint != self.complaint) {
             warn!(reason, "no Sentinel names the master; check upstream.sentinel");
-            if bridge.link.address.borrow().is_none() {
+            if bridge.link.state().address.is_none() {
                 bridge.link.enter(Phase::Down(reason.clone()));
             }
         }

@@ -1,0 +1,54 @@
+//! A value that tasks share and wait on, with no lock that a caller could hold.
+//!
+//! A `watch` borrow is a read lock that lives to the end of its statement, which is easy to overlook. `clippy.toml`
+//! forbids those borrows everywhere but here.
+
+use tokio::sync::watch;
+
+#[derive(Debug, Default)]
+pub struct Published<T>(watch::Sender<T>);
+
+/// Wakes for every change made since it was created or last woke. So subscribe first, and then read.
+pub struct Subscription<T>(watch::Receiver<T>);
+
+impl<T> Published<T> {
+    pub fn new(value: T) -> Self {
+        Self(watch::Sender::new(value))
+    }
+
+    /// `change` runs under the lock, and may touch nothing but the value. Subscribers wake if it returns true.
+    pub fn update(&self, change: impl FnOnce(&mut T) -> bool) -> bool {
+        self.0.send_if_modified(change)
+    }
+
+    pub fn subscribe(&self) -> Subscription<T> {
+        Subscription(self.0.subscribe())
+    }
+}
+
+impl<T: Clone> Published<T> {
+    pub fn get(&self) -> T {
+        self.0.borrow().clone()
+    }
+
+    /// The first value, from the present one on, that `accept` takes.
+    pub async fn wait_until(&self, accept: impl Fn(&T) -> bool) -> T {
+        let mut changes = self.subscribe();
+        loop {
+            let value = self.get();
+            if accept(&value) {
+                return value;
+            }
+            changes.changed().await;
+        }
+    }
+}
+
+impl<T> Subscription<T> {
+    /// Safe to cancel. Never returns once the value is gone.
+    pub async fn changed(&mut self) {
+        if self.0.changed().await.is_err() {
+            std::future::pending().await
+        }
+    }
+}
