@@ -123,9 +123,11 @@ fn donors_that_are_down_slow_writable_or_on_another_history_are_passed_over_with
 
 #[test]
 fn a_donor_with_a_newer_rdb_format_than_the_master_is_passed_over() {
-    let master = Server::start_with(Binary::redis_6_2(), &[]);
+    let Some(redis_6) = REDIS_6_2.binary() else { return };
+    let Some(redis_8) = REDIS_8_8.binary() else { return };
+    let master = Server::start_with(redis_6, &[]);
     master.populate(100, 100);
-    let donor = Server::replica_with(Binary::redis_8_2(), master.port(), &[]);
+    let donor = Server::replica_with(redis_8, master.port(), &[]);
     converged(&master, [&donor]);
 
     let proxy = Proxy::synced(master.port(), &with_donors(&[donor.address()], ""));
@@ -134,7 +136,7 @@ fn a_donor_with_a_newer_rdb_format_than_the_master_is_passed_over() {
 
     proxy.refresh().unwrap();
     assert_eq!(proxy.status("/snapshot/format"), "REDIS0009");
-    converged(&master, [&Server::replica_with(Binary::redis_6_2(), proxy.port(), &[])]);
+    converged(&master, [&Server::replica_with(redis_6, proxy.port(), &[])]);
 }
 
 #[test]

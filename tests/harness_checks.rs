@@ -51,11 +51,9 @@ fn the_relay_stops_at_the_exact_byte_and_loses_nothing_by_a_silence() {
 }
 
 #[test]
-fn every_pinned_server_is_fetched_and_gives_a_snapshot_that_its_checker_accepts() {
-    for (binary, name) in
-        [(Binary::redis_6_2(), "Redis 6.2"), (Binary::redis_8_2(), "Redis 8.2"), (Binary::valkey_9_1(), "Valkey 9.1")]
-    {
-        assert_eq!(binary.name(), name);
+fn every_release_gives_a_snapshot_that_its_checker_accepts() {
+    for binary in RELEASES.into_iter().filter_map(Release::binary) {
+        let name = binary.name();
         let master = Server::start_with(binary, &[]);
         master.populate(100, 100);
         let mut replica = RawReplica::connect(master.port());

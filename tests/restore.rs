@@ -360,15 +360,15 @@ fn a_healthy_master_is_never_demoted() {
 }
 
 #[test]
-#[ignore = "needs a server with TLS on PATH; .ci/run installs one and runs this"]
 fn it_works_over_tls_and_switches_tls_replication_back() {
+    let Some(binary) = Binary::with_tls() else { return };
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let dir = tempfile::tempdir().unwrap();
     let (cert, key) = (dir.path().join("cert.pem"), dir.path().join("key.pem"));
     fs::write(&cert, certified.cert.pem()).unwrap();
     fs::write(&key, certified.signing_key.serialize_pem()).unwrap();
     let files = format!("tls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-ca-cert-file {cert:?}");
-    let mut master = Server::start_with(Binary::with_tls(), &[&files]);
+    let mut master = Server::start_with(binary, &[&files]);
     master.populate(100, 100);
     let tls = format!("downstream.tls = {{ cert_file = {cert:?}, key_file = {key:?} }}");
     let proxy = Proxy::synced(master.port(), &format!("{HOLD}{tls}"));

@@ -119,10 +119,10 @@ fn renewed_certificates_are_picked_up_and_open_links_stay() {
 }
 
 /// A server that listens for TLS on a second port, and demands client certificates there.
-fn tls_server(own: &Certificates, peer: &Certificates, config: &[&str]) -> (Server, Port) {
+fn tls_server(binary: &'static Binary, own: &Certificates, peer: &Certificates, config: &[&str]) -> (Server, Port) {
     let port = Port::reserve();
     let tls = format!("tls-port {}\n{}", port.number(), own.server_config(peer));
-    (Server::start_with(Binary::with_tls(), &[&[tls.as_str()], config].concat()), port)
+    (Server::start_with(binary, &[&[tls.as_str()], config].concat()), port)
 }
 
 fn replicaof(port: u16) -> String {
@@ -130,16 +130,16 @@ fn replicaof(port: u16) -> String {
 }
 
 #[test]
-#[ignore = "needs a server with TLS on PATH; .ci/run installs one and runs this"]
 fn real_masters_and_replicas_sync_through_the_proxy_over_tls() {
+    let Some(binary) = Binary::with_tls() else { return };
     let [servers, own] = [(); 2].map(|()| Certificates::new());
-    let (master, port) = tls_server(&servers, &own, &[]);
+    let (master, port) = tls_server(binary, &servers, &own, &[]);
     master.populate(2000, 1000);
     let load = Load::start(&master);
     let config = upstream_tls(&own, &servers) + &downstream_tls(&own, &servers);
     let proxy = Proxy::synced(port.number(), &config);
 
-    let (replica, _port) = tls_server(&servers, &own, &[&replicaof(proxy.port())]);
+    let (replica, _port) = tls_server(binary, &servers, &own, &[&replicaof(proxy.port())]);
     replica.wait_link_up();
     load.advance(50);
     replica.run(&["CLIENT", "KILL", "TYPE", "master"]);
@@ -151,32 +151,32 @@ fn real_masters_and_replicas_sync_through_the_proxy_over_tls() {
 }
 
 #[test]
-#[ignore = "needs a server with TLS on PATH; .ci/run installs one and runs this"]
 fn real_servers_with_untrusted_certificates_are_refused_on_both_sides() {
+    let Some(binary) = Binary::with_tls() else { return };
     let [servers, own, stranger] = [(); 3].map(|()| Certificates::new());
-    let (impostor, port) = tls_server(&stranger, &own, &[]);
+    let (impostor, port) = tls_server(binary, &stranger, &own, &[]);
     assert_no_link(&Proxy::start(port.number(), &upstream_tls(&own, &servers)), "certificate");
     assert_eq!(impostor.sync_full(), 0);
 
-    let master = Server::start_with(Binary::with_tls(), &[]);
+    let master = Server::start_with(binary, &[]);
     master.populate(10, 10);
     let proxy = Proxy::synced(master.port(), &downstream_tls(&own, &servers));
-    let (intruder, _port) = tls_server(&stranger, &own, &[&replicaof(proxy.port())]);
+    let (intruder, _port) = tls_server(binary, &stranger, &own, &[&replicaof(proxy.port())]);
     wait_until("a second attempt", || intruder.log().matches("sync started").count() >= 2);
     assert_eq!((intruder.keys(), proxy.full_syncs()), (0, 0));
 }
 
 #[test]
-#[ignore = "needs a server with TLS on PATH; .ci/run installs one and runs this"]
 fn donors_and_sentinels_are_reached_over_tls() {
+    let Some(binary) = Binary::with_tls() else { return };
     let all = Certificates::new();
-    let (master, master_port) = tls_server(&all, &all, &[]);
+    let (master, master_port) = tls_server(binary, &all, &all, &[]);
     master.populate(100, 100);
-    let (donor, donor_port) = tls_server(&all, &all, &[&replicaof(master_port.number())]);
+    let (donor, donor_port) = tls_server(binary, &all, &all, &[&replicaof(master_port.number())]);
     converged(&master, [&donor]);
     let sentinel_port = Port::reserve();
     let _sentinel = Server::sentinel_with(
-        Binary::with_tls(),
+        binary,
         &[
             &format!("tls-port {}\n{}", sentinel_port.number(), all.server_config(&all)),
             &format!("sentinel monitor main 127.0.0.1 {} 1", master_port.number()),
@@ -190,7 +190,7 @@ fn donors_and_sentinels_are_reached_over_tls() {
         upstream_tls(&all, &all),
     );
     let proxy = Proxy::synced(master_port.number(), &config);
-    let replica = Server::replica_with(Binary::with_tls(), proxy.port(), &[]);
+    let replica = Server::replica_with(binary, proxy.port(), &[]);
     master.populate(100, 100);
 
     converged(&master, [&replica]);

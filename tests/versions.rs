@@ -20,32 +20,39 @@ fn syncs_once(master: &Server, binary: &'static Binary, option: &str) {
 
 #[test]
 fn redis_8_with_its_rdb_channel_syncs_from_redis_6() {
-    let master = Server::start_with(Binary::redis_6_2(), &[]);
-    syncs_once(&master, Binary::redis_8_2(), RDB_CHANNEL);
+    let Some(redis_6) = REDIS_6_2.binary() else { return };
+    let Some(redis_8) = REDIS_8_8.binary() else { return };
+    let master = Server::start_with(redis_6, &[]);
+    syncs_once(&master, redis_8, RDB_CHANNEL);
 }
 
 #[test]
 fn valkey_9_with_its_dual_channel_syncs_from_redis_6() {
-    let master = Server::start_with(Binary::redis_6_2(), &[]);
-    syncs_once(&master, Binary::valkey_9_1(), DUAL_CHANNEL);
+    let Some(redis_6) = REDIS_6_2.binary() else { return };
+    let Some(valkey_9) = VALKEY_9_1.binary() else { return };
+    let master = Server::start_with(redis_6, &[]);
+    syncs_once(&master, valkey_9, DUAL_CHANNEL);
 }
 
 #[test]
 fn two_channel_syncs_may_be_on_at_both_ends() {
-    for (binary, option) in [(Binary::redis_8_2(), RDB_CHANNEL), (Binary::valkey_9_1(), DUAL_CHANNEL)] {
+    let Some(redis_8) = REDIS_8_8.binary() else { return };
+    let Some(valkey_9) = VALKEY_9_1.binary() else { return };
+    for (binary, option) in [(redis_8, RDB_CHANNEL), (valkey_9, DUAL_CHANNEL)] {
         syncs_once(&Server::start_with(binary, &[option]), binary, option);
     }
 }
 
 #[test]
 fn valkey_9_hash_field_expiries_arrive_in_the_snapshot_and_in_the_stream() {
-    let master = Server::start_with(Binary::valkey_9_1(), &[]);
+    let Some(valkey_9) = VALKEY_9_1.binary() else { return };
+    let master = Server::start_with(valkey_9, &[]);
     master.run(&["HSET", "hash", "early", "1", "late", "2", "lasting", "3"]);
     master.run(&["HEXPIREAT", "hash", "4000000000", "FIELDS", "1", "early"]);
     let proxy = Proxy::synced(master.port(), "");
     master.run(&["HEXPIREAT", "hash", "4000000001", "FIELDS", "1", "late"]);
 
-    let replica = Server::replica_with(Binary::valkey_9_1(), proxy.port(), &[]);
+    let replica = Server::replica_with(valkey_9, proxy.port(), &[]);
     converged(&master, [&replica]);
     let expiries = replica.run(&["HEXPIRETIME", "hash", "FIELDS", "3", "early", "late", "lasting"]);
     assert_eq!(expiries.array(), [4_000_000_000, 4_000_000_001, -1].map(Reply::Int));
@@ -54,10 +61,12 @@ fn valkey_9_hash_field_expiries_arrive_in_the_snapshot_and_in_the_stream() {
 
 #[test]
 fn a_redis_replica_is_refused_a_valkey_9_snapshot_and_keeps_its_data() {
-    let master = Server::start_with(Binary::valkey_9_1(), &[]);
+    let Some(redis_8) = REDIS_8_8.binary() else { return };
+    let Some(valkey_9) = VALKEY_9_1.binary() else { return };
+    let master = Server::start_with(valkey_9, &[]);
     master.populate(10, 10);
     let proxy = Proxy::synced(master.port(), "");
-    let replica = Server::start_with(Binary::redis_8_2(), &[]);
+    let replica = Server::start_with(redis_8, &[]);
     replica.populate(100, 100);
     let digest = replica.digest();
 
@@ -72,12 +81,14 @@ fn a_redis_replica_is_refused_a_valkey_9_snapshot_and_keeps_its_data() {
 
 #[test]
 fn announcing_an_older_version_lets_redis_replicas_follow_valkey_9() {
-    let master = Server::start_with(Binary::valkey_9_1(), &[]);
+    let Some(redis_8) = REDIS_8_8.binary() else { return };
+    let Some(valkey_9) = VALKEY_9_1.binary() else { return };
+    let master = Server::start_with(valkey_9, &[]);
     master.populate(100, 100);
     let proxy = Proxy::synced(master.port(), "upstream.announce_version = '7.2.0'");
     assert_eq!(proxy.status("/snapshot/format"), "REDIS0011");
 
-    let replica = Server::replica_with(Binary::redis_8_2(), proxy.port(), &[]);
+    let replica = Server::replica_with(redis_8, proxy.port(), &[]);
     master.populate(100, 100);
     converged(&master, [&replica]);
 }

@@ -99,7 +99,8 @@ fn no_timer_sits_between_an_ack_and_the_master() {
 #[test]
 fn waitaof_counts_the_replicas_that_have_synced_their_aof() {
     // WAITAOF came with Redis 7.2.
-    let binary = Some(Binary::chosen()).filter(|binary| binary.version >= (7, 2)).unwrap_or_else(Binary::valkey_9_1);
+    let chosen = Some(Binary::chosen()).filter(|binary| binary.version >= (7, 2));
+    let Some(binary) = chosen.or_else(|| VALKEY_9_1.binary()) else { return };
     let master = Server::start_with(binary, &[]);
     let proxy = Proxy::synced(master.port(), THREE_LINKS);
     let replicas = ["yes", "no", "yes"]

@@ -176,7 +176,7 @@ pub fn print_header() {
     println!(
         "{} cores of {}, Linux {}. Medians of {} runs at scale {}; \
          memory, and the slower figures that no target uses, are one run. \
-         The master is Valkey 9.1; the cascade is the better of Redis 8.2 and Valkey 9.1.\n",
+         The master is Valkey 9.1; the cascade is the better of Redis 8.8 and Valkey 9.1.\n",
         std::thread::available_parallelism().map_or(1, usize::from),
         model.map_or("an unknown CPU", |(_, name)| name),
         kernel.trim(),

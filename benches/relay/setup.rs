@@ -4,7 +4,7 @@ use crate::cpu::CpuClock;
 use crate::link::{Endpoint, Link, Position};
 use crate::load::Load;
 use crate::proxy::Proxy;
-use crate::servers::{Binary, Process, Server, wait_until};
+use crate::servers::{Binary, Process, REDIS_8_8, Server, VALKEY_9_1, wait_until};
 use crate::sinks::Sinks;
 
 pub const REPLICAS: usize = 32;
@@ -12,9 +12,9 @@ pub const REPLICAS: usize = 32;
 /// No server drops a replica for falling behind, so that all set-ups do the same work.
 pub const NO_BUFFER_LIMIT: &str = "client-output-buffer-limit replica 0 0 0";
 
-/// Valkey, because it can feed both cascades. Redis 8.2 writes an RDB that Valkey refuses.
+/// Valkey, because it can feed both cascades. Redis 8.8 writes an RDB that Valkey refuses.
 pub fn master() -> Server {
-    Server::start_with(Binary::valkey_9_1(), &[NO_BUFFER_LIMIT])
+    Server::start_with(VALKEY_9_1.required(), &[NO_BUFFER_LIMIT])
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,8 +55,8 @@ impl<'a> Setup<'a> {
     pub fn new(master: &'a Server, kind: Kind) -> Self {
         let relay = match kind {
             Kind::Direct => Relay::None,
-            Kind::Redis => cascade(Binary::redis_8_2(), master, &[]),
-            Kind::Valkey => cascade(Binary::valkey_9_1(), master, &[]),
+            Kind::Redis => cascade(REDIS_8_8.required(), master, &[]),
+            Kind::Valkey => cascade(VALKEY_9_1.required(), master, &[]),
             Kind::Proxy => Relay::Proxy(Proxy::synced(master, "")),
         };
         Self::with_relay(master, relay)

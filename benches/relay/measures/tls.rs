@@ -30,7 +30,7 @@ pub fn fan_out() -> Vec<Row> {
             .with_no_client_auth(),
     );
 
-    let binary = Binary::with_tls();
+    let binary = Binary::with_tls().expect("a server with TLS");
     let master = || Server::start_with(binary, &[NO_BUFFER_LIMIT]);
     let cost = |master: &Server, relay, port| {
         let endpoint = Endpoint { port, tls: Some(Arc::clone(&client)) };

@@ -11,7 +11,7 @@ use crate::load::{LARGE, fill_with_small_keys};
 use crate::options::runs;
 use crate::proxy::Proxy;
 use crate::report::{Base, Row, Samples, Unit, median};
-use crate::servers::{Binary, Server, loopback};
+use crate::servers::{REDIS_8_8, Server, loopback};
 use crate::setup::{Kind, Setup, master};
 
 /// These transfers are short and noisy, so each run makes several.
@@ -52,7 +52,7 @@ pub fn cached_full_sync() -> Vec<Row> {
 /// The clock starts before the proxy does, so it has nothing yet.
 pub fn cold_full_sync() -> Vec<Row> {
     // With a Valkey 9.1 replica, even a tiny sync takes over a second.
-    let master = Server::start_with(Binary::redis_8_2(), &[]);
+    let master = Server::start_with(REDIS_8_8.required(), &[]);
     fill_with_small_keys(&master);
     let samples = Samples::take(&[Kind::Direct, Kind::Proxy], |kind| {
         let replica = Server::start_with(master.binary(), &[]);
@@ -64,7 +64,7 @@ pub fn cold_full_sync() -> Vec<Row> {
         assert_eq!(replica.keys(), master.keys());
         seconds
     });
-    let title = format!("Cold full sync of {} keys, Redis 8.2, until a real replica is online", master.keys());
+    let title = format!("Cold full sync of {} keys, Redis 8.8, until a real replica is online", master.keys());
     vec![Row::of(title, Unit::Seconds, &samples).ratio_at_most(Base::Direct, 1.15)]
 }
 

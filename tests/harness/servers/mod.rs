@@ -9,6 +9,7 @@
 mod binaries;
 mod client;
 mod load;
+mod packages;
 mod port;
 mod process;
 mod server;
@@ -17,6 +18,7 @@ mod wait;
 pub use binaries::*;
 pub use client::*;
 pub use load::*;
+pub use packages::which;
 pub use port::*;
 pub use process::*;
 pub use server::*;

@@ -3,7 +3,6 @@
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use tempfile::TempDir;
 
@@ -73,7 +72,7 @@ impl Server {
     /// Returns once it answers, which may be while it loads.
     pub fn restart(&mut self) {
         self.kill();
-        let mut command = Command::new(&self.binary.path);
+        let mut command = self.binary.command();
         command.arg(self.config_path()).args(self.sentinel.then_some("--sentinel"));
         let mut process = Process::spawn(&mut command, &self.log_path());
         wait_for("the server to start", || {
