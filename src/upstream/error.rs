@@ -1,6 +1,6 @@
 //! Why a link or a fetch ended.
 
-use super::ClientError;
+use super::connection::client::ClientError;
 use crate::protocol::ScanError;
 use crate::store::ArrivalError;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::client::{Client, ClientError};
+use super::connection::client::{Client, ClientError};
 use crate::bridge::{Bridge, Phase, Settings};
 use crate::config::{Address, Master, Sentinel};
 use crate::protocol::Reply;

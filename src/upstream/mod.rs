@@ -1,20 +1,12 @@
 //! The proxy as a replica: the link to the master, snapshot fetching, ACK links, Sentinel and the guard.
 
-mod ack_links;
 mod backoff;
-mod client;
-mod donors;
+mod connection;
 mod error;
-mod fetcher;
-mod full_sync;
-mod gather;
-mod guard;
+mod fetch;
 mod link;
 mod locate;
-mod plan;
-mod probe;
-mod relay;
-mod transfer;
+mod stream;
 
 use std::sync::Arc;
 
@@ -22,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-pub use client::{Client, ClientError};
+pub use connection::client::{Client, ClientError};
 
 use crate::bridge::Bridge;
 
@@ -32,10 +24,10 @@ pub fn start(bridge: &Arc<Bridge>, workers: &Handle) -> JoinSet<()> {
     let (hand_over, handed_over) = mpsc::channel(1);
     let mut tasks = JoinSet::new();
     tasks.spawn(locate::run(bridge.clone()));
-    tasks.spawn(link::run(bridge.clone(), hand_over));
-    tasks.spawn(fetcher::run(bridge.clone(), handed_over));
+    tasks.spawn(link::follower::run(bridge.clone(), hand_over));
+    tasks.spawn(fetch::fetcher::run(bridge.clone(), handed_over));
     for rank in 2..=bridge.settings().config.ack.links {
-        tasks.spawn(ack_links::run(bridge.clone(), rank));
+        tasks.spawn(stream::ack_links::run(bridge.clone(), rank));
     }
     tasks
 }

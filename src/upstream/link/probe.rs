@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use tracing::debug;
 
-use super::client::{Client, ClientError};
-use super::error::UpstreamError;
 use crate::bridge::Bridge;
 use crate::clock::Timestamp;
 use crate::protocol::{Info, Role};
+use crate::upstream::connection::client::{Client, ClientError};
+use crate::upstream::error::UpstreamError;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Each refusal adds to the master's ACL log.

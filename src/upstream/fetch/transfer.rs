@@ -5,11 +5,11 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tracing::info;
 
-use super::client::{Client, ClientError};
-use super::error::UpstreamError;
 use crate::bridge::{Bridge, Source};
 use crate::protocol::{Framing, RdbFormat, Server, printable};
 use crate::store::Arrival;
+use crate::upstream::connection::client::{Client, ClientError};
+use crate::upstream::error::UpstreamError;
 
 const BUFFER: usize = 256 * 1024;
 /// Bytes are gathered up to this many, or for this long, before they go to the disk and on to waiting replicas.

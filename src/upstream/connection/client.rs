@@ -65,7 +65,7 @@ impl ClientError {
     }
 
     /// The server said no, and so did no work.
-    pub(super) fn is_refusal(&self) -> bool {
+    pub fn is_refusal(&self) -> bool {
         matches!(self, Self::Refused(_) | Self::Forbidden(_) | Self::PasswordNeeded)
     }
 
@@ -90,10 +90,10 @@ pub enum ConnectionKind {
 }
 
 pub struct Client {
-    pub(super) stream: Stream,
-    pub(super) inbox: Inbox,
-    pub(super) peer: SocketAddr,
-    pub(super) timeout: Duration,
+    pub stream: Stream,
+    pub inbox: Inbox,
+    pub peer: SocketAddr,
+    pub timeout: Duration,
 }
 
 pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> {
@@ -119,7 +119,7 @@ impl Client {
         result
     }
 
-    pub(super) async fn connect_to(
+    pub async fn connect_to(
         peer: SocketAddr,
         host: &str,
         tls: &Tls,
@@ -139,7 +139,7 @@ impl Client {
     }
 
     /// Another connection to the very server that the main link is on.
-    pub(super) async fn beside_link(bridge: &Bridge, peer: SocketAddr) -> Result<Self, ClientError> {
+    pub async fn beside_link(bridge: &Bridge, peer: SocketAddr) -> Result<Self, ClientError> {
         let host = bridge.link.state().address.as_ref().map(|address| address.host.clone()).unwrap_or_default();
         let settings = bridge.settings();
         let upstream = &settings.config.upstream;
@@ -162,7 +162,7 @@ impl Client {
         self.stream.socket().local_addr()
     }
 
-    pub(super) async fn send(&mut self, bytes: &[u8]) -> Result<(), ClientError> {
+    pub async fn send(&mut self, bytes: &[u8]) -> Result<(), ClientError> {
         let sent = async {
             self.stream.write_all(bytes).await?;
             self.stream.flush().await
@@ -187,7 +187,7 @@ impl Client {
     }
 
     /// An empty line is a keep-alive.
-    pub(super) async fn line(&mut self) -> Result<Vec<u8>, ClientError> {
+    pub async fn line(&mut self) -> Result<Vec<u8>, ClientError> {
         self.receive(resp::parse_line).await
     }
 
@@ -200,7 +200,7 @@ impl Client {
     }
 
     /// `None` if this user may not ask.
-    pub(super) async fn info(&mut self) -> Result<Option<Info>, ClientError> {
+    pub async fn info(&mut self) -> Result<Option<Info>, ClientError> {
         match self.call(&["INFO"]).await {
             Err(error) if error.is_missing_permission() => Ok(None),
             reply => Ok(reply?.text().as_deref().and_then(Info::parse)),
@@ -208,7 +208,7 @@ impl Client {
     }
 
     /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
-    pub(super) async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
+    pub async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
         let settings = bridge.settings();
         let upstream = &settings.config.upstream;
         let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
@@ -228,7 +228,7 @@ impl Client {
     }
 
     /// Asks for the stream from `from`, or for a snapshot.
-    pub(super) async fn psync(&mut self, bridge: &Bridge, from: Option<Position>) -> Result<PsyncReply, ClientError> {
+    pub async fn psync(&mut self, bridge: &Bridge, from: Option<Position>) -> Result<PsyncReply, ClientError> {
         let (id, next_byte) =
             from.map_or(("?".into(), "-1".into()), |from| (from.id.to_string(), from.offset.next_byte().to_string()));
         self.send(&resp::command(&[&bridge.settings().config.upstream.psync_command, &id, &next_byte])).await?;
@@ -242,7 +242,7 @@ impl Client {
     }
 
     /// Asks for a snapshot, and returns its position.
-    pub(super) async fn request_snapshot(&mut self, bridge: &Bridge) -> Result<Position, ClientError> {
+    pub async fn request_snapshot(&mut self, bridge: &Bridge) -> Result<Position, ClientError> {
         match self.psync(bridge, None).await? {
             PsyncReply::Full(position) => Ok(position),
             PsyncReply::Continue(_) => Err(ClientError::Unexpected("+CONTINUE to a request for a snapshot".into())),

@@ -7,12 +7,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::client::{Client, ConnectionKind, resolve};
-use super::error::UpstreamError;
 use super::transfer::{Donation, Transfer};
 use crate::bridge::{Bridge, Source};
 use crate::protocol::{Info, Offset, Position, Role, Server};
 use crate::store::{Purpose, ReservedFile};
+use crate::upstream::connection::client::{Client, ConnectionKind, resolve};
+use crate::upstream::error::UpstreamError;
 
 /// Replicas are waiting. A donor that takes longer than this to answer, or to catch up, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);

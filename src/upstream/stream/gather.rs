@@ -6,11 +6,11 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use super::client::Client;
-use super::error::UpstreamError;
 use crate::net::{Pause, Stream};
 use crate::protocol::Scanner;
 use crate::store::{Piece, RECEIVE_BUFFER};
+use crate::upstream::connection::client::Client;
+use crate::upstream::error::UpstreamError;
 
 /// Larger batches save nothing more, and fall out of the processor's cache while they are fanned out.
 const MAX_BATCH: usize = 1024 * 1024;

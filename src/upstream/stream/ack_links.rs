@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 use tokio::io::AsyncReadExt;
 use tracing::{info, warn};
 
-use super::backoff::Backoff;
-use super::client::{Client, ClientError, ConnectionKind};
-use super::error::UpstreamError;
 use crate::bridge::{Bridge, Phase, Ranked};
 use crate::protocol::{Info, PsyncReply};
 use crate::store::Epoch;
+use crate::upstream::backoff::Backoff;
+use crate::upstream::connection::client::{Client, ClientError, ConnectionKind};
+use crate::upstream::error::UpstreamError;
 
 const TICK: Duration = Duration::from_millis(250);
 /// Replicas acknowledge each second. A link opens only for those that have done so within this time.

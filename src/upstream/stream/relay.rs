@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::client::{Client, ClientError};
-use super::error::UpstreamError;
 use super::gather::Gatherer;
 use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
 use crate::protocol::{Ack, Info, Offset, Role};
 use crate::store::Epoch;
+use crate::upstream::connection::client::{Client, ClientError};
+use crate::upstream::error::UpstreamError;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After a snapshot the master holds the stream back until an ACK comes, and ignores one that comes too early.

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 
-use super::backoff::Backoff;
-use super::client::{Client, ConnectionKind};
 use super::donors::{Donors, Terms};
-use super::error::UpstreamError;
 use super::transfer::Transfer;
 use crate::bridge::{Bridge, Phase, Source};
 use crate::config::{self, Refresh};
 use crate::protocol::Offset;
 use crate::store::{Coverage, Epoch, Purpose, View};
+use crate::upstream::backoff::Backoff;
+use crate::upstream::connection::client::{Client, ConnectionKind};
+use crate::upstream::error::UpstreamError;
 
 /// How soon a snapshot that has gone stale is noticed.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);

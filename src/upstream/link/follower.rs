@@ -7,18 +7,19 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tracing::{error, info, warn};
 
-use super::backoff::Backoff;
-use super::client::{Client, ClientError, ConnectionKind};
-use super::error::UpstreamError;
 use super::full_sync::FullSync;
 use super::guard::Guard;
 use super::plan::{Plan, bytes_lost, plan, reused_id};
-use super::transfer::Transfer;
-use super::{probe, relay};
+use super::probe;
 use crate::bridge::{Bridge, Phase, SyncKind};
 use crate::config::Address;
 use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
 use crate::store::{History, View};
+use crate::upstream::backoff::Backoff;
+use crate::upstream::connection::client::{Client, ClientError, ConnectionKind};
+use crate::upstream::error::UpstreamError;
+use crate::upstream::fetch::transfer::Transfer;
+use crate::upstream::stream::relay;
 
 /// A link that lasted this long ended for a new reason.
 const SETTLED: Duration = Duration::from_secs(1);

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::error::UpstreamError;
 use crate::bridge::Bridge;
 use crate::config::{self, GuardMode, human_bytes};
 use crate::protocol::Info;
 use crate::store::Hold;
+use crate::upstream::error::UpstreamError;
 
 #[derive(Default)]
 pub struct Guard {

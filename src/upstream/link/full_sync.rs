@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::backoff::Backoff;
-use super::client::{Client, ClientError};
-use super::donors::{Donors, Offer, Terms};
-use super::error::UpstreamError;
-use super::transfer::Transfer;
 use crate::bridge::{Bridge, Phase, Source, SyncKind};
 use crate::protocol::{Ack, Info, Position, PsyncReply};
 use crate::store::{Purpose, ReservedFile};
+use crate::upstream::backoff::Backoff;
+use crate::upstream::connection::client::{Client, ClientError};
+use crate::upstream::error::UpstreamError;
+use crate::upstream::fetch::donors::{Donors, Offer, Terms};
+use crate::upstream::fetch::transfer::Transfer;
 
 /// A link that lasted this long has shown that its full sync did not start a loop.
 const PROVEN: Duration = Duration::from_secs(30);
@@ -139,7 +139,7 @@ impl FullSync {
         reserved: ReservedFile,
     ) -> Result<SyncKind, UpstreamError> {
         let arrival = reserved.expect(position, Purpose::NewHistory)?;
-        super::transfer::complete(&self.bridge, master, arrival, None).await?;
+        crate::upstream::fetch::transfer::complete(&self.bridge, master, arrival, None).await?;
         Ok(SyncKind::Full)
     }
 

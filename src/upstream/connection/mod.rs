@@ -1,0 +1,3 @@
+//! Connections to a master, a donor or a Sentinel.
+
+pub mod client;

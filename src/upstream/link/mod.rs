@@ -1,0 +1,7 @@
+//! Getting the main link up: which server it is, whether to trust it, and what to ask of it.
+
+pub mod follower;
+mod full_sync;
+mod guard;
+mod plan;
+mod probe;
