@@ -29,7 +29,7 @@ const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 /// The check of inherited files starts when the link is up, or after this long.
 const SCRUB_DELAY: Duration = Duration::from_secs(2);
 /// More would only take turns on the store's lock.
-const MAX_WORKERS: usize = 8;
+const MAX_DEFAULT_WORKERS: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RunError {
@@ -47,8 +47,7 @@ pub enum RunError {
 
 pub fn run(sources: Sources, settings: Settings) -> Result<(), RunError> {
     net::raise_descriptor_limit();
-    // Half of what the container may use: a sidecar shares its CPUs with the master.
-    let threads = (std::thread::available_parallelism().map_or(1, usize::from) / 2).clamp(1, MAX_WORKERS);
+    let threads = settings.config.runtime.workers.unwrap_or_else(default_workers);
     let workers = Builder::new_multi_thread().worker_threads(threads).thread_name("worker").enable_all().build()?;
     let main = Builder::new_current_thread().thread_name("helper").enable_all().build()?;
     let result = main.block_on(serve(sources, settings, workers.handle()));
@@ -56,6 +55,11 @@ pub fn run(sources: Sources, settings: Settings) -> Result<(), RunError> {
     workers.shutdown_background();
     main.shutdown_background();
     result
+}
+
+/// Half of what the container may use: a sidecar shares its CPUs with the master.
+fn default_workers() -> usize {
+    (std::thread::available_parallelism().map_or(1, usize::from) / 2).clamp(1, MAX_DEFAULT_WORKERS)
 }
 
 async fn serve(sources: Sources, settings: Settings, workers: &Handle) -> Result<(), RunError> {

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::path::PathBuf;
 
+pub(super) type Result<T> = std::result::Result<T, ConfigError>;
+
 /// Where a value came from.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Origin {

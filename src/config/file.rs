@@ -6,10 +6,11 @@ use std::ops::Range;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::Origin;
-use super::keys::{self, KEYS, TABLES, USER_KEYS, USERS};
-use super::values::{Entry, Raw, Result, Values};
-use super::{ConfigError, Secret};
+use super::error::{ConfigError, Origin, Result};
+use super::keys::{self, KEYS, TABLES};
+use super::parts::{USER_KEYS, USERS};
+use super::secret::Secret;
+use super::values::{Entry, Raw, Values};
 
 const USERS_FORM: &str = "write it like [{ username = \"name\", password = \"word\" }]";
 
@@ -29,7 +30,7 @@ impl<'a> Document<'a> {
     pub fn settings(&self) -> Result<Values> {
         let root = DeTable::parse(self.text).map_err(|error| self.syntax_error(&error))?;
         let mut values = Values::default();
-        self.collect("", root.get_ref(), KEYS, &mut values)?;
+        self.collect("", root.get_ref(), &KEYS, &mut values)?;
         Ok(values)
     }
 
@@ -45,7 +46,7 @@ impl<'a> Document<'a> {
             let origin = self.origin_of(name.span());
             let path = format!("{prefix}{}", name.get_ref());
             let find = |names: &[&'static str]| names.iter().copied().find(|name| *name == path);
-            match (find(known), find(TABLES), value.get_ref()) {
+            match (find(known), find(&TABLES), value.get_ref()) {
                 (Some(key), ..) if values.get(key).is_some() => {
                     return Err(origin.error(key, "set twice; remove one"));
                 }
@@ -60,7 +61,7 @@ impl<'a> Document<'a> {
                     return Err(origin.error(key, problem));
                 }
                 (.., value) if is_table(value) => {
-                    let nearest = keys::nearest(&path, &[TABLES, &[USERS]].concat());
+                    let nearest = keys::nearest(&path, &[&TABLES[..], &[USERS]].concat());
                     return Err(origin.error(&path, format!("unknown table; did you mean {nearest}?")));
                 }
                 _ => {

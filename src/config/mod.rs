@@ -1,19 +1,22 @@
 //! Settings: flags over variables over a file, parsed into types and validated as a whole.
+//! Each is declared once, in `settings.rs`.
 //! Invariant: no error, warning, `Debug` output or normal form contains a password.
 
 mod address;
-mod build;
-mod defaults;
+mod declare;
 mod error;
+mod field;
 mod file;
 mod keys;
-mod login;
+mod kinds;
 mod normal_form;
+mod parts;
 mod rules;
 mod secret;
 mod settings;
 mod sources;
 mod text;
+mod types;
 mod units;
 mod values;
 
@@ -26,4 +29,5 @@ pub use secret::Secret;
 pub use settings::*;
 pub use sources::Sources;
 pub use text::read_password_file;
+pub use types::*;
 pub use units::human_bytes;

@@ -1,10 +1,12 @@
-//! Rules that span several settings: what is refused, what is unwise, and what needs a restart.
+//! Rules that span several settings: what is refused, and what is unwise.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::error::ConfigError;
+use super::settings::Config;
+use super::types::{AckMode, GuardMode, Master, Refresh};
 use super::units::{duration_text, size_text};
-use super::{AckMode, Config, ConfigError, GuardMode, Master, Refresh};
 
 impl Config {
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
@@ -36,25 +38,7 @@ impl Config {
     /// differed. The mix is validated again: a new file may drop the password along with the
     /// open address, and the address is still in use.
     pub fn keep_restart_only(&mut self, running: &Config) -> Result<Vec<&'static str>, ConfigError> {
-        let mut kept = Vec::new();
-        macro_rules! keep {
-            ($($table:ident . $key:ident),*) => {$(
-                if self.$table.$key != running.$table.$key {
-                    self.$table.$key.clone_from(&running.$table.$key);
-                    kept.push(concat!(stringify!($table), ".", stringify!($key)));
-                }
-            )*};
-        }
-        keep!(
-            upstream.announce_ip,
-            upstream.announce_port,
-            downstream.listen,
-            storage.dir,
-            ack.mode,
-            ack.links,
-            admin.listen,
-            log.format
-        );
+        let kept = self.copy_restart_only(running);
         self.validate()?;
         Ok(kept)
     }

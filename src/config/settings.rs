@@ -1,164 +1,129 @@
-//! The settings as the proxy uses them: typed, validated, with every default filled in.
+//! Every setting, declared once: `name: type = default, kind and bounds[, restart];`.
+//!
+//! The key list, the variables, the normal form, the reload's restart check and the Helm chart's schema follow from
+//! this. A default may use the tables and the keys above it. Rules that span several keys are in `rules.rs`.
 //! Password and certificate files are already read, so two equal values behave the same.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Address, Secret};
+use tracing::Level;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Config {
-    pub upstream: Upstream,
-    pub downstream: Downstream,
-    pub storage: Storage,
-    pub snapshot: Snapshot,
-    pub ack: Ack,
-    pub guard: Guard,
-    pub admin: Admin,
-    pub log: Log,
+use super::address::{Address, REDIS_PORT};
+use super::declare::declare;
+use super::kinds::{
+    Choices, FilePath, Listener, choice, duration, host, number, rate, share, size, switch, version, word,
+};
+use super::parts::{Donors, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
+use super::types::{AckMode, Credentials, DownstreamTls, GuardMode, LogFormat, Master, Refresh, UpstreamTls};
+use super::units::{GIB, KIB, MIB, TIB};
+
+/// Far beyond any use, and far short of overflowing an `Instant`.
+const MAX_DURATION: Duration = seconds(365 * 86_400);
+/// Replicas and masters show that they are alive once a second.
+const TIMEOUT: RangeInclusive<Duration> = seconds(1)..=MAX_DURATION;
+/// Leaves room to add and multiply sizes in a `u64`.
+const MAX_SIZE: u64 = 1024 * TIB;
+/// Linux's default ceiling on open files is just above this.
+const MAX_CONNECTIONS: usize = 1_000_000;
+
+const UNLIMITED: &[&str] = &["unlimited", "none"];
+const AUTO: &[&str] = &["auto", "none"];
+
+const REFRESH: Choices<Refresh> = &[("on-demand", Refresh::OnDemand), ("ahead", Refresh::Ahead)];
+const ACK_MODE: Choices<AckMode> =
+    &[("replica", AckMode::Replica), ("received", AckMode::Received), ("none", AckMode::None)];
+const GUARD_MODE: Choices<GuardMode> = &[("follow", GuardMode::Follow), ("hold", GuardMode::Hold)];
+const LOG_FORMAT: Choices<LogFormat> = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
+const LOG_LEVEL: Choices<Level> = &[
+    ("error", Level::ERROR),
+    ("warn", Level::WARN),
+    ("info", Level::INFO),
+    ("debug", Level::DEBUG),
+    ("trace", Level::TRACE),
+    ("warning", Level::WARN),
+];
+
+declare! {
+    upstream: Upstream {
+        master: Master = Master::At(Address { host: Ipv4Addr::LOCALHOST.to_string(), port: REDIS_PORT }), MasterKeys;
+        credentials: Option<Credentials> = None, UpstreamLogin;
+        announce_ip: Option<String> = None, host().optional(), restart;
+        /// `None` stands for the port that the proxy listens on.
+        announce_port: Option<u16> = None, number(1..=u16::MAX).optional(), restart;
+        /// `major.minor.patch`.
+        announce_version: String = "99.0.0".to_owned(), version();
+        // A command is renamed so that nobody can guess it.
+        psync_command: String = "PSYNC".to_owned(), word().hidden_unless("PSYNC");
+        timeout: Duration = seconds(60), duration(TIMEOUT);
+        tls: Option<UpstreamTls> = None, UpstreamTlsKeys;
+    }
+
+    downstream: Downstream {
+        listen: SocketAddr = loopback(6380), Listener, restart;
+        /// Everyone who may log in, the main pair first. Empty means that no password is asked for.
+        users: Vec<Credentials> = Vec::from_iter(upstream.credentials.clone()), Users;
+        allow_anonymous: bool = false, switch();
+        serve_stale: bool = true, switch();
+        batch_delay: Duration = Duration::from_millis(1), duration(Duration::ZERO..=seconds(10));
+        timeout: Duration = seconds(60), duration(TIMEOUT);
+        max_connections: usize = 10_000, number(1..=MAX_CONNECTIONS);
+        max_full_syncs: Option<usize> = None, number(1..=MAX_CONNECTIONS).or(UNLIMITED);
+        /// Bytes a second, for all full syncs together.
+        full_sync_rate: Option<u64> = None, rate(KIB..=TIB).or(UNLIMITED);
+        tls: Option<DownstreamTls> = None, DownstreamTlsKeys;
+    }
+
+    storage: Storage {
+        dir: PathBuf = "./psync-proxy-data".into(), FilePath, restart;
+        backlog_size: u64 = GIB, size(MIB..=MAX_SIZE);
+        memory: u64 = 16 * MIB, size(256 * KIB..=TIB);
+    }
+
+    snapshot: Snapshot {
+        max_tail: u64 = storage.backlog_size / 2, size(0..=MAX_SIZE);
+        /// `None` leaves it to the master's version: no limit from Redis 7 on, five minutes below.
+        max_age: Option<Duration> = None, duration(TIMEOUT).or(AUTO);
+        donors: Vec<Address> = Vec::new(), Donors;
+        refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
+        min_interval: Duration = seconds(300), duration(Duration::ZERO..=MAX_DURATION);
+    }
+
+    #[derive(Copy, Eq)]
+    ack: Ack {
+        mode: AckMode = AckMode::Replica, choice(ACK_MODE), restart;
+        links: usize = 1, number(1..=16), restart;
+    }
+
+    #[derive(Copy)]
+    guard: Guard {
+        mode: GuardMode = GuardMode::Follow, choice(GUARD_MODE);
+        min_keys_ratio: f64 = 0.5, share();
+        max_rewind: u64 = MIB, size(0..=MAX_SIZE);
+    }
+
+    admin: Admin {
+        listen: SocketAddr = loopback(9380), Listener, restart;
+    }
+
+    runtime: Runtime {
+        /// `None` leaves it to the number of CPUs.
+        workers: Option<usize> = None, number(1..=64).or(&["auto"]), restart;
+    }
+
+    #[derive(Copy, Eq)]
+    log: Log {
+        level: Level = Level::INFO, choice(LOG_LEVEL);
+        format: LogFormat = LogFormat::Text, choice(LOG_FORMAT), restart;
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Upstream {
-    pub master: Master,
-    pub credentials: Option<Credentials>,
-    pub announce_ip: Option<String>,
-    /// `None` stands for the port that the proxy listens on.
-    pub announce_port: Option<u16>,
-    /// `major.minor.patch`.
-    pub announce_version: String,
-    pub psync_command: String,
-    pub timeout: Duration,
-    pub tls: Option<UpstreamTls>,
+const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
 }
 
-/// How the master is found.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Master {
-    At(Address),
-    Sentinel(Sentinel),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Sentinel {
-    pub addresses: Vec<Address>,
-    pub master_name: String,
-    pub credentials: Option<Credentials>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Credentials {
-    /// `None` is the user `default`.
-    pub username: Option<String>,
-    pub password: Secret,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct UpstreamTls {
-    /// `None` trusts the system's roots.
-    pub ca: Option<PemFile>,
-    pub identity: Option<Identity>,
-    pub server_name: Option<String>,
-}
-
-/// A certificate chain and its private key.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Identity {
-    pub cert: PemFile,
-    pub key: PemFile,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct PemFile {
-    pub path: PathBuf,
-    pub contents: Secret,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Downstream {
-    pub listen: SocketAddr,
-    /// Everyone who may log in, the main pair first. Empty means that no password is asked for.
-    pub users: Vec<Credentials>,
-    pub allow_anonymous: bool,
-    pub tls: Option<DownstreamTls>,
-    pub serve_stale: bool,
-    pub batch_delay: Duration,
-    pub timeout: Duration,
-    pub max_connections: usize,
-    pub max_full_syncs: Option<usize>,
-    /// Bytes a second, for all full syncs together.
-    pub full_sync_rate: Option<u64>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct DownstreamTls {
-    pub identity: Identity,
-    pub client_ca: Option<PemFile>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Storage {
-    pub dir: PathBuf,
-    pub backlog_size: u64,
-    pub memory: u64,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Snapshot {
-    pub max_tail: u64,
-    /// `None` leaves it to the master's version: no limit from Redis 7 on, five minutes below.
-    pub max_age: Option<Duration>,
-    pub donors: Vec<Address>,
-    pub refresh: Refresh,
-    pub min_interval: Duration,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refresh {
-    OnDemand,
-    Ahead,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ack {
-    pub mode: AckMode,
-    pub links: usize,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AckMode {
-    Replica,
-    Received,
-    None,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Guard {
-    pub mode: GuardMode,
-    pub min_keys_ratio: f64,
-    pub max_rewind: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum GuardMode {
-    Follow,
-    Hold,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Admin {
-    pub listen: SocketAddr,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Log {
-    pub level: tracing::Level,
-    pub format: LogFormat,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LogFormat {
-    Text,
-    Json,
+fn loopback(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
 }

@@ -7,11 +7,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::error::Origin;
+use super::error::{Origin, Result};
+use super::field::Field;
 use super::file::Document;
-use super::keys::{self, KEYS, USERS};
-use super::values::{Raw, Result, Values};
-use super::{Config, Secret, build, text};
+use super::keys::{self, KEYS};
+use super::kinds::Listener;
+use super::parts::USERS;
+use super::secret::Secret;
+use super::settings::Config;
+use super::text;
+use super::values::{Raw, Values};
 
 /// Short names for the variables that have a flag. Each beats the long name of its key.
 const SHORT_VARIABLES: [(&str, &str); 3] = [
@@ -71,11 +76,17 @@ impl Sources {
         if values.get(KEY).is_none() {
             values = self.file()?;
         }
-        build::listen(&values, KEY, Config::default().admin.listen)
+        Listener.read(&values, KEY, Config::default().admin.listen)
     }
 
     pub(super) fn load_with(&self, environment: impl Fn(&str) -> Option<OsString>) -> Result<Config> {
-        build::config(&self.over(self.file()?, environment)?)
+        let values = self.over(self.file()?, environment)?;
+        let config = Config::read(&values)?;
+        config.validate().map_err(|error| match values.get(error.key()) {
+            Some(entry) => error.at(&entry.origin),
+            None => error,
+        })?;
+        Ok(config)
     }
 
     /// Lays the variables, then the flags, over `values`.

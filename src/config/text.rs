@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::Secret;
+use super::secret::Secret;
 
 /// A bundle of every public root certificate is about 250 KiB.
 const MAX_FILE_BYTES: u64 = 4 << 20;

@@ -2,19 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use super::error::Origin;
-use super::keys::{Choices, choice_name};
-use super::units::{duration_text, parse_duration, parse_size, size_text};
-use super::{ConfigError, PemFile, Secret, text};
-
-/// Far beyond any use, and far short of overflowing an `Instant`.
-pub(super) const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
-
-pub(super) type Result<T> = std::result::Result<T, ConfigError>;
+use super::error::{ConfigError, Origin, Result};
+use super::secret::Secret;
+use super::text;
+use super::types::PemFile;
 
 /// Numbers and booleans are kept as text, so that a file and a variable are parsed alike.
 pub(super) enum Raw {
@@ -97,48 +90,6 @@ impl Entry {
             } else {
                 self.error(format!("{text:?} is not valid; use {expected}"))
             }
-        })
-    }
-
-    /// `None` if the value is one of `words`, which all stand for "not set".
-    pub fn unless<T>(&self, words: &[&str], parse: impl FnOnce(&Self) -> Result<T>) -> Result<Option<T>> {
-        let text = self.text()?;
-        if words.iter().any(|word| word.eq_ignore_ascii_case(text)) {
-            return Ok(None);
-        }
-        parse(self).map(Some)
-    }
-
-    pub fn choice<T: Copy + PartialEq>(&self, choices: Choices<T>) -> Result<T> {
-        let normal = choices.iter().filter(|(name, value)| choice_name(choices, value) == *name);
-        let names: Vec<_> = normal.map(|(name, _)| *name).collect();
-        self.convert(&format!("one of {}", names.join(", ")), |text| {
-            let text = text.replace(['_', ' '], "-");
-            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text));
-            found.map(|(_, value)| *value)
-        })
-    }
-
-    pub fn number<T>(&self, range: RangeInclusive<T>) -> Result<T>
-    where
-        T: std::str::FromStr + PartialOrd + Display,
-    {
-        let expected = format!("a number from {} to {}", range.start(), range.end());
-        self.convert(&expected, |text| text.replace('_', "").parse().ok().filter(|number| range.contains(number)))
-    }
-
-    pub fn size(&self, range: RangeInclusive<u64>) -> Result<u64> {
-        let (min, max) = (size_text(*range.start()), size_text(*range.end()));
-        self.convert(&format!("a size from {min} to {max}, such as \"64MiB\""), |text| {
-            let text = if self.key.ends_with("_rate") { text.trim_end_matches("/s") } else { text };
-            parse_size(text).filter(|size| range.contains(size))
-        })
-    }
-
-    pub fn duration(&self, range: RangeInclusive<Duration>) -> Result<Duration> {
-        let (min, max) = (duration_text(*range.start()), duration_text(*range.end()));
-        self.convert(&format!("a duration from {min} to {max}, in ms, s, m, h or d"), |text| {
-            parse_duration(text).filter(|duration| range.contains(duration))
         })
     }
 

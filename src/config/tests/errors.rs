@@ -36,6 +36,7 @@ fn an_error_names_the_line_the_key_and_the_remedy() {
         ("[upstream]\naddress = 'a'\n[upstream.sentinel]", "line 3: upstream.sentinel", "remove one"),
         ("downstream.batch_delay = '11s'", "line 1: downstream.batch_delay", "to 10s"),
         ("downstream.listen = '0.0.0.0:1'", "line 1: downstream.listen", "allow_anonymous"),
+        ("runtime.workers = 0", "line 1: runtime.workers", "from 1 to 64, or \"auto\""),
         ("ack.links = 17", "line 1: ack.links", "from 1 to 16"),
         ("[ack]\nmode = 'none'\nlinks = 2", "line 3: ack.links", "ack.mode"),
     ] {

@@ -1,5 +1,7 @@
 //! Tests of the loader as a whole, from files, variables and flags to settings or an error.
 
+mod chart_schema;
+mod documented;
 mod errors;
 mod loading;
 mod properties;
@@ -10,6 +12,8 @@ use clap::Parser;
 use tempfile::TempDir;
 
 use super::*;
+
+const SAMPLE: &str = include_str!("../../../config/psync-proxy.toml");
 
 #[derive(Parser)]
 struct Command {

@@ -46,7 +46,7 @@ proptest! {
     }
 
     #[test]
-    fn no_value_of_any_key_panics(key in select(KEYS), value in VALUE) {
+    fn no_value_of_any_key_panics(key in select(&KEYS[..]), value in VALUE) {
         let site = Site::new();
         check(&site, site.load(format!("{key} = {value}"), &[], &[]));
         check(&site, site.load(format!("{key} = \"{value}\""), &[], &[]));

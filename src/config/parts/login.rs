@@ -1,8 +1,24 @@
 //! Puts a username and a password together from a table's keys, a password file or a URL.
 
-use super::address::Url;
-use super::values::{Entry, Result, Values};
-use super::{Credentials, Secret};
+use crate::config::address::Url;
+use crate::config::error::Result;
+use crate::config::field::{Form, Key};
+use crate::config::normal_form::{HIDDEN, NormalForm};
+use crate::config::secret::Secret;
+use crate::config::types::Credentials;
+use crate::config::values::{Entry, Values};
+
+pub(super) fn keys(table: &str) -> Vec<Key> {
+    ["username", "password", "password_file"].map(|name| Key::new(format!("{table}.{name}"), Form::Login)).into()
+}
+
+pub(super) fn print(table: &str, credentials: Option<&Credentials>, out: &mut NormalForm) {
+    let Some(credentials) = credentials else { return };
+    if let Some(username) = &credentials.username {
+        out.set(&format!("{table}.username"), username.as_str());
+    }
+    out.set(&format!("{table}.password"), HIDDEN);
+}
 
 /// The halves of a login, each with the entry that gave it.
 pub(super) struct Login<'a> {

@@ -1,0 +1,10 @@
+//! Fields of `Config` that are put together from several keys, or depend on other keys.
+
+mod login;
+mod master;
+mod tls;
+mod users;
+
+pub(super) use master::{MasterKeys, UpstreamLogin};
+pub(super) use tls::{Donors, DownstreamTlsKeys, UpstreamTlsKeys};
+pub(super) use users::{USER_KEYS, USERS, Users};
