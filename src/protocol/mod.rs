@@ -1,5 +1,6 @@
 //! The replication protocol as plain data and state machines. Nothing here does I/O or reads a clock.
 
+mod commands;
 mod framing;
 mod handshake;
 mod info;
@@ -9,13 +10,16 @@ pub mod resp;
 mod scanner;
 mod version;
 
+#[allow(unused_imports)]
+pub use commands::TimedCommands;
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply};
 pub use info::{Info, InfoFields, Role};
 pub use position::{Offset, Position, ReplId};
 pub use rdb::{RdbCheck, RdbError, RdbFormat};
 pub use resp::Reply;
-pub use scanner::{ScanError, Scanner};
+#[allow(unused_imports)]
+pub use scanner::{ScanError, Scanned, Scanner};
 pub use version::{Flavor, Server, Version};
 
 /// Makes text from a peer safe for a log line or an error reply: short, printable and on one line.
@@ -30,3 +34,8 @@ fn number<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
 
 #[cfg(test)]
 mod properties;
+
+// These need both real servers and what the crate keeps private.
+#[cfg(test)]
+#[path = "../../tests/protocol/mod.rs"]
+mod against_real_servers;

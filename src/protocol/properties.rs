@@ -4,6 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::commands::Kind;
 use super::framing::MARK_LEN;
 use super::*;
 
@@ -33,44 +34,81 @@ fn tricky_bytes() -> impl Strategy<Value = Vec<u8>> {
         "$EOF:",
         "REDIS0009",
         "role:",
+        "IDMP",
+        "__sentinel__:hello",
+        "*2\r\n$8\r\nHPERSIST\r\n",
     ];
     let lookalike = prop::sample::select(lookalikes.to_vec()).prop_map(|text| text.as_bytes().to_vec());
     vec(prop_oneof![3 => lookalike, 1 => vec(any::<u8>(), 0..12)], 0..6).prop_map(|pieces| pieces.concat())
 }
 
-fn command() -> impl Strategy<Value = Vec<Vec<u8>>> {
-    let names = vec![
-        "SET",
-        "ping",
-        "MULTI",
-        "mUlTi",
-        "EXEC",
-        "exec",
-        "EXECX",
-        "REPLCONF GETACK",
-        "replconf getack",
-        "REPLCONF x",
-    ];
-    (prop::sample::select(names), vec(tricky_bytes(), 0..3))
-        .prop_map(|(name, values)| name.split(' ').map(|word| word.as_bytes().to_vec()).chain(values).collect())
+/// The start of a command, and what it is on Redis whatever follows.
+const COMMANDS: &[(&str, Kind)] = &[
+    ("SET", Kind::Write),
+    ("SET hpersist publish", Kind::Write),
+    ("EXECX", Kind::Write),
+    ("HPERSIST.AND.A.LONG.MODULE.NAME", Kind::Write),
+    ("ping", Kind::Housekeeping),
+    ("Select", Kind::Housekeeping),
+    ("MULTI", Kind::Multi),
+    ("mUlTi", Kind::Multi),
+    ("EXEC", Kind::Exec),
+    ("exec", Kind::Exec),
+    ("REPLCONF GETACK", Kind::Getack),
+    ("replconf getack", Kind::Getack),
+    ("REPLCONF x", Kind::Housekeeping),
+    ("PUBLISH __sentinel__:hello", Kind::Housekeeping),
+    ("publish __SENTINEL__:hello", Kind::Message),
+    ("PUBLISH __sentinel__:hello:and:a:long:rest", Kind::Message),
+    ("PUBLISH news", Kind::Message),
+    ("sPublish __sentinel__:hello", Kind::Message),
+    ("hPersist", Kind::TimedWrite),
+    ("EVALSHA", Kind::TimedWrite),
+    ("XADD IDMP 1-1 IDMP", Kind::Write),
+    ("XADD key 18446744073709551615-18446744073709551615", Kind::Write),
+    ("xadd key NOMKSTREAM acked MAXLEN = 5 LIMIT 9 1-1", Kind::Write),
+    ("XADD 1 idmp", Kind::TimedWrite),
+    ("XADD key KEEPREF MINID 5 IDMPAUTO", Kind::TimedWrite),
+    ("XADD key maxlen ~ 5 limit 9 DELREF IDMP", Kind::TimedWrite),
+];
+
+fn command() -> impl Strategy<Value = (Vec<Vec<u8>>, Kind)> {
+    (prop::sample::select(COMMANDS), vec(tricky_bytes(), 0..3)).prop_map(|((start, kind), values)| {
+        (start.split(' ').map(|word| word.as_bytes().to_vec()).chain(values).collect(), kind)
+    })
 }
 
-/// The stream, the offsets at which a replica could resume, and those at which a GETACK ends.
-fn model(commands: &[Vec<Vec<u8>>]) -> (Vec<u8>, Vec<usize>, Vec<usize>) {
-    let (mut stream, mut boundaries, mut getacks) = (Vec::new(), Vec::new(), Vec::new());
+/// Where a command of the model ends.
+struct End {
+    offset: usize,
+    kind: Kind,
+    in_transaction: bool,
+}
+
+fn model(commands: &[(Vec<Vec<u8>>, Kind)]) -> (Vec<u8>, Vec<End>) {
+    let mut stream = Vec::new();
+    let mut ends = Vec::new();
     let mut in_transaction = false;
-    for command in commands {
-        Reply::Array(command.iter().cloned().map(Reply::Bulk).collect()).encode(&mut stream);
-        let is = |index: usize, word: &[u8]| command.get(index).is_some_and(|found| found.eq_ignore_ascii_case(word));
-        in_transaction = is(0, b"multi") || (in_transaction && !is(0, b"exec"));
-        if !in_transaction {
-            boundaries.push(stream.len());
-        }
-        if is(0, b"replconf") && is(1, b"getack") {
-            getacks.push(stream.len());
-        }
+    for &(ref words, kind) in commands {
+        Reply::Array(words.iter().cloned().map(Reply::Bulk).collect()).encode(&mut stream);
+        in_transaction = kind == Kind::Multi || (in_transaction && kind != Kind::Exec);
+        ends.push(End { offset: stream.len(), kind, in_transaction });
     }
-    (stream, boundaries, getacks)
+    (stream, ends)
+}
+
+/// What the piece of `len` bytes after `start` holds.
+fn expected(ends: &[End], start: usize, len: usize) -> Scanned {
+    let inside = || ends.iter().filter(|end| (start + 1..=start + len).contains(&end.offset));
+    let of = |kinds: &'static [Kind]| inside().filter(|end| kinds.contains(&end.kind)).map(|end| end.offset - start);
+    Scanned {
+        boundary: inside().rfind(|end| !end.in_transaction).map(|end| end.offset - start),
+        getack: of(&[Kind::Getack]).next().is_some(),
+        first_write: of(&[Kind::Write, Kind::TimedWrite]).min(),
+        last_write: of(&[Kind::Write, Kind::TimedWrite]).max(),
+        last_timed: of(&[Kind::TimedWrite]).max(),
+        last_message: of(&[Kind::Message]).max(),
+    }
 }
 
 /// Every cut into two pieces, and single bytes.
@@ -83,14 +121,12 @@ proptest! {
 
     #[test]
     fn the_scanner_agrees_with_the_model_at_every_split(commands in vec(command(), 1..8)) {
-        let (stream, boundaries, getacks) = model(&commands);
+        let (stream, ends) = model(&commands);
         for pieces in splits(&stream) {
-            let (mut scanner, mut start) = (Scanner::default(), 0);
+            let mut scanner = Scanner::default();
+            let mut start = 0;
             for piece in pieces {
-                let inside = |end: &&usize| (start + 1..=start + piece.len()).contains(end);
-                let scanned = scanner.scan(piece).unwrap();
-                prop_assert_eq!(scanned.boundary, boundaries.iter().rfind(inside).map(|end| end - start));
-                prop_assert_eq!(scanned.getack, getacks.iter().any(|end| inside(&end)));
+                prop_assert_eq!(scanner.scan(piece).unwrap(), expected(&ends, start, piece.len()));
                 start += piece.len();
             }
         }

@@ -1,10 +1,11 @@
-//! Server versions, and the RDB format that each writes.
+//! Server versions, the RDB format that each writes, and which commands are timed on each.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::RdbFormat;
+use super::commands::TimedCommands;
+use super::rdb::RdbFormat;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct Version {
@@ -58,7 +59,8 @@ impl Server {
             (Flavor::Redis, (7, ..=1)) => RdbFormat::Redis(10),
             (Flavor::Redis, (7, ..=3)) => RdbFormat::Redis(11),
             (Flavor::Redis, (7, _) | (8, ..=5)) => RdbFormat::Redis(12),
-            (Flavor::Redis, _) => RdbFormat::Redis(13),
+            (Flavor::Redis, (8, ..=7)) => RdbFormat::Redis(13),
+            (Flavor::Redis, _) => RdbFormat::Redis(14),
         }
     }
 
@@ -71,6 +73,18 @@ impl Server {
     /// Before Redis 7 the stream carries relative expiries, which a late replay lengthens.
     pub fn replicates_relative_expiries(self) -> bool {
         self.version.major < 7
+    }
+}
+
+impl TimedCommands {
+    /// No release needs a table of its own: one that lacks a command never sends it, and one that is newer than
+    /// we know is taken to have the faults of the newest that we do.
+    #[allow(dead_code)]
+    pub fn of(server: Option<Server>) -> Self {
+        match server.map(|server| server.flavor) {
+            Some(Flavor::Valkey) => Self::Valkey,
+            Some(Flavor::Redis) | None => Self::Redis,
+        }
     }
 }
 

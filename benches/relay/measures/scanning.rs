@@ -2,6 +2,10 @@
 
 // Formatted as a part of the library.
 #[rustfmt::skip]
+#[allow(dead_code)]
+#[path = "../../../src/protocol/commands.rs"]
+mod commands;
+#[rustfmt::skip]
 #[allow(dead_code, unused_imports)]
 #[path = "../../../src/protocol/scanner.rs"]
 mod scanner;
