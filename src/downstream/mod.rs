@@ -1,18 +1,9 @@
 //! The proxy as a master: the listener, logins, commands, the sync decision, and the feed to each replica.
 
-mod auth;
-mod commands;
-mod decide;
-mod fan_out;
 mod feed;
-mod full_sync;
-mod info;
-mod negotiate;
-mod outlet;
-mod registry;
 mod replica;
 mod session;
-mod throttle;
+mod sync;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -23,7 +14,10 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use registry::{Kind, Registry, Replica, State};
+use feed::fan_out;
+pub use replica::registry::{Kind, Registry, Replica, State};
+use session::auth;
+use sync::throttle;
 
 use crate::bridge::Bridge;
 use crate::net::Gate;

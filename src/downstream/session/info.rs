@@ -3,8 +3,10 @@
 
 use std::fmt::Display;
 
-use super::{Downstream, Kind, State};
 use crate::bridge::Phase;
+use crate::downstream::Downstream;
+use crate::downstream::Kind;
+use crate::downstream::State;
 use crate::protocol::{Flavor, Offset, ReplId, Reply};
 
 #[derive(Default)]

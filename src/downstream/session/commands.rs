@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 
 use tracing::warn;
 
-use super::{Downstream, auth, info};
 use crate::config::Master;
+use crate::downstream::Downstream;
+use crate::downstream::session::auth;
+use crate::downstream::session::info;
 use crate::protocol::{Ack, Hello, Psync, Reply, printable};
 
 const MAX_FAILED_LOGINS: u8 = 3;

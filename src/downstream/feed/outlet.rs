@@ -10,8 +10,8 @@ use std::time::Duration;
 use tokio::io::{AsyncWriteExt, WriteHalf};
 use tokio::time::{Instant, timeout};
 
-use super::replica::Ending;
 use crate::bridge::{Bridge, Disconnect};
+use crate::downstream::replica::Ending;
 use crate::net::{Sink, Stream};
 use crate::store::{Extent, FileError, FileReader};
 

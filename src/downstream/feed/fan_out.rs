@@ -8,9 +8,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::Downstream;
-use super::feed::MAX_WRITE;
-use super::registry::Replica;
+use crate::downstream::Downstream;
+use crate::downstream::feed::MAX_WRITE;
+use crate::downstream::replica::registry::Replica;
 use crate::net::Sink;
 use crate::store::{Cursor, MAX_PIECES, Next};
 

@@ -1,6 +1,9 @@
 //! Sends the stream to one replica: shared buffers near the head, files further back. It keeps no queue, and holds
 //! no buffer while the socket is full, so a slow replica costs no memory.
 
+pub(super) mod fan_out;
+pub(super) mod outlet;
+
 use std::future::poll_fn;
 use std::io::IoSlice;
 use std::pin::Pin;
@@ -9,8 +12,8 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tokio::io::AsyncWrite;
 
-use super::outlet::Outlet;
-use super::replica::{Connection, Ending};
+use crate::downstream::feed::outlet::Outlet;
+use crate::downstream::replica::{Connection, Ending};
 use crate::store::{Cursor, Extent, Lost, MAX_PIECES, Next};
 
 /// So that one replica's catching up is no long wait for the others on this thread, or for a reader thread.

@@ -6,12 +6,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::error;
 
-use super::decide::{Choice, Situation, Supply, Verdict, choose, decide};
-use super::outlet::Outlet;
-use super::replica::{Connection, Ending};
-use super::throttle::Ticket;
 use crate::bridge::{Bridge, FullReason, Phase, Refusal};
 use crate::config::GuardMode;
+use crate::downstream::feed::outlet::Outlet;
+use crate::downstream::replica::{Connection, Ending};
+use crate::downstream::sync::decide::{Choice, Situation, Supply, Verdict, choose, decide};
+use crate::downstream::sync::throttle::Ticket;
 use crate::protocol::{Position, Psync, ReplId, Role};
 use crate::store::{Epoch, Snapshot, View};
 

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::negotiate::Grant;
-use super::outlet::Outlet;
-use super::registry::State;
-use super::replica::{Connection, Ending};
-use super::throttle::Throttle;
 use crate::bridge::Disconnect;
+use crate::downstream::feed::outlet::Outlet;
+use crate::downstream::replica::registry::State;
+use crate::downstream::replica::{Connection, Ending};
+use crate::downstream::sync::negotiate::Grant;
+use crate::downstream::sync::throttle::Throttle;
 use crate::protocol::{Framing, Position, Psync, PsyncReply};
 use crate::store::{Coverage, Progress, Snapshot, Stage, Store};
 

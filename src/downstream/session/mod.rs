@@ -1,5 +1,9 @@
 //! A connection from its first byte until it asks for the stream, or leaves.
 
+pub(super) mod auth;
+pub(super) mod commands;
+pub(super) mod info;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -10,8 +14,9 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tracing::{debug, warn};
 
-use super::commands::{Client, Outcome};
-use super::{Downstream, replica};
+use crate::downstream::Downstream;
+use crate::downstream::replica;
+use crate::downstream::session::commands::{Client, Outcome};
 use crate::net::{Inbox, Pass, Stream};
 use crate::protocol::{Psync, Reply, resp};
 

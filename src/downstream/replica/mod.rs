@@ -1,6 +1,8 @@
 //! A replica's connection after PSYNC. Three things run side by side until one of them ends it: the sender,
 //! the listener for ACKs, and a watchdog.
 
+pub(super) mod registry;
+
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::io;
@@ -11,12 +13,14 @@ use tokio::io::ReadHalf;
 use tokio::sync::Notify;
 use tracing::{debug, info, warn};
 
-use super::negotiate::{Answer, Grant, negotiate};
-use super::outlet::Outlet;
-use super::registry::{Attached, State};
-use super::session::REQUEST_BUFFER;
-use super::{Downstream, feed, full_sync};
 use crate::bridge::{Disconnect, Refusal};
+use crate::downstream::Downstream;
+use crate::downstream::feed;
+use crate::downstream::feed::outlet::Outlet;
+use crate::downstream::replica::registry::{Attached, State};
+use crate::downstream::session::REQUEST_BUFFER;
+use crate::downstream::sync::full_sync;
+use crate::downstream::sync::negotiate::{Answer, Grant, negotiate};
 use crate::net::{Inbox, Stream};
 use crate::protocol::{Ack, Hello, Offset, Position, Psync, PsyncReply, Reply, resp};
 use crate::store::{Coverage, Cursor, Epoch, View};

@@ -84,7 +84,7 @@ pub struct Progress {
     /// Bytes sent, and in all.
     pub snapshot: Option<(u64, Option<u64>)>,
     /// Set once its ACKs count.
-    pub(super) seat: Option<Seat>,
+    pub(in crate::downstream) seat: Option<Seat>,
 }
 
 impl Replica {
@@ -119,7 +119,7 @@ pub struct Attached {
 }
 
 impl Registry {
-    pub(super) fn attach(self: &Arc<Self>, peer: SocketAddr, hello: &Hello, psync: Psync) -> Attached {
+    pub(in crate::downstream) fn attach(self: &Arc<Self>, peer: SocketAddr, hello: &Hello, psync: Psync) -> Attached {
         let host = hello.host.clone().unwrap_or_else(|| peer.ip().to_canonical().to_string());
         let kind = match hello.proxy_link {
             _ if hello.rdb_only => Kind::SnapshotOnly,
