@@ -1,12 +1,12 @@
 //! The `/metrics` page. Gauges are built anew at each scrape, so a replica's series go when it does.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
 use super::report;
-use super::status::ReplicaStatus;
+use super::status::{ReplicaStatus, Status};
 use crate::downstream::{Downstream, Kind, State};
 
 /// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
@@ -31,7 +31,8 @@ impl Page {
 
 pub fn render(downstream: &Downstream) -> Result<String> {
     let status = report::status(downstream);
-    let (upstream, backlog, snapshot) = (&status.upstream, &status.backlog, status.snapshot.as_ref());
+    let Status { upstream, backlog, .. } = &status;
+    let snapshot = status.snapshot.as_ref();
     let page = Page(Registry::new());
     page.0.register(Box::new(ProcessCollector::for_self()))?;
     page.family("build_info", "The version of this binary.", &["version"])?
@@ -115,25 +116,30 @@ fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {
         by_state.with_label_values(&[state]).set(counted().filter(|replica| replica.state == state).count() as f64);
     }
 
-    // Of two connections with one address, the older is most likely dead.
     let followers = connections
         .iter()
         .filter(|replica| [Kind::Replica, Kind::Proxy].map(Kind::label).contains(&replica.kind.as_str()));
-    let mut shown: Vec<_> =
-        followers.map(|replica| (&replica.address, replica)).collect::<BTreeMap<_, _>>().into_values().collect();
-    shown.sort_by_key(|replica| std::cmp::Reverse(replica.lag_bytes));
+    // Behind NAT or a mesh many share an address. The oldest connection is named by it, and the next by `address#2`.
+    let mut namesakes = HashMap::new();
+    let mut shown: Vec<_> = followers
+        .map(|replica| match *namesakes.entry(&replica.address).and_modify(|count| *count += 1).or_insert(1) {
+            1 => (replica.address.clone(), replica),
+            count => (format!("{}#{count}", replica.address), replica),
+        })
+        .collect();
+    shown.sort_by_key(|(_, replica)| std::cmp::Reverse(replica.lag_bytes));
     let family = |name, help| page.family(name, help, &["replica"]);
     let acked = family("replica_ack_offset_bytes", "The offset that the replica has acknowledged.")?;
     let lag = family("replica_lag_bytes", "Bytes that the proxy holds and the replica has not acknowledged.")?;
     let age = family("replica_lag_seconds", "The age of the oldest byte that the replica has not acknowledged.")?;
-    for replica in shown.into_iter().take(MAX_REPLICA_SERIES) {
+    for (label, replica) in shown.into_iter().take(MAX_REPLICA_SERIES) {
         let values = [
             replica.ack_offset.map(|offset| offset as f64),
             replica.lag_bytes.map(|bytes| bytes as f64),
             replica.lag_seconds,
         ];
         for (family, value) in [&acked, &lag, &age].into_iter().zip(values) {
-            value.into_iter().for_each(|value| family.with_label_values(&[&replica.address]).set(value));
+            value.into_iter().for_each(|value| family.with_label_values(&[&label]).set(value));
         }
     }
     Ok(())

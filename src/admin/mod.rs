@@ -70,7 +70,8 @@ impl Admin {
 
     async fn route<B>(&self, request: Request<B>, peer: SocketAddr) -> Response {
         let bridge = &self.downstream.bridge;
-        let (method, path) = (request.method(), request.uri().path());
+        let method = request.method();
+        let path = request.uri().path();
         let allowed = match path {
             "/metrics" | "/status" | "/healthz" | "/readyz" => matches!(*method, Method::GET | Method::HEAD),
             "/snapshot/refresh" | "/guard/accept" | "/reload" => method == Method::POST,

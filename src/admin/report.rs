@@ -12,8 +12,11 @@ use crate::store::{Coverage, View};
 
 pub fn status(downstream: &Downstream) -> Status {
     let bridge = &downstream.bridge;
-    let (view, settings, fetcher) = (bridge.store.view(), bridge.settings(), bridge.demand.fetcher().borrow().clone());
-    let (config, record) = (&settings.config, bridge.store.master_record());
+    let fetcher = bridge.demand.fetcher();
+    let view = bridge.store.view();
+    let settings = bridge.settings();
+    let config = &settings.config;
+    let record = bridge.store.master_record();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: bridge.started.elapsed().as_secs(),
@@ -87,7 +90,6 @@ fn upstream(bridge: &Bridge, view: &View) -> UpstreamStatus {
 }
 
 fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaStatus {
-    let last_full_sync = downstream.registry.last_full_sync(&replica.address);
     let progress = replica.progress();
     let holds = if replica.kind.acknowledges() { progress.holds } else { progress.sent };
     let age = |holds| {
@@ -100,6 +102,7 @@ fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaS
     };
     ReplicaStatus {
         address: replica.address.to_string(),
+        peer: replica.peer.to_string(),
         kind: replica.kind.label().into(),
         state: progress.state.label().into(),
         connected_seconds: replica.connected.elapsed().as_secs(),
@@ -109,6 +112,6 @@ fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaS
         lag_seconds: holds.map(age),
         snapshot_sent_bytes: progress.snapshot.map(|(sent, _)| sent),
         snapshot_size_bytes: progress.snapshot.and_then(|(_, size)| size),
-        last_full_sync_reason: last_full_sync.map(|reason| reason.label().into()),
+        last_full_sync_reason: progress.last_full_sync.map(|reason| reason.label().into()),
     }
 }

@@ -120,6 +120,8 @@ pub struct GuardStatus {
 pub struct ReplicaStatus {
     /// The announced `host:port`.
     pub address: String,
+    /// Where the connection comes from. It tells apart replicas that announce one address.
+    pub peer: String,
     /// `replica`, `proxy`, `ack-link` (a proxy's extra link), `snapshot-only` or `legacy` (SYNC).
     pub kind: String,
     /// `waiting`, `snapshot`, `loading` or `online`.

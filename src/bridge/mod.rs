@@ -14,8 +14,8 @@ use tracing::warn;
 
 pub use acks::{AckBoard, Ranked, Seat};
 pub use counters::{Counters, Disconnect, FullReason, Refusal, Source, SyncKind};
-pub use demand::Demand;
-pub use link::{Link, Phase};
+pub use demand::{Demand, Want};
+pub use link::{Link, LinkState, Phase};
 
 use crate::config::{Config, GuardMode};
 use crate::net::Tls;

@@ -3,7 +3,10 @@
 //! Proxies add three that Redis ignores: `capa min-offset=N` (the oldest snapshot that will do),
 //! `capa proxy-link=K` (this is link K of a proxy, 1 being its main one), and `HELD n` and `QUIET 1` after an ACK.
 
+use super::resp::integer;
 use super::{Offset, Position, ReplId, Version, number, printable, resp};
+
+const NODE_ID_LEN: usize = 40;
 
 /// What a replica says of itself with `REPLCONF` before it asks for the stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,14 +27,17 @@ impl Hello {
         let (pairs, []) = arguments.as_chunks::<2>() else { return Err("ERR syntax error".into()) };
         for [option, value] in pairs {
             let invalid = || format!("ERR invalid value for REPLCONF {}", printable(option));
+            let flag = || integer(value).filter(|flag| matches!(flag, 0 | 1)).map(|flag| flag == 1).ok_or_else(invalid);
             match option.to_ascii_lowercase().as_slice() {
-                b"listening-port" => self.port = Some(number(value).ok_or_else(invalid)?),
+                // Redis takes any integer.
+                b"listening-port" => self.port = integer(value).ok_or_else(invalid)?.try_into().ok(),
                 b"ip-address" => self.host = Some(host_name(value).ok_or_else(invalid)?),
-                b"version" => self.version = Some(Version::parse(value).ok_or_else(invalid)?),
-                b"rdb-only" => self.rdb_only = number::<u8>(value).ok_or_else(invalid)? != 0,
+                b"version" => self.version = Some(announced_version(value).ok_or_else(invalid)?),
+                b"rdb-only" => self.rdb_only = flag()?,
                 b"capa" => self.add_capability(&value.to_ascii_lowercase()),
                 // Wishes that a plain, checksummed snapshot on one connection also satisfies.
-                b"rdb-no-compress" | b"rdb-no-checksum" | b"set-cluster-node-id" => {}
+                b"rdb-no-compress" | b"rdb-no-checksum" => _ = flag()?,
+                b"set-cluster-node-id" if value.len() == NODE_ID_LEN => {}
                 _ => return Err(format!("ERR Unrecognized REPLCONF option: {}", printable(option))),
             }
         }
@@ -53,6 +59,12 @@ impl Hello {
     }
 }
 
+/// As Valkey reads it: three numbers of a byte each, and nothing after them.
+fn announced_version(text: &[u8]) -> Option<Version> {
+    let parts: Option<Vec<u8>> = text.split(|&byte| byte == b'.').map(number).collect();
+    Version::parse(text).filter(|_| parts.is_some_and(|parts| parts.len() == 3))
+}
+
 /// The name ends up in logs, INFO and metric labels, so it may hold nothing that could break out of them.
 fn host_name(text: &[u8]) -> Option<String> {
     let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_:%".contains(byte);
@@ -71,13 +83,17 @@ pub enum Psync {
 }
 
 impl Psync {
-    pub fn parse(arguments: &[Vec<u8>]) -> Option<Self> {
-        let [id, next_byte, rest @ ..] = arguments else { return None };
-        if rest.iter().any(|word| word.eq_ignore_ascii_case(b"failover")) {
-            return Some(Self::Failover);
+    /// An error is the text of the reply.
+    pub fn parse(arguments: &[Vec<u8>]) -> Result<Self, &'static str> {
+        let [id, next_byte, rest @ ..] = arguments else {
+            return Err("ERR wrong number of arguments for 'psync' command");
+        };
+        if rest.first().is_some_and(|word| word.eq_ignore_ascii_case(b"failover")) {
+            return Ok(Self::Failover);
         }
+        integer(next_byte).ok_or("ERR value is not an integer or out of range")?;
         let position = ReplId::parse(id).zip(Offset::parse_next_byte(next_byte));
-        Some(position.map_or(Self::Fresh, |(id, offset)| Self::Resume(Position { id, offset })))
+        Ok(position.map_or(Self::Fresh, |(id, offset)| Self::Resume(Position { id, offset })))
     }
 }
 
@@ -168,9 +184,9 @@ mod tests {
     #[test]
     fn the_meaningless_position_after_a_legacy_sync_is_no_position() {
         let id = ReplId::of('a');
-        assert_eq!(Psync::parse(&words(&format!("{id} 0"))), Some(Psync::Fresh));
-        assert_eq!(Psync::parse(&words(&format!("{id} 1"))), Some(Psync::Resume(Position::of('a', 0))));
-        assert_eq!(Psync::parse(&words(&format!("{id} 1 FAILOVER"))), Some(Psync::Failover));
+        assert_eq!(Psync::parse(&words(&format!("{id} 0"))), Ok(Psync::Fresh));
+        assert_eq!(Psync::parse(&words(&format!("{id} 1"))), Ok(Psync::Resume(Position::of('a', 0))));
+        assert_eq!(Psync::parse(&words(&format!("{id} 1 FAILOVER"))), Ok(Psync::Failover));
     }
 
     #[test]

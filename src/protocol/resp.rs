@@ -97,16 +97,17 @@ pub fn parse_line(input: &[u8]) -> Parsed<Vec<u8>> {
 /// An array of bulk strings, or an inline command. A keep-alive newline is an empty request.
 pub fn parse_request(input: &[u8]) -> Parsed<Request> {
     parse(input, MAX_REQUEST_BYTES, |reader| {
-        let line = reader.line()?;
-        let Some(count) = line.strip_prefix(b"*") else { return Ok(split_inline(line)?) };
-        let count = length(count)?.unwrap_or(0);
+        if !input.starts_with(b"*") {
+            return Ok(split_inline(reader.line()?)?);
+        }
+        let count = reader.header(b'*')?.unwrap_or(0);
         if count > MAX_ARGUMENTS {
             return Err(RespError::TooManyArguments.into());
         }
         (0..count)
             .map(|_| {
-                let header = reader.line()?.strip_prefix(b"$").ok_or(RespError::Malformed)?;
-                reader.bulk(length(header)?.ok_or(RespError::Malformed)?)
+                let len = reader.header(b'$')?.ok_or(RespError::Malformed)?;
+                reader.bulk(len)
             })
             .collect()
     })
@@ -151,6 +152,14 @@ impl<'a> Reader<'a> {
         Ok(line.strip_suffix(b"\r").unwrap_or(line))
     }
 
+    /// A line such as `$4`, which has to end in `\r\n`.
+    fn header(&mut self, kind: u8) -> Result<Option<usize>, Stop> {
+        let start = self.rest;
+        let line = self.line()?;
+        let digits = line.strip_prefix(&[kind]).filter(|_| start[line.len()] == b'\r');
+        Ok(length(digits.ok_or(RespError::Malformed)?)?)
+    }
+
     fn bulk(&mut self, len: usize) -> Result<Vec<u8>, Stop> {
         if len > self.limit {
             return Err(RespError::TooLong(self.limit).into());
@@ -177,9 +186,14 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// An integer as Redis reads one: with no plus sign and no leading zero.
+pub(super) fn integer(text: &[u8]) -> Option<i64> {
+    number(text).filter(|_| matches!(text, b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]))
+}
+
 /// A negative length stands for nil.
 fn length(text: &[u8]) -> Result<Option<usize>, RespError> {
-    Ok(usize::try_from(number::<i64>(text).ok_or(RespError::Malformed)?).ok())
+    Ok(usize::try_from(integer(text).ok_or(RespError::Malformed)?).ok())
 }
 
 /// Words divided by blanks. Quotes keep blanks, and inside double quotes a backslash keeps the next byte.

@@ -7,31 +7,33 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
+use tokio_util::sync::CancellationToken;
 
-use crate::downstream::Downstream;
-use crate::downstream::feed::MAX_WRITE;
+use crate::bridge::Bridge;
 use crate::downstream::replica::registry::Replica;
 use crate::net::Sink;
 use crate::store::{Cursor, MAX_PIECES, Next};
 
+/// So that one replica's catching up is no long wait for the others on this thread.
+pub const MAX_WRITE: usize = 1024 * 1024;
 /// After this many bytes or writes, the link to the master and the ACKs get a turn.
 const BYTES_PER_TURN: usize = 8 << 20;
 const WRITES_PER_TURN: usize = 128;
 
 #[derive(Default)]
 pub struct FanOut {
-    joining: Mutex<Vec<Lane>>,
+    joining: Mutex<Vec<Member>>,
     changed: Notify,
 }
 
-struct Lane {
+struct Member {
     cursor: Cursor,
     sink: Sink,
     replica: Arc<Replica>,
-    feed: oneshot::Sender<Cursor>,
+    hand_back: oneshot::Sender<Cursor>,
 }
 
-/// The bytes that follow a cursor, kept for the next lane, which is almost always at the same place.
+/// The bytes that follow a cursor, kept for the next member, which is almost always at the same place.
 #[derive(Default)]
 struct Batch {
     after: Option<Cursor>,
@@ -41,9 +43,9 @@ struct Batch {
 }
 
 /// Has the loop let go of a replica's socket as soon as its feed is gone.
-struct Leaving<'a>(&'a FanOut);
+struct WakeOnDrop<'a>(&'a FanOut);
 
-impl Drop for Leaving<'_> {
+impl Drop for WakeOnDrop<'_> {
     fn drop(&mut self) {
         self.0.changed.notify_one();
     }
@@ -51,34 +53,35 @@ impl Drop for Leaving<'_> {
 
 impl FanOut {
     /// Returns the cursor once the replica needs its own feed again, or `None` if the loop has ended.
-    pub async fn carry(&self, cursor: Cursor, sink: Sink, replica: Arc<Replica>) -> Option<Cursor> {
-        let _leaving = Leaving(self);
-        let (feed, returned) = oneshot::channel();
-        self.joining.lock().push(Lane { cursor, sink, replica, feed });
+    pub async fn feed(&self, cursor: Cursor, sink: Sink, replica: Arc<Replica>) -> Option<Cursor> {
+        let _wake = WakeOnDrop(self);
+        let (hand_back, returned) = oneshot::channel();
+        self.joining.lock().push(Member { cursor, sink, replica, hand_back });
         self.changed.notify_one();
         returned.await.ok()
     }
 
-    pub async fn run(&self, downstream: &Downstream) {
-        let bridge = &downstream.bridge;
+    pub async fn run(&self, bridge: &Bridge, draining: &CancellationToken) {
         let mut heads = bridge.store.heads();
-        let (mut lanes, mut kept) = (Vec::new(), Vec::new());
+        let mut members = Vec::new();
+        let mut kept = Vec::new();
         loop {
             tokio::select! {
                 biased;
                 _ = heads.changed() => {}
                 () = self.changed.notified() => {}
             }
-            lanes.append(&mut self.joining.lock());
-            let draining = downstream.draining.is_cancelled();
-            let (mut batch, mut sent) = (Batch::default(), 0);
-            for (index, mut lane) in lanes.drain(..).enumerate() {
-                let whole = batch.follow(&lane.cursor).filter(|_| !draining && !lane.feed.is_closed());
-                let written = if whole > Some(0) { lane.send(&batch.pieces) } else { 0 };
+            members.append(&mut self.joining.lock());
+            let draining = draining.is_cancelled();
+            let mut batch = Batch::default();
+            let mut sent = 0;
+            for (index, mut member) in members.drain(..).enumerate() {
+                let whole = batch.follow(&member.cursor).filter(|_| !draining && !member.hand_back.is_closed());
+                let written = whole.filter(|&len| len > 0).map_or(0, |len| member.send(&batch.pieces, len));
                 if whole == Some(written) {
-                    kept.push(lane);
+                    kept.push(member);
                 } else {
-                    let _ = lane.feed.send(lane.cursor);
+                    let _ = member.hand_back.send(member.cursor);
                 }
                 sent += written;
                 if sent >= BYTES_PER_TURN || index % WRITES_PER_TURN == WRITES_PER_TURN - 1 {
@@ -87,7 +90,7 @@ impl FanOut {
                 }
             }
             bridge.counters.sent_stream.inc_by(sent as u64);
-            std::mem::swap(&mut lanes, &mut kept);
+            std::mem::swap(&mut members, &mut kept);
         }
     }
 }
@@ -105,18 +108,20 @@ impl Batch {
     }
 }
 
-impl Lane {
+impl Member {
     /// An error counts as nothing written: the replica's own feed then meets it, and reports it.
-    fn send(&mut self, pieces: &[Bytes]) -> usize {
-        // Held across the write, so that an ACK on another thread never seems to be ahead of what was sent.
-        let mut progress = self.replica.progress();
+    fn send(&mut self, pieces: &[Bytes], len: usize) -> usize {
+        // Before the write, so that an ACK on another thread never seems to be ahead of what was sent.
+        self.replica.update(|progress| progress.sent = Some(self.cursor.at() + len as u64));
         let written = match pieces {
             [piece] => self.sink.try_write(&[IoSlice::new(piece)]),
             _ => self.sink.try_write(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()),
         };
         let written = written.unwrap_or(0);
         self.cursor.advance(written as u64);
-        progress.sent = Some(self.cursor.at());
+        if written < len {
+            self.replica.update(|progress| progress.sent = Some(self.cursor.at()));
+        }
         written
     }
 }

@@ -2,7 +2,6 @@
 //! no buffer while the socket is full, so a slow replica costs no memory.
 
 pub(super) mod fan_out;
-pub(super) mod outlet;
 
 use std::future::poll_fn;
 use std::io::IoSlice;
@@ -12,12 +11,13 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tokio::io::AsyncWrite;
 
-use crate::downstream::feed::outlet::Outlet;
-use crate::downstream::replica::{Connection, Ending};
-use crate::store::{Cursor, Extent, Lost, MAX_PIECES, Next};
+use super::replica::connection::Connection;
+use super::replica::ending::Ending;
+use super::replica::writer::Writer;
+use crate::store::{Cursor, Extent, MAX_PIECES, Next};
+use fan_out::MAX_WRITE;
 
-/// So that one replica's catching up is no long wait for the others on this thread, or for a reader thread.
-pub const MAX_WRITE: usize = 1024 * 1024;
+/// So that one replica's catching up is no long wait for a reader thread.
 const MAX_FILE_PORTION: u64 = 8 << 20;
 
 enum Step {
@@ -26,34 +26,26 @@ enum Step {
     AtHead,
 }
 
-impl From<Lost> for Ending {
-    fn from(lost: Lost) -> Self {
-        match lost {
-            Lost::HistoryChanged => Self::history_changed(),
-            Lost::BehindBacklog => Self::behind_backlog(),
-        }
-    }
-}
-
 /// Returns `Ok` when the proxy is stopping and the replica has been sent everything.
-pub async fn run(connection: &Connection<'_>, outlet: &mut Outlet, mut cursor: Cursor) -> Result<(), Ending> {
+pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: Cursor) -> Result<(), Ending> {
     let Connection { downstream, replica, .. } = connection;
     let bridge = &downstream.bridge;
-    let (mut heads, mut pieces) = (bridge.store.heads(), Vec::new());
+    let mut heads = bridge.store.heads();
+    let mut pieces = Vec::new();
     loop {
         heads.mark_unchanged();
-        let (sent, more) = match poll_fn(|cx| poll_step(cx, &cursor, outlet, &mut pieces)).await? {
+        let (sent, more) = match poll_fn(|cx| poll_step(cx, &cursor, writer, &mut pieces)).await? {
             Step::Wrote { len, more } => (len as u64, more),
             Step::File(mut extent) => {
                 extent.range.end = extent.range.end.min(extent.range.start + MAX_FILE_PORTION);
-                (outlet.send_file(extent).await?, true)
+                (writer.send_file(extent).await?, true)
             }
             Step::AtHead if downstream.draining.is_cancelled() => return Ok(()),
             Step::AtHead => {
-                match &outlet.sink {
+                match &writer.sink {
                     Some(sink) => {
                         let fan_out = &downstream.fan_outs[replica.number as usize % downstream.fan_outs.len()];
-                        let returned = fan_out.carry(cursor, sink.clone(), replica.shared()).await;
+                        let returned = fan_out.feed(cursor, sink.clone(), replica.shared()).await;
                         cursor = returned.ok_or_else(Ending::shutdown)?;
                     }
                     None => drop(heads.changed().await),
@@ -62,7 +54,7 @@ pub async fn run(connection: &Connection<'_>, outlet: &mut Outlet, mut cursor: C
             }
         };
         cursor.advance(sent);
-        replica.progress().sent = Some(cursor.at());
+        replica.update(|progress| progress.sent = Some(cursor.at()));
         bridge.counters.sent_stream.inc_by(sent);
         if more {
             tokio::task::yield_now().await;
@@ -74,19 +66,22 @@ pub async fn run(connection: &Connection<'_>, outlet: &mut Outlet, mut cursor: C
 fn poll_step(
     cx: &mut Context<'_>,
     cursor: &Cursor,
-    outlet: &mut Outlet,
+    writer: &mut Writer,
     pieces: &mut Vec<Bytes>,
 ) -> Poll<Result<Step, Ending>> {
-    let half = Pin::new(&mut outlet.half);
+    let half = Pin::new(&mut writer.half);
     match cursor.next(pieces)? {
         Next::File(extent) => Poll::Ready(Ok(Step::File(extent))),
         Next::AtHead => half.poll_flush(cx).map_ok(|()| Step::AtHead).map_err(Ending::from),
         Next::Memory => {
-            let (mut slices, mut count, mut offered) = ([IoSlice::new(&[]); MAX_PIECES], 0, 0);
+            let mut slices = [IoSlice::new(&[]); MAX_PIECES];
+            let mut count = 0;
+            let mut offered = 0;
             for piece in pieces.iter() {
                 if offered < MAX_WRITE {
                     slices[count] = IoSlice::new(piece);
-                    (count, offered) = (count + 1, offered + piece.len());
+                    count += 1;
+                    offered += piece.len();
                 }
             }
             let written = if count == 1 {

@@ -1,20 +1,17 @@
-//! The replicas that are attached, and the little that is remembered of each address between connections.
+//! The replicas that are attached.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
-use crate::bridge::{FullReason, Refusal, Seat};
+use super::records::{Identity, Record, Records};
+use crate::bridge::{FullReason, Refusal};
 use crate::config::Address;
 use crate::protocol::{Hello, Offset, Psync};
-
-/// Pods come and go; the addresses heard from longest ago are forgotten first.
-const MAX_REMEMBERED: usize = 4096;
-const MAX_PENALTY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -74,6 +71,7 @@ pub struct Replica {
     progress: Mutex<Progress>,
 }
 
+#[derive(Clone, Copy)]
 pub struct Progress {
     pub state: State,
     pub heard: Instant,
@@ -83,33 +81,35 @@ pub struct Progress {
     pub holds: Option<Offset>,
     /// Bytes sent, and in all.
     pub snapshot: Option<(u64, Option<u64>)>,
-    /// Set once its ACKs count.
-    pub(in crate::downstream) seat: Option<Seat>,
+    /// Why it last needed a full sync, on this connection or an earlier one.
+    pub last_full_sync: Option<FullReason>,
 }
 
 impl Replica {
-    pub fn progress(&self) -> MutexGuard<'_, Progress> {
-        self.progress.lock()
+    pub fn progress(&self) -> Progress {
+        *self.progress.lock()
+    }
+
+    /// `change` runs under the lock, and may touch nothing but the value.
+    pub(in crate::downstream) fn update<T>(&self, change: impl FnOnce(&mut Progress) -> T) -> T {
+        change(&mut self.progress.lock())
+    }
+
+    fn identity(&self) -> Identity {
+        (self.peer.ip(), self.address.clone())
     }
 }
 
 #[derive(Default)]
-pub struct Registry(Mutex<Entries>);
+pub struct Registry {
+    entries: Mutex<Entries>,
+    records: Records,
+}
 
 #[derive(Default)]
 struct Entries {
     next_number: u64,
     attached: BTreeMap<u64, Arc<Replica>>,
-    records: HashMap<Address, Record>,
-}
-
-struct Record {
-    full_sync: Option<FullReason>,
-    /// Why it is being refused, until it next syncs.
-    refusal: Option<Refusal>,
-    /// Full syncs in a row on which it hung up before its first ACK.
-    failed_loads: u32,
-    at: Instant,
 }
 
 /// A replica's entry, removed on drop.
@@ -128,6 +128,7 @@ impl Registry {
             Some(_) => Kind::AckLink,
             None => Kind::Replica,
         };
+        let address = Address { host, port: hello.port.unwrap_or(0) };
         let now = Instant::now();
         let progress = Progress {
             state: State::Waiting,
@@ -136,11 +137,11 @@ impl Registry {
             acked: None,
             holds: None,
             snapshot: None,
-            seat: None,
+            last_full_sync: self.records.get(&(peer.ip(), address.clone())).and_then(|record| record.full_sync),
         };
-        let mut entries = self.0.lock();
+        let mut entries = self.entries.lock();
         entries.next_number += 1;
-        let (number, address) = (entries.next_number, Address { host, port: hello.port.unwrap_or(0) });
+        let number = entries.next_number;
         let replica = Arc::new(Replica { number, peer, address, kind, connected: now, progress: Mutex::new(progress) });
         entries.attached.insert(number, replica.clone());
         Attached { registry: self.clone(), replica }
@@ -148,11 +149,7 @@ impl Registry {
 
     /// Oldest connection first.
     pub fn list(&self) -> Vec<Arc<Replica>> {
-        self.0.lock().attached.values().cloned().collect()
-    }
-
-    pub fn last_full_sync(&self, address: &Address) -> Option<FullReason> {
-        self.0.lock().records.get(address).and_then(|record| record.full_sync)
+        self.entries.lock().attached.values().cloned().collect()
     }
 }
 
@@ -161,57 +158,48 @@ impl Attached {
         self.replica.clone()
     }
 
-    /// How long to keep this replica waiting for a snapshot. One that fails to load asks again at once, without end.
+    /// How long to keep it waiting for a snapshot.
     pub fn penalty(&self) -> Duration {
-        let entries = self.registry.0.lock();
-        let record =
-            entries.records.get(&self.address).filter(|record| record.failed_loads > 0 && self.is_identifiable());
-        record.map_or(Duration::ZERO, |record| {
-            MAX_PENALTY
-                .min(Duration::from_millis(500) * 2u32.pow(record.failed_loads.min(8) - 1))
-                .saturating_sub(record.at.elapsed())
-        })
+        self.record().map_or(Duration::ZERO, |record| record.penalty())
+    }
+
+    /// Whether it hung up on its last snapshot with no ACK.
+    pub fn may_have_failed_to_load(&self) -> bool {
+        self.record().is_some_and(|record| record.unconfirmed_loads > 0)
+    }
+
+    pub fn note_full_sync(&self, reason: FullReason) {
+        self.update(|progress| progress.last_full_sync = Some(reason));
+        self.remember(|record| {
+            record.full_sync = Some(reason);
+            record.refusal = None;
+        });
+    }
+
+    /// True if it was not refused for that same reason last time.
+    pub fn note_refusal(&self, refusal: Refusal) -> bool {
+        self.remember(|record| record.refusal.replace(refusal) != Some(refusal))
+    }
+
+    pub fn note_load(&self, confirmed: bool) {
+        if self.is_identifiable() {
+            self.remember(|record| {
+                record.refusal = None;
+                record.unconfirmed_loads = if confirmed { 0 } else { record.unconfirmed_loads.saturating_add(1) };
+            });
+        }
     }
 
     fn is_identifiable(&self) -> bool {
         self.kind.acknowledges() && self.address.port != 0
     }
 
-    pub fn note_full_sync(&self, reason: FullReason) {
-        self.update(|record| (record.full_sync, record.refusal) = (Some(reason), None));
+    fn record(&self) -> Option<Record> {
+        self.registry.records.get(&self.identity()).filter(|_| self.is_identifiable())
     }
 
-    /// True if it was not refused for that same reason last time.
-    pub fn note_refusal(&self, refusal: Refusal) -> bool {
-        self.update(|record| record.refusal.replace(refusal) != Some(refusal))
-    }
-
-    pub fn note_load(&self, succeeded: bool) {
-        if self.is_identifiable() {
-            self.update(|record| {
-                (record.refusal, record.failed_loads) =
-                    (None, if succeeded { 0 } else { record.failed_loads.saturating_add(1) })
-            });
-        }
-    }
-
-    fn update<T>(&self, change: impl FnOnce(&mut Record) -> T) -> T {
-        let records = &mut self.registry.0.lock().records;
-        if records.len() >= MAX_REMEMBERED
-            && !records.contains_key(&self.address)
-            && let Some(oldest) = records.iter().min_by_key(|(_, record)| record.at).map(|(address, _)| address.clone())
-        {
-            records.remove(&oldest);
-        }
-        let at = Instant::now();
-        let record = records.entry(self.address.clone()).or_insert(Record {
-            full_sync: None,
-            refusal: None,
-            failed_loads: 0,
-            at,
-        });
-        record.at = at;
-        change(record)
+    fn remember<T>(&self, change: impl FnOnce(&mut Record) -> T) -> T {
+        self.registry.records.update(self.identity(), change)
     }
 }
 
@@ -225,7 +213,6 @@ impl Deref for Attached {
 
 impl Drop for Attached {
     fn drop(&mut self) {
-        self.replica.progress().seat = None;
-        self.registry.0.lock().attached.remove(&self.replica.number);
+        self.registry.entries.lock().attached.remove(&self.replica.number);
     }
 }

@@ -1,4 +1,4 @@
-//! Checks logins in constant time.
+//! Who is let in. A connection keeps what it has proved, and no reload gives it more.
 
 use std::time::{Duration, Instant};
 
@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::config::Credentials;
+use crate::config::{self, Credentials, PemFile};
 
 pub const DEFAULT_USER: &[u8] = b"default";
 
@@ -15,19 +15,63 @@ fn same(given: &[u8], known: &[u8]) -> Choice {
     digest(&SHA256, given).as_ref().ct_eq(digest(&SHA256, known).as_ref())
 }
 
-pub fn is_valid(users: &[Credentials], username: &[u8], password: &[u8]) -> bool {
-    let matches = users.iter().map(|user| {
+/// The user whose name and password these are. Every user is compared, in constant time.
+fn find_user<'a>(users: &'a [Credentials], username: &[u8], password: &[u8]) -> Option<&'a Credentials> {
+    users.iter().fold(None, |found, user| {
         let name = user.username.as_ref().map_or(DEFAULT_USER, String::as_bytes);
-        same(username, name) & same(password, user.password.expose().as_bytes())
-    });
-    matches.fold(Choice::from(0), |any, this| any | this).into()
+        let matches = same(username, name) & same(password, user.password.expose().as_bytes());
+        found.or(bool::from(matches).then_some(user))
+    })
+}
+
+/// What a connection has shown of itself.
+pub struct Proof {
+    encrypted: bool,
+    /// The authorities that its certificate was checked against.
+    client_ca: Option<PemFile>,
+    /// Its certificate alone let it in when it connected.
+    certified: bool,
+    login: Option<Credentials>,
+}
+
+impl Proof {
+    /// For a connection that was accepted under these settings.
+    pub fn of_handshake(settings: &config::Downstream) -> Self {
+        let client_ca = settings.tls.as_ref().and_then(|tls| tls.client_ca.clone());
+        let certified = client_ca.is_some() && settings.users.is_empty();
+        Self { encrypted: settings.tls.is_some(), client_ca, certified, login: None }
+    }
+
+    /// True if TLS now asks for more than it did of this connection, which had not got in by then.
+    /// No command can make up for that.
+    pub fn is_outdated(&self, settings: &config::Downstream) -> bool {
+        let suffices = settings
+            .tls
+            .as_ref()
+            .is_none_or(|tls| self.encrypted && (tls.client_ca.is_none() || tls.client_ca == self.client_ca));
+        let got_in = self.login.is_some() || (self.certified && settings.users.is_empty());
+        !suffices && !got_in
+    }
+
+    pub fn is_logged_in(&self, settings: &config::Downstream) -> bool {
+        self.login.is_some() || (settings.users.is_empty() && !self.is_outdated(settings))
+    }
+
+    /// False if no user has that name and password. An earlier login then stands.
+    pub fn log_in(&mut self, settings: &config::Downstream, username: &[u8], password: &[u8]) -> bool {
+        let user = find_user(&settings.users, username, password).filter(|_| !self.is_outdated(settings));
+        if let Some(user) = user {
+            self.login = Some(user.clone());
+        }
+        user.is_some()
+    }
 }
 
 /// Keeps strangers from filling the log.
 #[derive(Default)]
-pub struct Complaints(Mutex<Option<Instant>>);
+pub struct LogLimit(Mutex<Option<Instant>>);
 
-impl Complaints {
+impl LogLimit {
     const INTERVAL: Duration = Duration::from_secs(10);
 
     pub fn is_due(&self) -> bool {
@@ -52,7 +96,9 @@ mod tests {
             password: Secret::new(password.into()),
         };
         let users = [user(None, "one"), user(Some("repl"), "two")];
-        assert!(is_valid(&users, b"default", b"one") && is_valid(&users, b"repl", b"two"));
-        assert!(!is_valid(&users, b"default", b"two") && !is_valid(&users, b"repl", b"tw"));
+        assert_eq!(find_user(&users, b"default", b"one"), Some(&users[0]));
+        assert_eq!(find_user(&users, b"repl", b"two"), Some(&users[1]));
+        assert_eq!(find_user(&users, b"default", b"two"), None);
+        assert_eq!(find_user(&users, b"repl", b"tw"), None);
     }
 }

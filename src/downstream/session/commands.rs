@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 
 use tracing::warn;
 
+use super::auth::{DEFAULT_USER, Proof};
+use super::info;
 use crate::config::Master;
-use crate::downstream::Downstream;
-use crate::downstream::session::auth;
-use crate::downstream::session::info;
-use crate::protocol::{Ack, Hello, Psync, Reply, printable};
+use crate::downstream::shared::Downstream;
+use crate::protocol::{Hello, Psync, Reply, printable};
 
 const MAX_FAILED_LOGINS: u8 = 3;
 /// Sentinel's reconfiguration is four commands.
@@ -41,7 +41,7 @@ pub struct Client<'a> {
     downstream: &'a Downstream,
     peer: SocketAddr,
     pub hello: Hello,
-    logged_in: bool,
+    proof: Proof,
     failed_logins: u8,
     name: Option<String>,
     mode: Mode,
@@ -52,20 +52,12 @@ fn is(word: &[u8], name: &str) -> bool {
 }
 
 impl<'a> Client<'a> {
-    pub fn new(downstream: &'a Downstream, peer: SocketAddr) -> Self {
-        Self {
-            downstream,
-            peer,
-            hello: Hello::default(),
-            logged_in: false,
-            failed_logins: 0,
-            name: None,
-            mode: Mode::Normal,
-        }
+    pub fn new(downstream: &'a Downstream, peer: SocketAddr, proof: Proof) -> Self {
+        Self { downstream, peer, hello: Hello::default(), proof, failed_logins: 0, name: None, mode: Mode::Normal }
     }
 
     pub fn is_logged_in(&self) -> bool {
-        self.logged_in || self.downstream.bridge.settings().config.downstream.users.is_empty()
+        self.proof.is_logged_in(&self.downstream.bridge.settings().config.downstream)
     }
 
     pub fn is_subscribed(&self) -> bool {
@@ -80,8 +72,16 @@ impl<'a> Client<'a> {
     pub fn execute(&mut self, request: &[Vec<u8>]) -> Outcome {
         let Some((name, arguments)) = request.split_first() else { return Outcome::Silence };
         let name = name.to_ascii_uppercase();
+        // As in Redis: a web page must not reach this port with commands in the body of a request.
+        if matches!(&name[..], b"POST" | b"HOST:") {
+            return Outcome::HangUp;
+        }
+        if self.proof.is_outdated(&self.downstream.bridge.settings().config.downstream) {
+            return Outcome::Last(Reply::error("NOAUTH The TLS settings have changed; connect again."));
+        }
         if let (b"CLIENT", [verb, client_name]) = (&name[..], arguments)
             && is(verb, "setname")
+            && is_one_word(client_name)
         {
             self.name = Some(printable(client_name));
         }
@@ -93,13 +93,14 @@ impl<'a> Client<'a> {
             b"HELLO" => self.hello(arguments),
             b"QUIT" => Outcome::Last(Reply::ok()),
             _ if !self.is_logged_in() => Reply::error("NOAUTH Authentication required.").into(),
-            b"REPLCONF" if Ack::parse(request).is_some() => Outcome::Silence,
+            b"REPLCONF" if is_unanswered(arguments) => Outcome::Silence,
+            b"MULTI" | b"EXEC" | b"DISCARD" | b"SYNC" if !arguments.is_empty() => wrong_arguments(&name).into(),
             b"MULTI" | b"EXEC" | b"DISCARD" => return self.transaction(&name).into(),
             b"SYNC" | b"PSYNC" if !matches!(self.mode, Mode::Normal) => {
                 Reply::error("ERR not allowed in this context").into()
             }
             b"SYNC" => Outcome::Sync(Psync::Legacy),
-            b"PSYNC" => Psync::parse(arguments).map_or_else(|| wrong_arguments(&name).into(), Outcome::Sync),
+            b"PSYNC" => Psync::parse(arguments).map_or_else(|text| Reply::error(text).into(), Outcome::Sync),
             _ => self.answer(&name, arguments).into(),
         };
         match (&mut self.mode, outcome) {
@@ -130,8 +131,12 @@ impl<'a> Client<'a> {
             (b"REPLCONF", _) => self.hello.update(arguments).map_or_else(Reply::Error, |()| Reply::ok()),
             (b"INFO", sections) => Reply::bulk(info::render(self.downstream, sections)),
             (b"ROLE", []) => info::role(self.downstream),
-            (b"CLIENT", [verb, _]) if is(verb, "setname") => Reply::ok(),
-            (b"CLIENT", [verb, _, _]) if is(verb, "setinfo") => Reply::ok(),
+            (b"CLIENT", [verb, name]) if is(verb, "setname") => accept_name(name),
+            (b"CLIENT", [verb, field, value])
+                if is(verb, "setinfo") && (is(field, "lib-name") || is(field, "lib-ver")) =>
+            {
+                accept_name(value)
+            }
             (b"CLIENT", [verb]) if is(verb, "getname") => self.name.as_ref().map_or(Reply::Nil, Reply::bulk),
             (b"CLIENT", [verb]) if is(verb, "list") => Reply::bulk(info::client_list(self.downstream)),
             (b"CLIENT", [verb, by, kind])
@@ -163,6 +168,10 @@ impl<'a> Client<'a> {
 
     fn transaction(&mut self, name: &[u8]) -> Reply {
         match (name, std::mem::replace(&mut self.mode, Mode::Normal)) {
+            (b"MULTI", open @ Mode::Transaction(_)) => {
+                self.mode = open;
+                Reply::error("ERR MULTI calls can not be nested")
+            }
             (b"MULTI", _) => {
                 self.mode = Mode::Transaction(Vec::new());
                 Reply::ok()
@@ -178,7 +187,7 @@ impl<'a> Client<'a> {
             [_] if self.downstream.bridge.settings().config.downstream.users.is_empty() => {
                 Reply::error("ERR AUTH <password> called without any password configured for the default user.").into()
             }
-            [password] => self.log_in(auth::DEFAULT_USER, password).err().unwrap_or(Reply::ok().into()),
+            [password] => self.log_in(DEFAULT_USER, password).err().unwrap_or(Reply::ok().into()),
             [username, password] => self.log_in(username, password).err().unwrap_or(Reply::ok().into()),
             _ => wrong_arguments(b"AUTH").into(),
         }
@@ -186,13 +195,12 @@ impl<'a> Client<'a> {
 
     fn log_in(&mut self, username: &[u8], password: &[u8]) -> Result<(), Outcome> {
         let bridge = &self.downstream.bridge;
-        let users = &bridge.settings().config.downstream.users;
-        if auth::is_valid(users, username, password) {
-            self.logged_in = true;
+        let settings = &bridge.settings().config.downstream;
+        if self.proof.log_in(settings, username, password) {
             return Ok(());
         }
         // As in Redis, a default user without a password takes any.
-        if users.is_empty() && username == auth::DEFAULT_USER {
+        if settings.users.is_empty() && username == DEFAULT_USER {
             return Ok(());
         }
         bridge.counters.auth_failures.inc();
@@ -219,6 +227,9 @@ impl<'a> Client<'a> {
                     }
                 }
                 [option, name, rest @ ..] if is(option, "setname") => {
+                    if !is_one_word(name) {
+                        return accept_name(name).into();
+                    }
                     self.name = Some(printable(name));
                     rest
                 }
@@ -243,4 +254,21 @@ impl<'a> Client<'a> {
 
 fn wrong_arguments(name: &[u8]) -> Reply {
     Reply::error(format!("ERR wrong number of arguments for '{}' command", printable(name).to_lowercase()))
+}
+
+/// `ACK` and `GETACK` get no reply.
+fn is_unanswered(replconf: &[Vec<u8>]) -> bool {
+    replconf.len().is_multiple_of(2) && replconf.first().is_some_and(|option| is(option, "ack") || is(option, "getack"))
+}
+
+fn is_one_word(name: &[u8]) -> bool {
+    name.iter().all(u8::is_ascii_graphic)
+}
+
+fn accept_name(name: &[u8]) -> Reply {
+    if is_one_word(name) {
+        Reply::ok()
+    } else {
+        Reply::error("ERR Client names cannot contain spaces, newlines or special characters.")
+    }
 }

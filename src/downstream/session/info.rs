@@ -3,10 +3,9 @@
 
 use std::fmt::Display;
 
-use crate::bridge::Phase;
-use crate::downstream::Downstream;
-use crate::downstream::Kind;
-use crate::downstream::State;
+use crate::bridge::{LinkState, Phase};
+use crate::downstream::replica::registry::{Kind, State};
+use crate::downstream::shared::Downstream;
 use crate::protocol::{Flavor, Offset, ReplId, Reply};
 
 #[derive(Default)]
@@ -68,19 +67,16 @@ fn stats(downstream: &Downstream, text: &mut Text) {
     text.field("sync_partial_err", failed_to_resume);
 }
 
-fn master(downstream: &Downstream) -> (String, u16) {
-    downstream
-        .bridge
-        .link
-        .state()
-        .address
-        .as_ref()
-        .map_or(("?".into(), 0), |address| (address.host.clone(), address.port))
+fn master(link: &LinkState) -> (&str, u16) {
+    link.address.as_ref().map_or(("?", 0), |address| (&address.host, address.port))
 }
 
 fn replication(downstream: &Downstream, text: &mut Text) {
     let bridge = &downstream.bridge;
-    let (view, phase, (host, port)) = (bridge.store.view(), bridge.link.state().phase.clone(), master(downstream));
+    let link = bridge.link.state();
+    let phase = &link.phase;
+    let (host, port) = master(&link);
+    let view = bridge.store.view();
     // A replica's offset is always a boundary, and a proxy behind us will ask from there.
     let offset = view.resume.max(view.start);
     let last_io = bridge.link.last_io().filter(|_| phase.is_up());
@@ -89,11 +85,11 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("master_port", port);
     text.field("master_link_status", if phase.is_up() { "up" } else { "down" });
     text.field("master_last_io_seconds_ago", last_io.map_or(-1, |time| time.age().as_secs() as i64));
-    text.field("master_sync_in_progress", u8::from(phase == Phase::Syncing));
+    text.field("master_sync_in_progress", u8::from(*phase == Phase::Syncing));
     text.field("slave_read_repl_offset", view.head);
     text.field("slave_repl_offset", offset);
     if !phase.is_up() {
-        text.field("master_link_down_since_seconds", bridge.link.state().downtime().as_secs());
+        text.field("master_link_down_since_seconds", link.downtime().as_secs());
     }
     text.field("slave_priority", 0);
     text.field("slave_read_only", 1);
@@ -108,8 +104,9 @@ fn replication(downstream: &Downstream, text: &mut Text) {
             State::Snapshot | State::Loading => "send_bulk",
             State::Online => "online",
         };
-        let (address, offset, lag) =
-            (&replica.address, progress.acked.unwrap_or_default(), progress.heard.elapsed().as_secs());
+        let address = &replica.address;
+        let offset = progress.acked.unwrap_or_default();
+        let lag = progress.heard.elapsed().as_secs();
         text.field(
             format_args!("slave{index}"),
             format_args!("ip={},port={},state={state},offset={offset},lag={lag}", address.host, address.port),
@@ -126,15 +123,16 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("repl_backlog_size", bridge.settings().config.storage.backlog_size);
     text.field("repl_backlog_first_byte_offset", view.start.next_byte());
     text.field("repl_backlog_histlen", offset.since(view.start));
-    text.field("master_followed", u8::from(bridge.link.state().is_following()));
+    text.field("master_followed", u8::from(link.is_following()));
     if let Some(keys) = bridge.store.master_record().keys {
         text.field("master_keys", keys);
     }
 }
 
 pub fn role(downstream: &Downstream) -> Reply {
-    let (host, port) = master(downstream);
-    let (state, offset) = match downstream.bridge.link.state().phase.clone() {
+    let link = downstream.bridge.link.state();
+    let (host, port) = master(&link);
+    let (state, offset) = match link.phase {
         Phase::Up(_) => ("connected", downstream.bridge.store.view().resume.get() as i64),
         Phase::Syncing => ("sync", -1),
         _ => ("connect", -1),
@@ -152,9 +150,10 @@ pub fn role(downstream: &Downstream) -> Reply {
 pub fn client_list(downstream: &Downstream) -> String {
     let lines = downstream.registry.list().into_iter().map(|replica| {
         let progress = replica.progress();
-        let (age, idle) = (replica.connected.elapsed().as_secs(), progress.heard.elapsed().as_secs());
-        let (command, sent) =
-            (if replica.kind == Kind::Legacy { "sync" } else { "psync" }, progress.sent.unwrap_or(Offset::ZERO));
+        let age = replica.connected.elapsed().as_secs();
+        let idle = progress.heard.elapsed().as_secs();
+        let command = if replica.kind == Kind::Legacy { "sync" } else { "psync" };
+        let sent = progress.sent.unwrap_or(Offset::ZERO);
         format!("id={} addr={} age={age} idle={idle} flags=S cmd={command} sent={sent}\n", replica.number, replica.peer)
     });
     lines.collect()

@@ -1,8 +1,8 @@
 //! A connection from its first byte until it asks for the stream, or leaves.
 
 pub(super) mod auth;
-pub(super) mod commands;
-pub(super) mod info;
+mod commands;
+mod info;
 
 use std::io;
 use std::net::SocketAddr;
@@ -14,32 +14,29 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tracing::{debug, warn};
 
-use crate::downstream::Downstream;
-use crate::downstream::replica;
-use crate::downstream::session::commands::{Client, Outcome};
+use super::replica::connection::REQUEST_BUFFER;
+use super::serve::{SyncRequest, serve_psync};
+use super::shared::Downstream;
 use crate::net::{Inbox, Pass, Stream};
-use crate::protocol::{Psync, Reply, resp};
+use crate::protocol::{Reply, resp};
+use auth::Proof;
+use commands::{Client, Outcome};
 
 /// To finish TLS and log in.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Room for a replica's whole handshake. The buffer grows for longer requests.
-pub const REQUEST_BUFFER: usize = 1024;
 /// Sentinel reopens a subscription that stays silent.
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn run(downstream: Arc<Downstream>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {
     let evicted = pass.evicted();
-    let mut client = Client::new(&downstream, peer);
     let asked = tokio::select! {
         // Boxed, so that a replica does not carry the handshake's state for the rest of its life.
-        asked = Box::pin(converse(&downstream, stream, &mut client, &mut pass)) => asked,
+        asked = Box::pin(converse(&downstream, stream, peer, &mut pass)) => asked,
         () = evicted => return downstream.bridge.counters.connections_refused.inc(),
         () = downstream.draining.cancelled() => return,
     };
     match asked {
-        Ok(Some((stream, inbox, psync))) if pass.settle() => {
-            replica::serve(&downstream, stream, inbox, peer, client.hello, psync).await
-        }
+        Ok(Some(request)) if pass.settle() => serve_psync(&downstream, request).await,
         Ok(_) => {}
         Err(error) if error.kind() == io::ErrorKind::InvalidData && downstream.failed_logins.is_due() => {
             warn!(%peer, %error, "a client's TLS handshake failed");
@@ -51,12 +48,17 @@ pub async fn run(downstream: Arc<Downstream>, stream: TcpStream, peer: SocketAdd
 async fn converse(
     downstream: &Downstream,
     stream: TcpStream,
-    client: &mut Client<'_>,
+    peer: SocketAddr,
     pass: &mut Pass,
-) -> io::Result<Option<(Stream, Inbox, Psync)>> {
+) -> io::Result<Option<SyncRequest>> {
     let mut deadline = Instant::now() + HANDSHAKE_TIMEOUT;
-    let mut stream = timeout_at(deadline, Stream::accept(stream, &downstream.bridge.settings().tls)).await??;
+    let settings = downstream.bridge.settings();
+    let mut stream = timeout_at(deadline, Stream::accept(stream, &settings.tls)).await??;
+    let mut client = Client::new(downstream, peer, Proof::of_handshake(&settings.config.downstream));
+    drop(settings);
     let mut inbox = Inbox::default();
+    // Whether a command that arrived together with the next one has been answered.
+    let mut pipelined = false;
     loop {
         let outcome = match resp::parse_request(inbox.data()) {
             Ok(Some((request, len))) => {
@@ -64,7 +66,12 @@ async fn converse(
                 if request.is_empty() {
                     continue;
                 }
-                client.execute(&request)
+                match client.execute(&request) {
+                    Outcome::Sync(_) if pipelined => {
+                        Reply::error("ERR SYNC and PSYNC are invalid with pending output").into()
+                    }
+                    outcome => outcome,
+                }
             }
             Ok(None) => {
                 let wake = if client.is_subscribed() { Instant::now() + HELLO_INTERVAL } else { deadline };
@@ -73,6 +80,7 @@ async fn converse(
                 match timeout_at(wake, inbox.fill(&mut stream, growth)).await {
                     Ok(read) => {
                         read?;
+                        pipelined = false;
                         tokio::task::coop::consume_budget().await;
                         continue;
                     }
@@ -89,11 +97,12 @@ async fn converse(
 
         let mut wire = Vec::new();
         match &outcome {
-            Outcome::Sync(psync) => return Ok(Some((stream, inbox, *psync))),
+            &Outcome::Sync(psync) => return Ok(Some(SyncRequest { stream, inbox, peer, hello: client.hello, psync })),
             Outcome::HangUp => return Ok(None),
             Outcome::Silence => {}
             Outcome::Reply(reply) | Outcome::Last(reply) => reply.encode(&mut wire),
         }
+        pipelined |= !wire.is_empty();
         let sent = async {
             stream.write_all(&wire).await?;
             stream.flush().await

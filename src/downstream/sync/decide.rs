@@ -1,22 +1,55 @@
-//! Decides how to answer PSYNC, and which snapshot serves a full sync.
+//! Decides how to answer PSYNC.
 
 use std::sync::Arc;
 
-use crate::bridge::{FullReason, Phase, Refusal};
-use crate::config;
-use crate::protocol::{Hello, Offset, Position, Psync, RdbFormat, ReplId, Version};
-use crate::store::{Coverage, Snapshot, View};
+use crate::bridge::{Bridge, FullReason, LinkState, Phase, Refusal, Settings};
+use crate::config::GuardMode;
+use crate::protocol::{Position, Psync, ReplId, Role};
+use crate::store::{MasterRecord, View};
 
-pub struct Situation<'a> {
-    pub view: &'a View,
-    pub phase: &'a Phase,
+/// One look at all that an answer depends on. It keeps snapshots on disk, so do not hold it across a wait.
+pub struct Facts {
+    pub link: Arc<LinkState>,
+    pub view: View,
+    pub settings: Arc<Settings>,
+    record: MasterRecord,
+}
+
+impl Facts {
+    pub fn of(bridge: &Bridge) -> Self {
+        // In this order: a link that is up has given the store its id.
+        let link = bridge.link.state();
+        Self { link, view: bridge.store.view(), settings: bridge.settings(), record: bridge.store.master_record() }
+    }
+
+    /// Changes nothing, so anyone may ask.
+    pub fn verdict(&self, psync: Psync) -> Verdict {
+        let config = &self.settings.config;
+        let held_master = self.link.info().filter(|_| self.record.hold.is_some());
+        let situation = Situation {
+            view: &self.view,
+            phase: &self.link.phase,
+            following: self.link.is_following(),
+            serve_stale: config.downstream.serve_stale,
+            held_back: (config.guard.mode == GuardMode::Hold).then_some(&self.record.held_back),
+            restoring: held_master
+                .filter(|info| matches!(info.role, Role::Replica { .. }))
+                .map(|info| info.position.id),
+        };
+        decide(psync, &situation)
+    }
+}
+
+struct Situation<'a> {
+    view: &'a View,
+    phase: &'a Phase,
     /// Whether our head is known to be the master's.
-    pub following: bool,
-    pub serve_stale: bool,
+    following: bool,
+    serve_stale: bool,
     /// With the guard set to hold: the ids that it has held back so far.
-    pub held_back: Option<&'a [ReplId]>,
+    held_back: Option<&'a [ReplId]>,
     /// The id of a held master that has been made a replica, to get its data back.
-    pub restoring: Option<ReplId>,
+    restoring: Option<ReplId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +64,7 @@ pub enum Verdict {
     Refuse(Refusal),
 }
 
-pub fn decide(psync: Psync, now: &Situation<'_>) -> Verdict {
+fn decide(psync: Psync, now: &Situation<'_>) -> Verdict {
     let syncing = *now.phase == Phase::Syncing;
     if psync == Psync::Failover {
         return Verdict::Refuse(Refusal::Failover);
@@ -85,56 +118,10 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
     }
 }
 
-pub enum Choice {
-    Send(Arc<Snapshot>),
-    /// Have one fetched, no older than this.
-    Fetch(Offset),
-    Wait,
-    Refuse(Refusal),
-}
-
-pub struct Supply<'a> {
-    pub view: &'a View,
-    pub phase: &'a Phase,
-    pub config: &'a config::Config,
-    /// A fetch has just been tried, or none will be soon: a stale snapshot is better than waiting.
-    pub settle_for_stale: bool,
-}
-
-pub fn choose(psync: Psync, hello: &Hello, supply: &Supply<'_>) -> Choice {
-    let Supply { view, phase, config, settle_for_stale } = *supply;
-    // Such a replica would flush its data, and then fail to load.
-    let knows_valkey = psync == Psync::Legacy || hello.version.is_some_and(Version::loads_valkey_format);
-    let loads = |format| knows_valkey || !matches!(format, RdbFormat::Valkey(_));
-    let send = |snapshot: &Arc<Snapshot>| {
-        if loads(snapshot.format) { Choice::Send(snapshot.clone()) } else { Choice::Refuse(Refusal::RdbFormat) }
-    };
-    if *phase == Phase::Syncing {
-        return view.founding.as_ref().map_or(Choice::Wait, send);
-    }
-    let unloadable = view.format.is_some_and(|format| !loads(format));
-    let asks_for_valkey =
-        Version::parse(config.upstream.announce_version.as_bytes()).is_none_or(Version::loads_valkey_format);
-    if unloadable && (asks_for_valkey || settle_for_stale) {
-        return Choice::Refuse(Refusal::RdbFormat);
-    }
-
-    let recent_enough = |snapshot: &&Arc<Snapshot>| snapshot.position.offset >= hello.min_offset;
-    let cached =
-        if settle_for_stale || !phase.is_up() { view.usable_snapshot() } else { view.fresh_snapshot(&config.snapshot) };
-    let cached = cached.filter(|snapshot| !unloadable && recent_enough(snapshot));
-    match cached.or(view.refreshing.as_ref().filter(recent_enough)) {
-        Some(snapshot) => send(snapshot),
-        None if phase.is_up() && matches!(view.snapshot, Some((_, Coverage::Ahead))) => Choice::Wait,
-        // No fetch could satisfy it: it is meant for another history.
-        None if hello.min_offset > view.resume => Choice::Refuse(Refusal::NoSnapshot),
-        None => Choice::Fetch(hello.min_offset),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::Offset;
     use crate::store::History;
 
     /// A ended at 1000. B is current, with a backlog from 500 to 2000.
@@ -184,7 +171,10 @@ mod tests {
 
     #[test]
     fn a_master_under_restore_gets_its_snapshot_whatever_its_offset() {
-        let restoring = |now: &mut Situation<'_>| (now.following, now.restoring) = (false, Some(ReplId::of('c')));
+        let restoring = |now: &mut Situation<'_>| {
+            now.following = false;
+            now.restoring = Some(ReplId::of('c'));
+        };
         assert_eq!(verdict('c', 9999, restoring), Verdict::Full(FullReason::UnknownId));
     }
 }

@@ -1,6 +1,8 @@
-//! From PSYNC to the last byte of a snapshot.
+//! From PSYNC to the last byte of a snapshot. `decide` and `choose` are pure; `stages` acts on them.
 
-pub(super) mod decide;
-pub(super) mod full_sync;
-pub(super) mod negotiate;
-pub(super) mod throttle;
+mod choose;
+pub mod decide;
+pub(super) mod queue;
+pub(super) mod rate;
+pub(super) mod send;
+pub(super) mod stages;

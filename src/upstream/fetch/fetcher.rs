@@ -213,7 +213,7 @@ impl Fetcher {
     fn finish(&mut self, result: Result<(), UpstreamError>, pause: Option<(Instant, Epoch)>) {
         self.paused = pause;
         let error = result.err().map(|error| error.to_string());
-        let repeated = !self.cost_a_fork && self.bridge.demand.fetcher().borrow().last_error == error;
+        let repeated = !self.cost_a_fork && self.bridge.demand.fetcher().last_error == error;
         if let Some(reason) = error.as_ref().filter(|_| !repeated) {
             warn!(reason, "could not fetch a snapshot");
         }

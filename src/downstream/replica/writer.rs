@@ -10,8 +10,8 @@ use std::time::Duration;
 use tokio::io::{AsyncWriteExt, WriteHalf};
 use tokio::time::{Instant, timeout};
 
+use super::ending::Ending;
 use crate::bridge::{Bridge, Disconnect};
-use crate::downstream::replica::Ending;
 use crate::net::{Sink, Stream};
 use crate::store::{Extent, FileError, FileReader};
 
@@ -20,7 +20,7 @@ const TLS_PORTION: u64 = 256 * 1024;
 /// A sender that is blocked looks this often at whether its bytes still exist.
 const BLOCKED_RECHECK: Duration = Duration::from_millis(500);
 
-pub struct Outlet {
+pub struct Writer {
     pub half: WriteHalf<Stream>,
     /// `None` under TLS.
     pub sink: Option<Sink>,
@@ -30,17 +30,7 @@ pub struct Outlet {
     blocked_since: Option<Instant>,
 }
 
-impl From<FileError> for Ending {
-    fn from(error: FileError) -> Self {
-        match error {
-            FileError::Sink(error) => error.into(),
-            FileError::Disk(_) => Self::new(Disconnect::Corruption, error),
-            FileError::Gone { .. } => Self::new(Disconnect::Corruption, "its next bytes are damaged on disk"),
-        }
-    }
-}
-
-impl Outlet {
+impl Writer {
     pub fn new(half: WriteHalf<Stream>, sink: Option<Sink>, bridge: Arc<Bridge>) -> Self {
         Self { half, sink, reader: FileReader::new(bridge.store.clone()), bridge, blocked_since: None }
     }
@@ -114,7 +104,8 @@ async fn finish<T>(
 }
 
 fn copy(bytes: &mut Vec<u8>, file: &File, range: Range<u64>) -> io::Result<u64> {
-    let (start, len) = (bytes.len(), range.end - range.start);
+    let start = bytes.len();
+    let len = range.end - range.start;
     bytes.resize(start + len as usize, 0);
     file.read_exact_at(&mut bytes[start..], range.start).map(|()| len)
 }

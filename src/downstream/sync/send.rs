@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::stages::Grant;
 use crate::bridge::Disconnect;
-use crate::downstream::feed::outlet::Outlet;
+use crate::downstream::replica::connection::Connection;
+use crate::downstream::replica::ending::Ending;
 use crate::downstream::replica::registry::State;
-use crate::downstream::replica::{Connection, Ending};
-use crate::downstream::sync::negotiate::Grant;
-use crate::downstream::sync::throttle::Throttle;
+use crate::downstream::replica::writer::Writer;
 use crate::protocol::{Framing, Position, Psync, PsyncReply};
 use crate::store::{Coverage, Progress, Snapshot, Stage, Store};
 
@@ -26,45 +26,51 @@ pub struct Closing {
 }
 
 /// Sends all but the closing bytes.
-pub async fn send(connection: &Connection<'_>, outlet: &mut Outlet, grant: &Grant<'_>) -> Result<Closing, Ending> {
+pub async fn send_snapshot(connection: &Connection<'_>, writer: &mut Writer, grant: &Grant) -> Result<Closing, Ending> {
     let Connection { downstream, replica, psync, .. } = connection;
-    let (bridge, snapshot) = (&downstream.bridge, &grant.snapshot);
-    let framing = snapshot.total_len().map_or_else(Framing::random_mark, Framing::Length);
+    let bridge = &downstream.bridge;
+    let snapshot = &grant.snapshot;
+    // After a mark, a replica acknowledges as soon as it has loaded, which tells a failed load from a quick departure.
+    let needs_proof = connection.takes_mark() && replica.may_have_failed_to_load();
+    let framing = snapshot.total_len().filter(|_| !needs_proof).map_or_else(Framing::random_mark, Framing::Length);
     let reply = PsyncReply::Full(Position { id: grant.id, offset: snapshot.position.offset });
     let reply = if *psync == Psync::Legacy { Vec::new() } else { reply.encode() };
-    outlet.send(&[reply, framing.header()].concat()).await?;
+    writer.send(&[reply, framing.header()].concat()).await?;
 
-    let (mut updates, mut sent) = (snapshot.watch(), 0);
+    let share = downstream.rate_limit.share();
+    let mut updates = snapshot.watch();
+    let mut sent = 0;
     loop {
-        let progress = *updates.borrow_and_update();
+        let progress = snapshot.progress();
         check(&bridge.store, snapshot, progress)?;
-        {
-            let mut shown = replica.progress();
-            (shown.state, shown.holds) = (State::Snapshot, Some(snapshot.position.offset));
-            shown.snapshot = Some((sent, snapshot.total_len()));
-        }
+        let total_len = snapshot.total_len();
+        replica.update(|shown| {
+            shown.state = State::Snapshot;
+            shown.holds = Some(snapshot.position.offset);
+            shown.snapshot = Some((sent, total_len));
+        });
         let available = progress.len.saturating_sub(HELD_BACK);
         if sent >= available && progress.stage == Stage::Complete {
-            let Some(mut bytes) = outlet.read_file(snapshot.extent(sent..progress.len)).await? else { continue };
+            let Some(mut bytes) = writer.read_file(snapshot.extent(sent..progress.len)).await? else { continue };
             bridge.counters.sent_snapshot.inc_by(bytes.len() as u64);
-            replica.progress().snapshot = Some((progress.len, Some(progress.len)));
+            replica.update(|shown| shown.snapshot = Some((progress.len, Some(progress.len))));
             if let Framing::Mark(mark) = &framing {
                 bytes.extend(mark);
             }
             return Ok(Closing { bytes, marked: matches!(framing, Framing::Mark(_)) });
         }
         if sent >= available {
-            outlet.send(b"").await?;
+            writer.send(b"").await?;
             let _ = tokio::time::timeout(RECHECK, updates.changed()).await;
             continue;
         }
         let rate = bridge.settings.load().config.downstream.full_sync_rate;
-        let now_sent = outlet.send_file(snapshot.extent(sent..available.min(sent + Throttle::portion(rate)))).await?;
-        outlet.check_blocked()?;
+        let now_sent = writer.send_file(snapshot.extent(sent..available.min(sent + share.portion(rate)))).await?;
+        writer.check_blocked()?;
         sent += now_sent;
         bridge.counters.sent_snapshot.inc_by(now_sent);
         if let Some(rate) = rate.filter(|_| now_sent > 0) {
-            tokio::time::sleep_until(downstream.throttle.charge(now_sent, rate, Instant::now())).await;
+            tokio::time::sleep_until(share.charge(now_sent, rate, Instant::now())).await;
         }
     }
 }

@@ -1,0 +1,51 @@
+//! Accepts connections to the replication port, and runs the tasks that they share.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio_util::task::TaskTracker;
+
+use super::session;
+use super::shared::Downstream;
+
+/// How soon a reload of `downstream.max_full_syncs` reaches a queue that nobody joins.
+const LIMIT_INTERVAL: Duration = Duration::from_millis(500);
+
+impl Downstream {
+    /// Returns when draining has begun and the last replica has gone.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let mut tasks = JoinSet::new();
+        for index in 0..self.fan_outs.len() {
+            let this = self.clone();
+            tasks.spawn(async move { this.fan_outs[index].run(&this.bridge, &this.draining).await });
+        }
+        tasks.spawn(self.clone().follow_queue_limit());
+        let connections = TaskTracker::new();
+        while let Some((stream, peer)) = self.draining.run_until_cancelled(self.gate.accept(&listener)).await {
+            match self.gate.admit(self.connection_limit()) {
+                Some(pass) => drop(connections.spawn(session::run(self.clone(), stream, peer, pass))),
+                None => self.turn_away(stream),
+            }
+        }
+        drop(listener);
+        connections.close();
+        connections.wait().await;
+    }
+
+    async fn follow_queue_limit(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(LIMIT_INTERVAL).await;
+            self.queue.set_limit(self.bridge.settings().config.downstream.max_full_syncs);
+        }
+    }
+
+    fn turn_away(&self, stream: TcpStream) {
+        self.bridge.counters.connections_refused.inc();
+        if let Ok(mut stream) = stream.into_std() {
+            let _ = stream.write(b"-ERR max number of clients reached; raise downstream.max_connections\r\n");
+        }
+    }
+}

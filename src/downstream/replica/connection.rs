@@ -1,0 +1,143 @@
+//! A replica's connection after PSYNC, and what it tells us: ACKs and signs of life.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use tokio::io::ReadHalf;
+use tokio::sync::Notify;
+use tracing::{debug, info, warn};
+
+use super::ending::Ending;
+use super::registry::{Attached, Progress, State};
+use crate::bridge::{Disconnect, Seat};
+use crate::downstream::shared::Downstream;
+use crate::net::{Inbox, Stream};
+use crate::protocol::{Ack, Hello, Offset, Psync, resp};
+use crate::store::Epoch;
+
+/// Room for a replica's whole handshake. The buffer grows for longer requests.
+pub const REQUEST_BUFFER: usize = 1024;
+
+pub struct Connection<'a> {
+    pub downstream: &'a Downstream,
+    /// Set once its ACKs count. Declared before `replica`, so that they stop counting before it leaves the list.
+    seat: OnceLock<Seat>,
+    pub replica: Attached,
+    pub hello: Hello,
+    pub psync: Psync,
+    /// Signalled by the first ACK after a snapshot.
+    pub loaded: Notify,
+}
+
+impl<'a> Connection<'a> {
+    pub fn attach(downstream: &'a Downstream, peer: SocketAddr, hello: Hello, psync: Psync) -> Self {
+        let replica = downstream.registry.attach(peer, &hello, psync);
+        Self { downstream, seat: OnceLock::new(), replica, hello, psync, loaded: Notify::new() }
+    }
+
+    /// Whether a snapshot may be framed by a mark in place of its length.
+    pub fn takes_mark(&self) -> bool {
+        self.hello.eof && self.psync != Psync::Legacy
+    }
+
+    /// From here on its ACKs count. `had` is the most that it can have acknowledged on an earlier connection.
+    pub fn begin_stream(&self, state: State, epoch: Epoch, offset: Offset, had: Offset) {
+        if self.replica.kind.acknowledges() {
+            let identity = format!("{} {}", self.replica.address, self.hello.proxy_link.unwrap_or(1));
+            let _ = self.seat.set(self.downstream.bridge.acks.seat(identity, epoch, had));
+        }
+        self.replica.update(|progress| {
+            progress.state = state;
+            progress.heard = Instant::now();
+            progress.sent = Some(offset);
+            progress.holds = Some(offset);
+        });
+    }
+
+    pub async fn listen(&self, mut incoming: ReadHalf<Stream>, mut inbox: Inbox) -> Result<Infallible, Ending> {
+        loop {
+            while let Some((request, len)) =
+                resp::parse_request(inbox.data()).map_err(|error| Ending::new(Disconnect::Protocol, error))?
+            {
+                inbox.skip(len);
+                // Anything else is only a sign of life: a reply would end up in the stream.
+                if let Some(ack) = Ack::parse(&request) {
+                    self.acknowledged(ack);
+                }
+            }
+            let growth = inbox.data().len().max(REQUEST_BUFFER);
+            inbox.fill(&mut incoming, growth).await?;
+            self.replica.update(|progress| progress.heard = Instant::now());
+        }
+    }
+
+    fn acknowledged(&self, ack: Ack) {
+        let Some(seat) = self.seat.get() else { return };
+        let Some(sent) = self.replica.progress().sent else { return };
+        let applied = ack.applied.min(sent);
+        seat.report(Ack { applied, fsynced: ack.fsynced.map(|fsynced| fsynced.min(applied)), ..ack });
+        let state_before = self.replica.update(|progress| {
+            progress.acked = progress.acked.max(Some(applied));
+            progress.holds = progress.holds.max(Some(ack.held.unwrap_or(applied).min(sent)));
+            std::mem::replace(&mut progress.state, State::Online)
+        });
+        if state_before == State::Loading {
+            let seconds = self.replica.connected.elapsed().as_secs_f64();
+            self.downstream.bridge.counters.full_sync_duration.observe(seconds);
+            self.replica.note_load(true);
+            info!(replica = %self.replica.address, seconds = format_args!("{seconds:.3}"), "replica is online");
+            self.loaded.notify_one();
+        }
+    }
+
+    /// Its ticks also make a sender that is blocked look again at whether its bytes still exist.
+    pub async fn watchdog(&self) -> Result<Infallible, Ending> {
+        let bridge = &self.downstream.bridge;
+        let mut last_sent = None;
+        let mut moved = Instant::now();
+        loop {
+            // On the same tick for all replicas, so that an idle proxy wakes once for them.
+            tokio::time::sleep_until(
+                (bridge.started + Duration::from_secs(bridge.started.elapsed().as_secs() + 1)).into(),
+            )
+            .await;
+            let settings = &bridge.settings().config.downstream;
+            let Progress { state, heard, sent, .. } = self.replica.progress();
+            if state != State::Waiting && !settings.serve_stale && !bridge.link.state().phase.is_up() {
+                return Err(Ending::new(
+                    Disconnect::MasterDown,
+                    "the master is down and downstream.serve_stale is false",
+                ));
+            }
+            // One that never acknowledges is alive for as long as it takes what there is.
+            if !self.replica.kind.acknowledges() && (sent != last_sent || sent >= Some(bridge.store.view().head)) {
+                last_sent = sent;
+                moved = Instant::now();
+            }
+            if matches!(state, State::Loading | State::Online) && heard.max(moved).elapsed() > settings.timeout {
+                return Err(Ending::timeout());
+            }
+        }
+    }
+
+    pub fn report(&self, Ending { reason, detail }: Ending) {
+        let replica = &self.replica.address;
+        let state = self.replica.progress().state;
+        // One that cannot load a snapshot may hang up as soon as it sees the header.
+        if matches!(state, State::Snapshot | State::Loading) && reason == Disconnect::Closed {
+            self.replica.note_load(false);
+        }
+        self.downstream.bridge.counters.disconnect(reason).inc();
+        let state = state.label();
+        let label = reason.label();
+        match reason {
+            Disconnect::Done => debug!(%replica, "snapshot delivered"),
+            Disconnect::Closed | Disconnect::Shutdown | Disconnect::HistoryChanged => {
+                info!(%replica, state, reason = label, detail, "replica disconnected")
+            }
+            _ => warn!(%replica, state, reason = label, detail, "replica dropped"),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Serves one PSYNC on one connection. Three things run side by side until one of them ends it: the sender,
+//! the listener for ACKs, and a watchdog.
+
+use std::net::SocketAddr;
+
+use tracing::{info, warn};
+
+use super::feed;
+use super::replica::connection::Connection;
+use super::replica::ending::Ending;
+use super::replica::registry::State;
+use super::replica::writer::Writer;
+use super::shared::Downstream;
+use super::sync::queue::Ticket;
+use super::sync::send::send_snapshot;
+use super::sync::stages::{self, Answer, Grant};
+use crate::bridge::{Disconnect, Refusal};
+use crate::net::{Inbox, Stream};
+use crate::protocol::{Hello, Position, Psync, PsyncReply, Reply};
+use crate::store::{Coverage, Cursor, View};
+
+/// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
+pub struct SyncRequest {
+    pub stream: Stream,
+    /// What it has sent since.
+    pub inbox: Inbox,
+    pub peer: SocketAddr,
+    pub hello: Hello,
+    pub psync: Psync,
+}
+
+/// Returns when the connection has ended.
+pub async fn serve_psync(downstream: &Downstream, request: SyncRequest) {
+    let SyncRequest { mut stream, inbox, peer, hello, psync } = request;
+    let Ok(sink) = stream.sink() else { return };
+    let (incoming, outgoing) = tokio::io::split(stream);
+    let mut writer = Writer::new(outgoing, sink, downstream.bridge.clone());
+    let connection = Connection::attach(downstream, peer, hello, psync);
+    // Why we ended our side, while we wait for the replica to end its own.
+    let mut closing_for = None;
+    let ending = tokio::select! {
+        biased;
+        result = send(&connection, &mut writer, &mut closing_for) => match result {
+            Ok(()) => return,
+            Err(ending) => ending,
+        },
+        Err(ending) = connection.listen(incoming, inbox) => ending,
+        Err(ending) = connection.watchdog() => ending,
+    };
+    connection.report(closing_for.unwrap_or(ending));
+}
+
+/// `Ok` if the replica was refused.
+async fn send(
+    connection: &Connection<'_>,
+    writer: &mut Writer,
+    closing_for: &mut Option<Ending>,
+) -> Result<(), Ending> {
+    let bridge = &connection.downstream.bridge;
+    let cursor = match Box::pin(stages::answer(connection, writer)).await? {
+        Answer::Refuse(refusal) => return refuse(connection, writer, refusal).await,
+        Answer::Continue(Position { id, offset }, epoch) => {
+            bridge.counters.partial_sync().inc();
+            info!(replica = %connection.replica.address, %offset, "partial resync");
+            connection.replica.note_load(true);
+            connection.begin_stream(State::Online, epoch, offset, offset);
+            writer.send(&PsyncReply::Continue(connection.hello.psync2.then_some(id)).encode()).await?;
+            Ok(Cursor::new(bridge.store.clone(), epoch, offset))
+        }
+        Answer::Full(grant, ticket) => Box::pin(full_sync(connection, writer, grant, ticket)).await?,
+    };
+    *closing_for = Some(match cursor {
+        Ok(cursor) => feed::run(connection, writer, cursor).await.map(|()| Ending::shutdown())?,
+        Err(ending) => ending,
+    });
+    writer.close().await?;
+    tokio::time::sleep(bridge.settings().config.downstream.timeout).await;
+    Err(Ending::timeout())
+}
+
+async fn refuse(connection: &Connection<'_>, writer: &mut Writer, refusal: Refusal) -> Result<(), Ending> {
+    // Any other error would make a replica drop its position and fall back to SYNC.
+    let text = match refusal {
+        Refusal::Ahead => "NOMASTERLINK The proxy has not caught up with this replica yet",
+        Refusal::MasterDown => "NOMASTERLINK Can't SYNC while not connected with my master",
+        Refusal::HeldBack => "NOMASTERLINK Held back: this replica is further than the master; see psync-proxy accept",
+        Refusal::NoSnapshot => "NOMASTERLINK The proxy cannot get a snapshot at the moment",
+        Refusal::RdbFormat => {
+            "NOMASTERLINK The snapshot is in Valkey 9's format, which this replica cannot load; lower upstream.announce_version on the proxy"
+        }
+        Refusal::Failover => {
+            "ERR PSYNC FAILOVER can't be sent to psync-proxy, which cannot become a master; use FAILOVER TO"
+        }
+    };
+    connection.downstream.bridge.counters.refusal(refusal).inc();
+    // A refused replica comes back every second.
+    if connection.replica.note_refusal(refusal) {
+        warn!(replica = %connection.replica.address, reason = refusal.label(), answer = text, "refused to sync");
+    }
+    let mut wire = Vec::new();
+    Reply::error(text).encode(&mut wire);
+    writer.send(&wire).await
+}
+
+/// Sends the snapshot. Gives the cursor to go on with, or the reason why nothing follows.
+async fn full_sync(
+    connection: &Connection<'_>,
+    writer: &mut Writer,
+    grant: Grant,
+    ticket: Ticket<'_>,
+) -> Result<Result<Cursor, Ending>, Ending> {
+    let bridge = &connection.downstream.bridge;
+    let offset = grant.snapshot.position.offset;
+    bridge.counters.full_sync(grant.reason).inc();
+    connection.replica.note_full_sync(grant.reason);
+    info!(replica = %connection.replica.address, reason = grant.reason.label(), %offset, "full sync");
+    let closing = send_snapshot(connection, writer, &grant).await?;
+
+    // The view is taken first, so that a change after it shows as a change of epoch.
+    let View { history, epoch, head, .. } = bridge.store.view();
+    let joins = history.is_some_and(|history| history.id() == grant.id)
+        && bridge.store.coverage(&grant.snapshot) == Coverage::Usable;
+    drop(grant);
+    drop(ticket);
+    if joins {
+        connection.begin_stream(State::Loading, epoch, offset, head);
+    }
+    writer.send(&closing.bytes).await?;
+    if !connection.replica.kind.acknowledges() {
+        connection.replica.update(|progress| progress.state = State::Online);
+        bridge.counters.full_sync_duration.observe(connection.replica.connected.elapsed().as_secs_f64());
+    }
+    if connection.hello.rdb_only {
+        return Ok(Err(Ending::new(Disconnect::Done, "it has its snapshot")));
+    }
+    if !joins {
+        // It keeps the snapshot, and learns the new id when it comes back to resume.
+        return Ok(Err(Ending::history_changed()));
+    }
+    // A replica finds the mark only at the very end of a read, so nothing may follow it until it has.
+    if closing.marked {
+        connection.loaded.notified().await;
+    }
+    Ok(Ok(Cursor::new(bridge.store.clone(), epoch, offset)))
+}

@@ -1,0 +1,53 @@
+//! What all connections to the replication port share.
+
+use std::sync::Arc;
+
+use rustix::process::{Resource, getrlimit};
+use tokio_util::sync::CancellationToken;
+
+use super::feed::fan_out::FanOut;
+use super::replica::registry::Registry;
+use super::session::auth::LogLimit;
+use super::sync::queue::Queue;
+use super::sync::rate::RateLimit;
+use crate::bridge::Bridge;
+use crate::net::Gate;
+
+/// Connections that are not replicas. Each may hold a request of 16 KiB, and as much again for TLS.
+const MAX_VISITORS: usize = 1024;
+/// Left for the store's files, the links upstream and the admin port.
+const RESERVED_DESCRIPTORS: u64 = 256;
+
+pub struct Downstream {
+    pub bridge: Arc<Bridge>,
+    pub registry: Arc<Registry>,
+    pub gate: Arc<Gate>,
+    /// One for each worker thread.
+    pub(super) fan_outs: Vec<FanOut>,
+    pub(super) queue: Queue,
+    pub(super) rate_limit: RateLimit,
+    pub(super) failed_logins: LogLimit,
+    /// Stop accepting, and let replicas go once they have all that the proxy holds.
+    pub(super) draining: CancellationToken,
+}
+
+impl Downstream {
+    pub fn new(bridge: Arc<Bridge>, workers: usize, draining: CancellationToken) -> Arc<Self> {
+        Arc::new(Self {
+            bridge,
+            registry: Arc::default(),
+            gate: Gate::new(MAX_VISITORS),
+            fan_outs: (0..workers).map(|_| FanOut::default()).collect(),
+            queue: Queue::default(),
+            rate_limit: RateLimit::default(),
+            failed_logins: LogLimit::default(),
+            draining,
+        })
+    }
+
+    pub fn connection_limit(&self) -> usize {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let available = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2);
+        self.bridge.settings().config.downstream.max_connections.min(usize::try_from(available).unwrap_or(usize::MAX))
+    }
+}

@@ -1,0 +1,237 @@
+//! From PSYNC to its answer, in stages: decide, queue, obtain a snapshot. Each waits for its own events, and the
+//! later ones go back to the first if its decision no longer holds.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, sleep_until};
+use tracing::error;
+
+use super::choose::{Choice, Supply, choose};
+use super::decide::{Facts, Verdict};
+use super::queue::Ticket;
+use crate::bridge::{Bridge, FullReason, Phase, Refusal, Want};
+use crate::downstream::replica::connection::Connection;
+use crate::downstream::replica::ending::Ending;
+use crate::downstream::replica::writer::Writer;
+use crate::protocol::{Position, Psync, ReplId};
+use crate::store::{Epoch, Snapshot, View};
+
+/// How long a replica waits for the proxy to catch up, or to find its master, before it is told to come back.
+const LINGER: Duration = Duration::from_secs(5);
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+const MAX_HELD_BACK: usize = 64;
+
+pub enum Answer<'a> {
+    Continue(Position, Epoch),
+    /// The ticket is held while the snapshot is sent.
+    Full(Grant, Ticket<'a>),
+    Refuse(Refusal),
+}
+
+pub struct Grant {
+    pub snapshot: Arc<Snapshot>,
+    /// The id to announce.
+    pub id: ReplId,
+    pub reason: FullReason,
+}
+
+enum Obtained {
+    Snapshot(Grant),
+    Refuse(Refusal),
+    /// It may do without a snapshot after all, or may no longer have one.
+    Undecided,
+}
+
+/// Keeps the replica alive with newlines meanwhile.
+pub async fn answer<'a>(connection: &Connection<'a>, writer: &mut Writer) -> Result<Answer<'a>, Ending> {
+    tokio::select! {
+        biased;
+        answer = run(connection) => Ok(answer),
+        () = connection.downstream.draining.cancelled() => Ok(Answer::Refuse(Refusal::MasterDown)),
+        Err(ending) = keep_alive(writer) => Err(ending),
+    }
+}
+
+async fn keep_alive(writer: &mut Writer) -> Result<Infallible, Ending> {
+    loop {
+        sleep(KEEP_ALIVE).await;
+        writer.send(b"\n").await?;
+    }
+}
+
+async fn run<'a>(connection: &Connection<'a>) -> Answer<'a> {
+    let downstream = connection.downstream;
+    let penalty_ends = Instant::now() + connection.replica.penalty();
+    // One who goes back to the decision keeps their place.
+    let mut place = None;
+    loop {
+        if let Some(answer) = decide(connection).await {
+            return answer;
+        }
+        if Instant::now() < penalty_ends && !while_full(connection, sleep_until(penalty_ends)).await {
+            continue;
+        }
+        let limit = downstream.bridge.settings().config.downstream.max_full_syncs;
+        let ticket = place.take().unwrap_or_else(|| downstream.queue.join(limit));
+        if while_full(connection, ticket.admitted()).await {
+            match obtain(connection).await {
+                Obtained::Snapshot(grant) => return Answer::Full(grant, ticket),
+                Obtained::Refuse(refusal) => return Answer::Refuse(refusal),
+                Obtained::Undecided => {}
+            }
+        }
+        place = Some(ticket);
+    }
+}
+
+/// `None` if the replica needs a snapshot.
+async fn decide<'a>(connection: &Connection<'a>) -> Option<Answer<'a>> {
+    let bridge = &connection.downstream.bridge;
+    let mut store_changes = bridge.store.changes();
+    let mut link_changes = bridge.link.changes();
+    let mut heads = bridge.store.heads();
+    let mut lingering_since = None;
+    loop {
+        let facts = Facts::of(bridge);
+        let deadline = match facts.verdict(connection.psync) {
+            Verdict::Continue(position) => return Some(Answer::Continue(position, facts.view.epoch)),
+            // An ACK link discards what it gets, so it is worth no snapshot.
+            Verdict::Full(_) if connection.hello.proxy_link > Some(1) => {
+                return Some(Answer::Refuse(Refusal::NoSnapshot));
+            }
+            Verdict::Full(_) => return None,
+            Verdict::Refuse(refusal) => {
+                if let (Refusal::HeldBack, Psync::Resume(position)) = (refusal, connection.psync) {
+                    note_held_back(bridge, position, &facts.view);
+                }
+                return Some(Answer::Refuse(refusal));
+            }
+            Verdict::Linger(refusal) => {
+                let deadline = *lingering_since.get_or_insert_with(Instant::now) + LINGER;
+                if Instant::now() >= deadline {
+                    return Some(Answer::Refuse(refusal));
+                }
+                Some(deadline)
+            }
+            Verdict::AwaitHistory => {
+                lingering_since = None;
+                None
+            }
+        };
+        drop(facts);
+        tokio::select! {
+            _ = store_changes.changed() => {}
+            () = link_changes.changed() => {}
+            _ = heads.changed(), if deadline.is_some() => {}
+            () = until(deadline) => {}
+        }
+    }
+}
+
+/// Waits for `event`. False if the replica's need of a snapshot ends first.
+async fn while_full(connection: &Connection<'_>, event: impl Future<Output = ()>) -> bool {
+    let bridge = &connection.downstream.bridge;
+    let overturned = async {
+        let mut store_changes = bridge.store.changes();
+        let mut link_changes = bridge.link.changes();
+        while matches!(Facts::of(bridge).verdict(connection.psync), Verdict::Full(_)) {
+            tokio::select! {
+                _ = store_changes.changed() => {}
+                () = link_changes.changed() => {}
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        () = event => true,
+        () = overturned => false,
+    }
+}
+
+async fn obtain(connection: &Connection<'_>) -> Obtained {
+    let bridge = &connection.downstream.bridge;
+    let mut store_changes = bridge.store.changes();
+    let mut link_changes = bridge.link.changes();
+    let mut fetch_changes = bridge.demand.fetcher_changes();
+    let mut heads = bridge.store.heads();
+    let first_round = bridge.demand.fetcher().finished;
+    let mut want: Option<Want> = None;
+    // Since when nothing has been under way that is likely to bring a snapshot.
+    let mut idle_since = None;
+    loop {
+        // In this order: a fetch that counts as finished has installed its snapshot.
+        let fetcher = bridge.demand.fetcher();
+        let facts = Facts::of(bridge);
+        let Verdict::Full(reason) = facts.verdict(connection.psync) else { return Obtained::Undecided };
+        let phase = &facts.link.phase;
+        let config = &facts.settings.config;
+        let tried = fetcher.finished > first_round;
+        let supply = Supply { view: &facts.view, phase, config, settle_for_stale: tried || fetcher.backing_off };
+        let choice = choose(connection.psync, &connection.hello, &supply);
+        let patience = match &choice {
+            Choice::Refuse(refusal) => return Obtained::Refuse(*refusal),
+            Choice::Send(snapshot) if can_frame(connection, snapshot) => {
+                let current = facts.view.history.as_ref().filter(|_| *phase != Phase::Syncing);
+                let id = current.map_or(snapshot.position.id, |history| history.id());
+                return Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason });
+            }
+            Choice::Send(_) | Choice::AwaitHistory => None,
+            Choice::AwaitHead => Some(config.downstream.timeout),
+            // Only the first fetch stops the clock, so that failures in a row end in a refusal.
+            Choice::Fetch(_) if fetcher.running && !tried => None,
+            Choice::Fetch(_) => Some(if phase.is_up() { config.downstream.timeout } else { LINGER }),
+        };
+        want = match choice {
+            Choice::Fetch(floor) => Some(bridge.demand.renew(want, fetcher.finished, floor)),
+            _ => None,
+        };
+        idle_since = patience.map(|_| idle_since.unwrap_or_else(Instant::now));
+        let awaits_fetch = want.is_some() && fetcher.running;
+        let deadline = idle_since.zip(patience).map(|(since, patience)| since + patience).filter(|_| !awaits_fetch);
+        if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            return Obtained::Refuse(Refusal::NoSnapshot);
+        }
+        let awaits_head = matches!(choice, Choice::AwaitHead);
+        // Both keep snapshots on disk.
+        drop(choice);
+        drop(facts);
+        tokio::select! {
+            _ = store_changes.changed() => {}
+            () = link_changes.changed() => {}
+            () = fetch_changes.changed() => {}
+            _ = heads.changed(), if awaits_head => {}
+            () = until(deadline) => {}
+        }
+    }
+}
+
+async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => sleep_until(deadline).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// A snapshot of unknown length needs the mark. `redis-cli` loses a command after one, so SYNC waits for the length.
+fn can_frame(connection: &Connection<'_>, snapshot: &Snapshot) -> bool {
+    snapshot.total_len().is_some() || connection.takes_mark()
+}
+
+fn note_held_back(bridge: &Bridge, Position { id, offset }: Position, view: &View) {
+    let is_new = bridge.store.update_master_record(|record| {
+        record.held_back.retain(|&held| view.history.as_ref().is_none_or(|history| !history.has_seen(held)));
+        let is_new = !record.held_back.contains(&id) && record.held_back.len() < MAX_HELD_BACK;
+        record.held_back.extend(is_new.then_some(id));
+        is_new
+    });
+    if is_new {
+        bridge.counters.guard_trips.inc();
+        error!(
+            %id, %offset, head = %view.head,
+            "the guard is holding back replicas that are further than the master, which may have lost its data; \
+             restore the master from one of them, or run `psync-proxy accept` to overwrite them"
+        );
+    }
+}
