@@ -97,7 +97,7 @@ impl<'a> Client<'a> {
             b"MULTI" | b"EXEC" | b"DISCARD" | b"SYNC" if !arguments.is_empty() => wrong_arguments(&name).into(),
             b"MULTI" | b"EXEC" | b"DISCARD" => return self.transaction(&name).into(),
             b"SYNC" | b"PSYNC" if !matches!(self.mode, Mode::Normal) => {
-                Reply::error("ERR not allowed in this context").into()
+                return Reply::error("ERR not allowed in this context").into();
             }
             b"SYNC" => Outcome::Sync(Psync::Legacy),
             b"PSYNC" => Psync::parse(arguments).map_or_else(|text| Reply::error(text).into(), Outcome::Sync),
