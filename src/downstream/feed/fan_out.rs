@@ -23,7 +23,8 @@ const WRITES_PER_TURN: usize = 128;
 #[derive(Default)]
 pub struct FanOut {
     joining: Mutex<Vec<Member>>,
-    changed: Notify,
+    joined: Notify,
+    left: Notify,
 }
 
 struct Member {
@@ -47,7 +48,7 @@ struct WakeOnDrop<'a>(&'a FanOut);
 
 impl Drop for WakeOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.changed.notify_one();
+        self.0.left.notify_one();
     }
 }
 
@@ -57,7 +58,7 @@ impl FanOut {
         let _wake = WakeOnDrop(self);
         let (hand_back, returned) = oneshot::channel();
         self.joining.lock().push(Member { cursor, sink, replica, hand_back });
-        self.changed.notify_one();
+        self.joined.notify_one();
         returned.await.ok()
     }
 
@@ -66,10 +67,14 @@ impl FanOut {
         let mut members = Vec::new();
         let mut kept = Vec::new();
         loop {
-            tokio::select! {
+            let concerns_all = tokio::select! {
                 biased;
-                _ = heads.changed() => {}
-                () = self.changed.notified() => {}
+                _ = heads.changed() => true,
+                () = self.left.notified() => true,
+                () = self.joined.notified() => false,
+            };
+            if !concerns_all {
+                std::mem::swap(&mut members, &mut kept);
             }
             members.append(&mut self.joining.lock());
             let draining = draining.is_cancelled();
