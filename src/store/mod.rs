@@ -3,27 +3,15 @@
 //! One caller, the link to the master, moves the head. No method that a runtime thread calls touches the disk;
 //! `writer`, `upkeep` and `reader` have threads for that. `docs/storage.md` describes the files.
 
-mod arrival;
+mod access;
 mod backlog;
-mod blocks;
-mod cursor;
 mod disk;
 mod history;
-mod manifest;
-mod master_record;
-mod names;
-mod open;
-mod proofs;
-mod reader;
-mod recovery;
-mod scrub;
 mod snapshot;
+mod start;
 mod state;
-mod tail;
-mod timeline;
 mod upkeep;
 mod view;
-mod writer;
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -35,23 +23,23 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Notify, watch};
 use tracing::error;
 
-pub use arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
-pub use backlog::Extent;
-pub use cursor::{Cursor, Lost, MAX_PIECES, Next};
-pub use history::History;
-pub use master_record::{Hold, MasterRecord};
-pub use reader::{FileError, FileReader};
-pub use recovery::OpenError;
-pub use scrub::verify;
-pub use snapshot::{Coverage, Progress, Snapshot, Stage};
+pub use access::arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
+pub use access::cursor::{Cursor, Lost, MAX_PIECES, Next};
+pub use access::reader::{FileError, FileReader};
+pub use backlog::segments::Extent;
+pub use backlog::tail::RECEIVE_BUFFER;
+pub use history::chain::History;
+pub use history::master_record::{Hold, MasterRecord};
+pub use snapshot::file::{Coverage, Progress, Snapshot, Stage};
+pub use start::recovery::OpenError;
+pub use start::scrub::verify;
 pub use state::Epoch;
-pub use tail::RECEIVE_BUFFER;
 pub use view::View;
 
 use crate::clock::Timestamp;
 use crate::config;
 use crate::protocol::{Offset, Position, ReplId};
-use names::FileName;
+use disk::names::FileName;
 use state::{Limits, State};
 
 /// How long the link waits for one write when memory is full, before it goes on without the disk.
@@ -68,8 +56,8 @@ pub struct Store {
     writer_wanted: Condvar,
     manifest_wanted: Condvar,
     closing: Condvar,
-    pool: reader::Pool,
-    proofs: proofs::Proofs,
+    pool: access::reader::Pool,
+    proofs: disk::proofs::Proofs,
     inherited: Vec<Extent>,
     _lock: File,
 }

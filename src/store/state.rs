@@ -5,15 +5,15 @@
 
 use std::sync::Arc;
 
-use super::backlog::Backlog;
-use super::disk::Disk;
-use super::manifest::Manifest;
-use super::names::FileName;
-use super::snapshot::{Coverage, Snapshot, Stage};
-use super::tail::Tail;
-use super::timeline::Timeline;
-use super::{History, MasterRecord};
 use crate::protocol::{Offset, Position, ReplId};
+use crate::store::backlog::segments::Backlog;
+use crate::store::backlog::tail::Tail;
+use crate::store::backlog::timeline::Timeline;
+use crate::store::disk::health::Disk;
+use crate::store::disk::manifest::Manifest;
+use crate::store::disk::names::FileName;
+use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
+use crate::store::{History, MasterRecord};
 
 /// Counts changes of id and of history. A connection serves one epoch only.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::state::State;
-use super::{Coverage, Epoch, History, Snapshot};
 use crate::config;
 use crate::protocol::{Offset, Position, RdbFormat, Server};
+use crate::store::state::State;
+use crate::store::{Coverage, Epoch, History, Snapshot};
 
 /// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
 const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::Store;
-use super::manifest::Manifest;
-use super::names::FileName;
-use super::state::State;
+use crate::store::Store;
+use crate::store::disk::manifest::Manifest;
+use crate::store::disk::names::FileName;
+use crate::store::state::State;
 
 /// How much of the stream a power loss can take, on a disk that keeps up.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);

@@ -6,10 +6,10 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::blocks::RECORD_LEN;
-use super::manifest::Run;
-use super::names::{FileName, Tag};
 use crate::protocol::Offset;
+use crate::store::disk::blocks::RECORD_LEN;
+use crate::store::disk::manifest::Run;
+use crate::store::disk::names::{FileName, Tag};
 
 /// The last, partly filled page of a segment's two files.
 pub const SEGMENT_OVERHEAD: u64 = 8192;

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use super::backlog::Extent;
-use super::blocks::{BlockReader, ReadError};
-use super::names::FileName;
-use super::recovery::{OpenError, recover};
-use super::{Store, reader};
 use crate::protocol::{Offset, Position};
+use crate::store::Store;
+use crate::store::access::reader;
+use crate::store::backlog::segments::Extent;
+use crate::store::disk::blocks::{BlockReader, ReadError};
+use crate::store::disk::names::FileName;
+use crate::store::start::recovery::{OpenError, recover};
 
 /// Between reports of progress.
 const STEP: u64 = 8 << 20;

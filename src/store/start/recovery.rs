@@ -10,11 +10,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::backlog::{Backlog, SEGMENT_OVERHEAD, Segment};
-use super::blocks::{Block, BlockReader, ReadError};
-use super::manifest::{FORMAT, Manifest};
-use super::names::FileName;
 use crate::protocol::Offset;
+use crate::store::backlog::segments::{Backlog, SEGMENT_OVERHEAD, Segment};
+use crate::store::disk::blocks::{Block, BlockReader, ReadError};
+use crate::store::disk::manifest::{FORMAT, Manifest};
+use crate::store::disk::names::FileName;
 
 /// Writes reach the disk in any order until they are synced, which is a second later on a disk that keeps up.
 const UNSYNCED_TIME: Duration = Duration::from_secs(3);

@@ -7,14 +7,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::Store;
-use super::blocks::BlockWriter;
-use super::disk::{self, SnapshotFailure};
-use super::names::{FileName, Tag};
-use super::snapshot::{Coverage, Progress, Snapshot, Stage};
-use super::state::{Generation, State};
 use crate::clock::Timestamp;
 use crate::protocol::{Position, RdbCheck, RdbError, RdbFormat};
+use crate::store::Store;
+use crate::store::disk::blocks::BlockWriter;
+use crate::store::disk::health::{self, SnapshotFailure};
+use crate::store::disk::names::{FileName, Tag};
+use crate::store::snapshot::file::{Coverage, Progress, Snapshot, Stage};
+use crate::store::state::{Generation, State};
 
 /// The source buffers while we wait, so give up on a disk that takes longer than this for one write.
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -77,8 +77,8 @@ impl Store {
         let mut reserved = ReservedFile { store: self.clone(), tag: Tag::random(), sink: None, snapshot: None };
         let prepared = on_disk(move || {
             let dir = &reserved.store.dir;
-            disk::probe(dir)?;
-            if disk::free_bytes(dir)? < expected_len {
+            health::probe(dir)?;
+            if health::free_bytes(dir)? < expected_len {
                 return Err(io::ErrorKind::StorageFull.into());
             }
             reserved.sink = Some((BlockWriter::create(dir, FileName::Snapshot(reserved.tag))?, RdbCheck::default()));

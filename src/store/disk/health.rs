@@ -6,8 +6,8 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::names::{FileName, create_private};
 use crate::config::human_bytes;
+use crate::store::disk::names::{FileName, create_private};
 
 /// A write normally only reaches the page cache.
 const WRITE_STALL: Duration = Duration::from_secs(3);

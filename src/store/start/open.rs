@@ -11,16 +11,18 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Notify, watch};
 use tracing::{error, warn};
 
-use super::backlog::Backlog;
-use super::blocks::BlockReader;
-use super::disk::{self, Disk};
-use super::recovery::{OpenError, Recovered, recover};
-use super::state::{Generation, State};
-use super::tail::Tail;
-use super::timeline::Timeline;
-use super::{Epoch, Snapshot, Store, limits, reader, upkeep, writer};
 use crate::config;
 use crate::protocol::Offset;
+use crate::store::access::reader;
+use crate::store::backlog::segments::Backlog;
+use crate::store::backlog::tail::Tail;
+use crate::store::backlog::timeline::Timeline;
+use crate::store::disk::blocks::BlockReader;
+use crate::store::disk::health::{self, Disk};
+use crate::store::start::recovery::{OpenError, Recovered, recover};
+use crate::store::state::{Generation, State};
+use crate::store::upkeep::{durability, writer};
+use crate::store::{Epoch, Snapshot, Store, limits};
 
 /// The store's threads.
 pub struct Threads {
@@ -83,7 +85,7 @@ impl Store {
             _lock: lock,
         });
         let jobs: [(_, fn(&Store)); 3] =
-            [("writer", writer::run), ("manifest", upkeep::keep_manifest), ("syncer", upkeep::keep_synced)];
+            [("writer", writer::run), ("manifest", durability::keep_manifest), ("syncer", durability::keep_synced)];
         let handles = jobs.into_iter().map(|(name, job)| {
             let store = store.clone();
             thread::Builder::new().name(name.into()).spawn(move || job(&store))
@@ -104,13 +106,13 @@ impl Threads {
         for handle in self.handles {
             let _ = handle.join();
         }
-        upkeep::seal(&store);
+        durability::seal(&store);
     }
 }
 
 /// Makes the directory private and tries a write. A full or failing disk is a fault to run with, not an error.
 fn prepare(dir: &Path) -> io::Result<Option<String>> {
-    let fault = match disk::probe(dir) {
+    let fault = match health::probe(dir) {
         Err(error)
             if matches!(
                 error.kind(),

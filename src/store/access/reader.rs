@@ -11,11 +11,11 @@ use std::time::Instant;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Semaphore;
 
-use super::Store;
-use super::backlog::Extent;
-use super::blocks::{BlockReader, ReadError};
-use super::names::FileName;
-use super::proofs::{Proof, Stamp};
+use crate::store::Store;
+use crate::store::backlog::segments::Extent;
+use crate::store::disk::blocks::{BlockReader, ReadError};
+use crate::store::disk::names::FileName;
+use crate::store::disk::proofs::{Proof, Stamp};
 
 const THREADS: usize = 8;
 /// Verified, then handed on: small enough that the replica is still busy with the last step meanwhile.

@@ -31,7 +31,7 @@ pub struct Hold {
 
 impl MasterRecord {
     /// The contact time and small moves of the key count change every second, and can wait for another save.
-    pub(super) fn is_worth_saving(&self, saved: &Self) -> bool {
+    pub(in crate::store) fn is_worth_saving(&self, saved: &Self) -> bool {
         let keys_moved = match (self.keys, saved.keys) {
             (Some(now), Some(then)) => now.abs_diff(then) > then / 16,
             (now, then) => now != then,

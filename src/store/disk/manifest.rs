@@ -10,10 +10,10 @@ use std::path::Path;
 use crc_fast::crc32_iscsi;
 use serde::{Deserialize, Serialize};
 
-use super::names::{Tag, create_private};
-use super::{History, MasterRecord, OpenError};
 use crate::clock::Timestamp;
 use crate::protocol::{Offset, Position, RdbFormat};
+use crate::store::disk::names::{Tag, create_private};
+use crate::store::{History, MasterRecord, OpenError};
 
 pub const FORMAT: u32 = 1;
 const MAIN: &str = "manifest";

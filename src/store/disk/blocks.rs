@@ -11,10 +11,10 @@ use std::time::Instant;
 use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest, crc32_iscsi};
 
-use super::names::{FileName, create_private};
-use super::proofs::{Proof, Stamp};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
+use crate::store::disk::names::{FileName, create_private};
+use crate::store::disk::proofs::{Proof, Stamp};
 
 /// A block is verified whole before any of it is served, and should fit the processor's cache meanwhile.
 pub const MAX_BLOCK: usize = 256 * 1024;
@@ -223,8 +223,8 @@ impl BlockReader {
 
 #[cfg(test)]
 mod tests {
-    use super::super::names::Tag;
     use super::*;
+    use crate::store::disk::names::Tag;
 
     #[test]
     fn a_flipped_byte_in_either_file_condemns_its_own_block_alone() {

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::blocks::{BlockWriter, MAX_BLOCK};
-use super::names::FileName;
-use super::state::State;
-use super::{Store, disk};
 use crate::protocol::Offset;
+use crate::store::Store;
+use crate::store::disk::blocks::{BlockWriter, MAX_BLOCK};
+use crate::store::disk::health;
+use crate::store::disk::names::FileName;
+use crate::store::state::State;
 
 /// How long a trickle may gather in memory: the most that a kill can lose. A flood wakes the writer sooner.
 const LINGER: Duration = Duration::from_millis(20);
@@ -126,7 +127,7 @@ impl Writer<'_> {
             self.retry = if relapsed { LAST_RETRY.min(self.retry * 2) } else { FIRST_RETRY };
         }
         self.store.writer_wanted.wait_while_for(state, |state| !state.closing, self.retry);
-        if unlocked(state, || disk::probe(&self.store.dir)).is_ok() {
+        if unlocked(state, || health::probe(&self.store.dir)).is_ok() {
             state.disk.fault = None;
             self.recovered = Some(Instant::now());
         }

@@ -2,22 +2,22 @@
 
 use tokio::sync::watch;
 
-use super::backlog::Extent;
-use super::manifest::SnapshotEntry;
-use super::names::{FileName, Tag};
-use super::state::Generation;
 use crate::clock::Timestamp;
 use crate::protocol::{Position, RdbFormat};
+use crate::store::backlog::segments::Extent;
+use crate::store::disk::manifest::SnapshotEntry;
+use crate::store::disk::names::{FileName, Tag};
+use crate::store::state::Generation;
 
 pub struct Snapshot {
     pub position: Position,
     pub format: RdbFormat,
     pub taken: Timestamp,
     /// The length, if the source gave it beforehand.
-    pub(super) announced_len: Option<u64>,
-    pub(super) tag: Tag,
-    pub(super) generation: Generation,
-    pub(super) progress: watch::Sender<Progress>,
+    pub(in crate::store) announced_len: Option<u64>,
+    pub(in crate::store) tag: Tag,
+    pub(in crate::store) generation: Generation,
+    pub(in crate::store) progress: watch::Sender<Progress>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,22 +48,22 @@ pub enum Coverage {
 }
 
 impl Snapshot {
-    pub(super) fn recovered(entry: SnapshotEntry, generation: Generation) -> Self {
+    pub(in crate::store) fn recovered(entry: SnapshotEntry, generation: Generation) -> Self {
         let SnapshotEntry { tag, position, format, taken, len } = entry;
         let progress = watch::Sender::new(Progress { len, stage: Stage::Complete });
         Self { position, format, taken, announced_len: Some(len), tag, generation, progress }
     }
 
-    pub(super) fn entry(&self) -> SnapshotEntry {
+    pub(in crate::store) fn entry(&self) -> SnapshotEntry {
         let Self { tag, position, format, taken, .. } = *self;
         SnapshotEntry { tag, position, format, taken, len: self.progress().len }
     }
 
-    pub(super) fn file(&self) -> FileName {
+    pub(in crate::store) fn file(&self) -> FileName {
         FileName::Snapshot(self.tag)
     }
 
-    pub(super) fn enter(&self, stage: Stage) {
+    pub(in crate::store) fn enter(&self, stage: Stage) {
         self.progress.send_modify(|progress| progress.stage = stage);
     }
 

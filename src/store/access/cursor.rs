@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::backlog::Extent;
-use super::{Epoch, Store};
 use crate::protocol::Offset;
+use crate::store::backlog::segments::Extent;
+use crate::store::{Epoch, Store};
 
 /// As many buffers as one write takes.
 pub const MAX_PIECES: usize = 64;

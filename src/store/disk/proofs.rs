@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::io::{ReadWriteFlags, preadv2};
 
-use super::names::FileName;
+use crate::store::disk::names::FileName;
 
 const LIFETIME: Duration = Duration::from_secs(10 * 60);
 
@@ -119,8 +119,8 @@ impl Proofs {
 mod tests {
     use std::os::unix::fs::FileExt;
 
-    use super::super::names::Tag;
     use super::*;
+    use crate::store::disk::names::Tag;
 
     #[test]
     fn proofs_join_and_do_not_outlive_a_change_to_the_file() {

@@ -1,0 +1,7 @@
+//! The files of the data directory, and the disk's health.
+
+pub mod blocks;
+pub mod health;
+pub mod manifest;
+pub mod names;
+pub mod proofs;

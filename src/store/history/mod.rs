@@ -1,0 +1,4 @@
+//! Which stream the store holds, and what it remembers of the master.
+
+pub mod chain;
+pub mod master_record;

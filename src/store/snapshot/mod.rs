@@ -1,0 +1,3 @@
+//! The snapshots that the store holds. No I/O.
+
+pub mod file;

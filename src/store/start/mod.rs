@@ -1,0 +1,5 @@
+//! From a data directory to a running store.
+
+pub mod open;
+pub mod recovery;
+pub mod scrub;
