@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use crate::config;
 use crate::protocol::{Offset, Position, ReplId};
 use crate::store::backlog::segments::Backlog;
 use crate::store::backlog::tail::Tail;
@@ -12,27 +13,28 @@ use crate::store::backlog::timeline::Timeline;
 use crate::store::disk::health::Disk;
 use crate::store::disk::manifest::Manifest;
 use crate::store::disk::names::FileName;
+use crate::store::history::chain::History;
+use crate::store::history::epoch::{Epoch, Generation};
+use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
-use crate::store::{History, MasterRecord};
-
-/// Counts changes of id and of history. A connection serves one epoch only.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Epoch(u64);
-
-/// Counts histories, since a new one may come with an old id.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Generation(u64);
-
-impl Generation {
-    pub fn next(self) -> Self {
-        Self(self.0 + 1)
-    }
-}
+use crate::store::snapshot::set::Snapshots;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub backlog: u64,
     pub memory: u64,
+}
+
+impl Limits {
+    pub fn of(settings: &config::Storage) -> Self {
+        Self { backlog: settings.backlog_size, memory: settings.memory.min(settings.backlog_size) }
+    }
+}
+
+/// What damage has cost.
+pub enum Condemned {
+    StartOfBacklog,
+    Snapshot(Arc<Snapshot>),
 }
 
 pub struct State {
@@ -44,13 +46,10 @@ pub struct State {
     pub tail: Tail,
     pub backlog: Backlog,
     pub timeline: Timeline,
-    pub snapshot: Option<Arc<Snapshot>>,
-    /// What `snapshot` replaced. The manifest names this one until that one, and the stream up to it, are synced.
-    pub predecessor: Option<Arc<Snapshot>>,
-    pub incoming: Vec<Arc<Snapshot>>,
-    /// Snapshots whose files go when their last reader does.
-    pub retired: Vec<Arc<Snapshot>>,
-    /// Segments of a replaced history, which go once the manifest has moved on.
+    pub snapshots: Snapshots,
+    /// Why the snapshot in service was dropped, until that has been logged.
+    pub snapshot_lost: Option<Coverage>,
+    /// Segments that were replaced, and go once the manifest has moved on.
     pub superseded: Vec<FileName>,
     pub record: MasterRecord,
     pub limits: Limits,
@@ -79,18 +78,21 @@ impl State {
         }
         self.backlog.trim(self.limits.backlog);
 
-        let lost = |snapshot: &Option<Arc<Snapshot>>| {
-            let coverage = snapshot.as_ref().map(|snapshot| self.coverage(snapshot.position, snapshot.generation));
-            coverage.filter(|coverage| matches!(coverage, Coverage::Behind | Coverage::OffHistory))
-        };
-        let (predecessor, current) = (lost(&self.predecessor), lost(&self.snapshot));
-        if predecessor.is_some() {
-            self.drop_predecessor();
+        while let Some((file, coverage)) = self.unjoined_snapshot() {
+            if self.snapshots.current().is_some_and(|current| current.file() == file) {
+                self.snapshot_lost = Some(coverage);
+            }
+            self.snapshots.retire(file);
+            self.disk.manifest_outdated = true;
         }
-        if let Some(reason) = current {
-            tracing::info!(?reason, "the snapshot no longer joins the backlog and is dropped");
-            self.drop_snapshot();
-        }
+    }
+
+    /// A snapshot that the backlog will never join again.
+    fn unjoined_snapshot(&self) -> Option<(FileName, Coverage)> {
+        self.snapshots.held().find_map(|snapshot| {
+            let coverage = self.coverage(snapshot.position, snapshot.generation);
+            matches!(coverage, Coverage::Behind | Coverage::OffHistory).then(|| (snapshot.file(), coverage))
+        })
     }
 
     pub fn coverage(&self, position: Position, generation: Generation) -> Coverage {
@@ -111,23 +113,8 @@ impl State {
     pub fn install(&mut self, snapshot: Arc<Snapshot>) {
         self.record.format = Some(snapshot.format);
         self.disk.unsynced.insert(snapshot.file());
-        let replaced = self.snapshot.replace(snapshot);
-        match self.predecessor {
-            Some(_) => self.retired.extend(replaced),
-            None => self.predecessor = replaced,
-        }
+        self.snapshots.install(snapshot);
         self.disk.manifest_outdated = true;
-    }
-
-    /// Falls back on the predecessor, if there still is one.
-    fn drop_snapshot(&mut self) {
-        self.retired.extend(std::mem::replace(&mut self.snapshot, self.predecessor.take()));
-        self.disk.manifest_outdated = true;
-    }
-
-    pub fn drop_predecessor(&mut self) {
-        self.disk.manifest_outdated |= self.predecessor.is_some();
-        self.retired.extend(self.predecessor.take());
     }
 
     /// Forgets the stream after `boundary`, and starts a new run.
@@ -145,52 +132,57 @@ impl State {
         }
         self.cut(fork);
         self.switched_at = fork;
-        self.epoch.0 += 1;
+        self.epoch = self.epoch.next();
         self.settle();
     }
 
     /// Replaces the history with one that begins at `position`.
-    pub fn found(&mut self, Position { id, offset }: Position) {
+    pub fn start_at(&mut self, Position { id, offset }: Position) {
         let left_at = self.record.gone_back.take().map(|_| self.tail.head());
         let successor = self.history.as_ref().map(|old| old.replaced_by(id, left_at));
         self.history = Some(Arc::new(successor.unwrap_or_else(|| History::new(id))));
-        self.epoch.0 += 1;
+        self.epoch = self.epoch.next();
         self.generation = self.generation.next();
         self.tail = Tail::empty_at(offset);
         self.timeline = Timeline::default();
         self.backlog.restart(offset, offset);
         self.superseded.extend(self.backlog.doomed.drain(..));
-        self.drop_predecessor();
-        self.drop_snapshot();
+        self.snapshots.retire_all();
+        self.disk.manifest_outdated = true;
     }
 
-    /// Gives up the damaged part of a file. False if the file no longer counted anyway.
-    pub fn condemn(&mut self, file: FileName, until: Option<u64>) -> bool {
-        if let Some(segment) = self.backlog.find(file) {
+    /// Gives up the damaged part of a file. `None` if that no longer counted anyway.
+    pub fn condemn(&mut self, file: FileName, until: Option<u64>) -> Option<Condemned> {
+        let condemned = if let Some(segment) = self.backlog.find(file) {
             let sound_from = until.map_or(segment.valid.end, |until| segment.valid.end.min(segment.first + until));
             if sound_from <= segment.valid.start {
-                return false;
+                return None;
             }
             self.backlog.drop_until(sound_from);
-            self.disk.manifest_outdated = true;
-            self.settle();
+            Condemned::StartOfBacklog
         } else {
-            let mut snapshots =
-                self.snapshot.iter().chain(&self.predecessor).chain(&self.incoming).chain(&self.retired);
-            let Some(snapshot) =
-                snapshots.find(|found| found.file() == file && found.progress().stage != Stage::Failed)
-            else {
-                return false;
-            };
+            let sound = |snapshot: &&Arc<Snapshot>| snapshot.progress().stage != Stage::Failed;
+            let snapshot = self.snapshots.all().filter(sound).find(|snapshot| snapshot.file() == file)?.clone();
             snapshot.enter(Stage::Failed);
-            if self.snapshot.as_ref().is_some_and(|current| current.file() == file) {
-                self.drop_snapshot();
-            } else if self.predecessor.as_ref().is_some_and(|predecessor| predecessor.file() == file) {
-                self.drop_predecessor();
-            }
-        }
+            self.snapshots.retire(file);
+            Condemned::Snapshot(snapshot)
+        };
         self.corruptions += 1;
-        true
+        self.disk.manifest_outdated = true;
+        self.settle();
+        Some(condemned)
+    }
+
+    /// The files that must exist: the snapshots, and then the segments from the newest on.
+    pub fn needed_files(&self) -> impl Iterator<Item = FileName> {
+        let snapshots = self.snapshots.held().chain(&self.snapshots.incoming).map(|snapshot| snapshot.file());
+        snapshots.chain(self.backlog.extents().map(|extent| extent.file))
+    }
+
+    /// The files that may exist.
+    pub fn known_files(&self) -> impl Iterator<Item = FileName> {
+        let passing = self.backlog.doomed.iter().chain(&self.superseded).chain(&self.disk.being_created).copied();
+        self.needed_files().chain(passing).chain(self.snapshots.all().map(|snapshot| snapshot.file()))
     }
 
     pub fn manifest(&self) -> Option<Manifest> {
@@ -199,7 +191,7 @@ impl State {
             start: self.backlog.start(),
             resume: self.backlog.written_resume(),
             runs: self.backlog.runs(),
-            snapshot: self.predecessor.as_ref().or(self.snapshot.as_ref()).map(|snapshot| snapshot.entry()),
+            snapshot: self.snapshots.durable().map(|snapshot| snapshot.entry()),
             synced: false,
             record: self.record.clone(),
         })

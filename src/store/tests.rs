@@ -1,8 +1,13 @@
 //! The store as a whole, against a model: whatever it serves after cuts, switches and restarts is the model's bytes.
 
+use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::*;
+use crate::config;
+use crate::protocol::{Offset, Position, ReplId};
 
 fn settings(dir: &tempfile::TempDir) -> config::Storage {
     config::Storage { dir: dir.path().into(), backlog_size: 1 << 20, memory: 256 << 10 }
@@ -10,10 +15,12 @@ fn settings(dir: &tempfile::TempDir) -> config::Storage {
 
 async fn read_all(store: &Arc<Store>) -> Vec<u8> {
     let view = store.view();
-    let (mut cursor, mut reader) = (Cursor::new(store.clone(), view.epoch, view.start), FileReader::new(store.clone()));
+    let mut cursor = Cursor::new(store.clone(), view.epoch, view.start);
+    let mut reader = FileReader::new(store.clone());
     let mut bytes = Vec::new();
     loop {
-        let (before, mut pieces) = (bytes.len(), Vec::new());
+        let before = bytes.len();
+        let mut pieces = Vec::new();
         match cursor.next(&mut pieces).unwrap() {
             Next::AtHead => return bytes,
             Next::Memory => bytes.extend(pieces.concat()),
@@ -37,8 +44,9 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
         let mut random = fastrand::Rng::with_seed(seed);
         let dir = tempfile::tempdir().unwrap();
         let (mut store, mut threads) = Store::open(&settings(&dir)).unwrap();
-        store.found(Position::of('a', 0));
-        let (mut stream, mut boundaries) = (Vec::<u8>::new(), vec![0]);
+        store.start_at(Position::of('a', 0));
+        let mut stream = Vec::<u8>::new();
+        let mut boundaries = vec![0];
         for _ in 0..120 {
             let action = random.u8(..12);
             if action >= 3 {
@@ -74,5 +82,26 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
         let start = store.view().start.get() as usize;
         assert!(stream.len() - start >= stream.len().min(400_000), "seed {seed} kept too little");
         assert!(read_all(&store).await == stream[start..], "seed {seed}");
+    }
+}
+
+#[tokio::test]
+async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_restart() {
+    let dir = tempfile::tempdir().unwrap();
+    for (digit, offset, bytes) in [('a', 500, &b"first"[..]), ('b', 100, b""), ('c', 9000, b"third")] {
+        let (store, threads) = Store::open(&settings(&dir)).unwrap();
+        let epoch = store.view().epoch;
+        store.start_at(Position::of(digit, offset));
+        assert_ne!(store.view().epoch, epoch);
+        store.append((!bytes.is_empty()).then(|| Piece { bytes: bytes.into(), boundary: Some(bytes.len()) }));
+        threads.close();
+        drop(store);
+
+        let (store, threads) = Store::open(&settings(&dir)).unwrap();
+        assert_eq!(store.id(), Some(ReplId::of(digit)));
+        assert_eq!(store.view().start, Offset::new(offset));
+        assert_eq!(read_all(&store).await, bytes);
+        assert_eq!(store.corruptions(), 0);
+        threads.close();
     }
 }

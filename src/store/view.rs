@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use crate::config;
 use crate::protocol::{Offset, Position, RdbFormat, Server};
+use crate::store::history::chain::History;
+use crate::store::history::epoch::Epoch;
+use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
 use crate::store::state::State;
-use crate::store::{Coverage, Epoch, History, Snapshot};
 
 /// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
 const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);
@@ -35,7 +37,8 @@ pub struct View {
 impl View {
     pub(super) fn of(state: &State) -> Self {
         let coverage = |snapshot: &Snapshot| state.coverage(snapshot.position, snapshot.generation);
-        let incoming = || state.incoming.iter().filter(|snapshot| snapshot.progress().stage == super::Stage::Arriving);
+        let incoming =
+            || state.snapshots.incoming.iter().filter(|snapshot| snapshot.progress().stage == Stage::Arriving);
         Self {
             history: state.history.clone(),
             epoch: state.epoch,
@@ -43,7 +46,7 @@ impl View {
             written: state.backlog.written(),
             resume: state.tail.resume(),
             head: state.tail.head(),
-            snapshot: state.snapshot.as_ref().map(|snapshot| (snapshot.clone(), coverage(snapshot))),
+            snapshot: state.snapshots.current().map(|snapshot| (snapshot.clone(), coverage(snapshot))),
             refreshing: incoming().find(|found| matches!(coverage(found), Coverage::Usable | Coverage::Ahead)).cloned(),
             founding: incoming().find(|found| found.generation == state.generation.next()).cloned(),
             server: state.record.server,

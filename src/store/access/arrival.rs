@@ -5,16 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::watch;
 
 use crate::clock::Timestamp;
 use crate::protocol::{Position, RdbCheck, RdbError, RdbFormat};
-use crate::store::Store;
 use crate::store::disk::blocks::BlockWriter;
 use crate::store::disk::health::{self, SnapshotFailure};
+use crate::store::disk::manifest::SnapshotEntry;
 use crate::store::disk::names::{FileName, Tag};
-use crate::store::snapshot::file::{Coverage, Progress, Snapshot, Stage};
-use crate::store::state::{Generation, State};
+use crate::store::handle::Store;
+use crate::store::history::epoch::Generation;
+use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
+use crate::store::state::State;
 
 /// The source buffers while we wait, so give up on a disk that takes longer than this for one write.
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -75,13 +76,14 @@ impl Store {
         let predecessor = self.view().snapshot.filter(|_| purpose == Purpose::Refresh);
         let expected_len = predecessor.map_or(0, |(snapshot, _)| snapshot.progress().len);
         let mut reserved = ReservedFile { store: self.clone(), tag: Tag::random(), sink: None, snapshot: None };
+        self.state.lock().disk.being_created.insert(reserved.file());
         let prepared = on_disk(move || {
             let dir = &reserved.store.dir;
             health::probe(dir)?;
             if health::free_bytes(dir)? < expected_len {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            reserved.sink = Some((BlockWriter::create(dir, FileName::Snapshot(reserved.tag))?, RdbCheck::default()));
+            reserved.sink = Some((BlockWriter::create(dir, reserved.file())?, RdbCheck::default()));
             Ok(reserved)
         });
         prepared.await.map_err(|error| self.failed_to_store(error, expected_len))
@@ -94,6 +96,10 @@ impl Store {
 }
 
 impl ReservedFile {
+    fn file(&self) -> FileName {
+        FileName::Snapshot(self.tag)
+    }
+
     pub fn expect(self, position: Position, purpose: Purpose) -> Result<Arrival, ArrivalError> {
         let current = self.store.state.lock().generation;
         let generation = if purpose == Purpose::NewHistory { current.next() } else { current };
@@ -113,15 +119,17 @@ impl ReservedFile {
 
 impl Drop for ReservedFile {
     fn drop(&mut self) {
-        let mut state = self.store.state.lock();
-        match &self.snapshot {
-            None => state.backlog.doomed.push_back(FileName::Snapshot(self.tag)),
-            Some(snapshot) => {
-                let abandoned: Vec<_> = state.incoming.extract_if(.., |other| Arc::ptr_eq(other, snapshot)).collect();
-                abandoned.iter().for_each(|snapshot| snapshot.enter(Stage::Failed));
-                state.retired.extend(abandoned);
-                self.store.announce(&state);
+        let file = self.file();
+        self.store.change(|state| {
+            state.disk.being_created.remove(&file);
+            match &self.snapshot {
+                None => state.backlog.doomed.push_back(file),
+                Some(snapshot) if state.snapshots.abandon(file) => snapshot.enter(Stage::Failed),
+                Some(_) => {}
             }
+        });
+        if let Some(snapshot) = &self.snapshot {
+            snapshot.announce();
         }
     }
 }
@@ -129,6 +137,13 @@ impl Drop for ReservedFile {
 impl Arrival {
     pub fn announce_len(&mut self, len: Option<u64>) {
         self.announced_len = len;
+    }
+
+    /// The source says that it took the snapshot this long ago. Call it before the first `write`.
+    #[allow(dead_code)]
+    pub fn set_age(&mut self, age: Duration) {
+        let millis = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
+        self.taken = Timestamp::from_millis(Timestamp::now().millis().saturating_sub(millis));
     }
 
     /// Fails as soon as the snapshot can no longer become usable.
@@ -156,6 +171,7 @@ impl Arrival {
     ) -> Result<(), E> {
         self.check()?;
         let store = self.reserved.store.clone();
+        let file = self.reserved.file();
         self.len += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
         let (mut writer, mut check) = self.reserved.sink.take().ok_or(ArrivalError::Corrupt(RdbError::Truncated))?;
         let written = on_disk(move || {
@@ -168,30 +184,17 @@ impl Arrival {
         let (writer, check) =
             self.reserved.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);
 
-        writer
-            .proof()
-            .into_iter()
-            .for_each(|proof| store.proofs.add_written(FileName::Snapshot(self.reserved.tag), proof));
+        writer.proof().into_iter().for_each(|proof| store.proofs.add_written(file, proof));
 
         if let Some(snapshot) = &self.reserved.snapshot {
-            snapshot.progress.send_modify(|progress| progress.len = self.len);
+            snapshot.grow_to(self.len);
         } else if let Some(format) = check.format().map_err(ArrivalError::from)? {
             admit(format)?;
             let Self { position, generation, taken, announced_len, len, .. } = *self;
-            let progress = watch::Sender::new(Progress { len, stage: Stage::Arriving });
-            let snapshot = Arc::new(Snapshot {
-                position,
-                format,
-                taken,
-                announced_len,
-                tag: self.reserved.tag,
-                generation,
-                progress,
-            });
+            let entry = SnapshotEntry { tag: self.reserved.tag, position, format, taken, len };
+            let snapshot = Arc::new(Snapshot::arriving(entry, announced_len, generation));
             self.reserved.snapshot = Some(snapshot.clone());
-            let mut state = store.state.lock();
-            state.incoming.push(snapshot);
-            store.announce(&state);
+            store.change(|state| state.snapshots.incoming.push(snapshot));
         }
         Ok(())
     }
@@ -217,12 +220,13 @@ impl Arrival {
             return Ok(false);
         }
         if self.purpose == Purpose::NewHistory {
-            state.found(self.position);
+            state.start_at(self.position);
         }
-        state.incoming.retain(|other| !Arc::ptr_eq(other, snapshot));
         state.install(snapshot.clone());
         snapshot.enter(Stage::Complete);
-        store.announce(&state);
+        drop(state);
+        snapshot.announce();
+        store.announce();
         Ok(true)
     }
 }

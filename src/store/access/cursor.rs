@@ -5,8 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::protocol::Offset;
-use crate::store::backlog::segments::Extent;
-use crate::store::{Epoch, Store};
+use crate::store::disk::names::Extent;
+use crate::store::handle::Store;
+use crate::store::history::epoch::Epoch;
 
 /// As many buffers as one write takes.
 pub const MAX_PIECES: usize = 64;

@@ -1,5 +1,4 @@
-//! Reads files for replicas. Every block is proven before it is handed on, on a few threads of low priority,
-//! so that neither a cold disk nor a full sync delays the replicas at the head.
+//! Reads files for replicas. Every block is proven before it is handed on.
 
 use std::cell::RefCell;
 use std::fs::File;
@@ -8,53 +7,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tokio::runtime::{Builder, Runtime};
-use tokio::sync::Semaphore;
-
-use crate::store::Store;
-use crate::store::backlog::segments::Extent;
 use crate::store::disk::blocks::{BlockReader, ReadError};
-use crate::store::disk::names::FileName;
+use crate::store::disk::names::{Extent, FileName};
 use crate::store::disk::proofs::{Proof, Stamp};
+use crate::store::handle::Store;
 
-const THREADS: usize = 8;
 /// Verified, then handed on: small enough that the replica is still busy with the last step meanwhile.
 const STEP: u64 = 1024 * 1024;
 
 thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Lets the calling thread yield to the master and to the threads that forward the stream.
-pub fn lower_priority() {
-    let _ = rustix::process::nice(10);
-}
-
-pub struct Pool {
-    /// Only its blocking threads are used.
-    runtime: Option<Runtime>,
-    /// Keeps requests that were given up from piling up behind a stalled disk.
-    turns: Arc<Semaphore>,
-}
-
-impl Pool {
-    pub fn new() -> io::Result<Self> {
-        let mut builder = Builder::new_current_thread();
-        builder.max_blocking_threads(THREADS).thread_name("reader").on_thread_start(lower_priority);
-        Ok(Self { runtime: Some(builder.build()?), turns: Arc::new(Semaphore::new(THREADS)) })
-    }
-
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-        let turn = self.turns.clone().acquire_owned().await.map_err(io::Error::other)?;
-        let runtime = self.runtime.as_ref().ok_or(io::ErrorKind::Interrupted)?;
-        Ok(runtime.spawn_blocking(move || (work(), drop(turn)).0).await?)
-    }
-}
-
-impl Drop for Pool {
-    fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
-    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -117,7 +79,7 @@ impl FileReader {
             }
             Ok((at - range.start, state, Extent { file, range: at..proven }))
         };
-        let (taken, state, proven) = self.store.pool.run(work).await.map_err(FileError::Disk)??;
+        let (taken, state, proven) = self.store.readers.run(work).await.map_err(FileError::Disk)??;
         self.proven = Some(proven);
         Ok((taken, state))
     }
@@ -125,7 +87,8 @@ impl FileReader {
 
 /// Returns how far the file is now proven: to the end of `range`, or a little further.
 fn prove(store: &Store, name: FileName, reader: &BlockReader, range: Range<u64>) -> Result<u64, ReadError> {
-    let (stamp, since) = (Stamp::of(&reader.data)?, Instant::now());
+    let stamp = Stamp::of(&reader.data)?;
+    let since = Instant::now();
     if store.proofs.cover(name, &reader.data, stamp, &range) {
         return Ok(range.end);
     }

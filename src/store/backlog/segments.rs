@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::protocol::Offset;
-use crate::store::disk::blocks::RECORD_LEN;
+use crate::store::disk::blocks::{MAX_BLOCK, RECORD_LEN};
 use crate::store::disk::manifest::Run;
-use crate::store::disk::names::{FileName, Tag};
+use crate::store::disk::names::{Extent, FileName, Tag};
 
 /// The last, partly filled page of a segment's two files.
 pub const SEGMENT_OVERHEAD: u64 = 8192;
@@ -33,13 +33,6 @@ impl Segment {
     pub fn extent(&self, from: Offset) -> Extent {
         Extent { file: self.name(), range: from.since(self.first)..self.valid.end.since(self.first) }
     }
-}
-
-/// A range of bytes in one file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Extent {
-    pub file: FileName,
-    pub range: Range<u64>,
 }
 
 pub struct Backlog {
@@ -128,7 +121,8 @@ impl Backlog {
             last.disk_bytes += added;
         }
         self.disk_bytes += added;
-        (self.written, self.written_resume) = (end, resume);
+        self.written = end;
+        self.written_resume = resume;
         true
     }
 
@@ -151,6 +145,29 @@ impl Backlog {
         }
     }
 
+    /// The oldest segment and the offset from which it is needed, if it dates from a larger limit and breaks this one.
+    pub fn oversized(&self, limit: u64) -> Option<(Segment, Offset)> {
+        let oldest = self.segments.front()?;
+        let allowed = limit + (limit / 4).max(2 * MAX_BLOCK as u64);
+        let wanted = limit.checked_sub(self.disk_bytes - oldest.disk_bytes)?;
+        // Small blocks weigh more than their bytes, for their index.
+        let share =
+            u128::from(oldest.valid.end.since(oldest.first)) * u128::from(wanted) / u128::from(oldest.disk_bytes);
+        let from = oldest.valid.end.back((share as u64).max(1)).max(oldest.valid.start);
+        (self.disk_bytes > allowed).then(|| (oldest.clone(), from))
+    }
+
+    /// Puts `copy` in the place of the oldest segment. False if that is no longer `original`.
+    pub fn replace_oldest(&mut self, original: &Segment, copy: Segment) -> bool {
+        let Some(oldest) = self.segments.front_mut().filter(|oldest| *oldest == original) else { return false };
+        self.disk_bytes = self.disk_bytes - original.disk_bytes + copy.disk_bytes;
+        *oldest = copy;
+        if self.segments.len() == 1 {
+            self.close_run();
+        }
+        true
+    }
+
     /// Forgets everything up to `offset`.
     pub fn drop_until(&mut self, offset: Offset) {
         while self.segments.front().is_some_and(|oldest| oldest.valid.end <= offset) {
@@ -171,7 +188,8 @@ impl Backlog {
             last.valid.end = last.valid.end.min(boundary);
         }
         if boundary <= self.written {
-            (self.written, self.written_resume) = (boundary, boundary);
+            self.written = boundary;
+            self.written_resume = boundary;
         }
         self.close_run();
     }
@@ -179,7 +197,8 @@ impl Backlog {
     /// Forgets everything, and goes on from `head`.
     pub fn restart(&mut self, head: Offset, resume: Offset) {
         self.drop_until(Offset::UNBOUNDED);
-        (self.written, self.written_resume) = (head, resume);
+        self.written = head;
+        self.written_resume = resume;
     }
 
     fn drop_segment(&mut self, pop: fn(&mut VecDeque<Segment>) -> Option<Segment>) {

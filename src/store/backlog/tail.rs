@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
+use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
 /// Chunks are slices of buffers of at most this size.
@@ -17,6 +18,8 @@ pub struct Chunk {
     pub end: Offset,
     /// The last boundary outside a transaction, at or before `end`.
     pub resume: Offset,
+    /// When it arrived.
+    pub time: Timestamp,
 }
 
 impl Chunk {
@@ -61,11 +64,11 @@ impl Tail {
     }
 
     /// `boundary` is the length of `bytes` up to their last boundary.
-    pub fn push(&mut self, bytes: Bytes, boundary: Option<usize>) {
+    pub fn push(&mut self, bytes: Bytes, boundary: Option<usize>, time: Timestamp) {
         self.resume = boundary.map_or(self.resume, |len| self.head + len as u64);
         self.head = self.head + bytes.len() as u64;
         self.lent = self.lent.saturating_add(bytes.len());
-        let chunk = Chunk { bytes, end: self.head, resume: self.resume };
+        let chunk = Chunk { bytes, end: self.head, resume: self.resume, time };
         self.cost += chunk.cost();
         self.chunks.push_back(chunk);
     }
@@ -93,10 +96,12 @@ impl Tail {
         if let Some(last) = self.chunks.back_mut() {
             let excess = last.end.since(boundary);
             last.bytes.truncate(last.bytes.len() - excess as usize);
-            (last.end, last.resume) = (boundary, boundary);
+            last.end = boundary;
+            last.resume = boundary;
             self.cost -= excess;
         }
-        (self.head, self.resume) = (boundary, boundary);
+        self.head = boundary;
+        self.resume = boundary;
     }
 
     /// The stream from `from`, which must not lie before `start`.
@@ -116,8 +121,8 @@ mod tests {
 
     fn tail() -> Tail {
         let mut tail = Tail::empty_at(Offset::new(100));
-        tail.push(Bytes::from_static(b"abcd"), Some(2));
-        tail.push(Bytes::from_static(b"efgh"), None);
+        tail.push(Bytes::from_static(b"abcd"), Some(2), Timestamp::now());
+        tail.push(Bytes::from_static(b"efgh"), None, Timestamp::now());
         tail
     }
 
@@ -136,7 +141,7 @@ mod tests {
     fn a_cut_forgets_the_unfinished_command() {
         let mut tail = tail();
         tail.cut(tail.resume());
-        tail.push(Bytes::from_static(b"XY"), Some(2));
+        tail.push(Bytes::from_static(b"XY"), Some(2), Timestamp::now());
         assert_eq!(read(&tail, 100), b"abXY");
         assert_eq!(tail.cost(), 4 + 2 * CHUNK_OVERHEAD);
 
@@ -146,9 +151,10 @@ mod tests {
 
     #[test]
     fn a_link_that_has_ended_pins_no_buffer() {
-        let (mut tail, buffer) = (tail(), Bytes::from(vec![b'x'; 1000]));
-        tail.push(buffer.slice(..2), None);
-        tail.push(buffer.slice(2..3), None);
+        let mut tail = tail();
+        let buffer = Bytes::from(vec![b'x'; 1000]);
+        tail.push(buffer.slice(..2), None, Timestamp::now());
+        tail.push(buffer.slice(2..3), None, Timestamp::now());
         assert!(!buffer.is_unique());
         tail.release_buffer();
         assert!(buffer.is_unique());

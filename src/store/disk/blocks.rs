@@ -30,7 +30,8 @@ pub struct Block {
     crc: u32,
     /// In a segment, the stream's last boundary at or before the block's end.
     pub resume: Offset,
-    pub written: Timestamp,
+    /// When its last byte arrived.
+    pub time: Timestamp,
 }
 
 impl Block {
@@ -39,7 +40,7 @@ impl Block {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let mut record = [self.start, self.resume.get(), self.written.millis()].map(u64::to_le_bytes).concat();
+        let mut record = [self.start, self.resume.get(), self.time.millis()].map(u64::to_le_bytes).concat();
         record.extend([self.len, self.crc].map(u32::to_le_bytes).concat());
         record.extend(crc32_iscsi(&record).to_le_bytes());
         record
@@ -47,14 +48,14 @@ impl Block {
 
     fn decode(record: &[u8; RECORD_LEN as usize]) -> Option<Self> {
         let (fields, check) = record.split_last_chunk()?;
-        let ([start, resume, written, _], _) = fields.as_chunks() else { return None };
+        let ([start, resume, time, _], _) = fields.as_chunks() else { return None };
         let ([.., len, crc], _) = fields.as_chunks() else { return None };
         let block = Self {
             start: u64::from_le_bytes(*start),
             len: u32::from_le_bytes(*len),
             crc: u32::from_le_bytes(*crc),
             resume: Offset::new(u64::from_le_bytes(*resume)),
-            written: Timestamp::from_millis(u64::from_le_bytes(*written)),
+            time: Timestamp::from_millis(u64::from_le_bytes(*time)),
         };
         let sound =
             crc32_iscsi(fields) == u32::from_le_bytes(*check) && (1..=MAX_BLOCK).contains(&(block.len as usize));
@@ -74,7 +75,8 @@ pub struct BlockWriter {
 
 impl BlockWriter {
     pub fn create(dir: &Path, name: FileName) -> io::Result<Self> {
-        let (data, index) = (create_private(&name.data(dir))?, create_private(&name.index(dir))?);
+        let data = create_private(&name.data(dir))?;
+        let index = create_private(&name.index(dir))?;
         Ok(Self { stamp: Some(Stamp::of(&data)?), data, index, len: 0, created: Instant::now() })
     }
 
@@ -85,27 +87,29 @@ impl BlockWriter {
 
     /// Writes `pieces` in as few blocks as will hold them.
     pub fn append_all(&mut self, pieces: &[Bytes]) -> io::Result<()> {
-        let (mut block, mut room) = (Vec::new(), MAX_BLOCK);
+        let mut block = Vec::new();
+        let mut room = MAX_BLOCK;
         for mut piece in pieces.iter().cloned() {
             while !piece.is_empty() {
                 let part = piece.split_to(piece.len().min(room));
                 room -= part.len();
                 block.push(part);
                 if room == 0 {
-                    self.append(&std::mem::take(&mut block), Offset::ZERO)?;
+                    self.append(&std::mem::take(&mut block), Offset::ZERO, Timestamp::now())?;
                     room = MAX_BLOCK;
                 }
             }
         }
-        if block.is_empty() { Ok(()) } else { self.append(&block, Offset::ZERO) }
+        if block.is_empty() { Ok(()) } else { self.append(&block, Offset::ZERO, Timestamp::now()) }
     }
 
     /// Writes `pieces`, at most `MAX_BLOCK` bytes together, as one block.
-    pub fn append(&mut self, pieces: &[Bytes], resume: Offset) -> io::Result<()> {
+    pub fn append(&mut self, pieces: &[Bytes], resume: Offset, time: Timestamp) -> io::Result<()> {
         let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
         pieces.iter().for_each(|piece| digest.update(piece));
-        let (len, crc) = (digest.get_amount() as u32, digest.finalize() as u32);
-        let block = Block { start: self.len, len, crc, resume, written: Timestamp::now() };
+        let len = digest.get_amount() as u32;
+        let crc = digest.finalize() as u32;
+        let block = Block { start: self.len, len, crc, resume, time };
 
         let untouched = self.stamp.take() == Some(Stamp::of(&self.data)?);
         let mut slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
@@ -166,6 +170,11 @@ impl BlockReader {
         Ok(Block::decode(&record))
     }
 
+    pub fn sound_record(&self, number: u64) -> Result<Block, ReadError> {
+        let damaged = || ReadError::Damaged { until: None, cause: format!("record {number} of the index is damaged") };
+        self.record(number)?.ok_or_else(damaged)
+    }
+
     fn first_sound_record(&self, from: u64) -> io::Result<Option<(u64, Block)>> {
         for number in from..self.records.min(from + SEARCH_SLACK) {
             if let Some(block) = self.record(number)? {
@@ -176,8 +185,9 @@ impl BlockReader {
     }
 
     /// The number of the record from which to look for the byte at `position`.
-    fn seek(&self, position: u64) -> io::Result<u64> {
-        let (mut low, mut high) = (0, self.records);
+    pub fn seek(&self, position: u64) -> io::Result<u64> {
+        let mut low = 0;
+        let mut high = self.records;
         while low < high {
             let middle = low.midpoint(high);
             match self.first_sound_record(middle)? {
@@ -188,12 +198,13 @@ impl BlockReader {
         Ok(low)
     }
 
-    pub fn check(&self, block: &Block, scratch: &mut Vec<u8>) -> Result<(), ReadError> {
+    /// Reads a block into `scratch`, and returns its bytes if they are right.
+    pub fn check<'a>(&self, block: &Block, scratch: &'a mut Vec<u8>) -> Result<&'a [u8], ReadError> {
         scratch.resize(MAX_BLOCK, 0);
         let bytes = &mut scratch[..block.len as usize];
         self.data.read_exact_at(bytes, block.start)?;
         if crc32_iscsi(bytes) == block.crc {
-            return Ok(());
+            return Ok(bytes);
         }
         let cause = format!("bytes {} to {} do not match their checksum", block.start, block.end());
         Err(ReadError::Damaged { until: Some(block.end()), cause })
@@ -201,12 +212,14 @@ impl BlockReader {
 
     /// Proves every block that `range` touches, and returns the end of the last.
     pub fn verify(&self, range: Range<u64>, scratch: &mut Vec<u8>) -> Result<u64, ReadError> {
-        let (mut proven, mut next) = (range.start, self.seek(range.start)?);
+        let mut proven = range.start;
+        let mut next = self.seek(range.start)?;
         while proven < range.end {
             match self.first_sound_record(next)? {
                 Some((number, block)) if (block.start..block.end()).contains(&proven) => {
                     self.check(&block, scratch)?;
-                    (proven, next) = (block.end(), number + 1);
+                    proven = block.end();
+                    next = number + 1;
                 }
                 found => {
                     let until = found.map(|(_, block)| block.start).filter(|&start| start > proven);
@@ -232,7 +245,9 @@ mod tests {
         let name = FileName::Snapshot(Tag::random());
         let mut writer = BlockWriter::create(dir.path(), name).unwrap();
         for _ in 0..5 {
-            writer.append(&[Bytes::from_static(b"01234"), Bytes::from_static(b"56789")], Offset::ZERO).unwrap();
+            writer
+                .append(&[Bytes::from_static(b"01234"), Bytes::from_static(b"56789")], Offset::ZERO, Timestamp::now())
+                .unwrap();
         }
         let verify = |range| BlockReader::open(dir.path(), name).unwrap().verify(range, &mut Vec::new());
         assert_eq!(verify(3..44).unwrap(), 50);

@@ -22,6 +22,8 @@ const PROBE_BYTES: usize = 256 * 1024;
 pub struct Disk {
     /// Why the backlog is not being written. While set, memory does not wait for the disk.
     pub fault: Option<String>,
+    /// Why the data directory cannot be used at all. Nothing is written while this is set.
+    pub directory_fault: Option<String>,
     pub writer: Activity,
     pub writer_dozes: bool,
     pub manifest: Activity,
@@ -29,6 +31,8 @@ pub struct Disk {
     pub snapshot_failure: Option<SnapshotFailure>,
     pub manifest_outdated: bool,
     pub unsynced: HashSet<FileName>,
+    /// Files that count for nothing yet, but must not be taken for leftovers.
+    pub being_created: HashSet<FileName>,
 }
 
 /// What one of the store's threads is up to.
@@ -71,7 +75,9 @@ impl Activity {
 impl Disk {
     /// Why the proxy is degraded, if it is.
     pub fn trouble(&self) -> Option<String> {
-        (self.fault.as_ref().map(|cause| format!("cannot write the backlog: {cause}")))
+        self.directory_fault
+            .clone()
+            .or_else(|| self.fault.as_ref().map(|cause| format!("cannot write the backlog: {cause}")))
             .or_else(|| self.writer.trouble("write the backlog", WRITE_STALL))
             .or_else(|| self.manifest.trouble("save the manifest", SYNC_STALL))
             .or_else(|| self.syncer.trouble("sync files", SYNC_STALL))

@@ -12,10 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
 use crate::protocol::{Offset, Position, RdbFormat};
+use crate::store::disk::directory::OpenError;
 use crate::store::disk::names::{Tag, create_private};
-use crate::store::{History, MasterRecord, OpenError};
+use crate::store::history::chain::History;
+use crate::store::history::master_record::MasterRecord;
 
-pub const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
 const MAIN: &str = "manifest";
 const COPY: &str = "manifest.copy";
 const TEMPORARY: &str = "manifest.tmp";
@@ -88,6 +90,10 @@ impl Manifest {
         Ok(manifest)
     }
 
+    pub fn is_present(dir: &Path) -> bool {
+        [MAIN, COPY].iter().all(|name| dir.join(name).exists())
+    }
+
     pub fn save(&self, dir: &Path) -> io::Result<()> {
         let body = serde_json::to_vec_pretty(self)?;
         let header = serde_json::to_vec(&Header { format: FORMAT, crc32c: crc32_iscsi(&body) })?;
@@ -113,9 +119,12 @@ fn read(dir: &Path, name: &str) -> Result<Found, OpenError> {
         Err(source) => return Err(OpenError::Unusable { dir: dir.into(), source }),
     }
     let mut parts = contents.splitn(2, |&byte| byte == b'\n');
-    let (header, body) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let header = parts.next().unwrap_or_default();
+    let body = parts.next().unwrap_or_default();
     Ok(match serde_json::from_slice(header) {
-        Ok(Header { format, .. }) if format > FORMAT => return Err(OpenError::NewerFormat { dir: dir.into(), format }),
+        Ok(Header { format, .. }) if format > FORMAT => {
+            return Err(OpenError::NewerFormat { dir: dir.into(), format, readable: FORMAT });
+        }
         Ok(Header { format: FORMAT, crc32c }) if crc32c == crc32_iscsi(body) => {
             serde_json::from_slice(body).map_or(Found::Damaged, Found::Sound)
         }

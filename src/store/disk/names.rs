@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -54,7 +55,15 @@ impl FileName {
         self.data(dir).with_extension("idx")
     }
 
-    /// A file that cannot be removed now is an orphan to the next start, which tries again.
+    /// A file that has been removed meanwhile needs no sync.
+    pub fn sync(self, dir: &Path) -> io::Result<()> {
+        match [self.data(dir), self.index(dir)].iter().try_for_each(|path| File::open(path)?.sync_data()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
+    }
+
+    /// A file that stays is found by the next look at the directory, and tried again.
     pub fn remove(self, dir: &Path) {
         let _ = fs::remove_file(self.data(dir));
         let _ = fs::remove_file(self.index(dir));
@@ -65,6 +74,13 @@ impl std::fmt::Display for FileName {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.data(Path::new("")).display().fmt(f)
     }
+}
+
+/// A range of bytes in one file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub file: FileName,
+    pub range: Range<u64>,
 }
 
 /// Creates or empties a file that only this user can read.

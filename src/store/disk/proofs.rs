@@ -110,7 +110,8 @@ impl Proofs {
 
     fn note_evicted(&self, name: FileName) {
         if let Some(entry) = self.0.lock().get_mut(&name) {
-            (entry.proof.range, entry.evicted) = (0..0, true);
+            entry.proof.range = 0..0;
+            entry.evicted = true;
         }
     }
 }
@@ -124,8 +125,9 @@ mod tests {
 
     #[test]
     fn proofs_join_and_do_not_outlive_a_change_to_the_file() {
-        let (file, name, proofs) =
-            (tempfile::tempfile().unwrap(), FileName::Snapshot(Tag::random()), Proofs::default());
+        let file = tempfile::tempfile().unwrap();
+        let name = FileName::Snapshot(Tag::random());
+        let proofs = Proofs::default();
         file.write_all_at(&[0; 100], 0).unwrap();
         let stamp = Stamp::of(&file).unwrap();
         for range in [0..10, 10..30, 50..60] {
@@ -140,7 +142,8 @@ mod tests {
 
     #[test]
     fn a_writer_cannot_vouch_again_for_a_file_that_left_the_cache() {
-        let (name, proofs) = (FileName::Snapshot(Tag::random()), Proofs::default());
+        let name = FileName::Snapshot(Tag::random());
+        let proofs = Proofs::default();
         let stamp = Stamp::of(&tempfile::tempfile().unwrap()).unwrap();
         let proof = |range| Proof { stamp, range, since: Instant::now() };
         proofs.add_written(name, proof(0..100));

@@ -1,23 +1,25 @@
 //! A snapshot: an RDB exactly as received, with its place on the history. Replicas may read one while it arrives.
 
+use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
 use crate::clock::Timestamp;
 use crate::protocol::{Position, RdbFormat};
-use crate::store::backlog::segments::Extent;
 use crate::store::disk::manifest::SnapshotEntry;
-use crate::store::disk::names::{FileName, Tag};
-use crate::store::state::Generation;
+use crate::store::disk::names::{Extent, FileName, Tag};
+use crate::store::history::epoch::Generation;
 
 pub struct Snapshot {
     pub position: Position,
     pub format: RdbFormat,
     pub taken: Timestamp,
     /// The length, if the source gave it beforehand.
-    pub(in crate::store) announced_len: Option<u64>,
-    pub(in crate::store) tag: Tag,
+    announced_len: Option<u64>,
+    tag: Tag,
     pub(in crate::store) generation: Generation,
-    pub(in crate::store) progress: watch::Sender<Progress>,
+    /// Read and changed under the store's lock, so it has none of its own.
+    progress: ArcSwap<Progress>,
+    announced: watch::Sender<Progress>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,10 +50,20 @@ pub enum Coverage {
 }
 
 impl Snapshot {
-    pub(in crate::store) fn recovered(entry: SnapshotEntry, generation: Generation) -> Self {
+    /// `entry.len` is what has arrived so far.
+    pub(in crate::store) fn arriving(entry: SnapshotEntry, announced_len: Option<u64>, generation: Generation) -> Self {
+        Self::new(entry, Stage::Arriving, announced_len, generation)
+    }
+
+    pub(in crate::store) fn recovered(entry: SnapshotEntry) -> Self {
+        Self::new(entry, Stage::Complete, Some(entry.len), Generation::default())
+    }
+
+    fn new(entry: SnapshotEntry, stage: Stage, announced_len: Option<u64>, generation: Generation) -> Self {
         let SnapshotEntry { tag, position, format, taken, len } = entry;
-        let progress = watch::Sender::new(Progress { len, stage: Stage::Complete });
-        Self { position, format, taken, announced_len: Some(len), tag, generation, progress }
+        let progress = ArcSwap::from_pointee(Progress { len, stage });
+        let announced = watch::Sender::new(Progress { len, stage });
+        Self { position, format, taken, announced_len, tag, generation, progress, announced }
     }
 
     pub(in crate::store) fn entry(&self) -> SnapshotEntry {
@@ -63,16 +75,27 @@ impl Snapshot {
         FileName::Snapshot(self.tag)
     }
 
+    /// Call `announce` once the store's lock is released.
     pub(in crate::store) fn enter(&self, stage: Stage) {
-        self.progress.send_modify(|progress| progress.stage = stage);
+        self.progress.rcu(|progress| Progress { stage, ..**progress });
+    }
+
+    pub(in crate::store) fn grow_to(&self, len: u64) {
+        self.progress.rcu(|progress| Progress { len, ..**progress });
+        self.announce();
+    }
+
+    pub(in crate::store) fn announce(&self) {
+        self.announced.send_modify(|announced| *announced = self.progress());
     }
 
     pub fn progress(&self) -> Progress {
-        *self.progress.borrow()
+        **self.progress.load()
     }
 
+    /// Wakes after each change of `progress`.
     pub fn watch(&self) -> watch::Receiver<Progress> {
-        self.progress.subscribe()
+        self.announced.subscribe()
     }
 
     /// The whole length, once that is known.

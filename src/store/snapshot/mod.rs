@@ -1,3 +1,4 @@
 //! The snapshots that the store holds. No I/O.
 
 pub mod file;
+pub mod set;

@@ -7,22 +7,27 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
+use arc_swap::ArcSwap;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{Notify, watch};
 use tracing::{error, warn};
 
 use crate::config;
 use crate::protocol::Offset;
-use crate::store::access::reader;
 use crate::store::backlog::segments::Backlog;
 use crate::store::backlog::tail::Tail;
 use crate::store::backlog::timeline::Timeline;
 use crate::store::disk::blocks::BlockReader;
+use crate::store::disk::directory::{self, OpenError};
 use crate::store::disk::health::{self, Disk};
-use crate::store::start::recovery::{OpenError, Recovered, recover};
-use crate::store::state::{Generation, State};
-use crate::store::upkeep::{durability, writer};
-use crate::store::{Epoch, Snapshot, Store, limits};
+use crate::store::disk::pool::ReaderPool;
+use crate::store::handle::Store;
+use crate::store::history::epoch::{Epoch, Generation};
+use crate::store::snapshot::file::Snapshot;
+use crate::store::snapshot::set::Snapshots;
+use crate::store::start::recovery::{Recovered, recover};
+use crate::store::state::{Limits, State};
+use crate::store::upkeep::{saver, syncer, writer};
 
 /// The store's threads.
 pub struct Threads {
@@ -36,19 +41,20 @@ impl Store {
         let dir = &settings.dir;
         let unusable = |source| OpenError::Unusable { dir: dir.clone(), source };
         DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unusable)?;
-        let Recovered { lock, manifest, backlog, last_block, damage } = recover(dir)?;
+        let lock = directory::lock(dir)?;
+        let Recovered { manifest, backlog, last_block, damage } = recover(dir)?;
         let fault = prepare(dir).map_err(unusable)?;
         for cause in &damage {
             error!(cause, "found damage in the data directory; keeping what can be proven");
         }
 
         let snapshot = manifest.as_ref().and_then(|manifest| manifest.snapshot);
-        let snapshot = snapshot.map(|entry| Arc::new(Snapshot::recovered(entry, Generation::default())));
+        let snapshot = snapshot.map(|entry| Arc::new(Snapshot::recovered(entry)));
         let whole = snapshot.as_ref().map(|snapshot| snapshot.extent(0..snapshot.progress().len));
         let inherited = whole.into_iter().chain(backlog.extents()).collect();
         let (history, mut record) =
             manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.record)).unwrap_or_default();
-        record.last_contact = record.last_contact.max(last_block.map(|block| block.written).unwrap_or_default());
+        record.last_contact = record.last_contact.max(last_block.map(|block| block.time).unwrap_or_default());
         let mut state = State {
             history,
             epoch: Epoch::default(),
@@ -57,13 +63,11 @@ impl Store {
             tail: Tail::empty_at(backlog.written()),
             timeline: timeline(dir, &backlog),
             backlog,
-            snapshot,
-            predecessor: None,
-            incoming: Vec::new(),
+            snapshots: Snapshots::new(snapshot),
+            snapshot_lost: None,
             superseded: Vec::new(),
-            retired: Vec::new(),
             record,
-            limits: limits(settings),
+            limits: Limits::of(settings),
             disk: Disk { fault, manifest_outdated: true, ..Disk::default() },
             corruptions: damage.len() as u64,
             closing: false,
@@ -79,13 +83,12 @@ impl Store {
             writer_wanted: Condvar::new(),
             manifest_wanted: Condvar::new(),
             closing: Condvar::new(),
-            pool: reader::Pool::new().map_err(unusable)?,
+            readers: ReaderPool::new().map_err(unusable)?,
             proofs: Default::default(),
             inherited,
-            _lock: lock,
+            dir_lock: ArcSwap::from_pointee(lock),
         });
-        let jobs: [(_, fn(&Store)); 3] =
-            [("writer", writer::run), ("manifest", durability::keep_manifest), ("syncer", durability::keep_synced)];
+        let jobs: [(_, fn(&Store)); 3] = [("writer", writer::run), ("manifest", saver::run), ("syncer", syncer::run)];
         let handles = jobs.into_iter().map(|(name, job)| {
             let store = store.clone();
             thread::Builder::new().name(name.into()).spawn(move || job(&store))
@@ -106,7 +109,8 @@ impl Threads {
         for handle in self.handles {
             let _ = handle.join();
         }
-        durability::seal(&store);
+        syncer::sync(&store);
+        saver::seal(&store);
     }
 }
 
@@ -142,7 +146,7 @@ fn timeline(dir: &Path, backlog: &Backlog) -> Timeline {
         let numbers = (0..reader.records()).step_by(reader.records().div_ceil(SAMPLES_EACH).max(1) as usize);
         for block in numbers.filter_map(|number| reader.record(number).ok().flatten()) {
             if segment.first + block.start < segment.valid.end {
-                timeline.record(segment.first + block.start, block.written);
+                timeline.record(segment.first + block.start, block.time);
             }
         }
     }

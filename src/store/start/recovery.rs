@@ -5,15 +5,16 @@
 //! last moments before a crash is the exception: there the head moves back, so that everything before it is kept.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use crate::protocol::Offset;
 use crate::store::backlog::segments::{Backlog, SEGMENT_OVERHEAD, Segment};
 use crate::store::disk::blocks::{Block, BlockReader, ReadError};
-use crate::store::disk::manifest::{FORMAT, Manifest};
+use crate::store::disk::directory::{self, OpenError};
+use crate::store::disk::manifest::Manifest;
 use crate::store::disk::names::FileName;
 
 /// Writes reach the disk in any order until they are synced, which is a second later on a disk that keeps up.
@@ -21,26 +22,7 @@ const UNSYNCED_TIME: Duration = Duration::from_secs(3);
 /// Bounds the time that a start takes.
 const UNSYNCED_BYTES: u64 = 32 << 20;
 
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error(
-        "the data directory {dir} is locked by another psync-proxy; stop that one, or choose another with --data-dir"
-    )]
-    Locked { dir: PathBuf },
-    #[error(
-        "cannot use the data directory {dir}: {source}; make it a directory that is writable for this user, \
-         or choose another with --data-dir"
-    )]
-    Unusable { dir: PathBuf, source: io::Error },
-    #[error(
-        "the data directory {dir} has format {format}, which is newer than this release reads ({FORMAT}); \
-         it is untouched: upgrade psync-proxy, or choose another with --data-dir"
-    )]
-    NewerFormat { dir: PathBuf, format: u32 },
-}
-
 pub struct Recovered {
-    pub lock: File,
     pub manifest: Option<Manifest>,
     /// With every file that does not count marked as doomed.
     pub backlog: Backlog,
@@ -50,16 +32,12 @@ pub struct Recovered {
 
 pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
     let unusable = |source| OpenError::Unusable { dir: dir.into(), source };
-    let lock = File::open(dir).map_err(unusable)?;
-    lock.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => OpenError::Locked { dir: dir.into() },
-        TryLockError::Error(source) => unusable(source),
-    })?;
     let mut damage = Vec::new();
     let mut manifest = Manifest::load(dir, &mut damage)?;
-    let mut files = list(dir).map_err(unusable)?;
+    let mut files: BTreeSet<_> = directory::list(dir).map_err(unusable)?.into_keys().collect();
 
-    let (mut backlog, mut last_block) = (Backlog::new(Vec::new(), Offset::ZERO), None);
+    let mut backlog = Backlog::new(Vec::new(), Offset::ZERO);
+    let mut last_block = None;
     if let Some(manifest) = &mut manifest {
         let mut segments = listed_segments(dir, manifest, &files);
         let mut found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
@@ -83,12 +61,7 @@ pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
         }
     }
     backlog.doomed = files.into_iter().collect();
-    Ok(Recovered { lock, manifest, backlog, last_block, damage })
-}
-
-fn list(dir: &Path) -> io::Result<BTreeSet<FileName>> {
-    let names = fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_str().and_then(FileName::parse)));
-    names.filter_map(Result::transpose).collect()
+    Ok(Recovered { manifest, backlog, last_block, damage })
 }
 
 fn size(path: &Path) -> u64 {
@@ -147,12 +120,13 @@ fn find_head(dir: &Path, segments: &mut Vec<Segment>, damage: &mut Vec<String>) 
 /// Also says whether the index promised more.
 fn last_proven_block(dir: &Path, segment: &Segment) -> Result<(Option<Block>, bool), ReadError> {
     let reader = BlockReader::open(dir, segment.name())?;
-    let (mut scratch, mut torn) = (Vec::new(), false);
+    let mut scratch = Vec::new();
+    let mut torn = false;
     for number in (0..reader.records()).rev() {
         match reader.record(number)? {
             Some(block) if segment.first + block.start >= segment.valid.end => {}
             Some(block) => match reader.check(&block, &mut scratch) {
-                Ok(()) => return Ok((Some(block), torn)),
+                Ok(_) => return Ok((Some(block), torn)),
                 Err(ReadError::Damaged { .. }) => torn = true,
                 Err(unavailable) => return Err(unavailable),
             },
@@ -165,11 +139,14 @@ fn last_proven_block(dir: &Path, segment: &Segment) -> Result<(Option<Block>, bo
 /// The end of the earliest proven block that the next one does not join, among those written just before `last`.
 fn first_recent_hole(dir: &Path, segments: &[Segment], start: Offset, last: Block) -> Option<Offset> {
     let head = segments.last()?.valid.end;
-    let (mut joins, mut hole, mut scratch) = (head, None, Vec::new());
+    let mut joins = head;
+    let mut hole = None;
+    let mut scratch = Vec::new();
     for segment in segments.iter().rev() {
         let Ok(reader) = BlockReader::open(dir, segment.name()) else { continue };
         for block in (0..reader.records()).rev().filter_map(|number| reader.record(number).ok().flatten()) {
-            let (from, to) = (segment.first + block.start, segment.valid.end.min(segment.first + block.end()));
+            let from = segment.first + block.start;
+            let to = segment.valid.end.min(segment.first + block.end());
             if to <= start || head.since(to) > UNSYNCED_BYTES {
                 return hole;
             }
@@ -178,7 +155,7 @@ fn first_recent_hole(dir: &Path, segments: &[Segment], start: Offset, last: Bloc
             }
             hole = if to < joins { Some(to) } else { hole };
             joins = from;
-            if last.written.since(block.written) > UNSYNCED_TIME {
+            if last.time.since(block.time) > UNSYNCED_TIME {
                 return hole;
             }
         }
@@ -189,7 +166,8 @@ fn first_recent_hole(dir: &Path, segments: &[Segment], start: Offset, last: Bloc
 /// The backlog from `start` to `head`, or from the last gap between them.
 fn join_up(mut segments: Vec<Segment>, start: Offset, head: Offset, damage: &mut Vec<String>) -> Backlog {
     segments.retain(|segment| segment.first < head);
-    let (mut joined, mut reach) = (Vec::new(), head);
+    let mut joined = Vec::new();
+    let mut reach = head;
     while let Some(mut segment) = segments.pop().filter(|_| reach > start) {
         if segment.valid.end < reach {
             damage.push(format!("the backlog lacks offsets {} to {reach}", segment.valid.end));

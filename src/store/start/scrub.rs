@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use crate::protocol::{Offset, Position};
-use crate::store::Store;
-use crate::store::access::reader;
-use crate::store::backlog::segments::Extent;
 use crate::store::disk::blocks::{BlockReader, ReadError};
-use crate::store::disk::names::FileName;
-use crate::store::start::recovery::{OpenError, recover};
+use crate::store::disk::directory::{self, OpenError};
+use crate::store::disk::names::{Extent, FileName};
+use crate::store::disk::pool::lower_priority;
+use crate::store::handle::Store;
+use crate::store::start::recovery::recover;
 
 /// Between reports of progress.
 const STEP: u64 = 8 << 20;
@@ -19,7 +19,8 @@ fn scrub(dir: &Path, extent: &Extent, mut progress: impl FnMut(u64), mut failed:
         Ok(reader) => reader,
         Err(error) => return failed(error.into()),
     };
-    let (mut at, end) = (extent.range.start, extent.range.end);
+    let mut at = extent.range.start;
+    let end = extent.range.end;
     let mut scratch = Vec::new();
     while at < end {
         let reached = reader.verify(at..end.min(at + STEP), &mut scratch).unwrap_or_else(|error| {
@@ -35,7 +36,7 @@ fn scrub(dir: &Path, extent: &Extent, mut progress: impl FnMut(u64), mut failed:
 impl Store {
     /// Verifies what an earlier process wrote, so that damage is known before a replica runs into it. Blocks.
     pub fn scrub_inherited(&self) {
-        reader::lower_priority();
+        lower_priority();
         for extent in &self.inherited {
             scrub(&self.dir, extent, drop, |error| {
                 if let ReadError::Damaged { until, cause } = error {
@@ -56,6 +57,7 @@ pub struct Report {
 
 /// Checks a directory that no proxy is using, and changes nothing. `progress` gets bytes done and in all.
 pub fn verify(dir: &Path, mut progress: impl FnMut(u64, u64)) -> Result<Report, OpenError> {
+    let _lock = directory::lock(dir)?;
     let recovered = recover(dir)?;
     let mut report = Report { damage: recovered.damage, ..Report::default() };
     let Some(manifest) = recovered.manifest else { return Ok(report) };

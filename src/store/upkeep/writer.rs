@@ -7,15 +7,18 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
+use crate::clock::Timestamp;
 use crate::protocol::Offset;
-use crate::store::Store;
 use crate::store::disk::blocks::{BlockWriter, MAX_BLOCK};
 use crate::store::disk::health;
 use crate::store::disk::names::FileName;
+use crate::store::handle::Store;
 use crate::store::state::State;
 
 /// How long a trickle may gather in memory: the most that a kill can lose. A flood wakes the writer sooner.
 const LINGER: Duration = Duration::from_millis(20);
+/// A block has one time for all its bytes, so this is how exact those times are, however late the disk takes them.
+const BLOCK_SPAN: Duration = Duration::from_millis(100);
 /// With nothing to write. New bytes wake the writer; files to remove can wait this long.
 const DOZE: Duration = Duration::from_secs(1);
 /// Between tries of a failed disk. The wait doubles while the disk fails again soon after each.
@@ -27,6 +30,40 @@ struct Writer<'a> {
     open: Option<(FileName, BlockWriter)>,
     retry: Duration,
     recovered: Option<Instant>,
+}
+
+/// The oldest bytes that are not on disk yet.
+struct NextBlock {
+    pieces: Vec<Bytes>,
+    end: Offset,
+    resume: Offset,
+    time: Timestamp,
+}
+
+impl NextBlock {
+    fn of(state: &State) -> Self {
+        let from = state.backlog.written();
+        let mut block =
+            Self { pieces: Vec::new(), end: from, resume: state.backlog.written_resume(), time: Timestamp::default() };
+        let mut first_time = None;
+        for mut chunk in state.tail.read(from) {
+            let room = MAX_BLOCK - block.end.since(from) as usize;
+            let first_time = *first_time.get_or_insert(chunk.time);
+            if chunk.time < block.time || chunk.time.since(first_time) > BLOCK_SPAN {
+                break;
+            } else if chunk.bytes.len() <= room {
+                block.resume = chunk.resume;
+            } else if block.pieces.is_empty() {
+                chunk.bytes.truncate(room);
+            } else {
+                break;
+            }
+            block.end = block.end + chunk.bytes.len() as u64;
+            block.time = chunk.time;
+            block.pieces.push(chunk.bytes);
+        }
+        block
+    }
 }
 
 pub fn run(store: &Store) {
@@ -41,13 +78,14 @@ pub fn run(store: &Store) {
             writer.await_recovery(&mut state);
             continue;
         }
-        let unwritten = state.tail.head().since(state.backlog.written());
+        let head = state.tail.head();
+        let unwritten = head.since(state.backlog.written());
         if unwritten > 0 {
             writer.write_block(&mut state);
         } else if state.closing {
             return;
         }
-        if unwritten <= MAX_BLOCK as u64 && !state.closing && !state.is_congested() {
+        if state.backlog.written() >= head && !state.closing && !state.is_congested() {
             state.disk.writer_dozes = unwritten == 0;
             store.writer_wanted.wait_for(&mut state, if unwritten == 0 { DOZE } else { LINGER });
             state.disk.writer_dozes = false;
@@ -80,25 +118,17 @@ impl Writer<'_> {
 
     fn write_block(&mut self, state: &mut MutexGuard<'_, State>) {
         let file = state.backlog.next_file(state.limits.backlog);
-        let from = state.backlog.written();
-        let (mut pieces, mut end, mut resume) = (Vec::new(), from, state.backlog.written_resume());
-        for mut chunk in state.tail.read(from) {
-            let room = MAX_BLOCK - end.since(from) as usize;
-            if chunk.bytes.len() <= room {
-                resume = chunk.resume;
-            } else if pieces.is_empty() {
-                chunk.bytes.truncate(room);
-            } else {
-                break;
-            }
-            end = end + chunk.bytes.len() as u64;
-            pieces.push(chunk.bytes);
+        let block = NextBlock::of(state);
+        let NextBlock { end, resume, .. } = block;
+        let is_new = !state.backlog.lists(file);
+        if is_new {
+            state.disk.being_created.insert(file);
         }
-
-        let result = unlocked(state, || self.append(file, &pieces, resume));
+        let result = unlocked(state, || self.append(file, block));
+        state.disk.being_created.remove(&file);
         if result.is_ok() && state.backlog.commit(file, end, resume) {
             state.disk.unsynced.insert(file);
-        } else if !state.backlog.lists(file) {
+        } else if is_new {
             state.backlog.doomed.push_back(file);
         }
         if let Err(error) = result {
@@ -107,15 +137,15 @@ impl Writer<'_> {
             state.disk.fault = Some(error.to_string());
         }
         self.store.settle(state);
-        self.store.written.notify_waiters();
+        MutexGuard::unlocked(state, || self.store.written.notify_waiters());
     }
 
-    fn append(&mut self, file: FileName, pieces: &[Bytes], resume: Offset) -> io::Result<()> {
+    fn append(&mut self, file: FileName, block: NextBlock) -> io::Result<()> {
         let mut writer = match self.open.take() {
             Some((open, writer)) if open == file => writer,
             _ => BlockWriter::create(&self.store.dir, file)?,
         };
-        writer.append(pieces, resume)?;
+        writer.append(&block.pieces, block.resume, block.time)?;
         writer.proof().into_iter().for_each(|proof| self.store.proofs.add_written(file, proof));
         self.open = Some((file, writer));
         Ok(())
@@ -127,7 +157,7 @@ impl Writer<'_> {
             self.retry = if relapsed { LAST_RETRY.min(self.retry * 2) } else { FIRST_RETRY };
         }
         self.store.writer_wanted.wait_while_for(state, |state| !state.closing, self.retry);
-        if unlocked(state, || health::probe(&self.store.dir)).is_ok() {
+        if state.disk.directory_fault.is_none() && unlocked(state, || health::probe(&self.store.dir)).is_ok() {
             state.disk.fault = None;
             self.recovered = Some(Instant::now());
         }

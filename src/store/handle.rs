@@ -1,0 +1,230 @@
+//! The store as the rest of the proxy holds it. Nothing here waits for the disk, except `await_disk`.
+//!
+//! Invariant: while the state is locked, no other lock is taken. Waking tasks and logging take one, so they come after.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::{Notify, watch};
+use tracing::error;
+
+use crate::clock::Timestamp;
+use crate::config;
+use crate::protocol::{Offset, Position, ReplId};
+use crate::store::disk::names::{Extent, FileName};
+use crate::store::disk::pool::ReaderPool;
+use crate::store::disk::proofs::Proofs;
+use crate::store::history::master_record::MasterRecord;
+use crate::store::snapshot::file::{Coverage, Snapshot};
+use crate::store::state::{Condemned, Limits, State};
+use crate::store::view::View;
+
+/// How long the link waits for one write when memory is full, before it goes on without the disk.
+const DISK_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Store {
+    pub(super) dir: PathBuf,
+    /// The directory itself, open and locked. It is replaced if the directory is.
+    pub(super) dir_lock: ArcSwap<File>,
+    pub(super) state: Mutex<State>,
+    /// Signalled whenever the head moves or the epoch changes.
+    pub(super) heads: watch::Sender<()>,
+    /// Signalled when the history or a snapshot changes, but not for the head.
+    pub(super) changes: watch::Sender<()>,
+    pub(super) written: Notify,
+    pub(super) writer_wanted: Condvar,
+    pub(super) manifest_wanted: Condvar,
+    pub(super) closing: Condvar,
+    pub(super) readers: ReaderPool,
+    pub(super) proofs: Proofs,
+    /// What an earlier process wrote.
+    pub(super) inherited: Vec<Extent>,
+}
+
+/// A piece of the stream, and its length up to its last boundary outside a transaction.
+pub struct Piece {
+    pub bytes: Bytes,
+    pub boundary: Option<usize>,
+}
+
+impl Store {
+    pub fn view(&self) -> View {
+        View::of(&self.state.lock())
+    }
+
+    pub fn id(&self) -> Option<ReplId> {
+        self.state.lock().history.as_ref().map(|history| history.id())
+    }
+
+    pub fn heads(&self) -> watch::Receiver<()> {
+        self.heads.subscribe()
+    }
+
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    /// Makes every reader that waits at the head look again.
+    pub fn wake_readers(&self) {
+        self.heads.send_replace(());
+    }
+
+    pub fn coverage(&self, snapshot: &Snapshot) -> Coverage {
+        self.state.lock().coverage(snapshot.position, snapshot.generation)
+    }
+
+    /// When the byte after `offset` arrived, or `None` if it has not.
+    pub fn arrival_after(&self, offset: Offset) -> Option<Timestamp> {
+        let state = self.state.lock();
+        state.timeline.arrival_after(offset).filter(|_| offset < state.tail.head())
+    }
+
+    /// Why the proxy is degraded, if it is.
+    pub fn trouble(&self) -> Option<String> {
+        self.state.lock().disk.trouble()
+    }
+
+    pub fn corruptions(&self) -> u64 {
+        self.state.lock().corruptions
+    }
+
+    pub fn master_record(&self) -> MasterRecord {
+        self.state.lock().record.clone()
+    }
+
+    pub fn update_master_record<T>(&self, update: impl FnOnce(&mut MasterRecord) -> T) -> T {
+        let result = update(&mut self.state.lock().record);
+        self.manifest_wanted.notify_one();
+        result
+    }
+
+    /// From now on replicas of `id` are no surprise.
+    pub fn note_unrelated(&self, id: ReplId) {
+        self.change(|state| {
+            if let Some(history) = &mut state.history {
+                Arc::make_mut(history).note_unrelated(id);
+            }
+            state.disk.manifest_outdated = true;
+        });
+    }
+
+    pub fn set_limits(&self, settings: &config::Storage) {
+        let mut state = self.state.lock();
+        state.limits = Limits::of(settings);
+        self.settle(&mut state);
+    }
+
+    /// Adds to the stream. Call `persist` once the replicas have had their turn.
+    pub fn append(&self, pieces: impl IntoIterator<Item = Piece>) {
+        let now = Timestamp::now();
+        let mut state = self.state.lock();
+        let head = state.tail.head();
+        state.timeline.record(head, now);
+        state.record.last_contact = now;
+        pieces.into_iter().for_each(|piece| state.tail.push(piece.bytes, piece.boundary, now));
+        drop(state);
+        self.heads.send_replace(());
+    }
+
+    /// Prompts the writer. True if memory is full of bytes that the disk has not taken: then call `await_disk`.
+    pub fn persist(&self) -> bool {
+        let mut state = self.state.lock();
+        self.settle(&mut state);
+        let congested = state.is_congested();
+        let flood = state.tail.head().since(state.backlog.written()) >= (state.limits.memory / 4).min(1 << 20);
+        let wake = congested || flood || state.disk.writer_dozes;
+        drop(state);
+        if wake {
+            self.writer_wanted.notify_one();
+        }
+        congested
+    }
+
+    /// Gives the disk a moment to make room, so that a burst does not cost the backlog. If it stalls, or takes
+    /// longer than `budget`, the store goes on without it: the master must never buffer for our disk.
+    pub async fn await_disk(&self, budget: Duration) {
+        let deadline = tokio::time::Instant::now() + budget;
+        loop {
+            let written = self.written.notified();
+            if !self.state.lock().is_congested() {
+                return;
+            }
+            let patience = deadline.min(tokio::time::Instant::now() + DISK_PATIENCE);
+            if budget.is_zero() || tokio::time::timeout_at(patience, written).await.is_err() {
+                let mut state = self.state.lock();
+                state.disk.fault.get_or_insert_with(|| "the disk is slower than the stream".into());
+                return self.settle(&mut state);
+            }
+        }
+    }
+
+    /// Forgets a command or transaction that the link did not finish, and lets go of the link's buffer.
+    pub fn end_link(&self) {
+        let mut state = self.state.lock();
+        state.tail.release_buffer();
+        let resume = state.tail.resume();
+        if resume < state.tail.head() {
+            state.cut(resume);
+            drop(state);
+            self.announce();
+        }
+    }
+
+    /// Goes on from `fork` under a new id, whose stream is that of `via.id` up to `via.offset`.
+    pub fn switch(&self, fork: Offset, id: ReplId, via: Position) {
+        self.change(|state| state.switch(fork, id, via));
+    }
+
+    /// Starts the first history at `position`, ahead of its snapshot.
+    pub fn found(&self, position: Position) {
+        self.start_at(position);
+    }
+
+    /// Replaces whatever the store holds with a history that begins at `position`, a boundary, and has no snapshot.
+    pub fn start_at(&self, position: Position) {
+        self.change(|state| state.start_at(position));
+    }
+
+    /// Gives up a file, or its bytes before `until`. True if the damage is news.
+    pub(super) fn condemn(&self, file: FileName, until: Option<u64>, cause: &str) -> bool {
+        let Some(condemned) = self.change(|state| state.condemn(file, until)) else { return false };
+        if let Condemned::Snapshot(snapshot) = condemned {
+            snapshot.announce();
+        }
+        error!(%file, cause, "found damage in the data directory; that part will not be served");
+        true
+    }
+
+    pub(super) fn remove(&self, file: FileName) {
+        file.remove(&self.dir);
+        self.proofs.forget(file);
+    }
+
+    pub(super) fn settle(&self, state: &mut State) {
+        state.settle();
+        if state.disk.manifest_outdated {
+            self.manifest_wanted.notify_one();
+        }
+    }
+
+    /// Runs `change` under the lock, and then tells everyone who waits.
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        drop(state);
+        self.announce();
+        result
+    }
+
+    /// The state must not be locked.
+    pub(super) fn announce(&self) {
+        self.heads.send_replace(());
+        self.changes.send_replace(());
+        self.manifest_wanted.notify_one();
+    }
+}
