@@ -21,6 +21,10 @@ impl<T> Published<T> {
         self.0.send_if_modified(change)
     }
 
+    pub fn set(&self, value: T) {
+        self.0.send_replace(value);
+    }
+
     pub fn subscribe(&self) -> Subscription<T> {
         Subscription(self.0.subscribe())
     }

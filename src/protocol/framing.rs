@@ -12,10 +12,11 @@ pub enum Framing {
 
 impl Framing {
     pub fn parse(line: &[u8]) -> Option<Self> {
+        // As a stock replica does, this ignores what follows the length or the mark.
         let text = line.strip_prefix(b"$")?;
         match text.strip_prefix(b"EOF:") {
-            Some(mark) => mark.try_into().ok().map(Self::Mark),
-            None => super::number(text).map(Self::Length),
+            Some(mark) => mark.first_chunk().copied().map(Self::Mark),
+            None => super::number(text.split(|&byte| byte == b' ').next()?).map(Self::Length),
         }
     }
 

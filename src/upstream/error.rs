@@ -12,6 +12,8 @@ pub enum UpstreamError {
     Snapshot(#[from] ArrivalError),
     #[error("the stream is malformed: {0}")]
     Stream(#[from] ScanError),
+    #[error("the master has moved")]
+    Replaced,
     /// The server is not the one to use, or not now.
     #[error("{0}")]
     Unfit(&'static str),

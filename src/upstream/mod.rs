@@ -17,6 +17,7 @@ use tokio::task::JoinSet;
 pub use connection::client::{Client, ClientError};
 
 use crate::bridge::Bridge;
+use crate::sync::Published;
 
 /// Dropping the set stops all of it.
 pub fn start(bridge: &Arc<Bridge>, workers: &Handle) -> JoinSet<()> {
@@ -24,10 +25,8 @@ pub fn start(bridge: &Arc<Bridge>, workers: &Handle) -> JoinSet<()> {
     let (hand_over, handed_over) = mpsc::channel(1);
     let mut tasks = JoinSet::new();
     tasks.spawn(locate::run(bridge.clone()));
-    tasks.spawn(link::follower::run(bridge.clone(), hand_over));
-    tasks.spawn(fetch::fetcher::run(bridge.clone(), handed_over));
-    for rank in 2..=bridge.settings().config.ack.links {
-        tasks.spawn(stream::ack_links::run(bridge.clone(), rank));
-    }
+    let peer = Arc::new(Published::default());
+    tasks.spawn(link::follower::run(bridge.clone(), peer.clone(), hand_over));
+    tasks.spawn(fetch::fetcher::run(bridge.clone(), peer, handed_over));
     tasks
 }

@@ -1,4 +1,4 @@
-//! A connection to a master, donor or Sentinel: ordinary commands, and the replica's side of the handshake.
+//! A connection to a master, donor or Sentinel: its login and ordinary commands.
 
 use std::io;
 use std::net::SocketAddr;
@@ -7,11 +7,10 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use crate::bridge::Bridge;
 use crate::config::{Address, Credentials};
 use crate::net::{self, Inbox, Stream, Tls};
 use crate::protocol::resp::{self, Parsed};
-use crate::protocol::{Info, Offset, Position, PsyncReply, Reply, printable};
+use crate::protocol::{BufferLimit, Info, Reply};
 
 /// A host that drops packets must not hold up the next attempt for the whole of `upstream.timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -56,11 +55,11 @@ impl From<io::Error> for ClientError {
 }
 
 impl ClientError {
-    fn refusal(text: String) -> Self {
+    pub(super) fn refusal(text: String) -> Self {
         if text.starts_with("NOAUTH") { Self::PasswordNeeded } else { Self::Refused(text) }
     }
 
-    fn is_missing_permission(&self) -> bool {
+    pub(super) fn is_missing_permission(&self) -> bool {
         matches!(self, Self::Refused(text) if text.starts_with("NOPERM") || text.starts_with("ERR unknown command"))
     }
 
@@ -69,7 +68,7 @@ impl ClientError {
         matches!(self, Self::Refused(_) | Self::Forbidden(_) | Self::PasswordNeeded)
     }
 
-    fn in_handshake(self) -> Self {
+    pub(super) fn in_handshake(self) -> Self {
         match self {
             // An unknown command is echoed with its arguments, and its name may be a secret.
             Self::Refused(text) if self.is_missing_permission() => {
@@ -78,15 +77,6 @@ impl ClientError {
             other => other,
         }
     }
-}
-
-/// What a replication connection is for.
-#[derive(Clone, Copy)]
-pub enum ConnectionKind {
-    /// Link 1 carries the stream, and higher ones only ACKs.
-    Link(usize),
-    /// A snapshot at this offset or later, and no stream.
-    Snapshot(Offset),
 }
 
 pub struct Client {
@@ -101,6 +91,28 @@ pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> 
     records.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(ClientError::Resolve)
 }
 
+/// What `attempt` makes of the first record of the name at which a server answers, beginning with `preferred`.
+pub async fn try_records<T, F: Future<Output = Result<T, ClientError>>>(
+    address: &Address,
+    preferred: Option<SocketAddr>,
+    attempt: impl Fn(SocketAddr) -> F,
+) -> Result<T, ClientError> {
+    let mut records = resolve(address).await?;
+    records.sort_by_key(|&record| Some(record) != preferred);
+    let mut failure = ClientError::Resolve(io::ErrorKind::NotFound.into());
+    for record in records {
+        match attempt(record).await {
+            Ok(found) => return Ok(found),
+            // That is the server's own word, and another record may well be another server.
+            Err(error) if error.is_refusal() || matches!(error, ClientError::Login(_)) => return Err(error),
+            // A record that nobody listens on says the least about what is wrong.
+            Err(error) if matches!(failure, ClientError::Resolve(_) | ClientError::Connect(_)) => failure = error,
+            Err(_) => {}
+        }
+    }
+    Err(failure)
+}
+
 impl Client {
     /// Tries each record of the name in turn, and logs in.
     pub async fn connect(
@@ -109,14 +121,7 @@ impl Client {
         login: Option<&Credentials>,
         timeout: Duration,
     ) -> Result<Self, ClientError> {
-        let mut result = Err(ClientError::Resolve(io::ErrorKind::NotFound.into()));
-        for peer in resolve(address).await? {
-            result = Self::connect_to(peer, &address.host, tls, login, timeout).await;
-            if !matches!(result, Err(ClientError::Connect(_))) {
-                break;
-            }
-        }
-        result
+        try_records(address, None, |peer| Self::connect_to(peer, &address.host, tls, login, timeout)).await
     }
 
     pub async fn connect_to(
@@ -136,14 +141,6 @@ impl Client {
             client.log_in(login).await?;
         }
         Ok(client)
-    }
-
-    /// Another connection to the very server that the main link is on.
-    pub async fn beside_link(bridge: &Bridge, peer: SocketAddr) -> Result<Self, ClientError> {
-        let host = bridge.link.state().address.as_ref().map(|address| address.host.clone()).unwrap_or_default();
-        let settings = bridge.settings();
-        let upstream = &settings.config.upstream;
-        Self::connect_to(peer, &host, &settings.tls, upstream.credentials.as_ref(), upstream.timeout).await
     }
 
     async fn log_in(&mut self, Credentials { username, password }: &Credentials) -> Result<(), ClientError> {
@@ -191,61 +188,35 @@ impl Client {
         self.receive(resp::parse_line).await
     }
 
-    pub async fn call(&mut self, words: &[&str]) -> Result<Reply, ClientError> {
-        self.send(&resp::command(words)).await?;
+    pub async fn reply(&mut self) -> Result<Reply, ClientError> {
         match self.receive(resp::parse_reply).await? {
             Reply::Error(text) => Err(ClientError::refusal(text)),
             reply => Ok(reply),
         }
     }
 
-    /// `None` if this user may not ask.
+    pub async fn call(&mut self, words: &[&str]) -> Result<Reply, ClientError> {
+        self.send(&resp::command(words)).await?;
+        self.reply().await
+    }
+
+    /// `None` if this user may not ask. Hosted services say that in words of their own.
     pub async fn info(&mut self) -> Result<Option<Info>, ClientError> {
         match self.call(&["INFO"]).await {
             Err(error) if error.is_missing_permission() => Ok(None),
+            Err(ClientError::Refused(text)) if text.starts_with("ERR ") && !text.starts_with("ERR max number") => {
+                Ok(None)
+            }
             reply => Ok(reply?.text().as_deref().and_then(Info::parse)),
         }
     }
 
-    /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
-    pub async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
-        let settings = bridge.settings();
-        let upstream = &settings.config.upstream;
-        let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
-        let (purpose, more): (_, &[_]) = match kind {
-            ConnectionKind::Link(rank) => (format!("proxy-link={rank}"), &[]),
-            ConnectionKind::Snapshot(floor) => (format!("min-offset={floor}"), &["rdb-only", "1"]),
-        };
-        let mut words = vec!["REPLCONF", "listening-port", &port, "capa", "eof", "capa", "psync2", "capa", &purpose];
-        words.extend(more);
-        words.extend(upstream.announce_ip.iter().flat_map(|ip| ["ip-address", ip]));
-        self.call(&words).await.map_err(ClientError::in_handshake)?;
-        match self.call(&["REPLCONF", "version", &upstream.announce_version]).await {
-            // Only Valkey knows the option.
-            Ok(_) | Err(ClientError::Refused(_)) => Ok(()),
+    /// `None` if this user may not ask.
+    pub async fn output_buffer_limit(&mut self) -> Result<Option<BufferLimit>, ClientError> {
+        match self.call(&["CONFIG", "GET", "client-output-buffer-limit"]).await {
+            Ok(Reply::Array(pair)) => Ok(pair.get(1).and_then(|value| BufferLimit::parse(&value.text()?))),
+            Ok(_) | Err(ClientError::Refused(_)) => Ok(None),
             Err(error) => Err(error),
-        }
-    }
-
-    /// Asks for the stream from `from`, or for a snapshot.
-    pub async fn psync(&mut self, bridge: &Bridge, from: Option<Position>) -> Result<PsyncReply, ClientError> {
-        let (id, next_byte) =
-            from.map_or(("?".into(), "-1".into()), |from| (from.id.to_string(), from.offset.next_byte().to_string()));
-        self.send(&resp::command(&[&bridge.settings().config.upstream.psync_command, &id, &next_byte])).await?;
-        loop {
-            return match &self.line().await?[..] {
-                [] => continue,
-                [b'-', text @ ..] => Err(ClientError::refusal(printable(text)).in_handshake()),
-                line => PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line))),
-            };
-        }
-    }
-
-    /// Asks for a snapshot, and returns its position.
-    pub async fn request_snapshot(&mut self, bridge: &Bridge) -> Result<Position, ClientError> {
-        match self.psync(bridge, None).await? {
-            PsyncReply::Full(position) => Ok(position),
-            PsyncReply::Continue(_) => Err(ClientError::Unexpected("+CONTINUE to a request for a snapshot".into())),
         }
     }
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::transfer::{Donation, Transfer};
+use super::transfer::{Donation, TOO_NEW, Transfer};
 use crate::bridge::{Bridge, Source};
 use crate::protocol::{Info, Offset, Position, Role, Server};
 use crate::store::{Purpose, ReservedFile};
-use crate::upstream::connection::client::{Client, ConnectionKind, resolve};
+use crate::upstream::connection::client::{Client, ClientError, resolve};
+use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::error::UpstreamError;
 
 /// Replicas are waiting. A donor that takes longer than this to answer, or to catch up, is passed over.
@@ -20,7 +21,6 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const START_PATIENCE: Duration = Duration::from_secs(30);
 /// Pods come and go, and what is remembered of them must not pile up.
 const MAX_REMEMBERED: usize = 1024;
-pub const TOO_NEW: &str = "its RDB format is newer than the master's";
 const OFF_HISTORY: &str = "it is on another history";
 
 pub struct Terms<'a> {
@@ -58,6 +58,7 @@ pub struct Donors {
     complaints: HashMap<String, String>,
     /// Those that let a transfer down. They are asked last.
     unreliable: HashSet<SocketAddr>,
+    forked: bool,
 }
 
 fn judge(info: Option<&Info>, terms: &Terms<'_>) -> Result<Donation, UpstreamError> {
@@ -107,7 +108,7 @@ impl Donors {
         terms: &Terms<'_>,
     ) -> Option<Offer> {
         for candidate in candidates {
-            match ask(bridge, &candidate, terms).await {
+            match ask(bridge, &candidate, terms, &mut self.forked).await {
                 Ok(offer) => {
                     self.complaints.remove(&candidate.peer.to_string());
                     return Some(offer);
@@ -118,6 +119,11 @@ impl Donors {
         None
     }
 
+    /// Whether any donor may have forked since the last call, to whatever end.
+    pub fn take_forked(&mut self) -> bool {
+        std::mem::take(&mut self.forked)
+    }
+
     pub fn let_down_by(&mut self, peer: SocketAddr, error: &UpstreamError) {
         self.complain(peer.to_string(), error);
         self.unreliable.insert(peer);
@@ -125,7 +131,7 @@ impl Donors {
 
     fn complain(&mut self, donor: String, error: &UpstreamError) {
         if self.complaints.len().max(self.unreliable.len()) >= MAX_REMEMBERED {
-            *self = Self::default();
+            *self = Self { forked: self.forked, ..Self::default() };
         }
         let reason = error.to_string();
         if self.complaints.get(&donor) != Some(&reason) {
@@ -135,7 +141,7 @@ impl Donors {
     }
 }
 
-async fn ask(bridge: &Bridge, candidate: &Candidate, terms: &Terms<'_>) -> Result<Offer, UpstreamError> {
+async fn ask(bridge: &Bridge, candidate: &Candidate, terms: &Terms<'_>, forked: &mut bool) -> Result<Offer, UpstreamError> {
     let settings = bridge.settings();
     let upstream = &settings.config.upstream;
     let mut client =
@@ -150,7 +156,11 @@ async fn ask(bridge: &Bridge, candidate: &Candidate, terms: &Terms<'_>) -> Resul
     };
     client.introduce(bridge, ConnectionKind::Snapshot(terms.floor)).await?;
     client.timeout = upstream.timeout;
+    let forked_before = std::mem::replace(forked, true);
     let position = tokio::time::timeout(upstream.timeout.max(START_PATIENCE), client.request_snapshot(bridge)).await;
+    if position.as_ref().is_ok_and(|answer| answer.as_ref().is_err_and(ClientError::is_refusal)) {
+        *forked = forked_before;
+    }
     let position = position
         .map_err(|_| UpstreamError::Unfit("it takes too long to begin a snapshot"))
         .and_then(|answer| Ok(answer?));

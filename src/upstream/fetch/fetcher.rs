@@ -11,9 +11,11 @@ use super::transfer::Transfer;
 use crate::bridge::{Bridge, Phase, Source};
 use crate::config::{self, Refresh};
 use crate::protocol::Offset;
-use crate::store::{Coverage, Epoch, Purpose, View};
+use crate::store::{Coverage, Epoch, Purpose, ReservedFile, View};
 use crate::upstream::backoff::Backoff;
-use crate::upstream::connection::client::{Client, ConnectionKind};
+use crate::upstream::connection::handshake::ConnectionKind;
+use crate::upstream::connection::peer::Peer;
+use crate::sync::Published;
 use crate::upstream::error::UpstreamError;
 
 /// How soon a snapshot that has gone stale is noticed.
@@ -33,6 +35,7 @@ enum Trigger {
 
 struct Fetcher {
     bridge: Arc<Bridge>,
+    peer: Arc<Published<Option<Peer>>>,
     donors: Donors,
     backoff: Backoff,
     /// Set after a failure. Another master owes nothing for it, so it holds for that epoch only.
@@ -56,9 +59,10 @@ impl AheadFetch {
     }
 }
 
-pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>) {
+pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut handed_over: mpsc::Receiver<Transfer>) {
     let mut fetcher = Fetcher {
         bridge: bridge.clone(),
+peer,
         donors: Donors::default(),
         backoff: Backoff::for_forks(),
         paused: None,
@@ -86,7 +90,10 @@ pub async fn run(bridge: Arc<Bridge>, mut handed_over: mpsc::Receiver<Transfer>)
                 result = fetcher.fetch(trigger) => result,
                 _ = bridge.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
             };
-            let pause = fetcher.pause_after(trigger, result.is_ok());
+            fetcher.cost_a_fork |= fetcher.donors.take_forked();
+            // The next master owes nothing for it.
+            let replaced = matches!(result, Err(UpstreamError::Replaced));
+            let pause = if replaced { None } else { fetcher.pause_after(trigger, result.is_ok()) };
             fetcher.finish(result, pause.map(|pause| (Instant::now() + pause, epoch)));
         }
     }
@@ -110,7 +117,9 @@ fn floor(trigger: Trigger, view: &View, settings: &config::Snapshot) -> Offset {
 impl Fetcher {
     fn trigger(&mut self) -> Option<Trigger> {
         let bridge = &self.bridge;
-        let (phase, view, settings) = (bridge.link.state().phase.clone(), bridge.store.view(), bridge.settings());
+        let phase = bridge.link.state().phase.clone();
+        let view = bridge.store.view();
+        let settings = bridge.settings();
         if let Some((_, epoch)) = self.paused.take_if(|(until, epoch)| *until <= Instant::now() || *epoch != view.epoch)
         {
             if epoch != view.epoch {
@@ -174,10 +183,16 @@ impl Fetcher {
         if !master_may_fork {
             return Err(UpstreamError::Unfit("no donor is fit, and no replica is waiting"));
         }
-        let Phase::Up(peer) = bridge.link.state().phase else {
+        let Some(peer) = self.peer.get().filter(|_| bridge.link.state().phase.is_up()) else {
             return Err(UpstreamError::Unfit("no donor is fit, and the link to the master is not up"));
         };
-        let mut client = Client::beside_link(&bridge, peer).await?;
+        let fetched = peer.replaced.run_until_cancelled(self.ask_master(&peer, trigger, floor, reserved)).await;
+        fetched.unwrap_or(Err(UpstreamError::Replaced))
+    }
+
+    async fn ask_master(&mut self, peer: &Peer, trigger: Trigger, floor: Offset, reserved: ReservedFile) -> Result<(), UpstreamError> {
+        let bridge = self.bridge.clone();
+        let mut client = peer.connect(&bridge).await?;
         client.introduce(&bridge, ConnectionKind::Snapshot(floor)).await?;
         if client.info().await?.is_some_and(|info| info.loading || !bridge.store.view().holds(info.position)) {
             return Err(UpstreamError::Unfit("the master has left the proxy's history"));
@@ -218,7 +233,9 @@ impl Fetcher {
             warn!(reason, "could not fetch a snapshot");
         }
         self.bridge.demand.report(|fetcher| {
-            (fetcher.running, fetcher.backing_off, fetcher.last_error) = (false, pause.is_some(), error);
+fetcher.running = false;
+fetcher.backing_off = pause.is_some();
+fetcher.last_error = error;
             fetcher.finished += 1;
         });
     }

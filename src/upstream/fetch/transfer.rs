@@ -19,6 +19,8 @@ const WRITE_DELAY: Duration = Duration::from_millis(20);
 /// A save to disk sends only keep-alives. The master is waited for as long as they come, since nobody comes after it.
 const DONOR_SAVE_LIMIT: Duration = Duration::from_secs(15 * 60);
 
+pub const TOO_NEW: &str = "its RDB format is newer than the master's";
+
 /// The two versions that a donor's snapshot is judged by.
 #[derive(Clone, Copy)]
 pub struct Donation {
@@ -54,7 +56,8 @@ pub async fn complete(
     let result = result.await;
     bridge.counters.fetch(source, result.is_ok()).inc();
     let snapshot = result?;
-    let (offset, bytes) = (snapshot.position.offset, snapshot.progress().len);
+    let offset = snapshot.position.offset;
+    let bytes = snapshot.progress().len;
     info!(source = source.label(), from = %client.peer, %offset, bytes, format = %snapshot.format, "stored a snapshot");
     Ok(())
 }
@@ -67,7 +70,7 @@ async fn receive(
 ) -> Result<(), UpstreamError> {
     let admit = |format: RdbFormat| match donation {
         Some(Donation { master, donor }) if !master.loads_from(donor, Some(format)) => {
-            Err(UpstreamError::Unfit(super::donors::TOO_NEW))
+            Err(UpstreamError::Unfit(TOO_NEW))
         }
         _ => Ok(()),
     };
@@ -83,7 +86,9 @@ async fn receive(
     };
     arrival.announce_len(framing.remaining());
 
-    let (mut pieces, mut gathered, mut write_at) = (Vec::new(), 0, None);
+    let mut pieces = Vec::new();
+    let mut gathered = 0;
+    let mut write_at = None;
     loop {
         let (len, trailer) = framing.split(client.inbox.data());
         if len > 0 {
@@ -94,7 +99,8 @@ async fn receive(
         }
         if trailer.is_some() || gathered >= WRITE_BYTES || write_at.is_some_and(|due| due <= Instant::now()) {
             arrival.write(std::mem::take(&mut pieces), admit).await?;
-            (gathered, write_at) = (0, None);
+            gathered = 0;
+write_at = None;
         }
         if let Some(len) = trailer {
             client.inbox.skip(len);

@@ -9,14 +9,19 @@ use tracing::{error, info, warn};
 
 use super::full_sync::FullSync;
 use super::guard::Guard;
+use super::overflow::Dropped;
 use super::plan::{Plan, bytes_lost, plan, reused_id};
 use super::probe;
-use crate::bridge::{Bridge, Phase, SyncKind};
+use super::scope::Scope;
+use crate::bridge::{Bridge, LinkState, Phase, SyncKind};
 use crate::config::Address;
 use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
-use crate::store::{History, View};
+use crate::store::{History, Purpose, View};
+use crate::sync::Published;
 use crate::upstream::backoff::Backoff;
-use crate::upstream::connection::client::{Client, ClientError, ConnectionKind};
+use crate::upstream::connection::client::{Client, ClientError, try_records};
+use crate::upstream::connection::handshake::ConnectionKind;
+use crate::upstream::connection::peer::Peer;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::fetch::transfer::Transfer;
 use crate::upstream::stream::relay;
@@ -26,16 +31,21 @@ const SETTLED: Duration = Duration::from_secs(1);
 
 struct Follower {
     bridge: Arc<Bridge>,
+    current_peer: Arc<Published<Option<Peer>>>,
+    scope: Option<Scope>,
+    /// The last link, if the master closed it.
+    dropped: Option<Dropped>,
     guard: Guard,
     full_sync: FullSync,
-    /// Where INFO shows no shared id, only an earlier answer tells that the next request will cost a fork too.
+    /// Whatever INFO promises, the next request to resume may then cost a fork too.
     refused_to_resume: bool,
     told_of_missing_info: bool,
 }
 
-pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
+pub async fn run(bridge: Arc<Bridge>, current_peer: Arc<Published<Option<Peer>>>, hand_over: mpsc::Sender<Transfer>) {
     let mut follower = Follower {
         bridge: bridge.clone(),
+current_peer, scope: None, dropped: None,
         guard: Guard::default(),
         full_sync: FullSync::new(bridge.clone(), hand_over),
         refused_to_resume: false,
@@ -48,12 +58,15 @@ pub async fn run(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) {
         let Some(address) = bridge.link.wait_until(|link| link.address.is_some()).await.address.clone() else {
             continue;
         };
-        let (Err(error), moved) = tokio::select! {
-            ended = follower.follow(&address) => (ended, false),
-            _ = bridge.link.wait_until(|link| link.address.as_ref() != Some(&address)) => (Err(UpstreamError::Unfit("the master has moved")), true),
+        let Err(error) = tokio::select! {
+            ended = follower.follow(&address) => ended,
+            _ = bridge.link.wait_until(|link| link.address.as_ref() != Some(&address)) => Err(UpstreamError::Replaced),
         };
+        let moved = matches!(error, UpstreamError::Replaced);
         let link = bridge.link.state();
         let uptime = link.phase.is_up().then(|| link.phase_age());
+        follower.scope.take_if(|_| moved);
+        follower.note_drop(&link, &error);
         bridge.store.end_link();
         follower.full_sync.link_ended(uptime);
         report(&bridge, &address, error);
@@ -96,13 +109,13 @@ fn report(bridge: &Bridge, master: &Address, error: UpstreamError) {
 impl Follower {
     async fn follow(&mut self, address: &Address) -> Result<Infallible, UpstreamError> {
         let bridge = self.bridge.clone();
-        let settings = bridge.settings();
-        let upstream = &settings.config.upstream;
-        let mut master =
-            Client::connect(address, &settings.tls, upstream.credentials.as_ref(), upstream.timeout).await?;
-        master.introduce(&bridge, ConnectionKind::Link(1)).await?;
-        // On this same connection, so that it describes the very process that will answer PSYNC.
-        let info = master.info().await?;
+        let (mut master, info) = self.connect(address).await?;
+        if !self.scope.as_ref().is_some_and(|scope| scope.is_of(&master, info.as_ref())) {
+            self.scope = Some(Scope::open(&bridge, &self.current_peer, &address.host, &master, info.as_ref()));
+        }
+        if let Some((dropped, info)) = self.dropped.take().zip(info.as_ref()) {
+            self.full_sync.overflowed = dropped.explain(&mut master, info).await?;
+        }
         bridge.link.saw(info.clone());
         if info.is_none() && !std::mem::replace(&mut self.told_of_missing_info, true) {
             warn!(
@@ -114,21 +127,55 @@ impl Follower {
         let kind = self.sync(&mut master, info.as_ref()).await?;
         self.refused_to_resume = false;
         bridge.store.update_master_record(|record| {
-            (record.hold, record.accepted, record.gone_back) = (None, None, None);
-            (record.server, record.keys) = info.as_ref().map_or((None, None), |info| (info.server, info.keys));
+            record.hold = None;
+            record.accepted = None;
+            record.gone_back = None;
+            record.server = info.as_ref().and_then(|info| info.server);
+            record.keys = info.as_ref().and_then(|info| info.keys);
         });
         bridge.counters.upstream_sync(kind).inc();
         bridge.link.note_io();
         bridge.link.enter(Phase::Up(master.peer));
-        let (id, offset) = (bridge.store.id().unwrap_or(ReplId::NONE), bridge.store.view().head);
+        let id = bridge.store.id().unwrap_or(ReplId::NONE);
+        let offset = bridge.store.view().head;
         info!(master = %address, sync = kind.label(), %id, %offset, "link to the master is up");
 
-        let peer = master.peer;
+        let scope = self.scope.as_mut().ok_or(UpstreamError::Replaced)?;
+        let peer = scope.peer.clone();
+        let gap = Published::default();
+        let start = relay::Start { info: info.as_ref(), kind, spooled: self.full_sync.spooled.take(), gap: &gap };
         tokio::select! {
             biased;
-            ended = relay::run(&bridge, master, info.as_ref(), kind) => ended,
-            ended = probe::run(&bridge, peer, info.as_ref()) => ended,
+            ended = relay::run(&bridge, master, start) => ended,
+            ended = probe::run(&bridge, &peer, info.as_ref(), &gap) => ended,
+            ended = scope.supervise() => ended,
         }
+    }
+
+    /// INFO is read on the link's own connection, so that it describes the very process that will answer PSYNC.
+    async fn connect(&self, address: &Address) -> Result<(Client, Option<Info>), ClientError> {
+        let settings = self.bridge.settings();
+        let upstream = &settings.config.upstream;
+        let known = self.scope.as_ref().map(|scope| scope.peer.address);
+        let attempt = async |peer| {
+            let login = upstream.credentials.as_ref();
+            let mut master = Client::connect_to(peer, &address.host, &settings.tls, login, upstream.timeout).await?;
+            master.introduce(&self.bridge, ConnectionKind::Link(1)).await?;
+            let info = master.info().await?;
+            Ok((master, info))
+        };
+        try_records(address, known, |peer| attempt(peer)).await
+    }
+
+    fn note_drop(&mut self, link: &LinkState, error: &UpstreamError) {
+        let closed = matches!(error, UpstreamError::Client(ClientError::Closed | ClientError::Io(_)));
+        let Some(info) = link.info().filter(|_| closed) else { return };
+        let received = match link.phase {
+            Phase::Up(_) => self.bridge.store.view().head,
+            Phase::Syncing => info.position.offset,
+            _ => return,
+        };
+        self.dropped = Some(Dropped { run_id: info.run_id.clone(), received });
     }
 
     async fn sync(&mut self, master: &mut Client, info: Option<&Info>) -> Result<SyncKind, UpstreamError> {
@@ -154,9 +201,20 @@ impl Follower {
             Plan::Full(reason) | Plan::Wait(reason) => return self.full_sync.run(master, info, reason).await,
         };
 
-        let reserved =
-            if self.refused_to_resume && lost.is_none() { Some(self.full_sync.prepare(info).await?) } else { None };
-        match master.psync(&self.bridge, Some(fork)).await? {
+        let mut reserved = None;
+        if self.refused_to_resume {
+            self.full_sync.check_pause(info)?;
+            if lost.is_none() {
+                reserved = Some(self.bridge.store.reserve_file(Purpose::NewHistory).await?);
+            }
+        }
+        let answer = master.psync(&self.bridge, Some(fork)).await;
+        if matches!(answer, Err(ClientError::Unexpected(_))) {
+            // What cannot be read may have been the start of a full sync.
+            self.refused_to_resume = true;
+            self.full_sync.forked(info);
+        }
+        match answer? {
             PsyncReply::Continue(id) => {
                 self.full_sync.resumed();
                 let id = id.unwrap_or(fork.id);

@@ -1,22 +1,24 @@
 //! Starts a new history: from a donor if one fits, otherwise from the master. Never in a tight loop.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::fork_pause::ForkPause;
 use crate::bridge::{Bridge, Phase, Source, SyncKind};
 use crate::protocol::{Ack, Info, Position, PsyncReply};
-use crate::store::{Purpose, ReservedFile};
-use crate::upstream::backoff::Backoff;
+use crate::store::{ArrivalError, Purpose, ReservedFile};
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::UpstreamError;
 use crate::upstream::fetch::donors::{Donors, Offer, Terms};
-use crate::upstream::fetch::transfer::Transfer;
+use crate::upstream::fetch::transfer::{self, Transfer};
+use crate::upstream::stream::spool::{self, Spool};
 
-/// A link that lasted this long has shown that its full sync did not start a loop.
-const PROVEN: Duration = Duration::from_secs(30);
+/// A master's `timeout` closes idle connections after as little as a second.
+const KEEP_ALIVE: Duration = Duration::from_millis(500);
 
 pub struct FullSync {
     bridge: Arc<Bridge>,
@@ -24,18 +26,12 @@ pub struct FullSync {
     donors: Donors,
     /// A donor failed after it had begun, so the next try goes to the master.
     skip_donors: bool,
-    backoff: Backoff,
-    last_fork: Option<Fork>,
-}
-
-struct Fork {
-    run_id: String,
-    /// `None` while the link that caused it lasts.
-    retry_at: Option<Instant>,
-}
-
-fn run_id(info: Option<&Info>) -> &str {
-    info.map_or("", |info| &info.run_id)
+    master_pause: ForkPause,
+    donor_pause: ForkPause,
+    /// The master seems to have dropped the last link for its output buffer.
+    pub overflowed: bool,
+    /// The start of the stream, if a donor's snapshot had to be waited for.
+    pub spooled: Option<Spool>,
 }
 
 impl FullSync {
@@ -45,36 +41,37 @@ impl FullSync {
             hand_over,
             donors: Donors::default(),
             skip_donors: false,
-            backoff: Backoff::for_forks(),
-            last_fork: None,
+            master_pause: ForkPause::default(),
+            donor_pause: ForkPause::default(),
+            overflowed: false,
+            spooled: None,
         }
     }
 
     pub fn forked(&mut self, info: Option<&Info>) {
-        if self.last_fork.as_ref().is_none_or(|fork| fork.run_id != run_id(info)) {
-            self.backoff.reset();
-        }
-        self.last_fork = Some(Fork { run_id: run_id(info).into(), retry_at: None });
+        self.master_pause.forked(info);
     }
 
     pub fn resumed(&mut self) {
-        self.last_fork = None;
+        self.master_pause.forget();
+        self.donor_pause.forget();
     }
 
     pub fn link_ended(&mut self, uptime: Option<Duration>) {
-        self.last_fork.take_if(|_| uptime.is_some_and(|uptime| uptime > PROVEN));
-        if let Some(Fork { retry_at: retry_at @ None, .. }) = &mut self.last_fork {
-            *retry_at = Some(Instant::now() + self.backoff.next());
-        }
+        self.master_pause.link_ended(uptime);
+        self.donor_pause.link_ended(uptime);
     }
 
-    /// Fails while it is too soon to make this master fork again, or the snapshot could not be stored.
-    pub async fn prepare(&self, info: Option<&Info>) -> Result<ReservedFile, UpstreamError> {
-        let last = self.last_fork.as_ref().filter(|fork| fork.run_id == run_id(info));
-        if last.and_then(|fork| fork.retry_at).is_some_and(|retry_at| Instant::now() < retry_at) {
-            return Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the master"));
+    /// Fails while it is too soon to make this master fork again.
+    pub fn check_pause(&self, info: Option<&Info>) -> Result<(), UpstreamError> {
+        match self.master_pause.is_running(info) {
+            false => Ok(()),
+            true if self.overflowed => Err(UpstreamError::NotYet(
+                "another full sync is needed, most likely because the last overflowed the master's \
+                 client-output-buffer-limit for replicas; pausing to spare the master",
+            )),
+            true => Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the master")),
         }
-        Ok(self.bridge.store.reserve_file(Purpose::NewHistory).await?)
     }
 
     pub async fn run(
@@ -83,11 +80,16 @@ impl FullSync {
         info: Option<&Info>,
         reason: &str,
     ) -> Result<SyncKind, UpstreamError> {
-        let reserved = self.prepare(info).await?;
-        self.announce(reason);
+        self.check_pause(info)?;
         let bridge = self.bridge.clone();
         // After a rollback, donors may be on the branch that the master left.
-        let skip_donors = std::mem::take(&mut self.skip_donors) || bridge.store.master_record().gone_back.is_some();
+        let skip_donors = self.skip_donors || bridge.store.master_record().gone_back.is_some();
+        if !skip_donors && self.donor_pause.is_running(info) {
+            return Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the donors"));
+        }
+        let reserved = bridge.store.reserve_file(Purpose::NewHistory).await?;
+        self.skip_donors = false;
+        self.announce(reason);
         if let Some(info) = info.filter(|_| !skip_donors)
             && let Some(offer) = self.offer(master, info).await?
         {
@@ -139,25 +141,35 @@ impl FullSync {
         reserved: ReservedFile,
     ) -> Result<SyncKind, UpstreamError> {
         let arrival = reserved.expect(position, Purpose::NewHistory)?;
-        crate::upstream::fetch::transfer::complete(&self.bridge, master, arrival, None).await?;
+        transfer::complete(&self.bridge, master, arrival, None).await?;
         Ok(SyncKind::Full)
     }
 
     /// A donor that has begun a snapshot from which the master can resume.
     async fn offer(&mut self, master: &mut Client, info: &Info) -> Result<Option<Offer>, UpstreamError> {
+        let offer = self.search(master, info).await;
+        if self.donors.take_forked() {
+            self.donor_pause.forked(Some(info));
+        }
+        offer
+    }
+
+    async fn search(&mut self, master: &mut Client, info: &Info) -> Result<Option<Offer>, UpstreamError> {
         let Some(backlog) = &info.backlog else { return Ok(None) };
+        let bridge = &self.bridge;
         let on_history = |position: Position| position.id == info.position.id;
         let terms = Terms { on_history: &on_history, floor: *backlog.start(), master: info.server };
-        let mut candidates = self.donors.candidates(&self.bridge).await.into_iter();
-        while let Some(offer) = self.donors.next_offer(&self.bridge, &mut candidates, &terms).await {
+        let mut candidates = keeping_alive(master, self.donors.candidates(bridge)).await?.into_iter();
+        while let Some(offer) = keeping_alive(master, self.donors.next_offer(bridge, &mut candidates, &terms)).await? {
             // The donor may have taken seconds to begin.
             let now = master.info().await?;
             if now.is_some_and(|now| now.position.id == offer.position.id && now.backlog_covers(offer.position.offset))
             {
                 return Ok(Some(offer));
             }
-            self.bridge.counters.fetch(Source::Donor, false).inc();
-            warn!(donor = %offer.client.peer, reason = "the master's backlog does not reach its offset", "passing over a donor");
+            bridge.counters.fetch(Source::Donor, false).inc();
+            let reason = "the master's backlog does not reach its offset";
+            warn!(donor = %offer.client.peer, reason, "passing over a donor");
         }
         Ok(None)
     }
@@ -168,28 +180,58 @@ impl FullSync {
         offer: Offer,
         reserved: ReservedFile,
     ) -> Result<SyncKind, UpstreamError> {
-        let store = &self.bridge.store;
-        if store.view().history.is_none() {
+        let bridge = &self.bridge;
+        if bridge.store.view().history.is_none() {
             // With nothing to lose, the stream need not wait for the snapshot.
-            store.found(offer.position);
+            bridge.store.found(offer.position);
             let _ = self.hand_over.try_send(offer.into_transfer(reserved, Purpose::Refresh)?);
             return Ok(SyncKind::Donor);
         }
-        // The old history stays until the snapshot is whole. The master holds the stream back meanwhile, as it
-        // would during a full sync of its own.
-        let transfer = offer.into_transfer(reserved, Purpose::NewHistory)?.complete(&self.bridge);
-        tokio::pin!(transfer);
-        let mut seconds = tokio::time::interval(Duration::from_secs(1));
-        loop {
-            tokio::select! {
-                result = &mut transfer => {
-                    self.skip_donors = result.is_err();
-                    return result.map(|()| SyncKind::Donor);
-                }
-                _ = seconds.tick() => {
-                    let sent = master.send(&Ack::default().encode()).await;
-                    self.skip_donors = sent.is_err();
-                    sent?;
+        // The old history stays until the snapshot is whole.
+        let transfer = offer.into_transfer(reserved, Purpose::NewHistory)?;
+        let mut spool = Spool::new(&bridge.settings().config.storage);
+        let whole = CancellationToken::new();
+        let receive = async {
+            let _tell = whole.drop_guard_ref();
+            transfer.complete(bridge).await
+        };
+        let both = tokio::try_join!(receive, spool_until(&whole, master, &mut spool));
+        self.skip_donors = both.is_err();
+        both?;
+        self.spooled = Some(spool);
+        Ok(SyncKind::Donor)
+    }
+}
+
+/// Runs `work`, and meanwhile keeps the master from closing a connection that has not asked for the stream yet.
+async fn keeping_alive<T>(master: &mut Client, work: impl Future<Output = T>) -> Result<T, ClientError> {
+    let done = CancellationToken::new();
+    let work = async {
+        let _tell = done.drop_guard_ref();
+        Ok(work.await)
+    };
+    let keep_alive = async {
+        while tokio::time::timeout(KEEP_ALIVE, done.cancelled()).await.is_err() {
+            master.info().await?;
+        }
+        Ok::<_, ClientError>(())
+    };
+    Ok(tokio::try_join!(work, keep_alive)?.0)
+}
+
+/// Takes the stream, and shows the master that the link is alive.
+async fn spool_until(whole: &CancellationToken, master: &mut Client, spool: &mut Spool) -> Result<(), UpstreamError> {
+    let mut seconds = tokio::time::interval(Duration::from_secs(1));
+    loop {
+        tokio::select! {
+            biased;
+            () = whole.cancelled() => return Ok(()),
+            _ = seconds.tick() => master.send(&Ack::default().encode()).await?,
+            read = master.inbox.fill(&mut master.stream, spool::CHUNK) => {
+                read?;
+                spool.drain(&mut master.inbox).await?;
+                if spool.is_full() {
+                    return Err(ArrivalError::Behind.into());
                 }
             }
         }

@@ -1,7 +1,10 @@
 //! Getting the main link up: which server it is, whether to trust it, and what to ask of it.
 
 pub mod follower;
+mod fork_pause;
 mod full_sync;
 mod guard;
+mod overflow;
 mod plan;
 mod probe;
+mod scope;

@@ -1,28 +1,43 @@
 //! Polls the master's INFO on an ordinary connection for as long as the link is up.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tracing::debug;
 
 use crate::bridge::Bridge;
 use crate::clock::Timestamp;
 use crate::protocol::{Info, Role};
+use crate::sync::Published;
 use crate::upstream::connection::client::{Client, ClientError};
+use crate::upstream::connection::peer::Peer;
 use crate::upstream::error::UpstreamError;
+use crate::upstream::stream::disk_wait::Gap;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Each refusal adds to the master's ACL log.
 const INTERVAL_WHEN_DENIED: Duration = Duration::from_secs(60);
 
+struct Probe<'a> {
+    bridge: &'a Bridge,
+    peer: &'a Peer,
+    gap: &'a Published<Gap>,
+    connection: Option<Client>,
+    asked_for_limit: bool,
+}
+
 /// `at_sync` is what the master said when the link came up. Ends only if that master is gone for certain.
-pub async fn run(bridge: &Bridge, peer: SocketAddr, at_sync: Option<&Info>) -> Result<Infallible, UpstreamError> {
-    let mut connection = None;
+pub async fn run(
+    bridge: &Bridge,
+    peer: &Peer,
+    at_sync: Option<&Info>,
+    gap: &Published<Gap>,
+) -> Result<Infallible, UpstreamError> {
+    let mut probe = Probe { bridge, peer, gap, connection: None, asked_for_limit: false };
     let mut wait = if at_sync.is_some() { Duration::ZERO } else { INTERVAL_WHEN_DENIED };
     loop {
         tokio::time::sleep(std::mem::replace(&mut wait, INTERVAL)).await;
-        match ask(bridge, peer, &mut connection).await {
+        match probe.ask().await {
             Ok(Some(info)) => {
                 let both_masters = |before: &&Info| before.role == Role::Master && info.role == Role::Master;
                 if at_sync.filter(both_masters).is_some_and(|before| before.run_id != info.run_id) {
@@ -30,7 +45,9 @@ pub async fn run(bridge: &Bridge, peer: SocketAddr, at_sync: Option<&Info>) -> R
                 }
                 if !info.loading && bridge.store.view().holds(info.position) {
                     bridge.store.update_master_record(|record| {
-                        (record.server, record.keys, record.last_contact) = (info.server, info.keys, Timestamp::now());
+                        record.server = info.server;
+                        record.keys = info.keys;
+                        record.last_contact = Timestamp::now();
                     });
                 }
                 bridge.link.saw(Some(info));
@@ -44,13 +61,30 @@ pub async fn run(bridge: &Bridge, peer: SocketAddr, at_sync: Option<&Info>) -> R
     }
 }
 
-/// Keeps the connection only if it has proved useful.
-async fn ask(bridge: &Bridge, peer: SocketAddr, connection: &mut Option<Client>) -> Result<Option<Info>, ClientError> {
-    let mut client = match connection.take() {
-        Some(client) => client,
-        None => Client::beside_link(bridge, peer).await?,
-    };
-    let info = client.info().await?;
-    *connection = info.is_some().then_some(client);
-    Ok(info)
+impl Probe<'_> {
+    /// Keeps the connection only if it has proved useful.
+    async fn ask(&mut self) -> Result<Option<Info>, ClientError> {
+        let mut client = match self.connection.take() {
+            Some(client) => client,
+            None => self.peer.connect(self.bridge).await?,
+        };
+        let Some(info) = client.info().await? else { return Ok(None) };
+        self.measure_gap(&mut client, &info).await?;
+        self.connection = Some(client);
+        Ok(Some(info))
+    }
+
+    async fn measure_gap(&mut self, client: &mut Client, info: &Info) -> Result<(), ClientError> {
+        let bytes = info.position.offset.since(self.bridge.store.view().head);
+        let at = Instant::now();
+        // The limit matters only beyond the backlog, and a user who may not ask is refused only then.
+        let ask = bytes > info.backlog_limit && !std::mem::replace(&mut self.asked_for_limit, true);
+        let limit = if ask { client.output_buffer_limit().await? } else { None };
+        self.gap.update(|gap| {
+            gap.record(at, bytes, info.backlog_limit);
+            gap.limit = limit.unwrap_or(gap.limit);
+            false
+        });
+        Ok(())
+    }
 }

@@ -3,19 +3,20 @@
 //!
 //! Invariant: an open link has acknowledged nothing that fewer than k attached replicas have.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tokio::io::AsyncReadExt;
 use tracing::{info, warn};
 
-use crate::bridge::{Bridge, Phase, Ranked};
+use crate::bridge::{Bridge, Ranked};
 use crate::protocol::{Info, PsyncReply};
 use crate::store::Epoch;
 use crate::upstream::backoff::Backoff;
-use crate::upstream::connection::client::{Client, ClientError, ConnectionKind};
+use crate::upstream::connection::client::{Client, ClientError};
+use crate::upstream::connection::handshake::ConnectionKind;
+use crate::upstream::connection::peer::Peer;
 use crate::upstream::error::UpstreamError;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -27,24 +28,22 @@ const JOIN_DELAY: Duration = Duration::from_millis(25);
 /// Nobody waits for discarded bytes, so they are left to pile up for this long between reads.
 const DISCARD_PAUSE: Duration = Duration::from_millis(2);
 
-pub async fn run(bridge: Arc<Bridge>, rank: usize) {
+pub async fn run(bridge: Arc<Bridge>, peer: Peer, rank: usize) {
     let mut acks = bridge.acks.changes();
     let mut forks = Backoff::for_forks();
     let mut last_complaint = String::new();
     loop {
         let _ = tokio::time::timeout(TICK, acks.changed()).await;
         let epoch = bridge.store.view().epoch;
-        let Phase::Up(peer) = bridge.link.state().phase else { continue };
-        if bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE) {
+        if !bridge.link.state().phase.is_up() || bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE) {
             continue;
         }
-        match join(&bridge, peer, rank, epoch).await {
+        match join(&bridge, &peer, rank, epoch).await {
             Ok(Some(client)) => {
                 info!(link = rank, "ACK link is up");
                 last_complaint.clear();
-                bridge.link.ack_links.fetch_add(1, Relaxed);
+                let _counted = Counted::new(&bridge.link.ack_links);
                 let Err(reason) = carry(&bridge, client, rank, epoch).await;
-                bridge.link.ack_links.fetch_sub(1, Relaxed);
                 info!(link = rank, %reason, "ACK link closed");
             }
             Ok(None) => {
@@ -66,18 +65,34 @@ pub async fn run(bridge: Arc<Bridge>, rank: usize) {
     }
 }
 
+/// Counts a link as open, however its task ends.
+struct Counted<'a>(&'a AtomicUsize);
+
+impl<'a> Counted<'a> {
+    fn new(open: &'a AtomicUsize) -> Self {
+        open.fetch_add(1, Relaxed);
+        Self(open)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
 /// Whether a master that wrote from `before` to `now` in `elapsed` will still have `now` when a request arrives.
 fn is_safe_to_join(before: &Info, now: &Info, elapsed: Duration, round_trip: Duration) -> bool {
     let rate = now.position.offset.since(before.position.offset) as f64 / elapsed.as_secs_f64();
     now.backlog.is_some() && rate * (JOIN_DELAY + round_trip * 4).as_secs_f64() < now.backlog_limit as f64
 }
 
-/// Joins the stream at the master's own head. `None` if it began a full sync all the same.
-async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
+/// Joins the stream at the master's own head. `None` if it may have begun a full sync all the same.
+async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
     const NO_INFO: UpstreamError = UpstreamError::Unfit("the master does not let this user run INFO");
     bridge.link.state().info().ok_or(NO_INFO)?;
     let received = bridge.store.view().resume;
-    let mut client = Client::beside_link(bridge, peer).await?;
+    let mut client = peer.connect(bridge).await?;
     client.introduce(bridge, ConnectionKind::Link(rank)).await?;
     let before = client.info().await?.ok_or(NO_INFO)?;
     let started = Instant::now();
@@ -97,10 +112,11 @@ async fn join(bridge: &Bridge, peer: SocketAddr, rank: usize, epoch: Epoch) -> R
             "writes could outrun the master's backlog and make it fork; raise its repl-backlog-size",
         ));
     }
-    match client.psync(bridge, Some(now.position)).await? {
-        PsyncReply::Continue(answered) if answered.is_none_or(|answered| answered == id) => Ok(Some(client)),
-        PsyncReply::Continue(_) => Err(UpstreamError::Unfit("the master has changed")),
-        PsyncReply::Full(_) => Ok(None),
+    match client.psync(bridge, Some(now.position)).await {
+        Ok(PsyncReply::Continue(answered)) if answered.is_none_or(|answered| answered == id) => Ok(Some(client)),
+        Ok(PsyncReply::Continue(_)) => Err(UpstreamError::Unfit("the master has changed")),
+        Ok(PsyncReply::Full(_)) | Err(ClientError::Unexpected(_) | ClientError::Timeout(_)) => Ok(None),
+        Err(error) => Err(error.into()),
     }
 }
 
@@ -113,7 +129,8 @@ async fn carry(
     let mut acks = bridge.acks.changes();
     let mut ticks = tokio::time::interval(TICK);
     let mut discarded = vec![0; 128 * 1024];
-    let (mut sent, mut last_read): (Option<Ranked>, _) = (None, Instant::now());
+    let mut sent: Option<Ranked> = None;
+    let mut last_read = Instant::now();
     let mut paused_until = None;
     loop {
         let heartbeat = tokio::select! {

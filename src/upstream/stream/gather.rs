@@ -6,6 +6,8 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use crate::net::{Pause, Stream};
 use crate::protocol::Scanner;
 use crate::store::{Piece, RECEIVE_BUFFER};
@@ -43,8 +45,7 @@ pub struct Gatherer {
 impl Gatherer {
     pub fn new() -> std::io::Result<Self> {
         let now = Instant::now();
-        let (scanner, pause, batch) = (Scanner::default(), Pause::new()?, Batch::default());
-        Ok(Self { scanner, pause, batch, scanned: 0, boundary: None, due: now, busy: false, watchful_until: now })
+        Ok(Self { scanner: Scanner::default(), pause: Pause::new()?, batch: Batch::default(), scanned: 0, boundary: None, due: now, busy: false, watchful_until: now })
     }
 
     /// Waits until a batch is due. Safe to cancel.
@@ -74,6 +75,15 @@ impl Gatherer {
             // A short read has emptied a plain socket. TLS hands over a record at a time.
             while self.scan(master)? && !self.batch.is_full() && try_fill(master).await? {}
         }
+    }
+
+    /// Adds bytes that precede all that is in the client's inbox.
+    pub fn add_earlier(&mut self, bytes: Bytes) -> Result<(), UpstreamError> {
+        let found = self.scanner.scan(&bytes)?;
+        self.batch.getack |= found.getack;
+        self.batch.len += bytes.len();
+        self.batch.pieces.push(Piece { bytes, boundary: found.boundary });
+        Ok(())
     }
 
     /// Scans what is new in the inbox. True if the socket may hold more.
@@ -123,7 +133,7 @@ impl Batch {
 }
 
 /// Reads only if that takes no waiting.
-async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
+pub async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
     let mut read = pin!(master.inbox.fill(&mut master.stream, RECEIVE_BUFFER));
     poll_fn(|cx| match read.as_mut().poll(cx) {
         Poll::Ready(result) => Poll::Ready(result.map(|()| true)),

@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::gather::Gatherer;
+use super::disk_wait::{DiskWait, Gap};
+use super::gather::{Batch, Gatherer, try_fill};
+use super::spool::{self, Spool};
+use crate::sync::Published;
 use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
 use crate::protocol::{Ack, Info, Offset, Role};
@@ -16,8 +19,6 @@ use crate::upstream::error::UpstreamError;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After a snapshot the master holds the stream back until an ACK comes, and ignores one that comes too early.
 const FIRST_HEARTBEAT: Duration = Duration::from_millis(10);
-/// How long a backlog of the master's may wait for our disk in all, before the store goes on without the disk.
-const DISK_BUDGET: Duration = Duration::from_secs(2);
 
 /// Before the replicas get a turn, however much more the master has.
 const MAX_BATCHES_IN_A_ROW: u8 = 8;
@@ -33,16 +34,19 @@ struct Relay<'a> {
     highest: Offset,
     /// The last sign of life from a replica that has been passed on.
     vouched: Option<std::time::Instant>,
-    /// How long the link has lately waited for the disk, and as of when.
-    disk_debt: (Duration, Instant),
+    disk_wait: DiskWait<'a>,
 }
 
-pub async fn run(
-    bridge: &Bridge,
-    master: Client,
-    info: Option<&Info>,
-    kind: SyncKind,
-) -> Result<Infallible, UpstreamError> {
+/// How the link came up.
+pub struct Start<'a> {
+    pub info: Option<&'a Info>,
+    pub kind: SyncKind,
+    pub spooled: Option<Spool>,
+    pub gap: &'a Published<Gap>,
+}
+
+pub async fn run(bridge: &Bridge, master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {
+    let Start { info, kind, mut spooled, gap } = start;
     let behind_proxy = info.is_some_and(|info| matches!(info.role, Role::Proxy { .. }));
     let epoch = bridge.store.view().epoch;
     let mut relay = Relay {
@@ -54,7 +58,7 @@ pub async fn run(
         sent: Ack::default(),
         highest: Offset::ZERO,
         vouched: None,
-        disk_debt: (Duration::ZERO, Instant::now()),
+        disk_wait: DiskWait::new(gap, behind_proxy),
     };
     let mut gatherer = Gatherer::new()?;
     let mut acks = bridge.acks.changes();
@@ -63,6 +67,7 @@ pub async fn run(
     let next_heartbeat = sleep_until(last_read);
     tokio::pin!(next_heartbeat);
     loop {
+        spooled.take_if(|spool| spool.is_empty());
         tokio::select! {
             biased;
             _ = acks.changed() => relay.acknowledge(false).await?,
@@ -74,6 +79,10 @@ pub async fn run(
                 relay.acknowledge(true).await?;
                 next_heartbeat.as_mut().reset(Instant::now() + heartbeat);
                 heartbeat = HEARTBEAT.min(heartbeat * 2);
+            }
+            Some(spool) = std::future::ready(spooled.as_mut()) => {
+                relay.unspool(spool, &mut gatherer).await?;
+                last_read = Instant::now();
             }
             gathered = gatherer.gather(&mut relay.master) => {
                 // The last bytes of a master that has died are the ones that matter most.
@@ -92,7 +101,8 @@ impl Relay<'_> {
     /// True if the batch held a GETACK.
     async fn forward(&mut self, gatherer: &mut Gatherer) -> bool {
         let batch = gatherer.take(&mut self.master);
-        let (len, getack, more) = (batch.len, batch.getack, batch.is_full());
+        let more = batch.is_full();
+        let Batch { len, getack, .. } = batch;
         if len == 0 {
             return false;
         }
@@ -107,7 +117,7 @@ impl Relay<'_> {
         self.bridge.counters.received.inc_by(len as u64);
         self.bridge.link.note_io();
         if self.bridge.store.persist() {
-            self.await_disk().await;
+            self.disk_wait.wait(&self.bridge.store).await;
         }
         gatherer.hold_for(if more {
             Duration::ZERO
@@ -117,13 +127,19 @@ impl Relay<'_> {
         getack
     }
 
-    async fn await_disk(&mut self) {
-        let (owed, as_of) = self.disk_debt;
-        let started = Instant::now();
-        // Repaid slowly, so that a disk which keeps the link waiting most of the time runs out of credit.
-        let owed = if self.behind_proxy { Duration::ZERO } else { owed.saturating_sub((started - as_of) / 2) };
-        self.bridge.store.await_disk(DISK_BUDGET.saturating_sub(owed)).await;
-        self.disk_debt = (owed + started.elapsed(), Instant::now());
+    /// Forwards the spool's oldest chunk. What the master has sent meanwhile goes to its end.
+    async fn unspool(&mut self, spool: &mut Spool, gatherer: &mut Gatherer) -> Result<(), UpstreamError> {
+        if let Some(bytes) = spool.take().await? {
+            gatherer.add_earlier(bytes)?;
+            self.forward(gatherer).await;
+        }
+        // At most one chunk for each that was forwarded, so that the spool cannot grow.
+        // A closed connection can wait until the spool is empty.
+        if !spool.is_empty() {
+            while self.master.inbox.data().len() < spool::CHUNK && try_fill(&mut self.master).await.unwrap_or(false) {}
+            spool.drain(&mut self.master.inbox).await?;
+        }
+        Ok(())
     }
 
     /// Sends the ACK if it has changed, or in any case as a `heartbeat`.
@@ -141,7 +157,8 @@ impl Relay<'_> {
         if !heartbeat && ack == self.sent {
             return Ok(());
         }
-        (self.sent, self.vouched) = (ack, heard.max(self.vouched));
+        self.sent = ack;
+        self.vouched = heard.max(self.vouched);
         // A master keeps the highest ACK of a connection.
         self.highest = self.highest.max(ack.applied);
         bridge.link.note_acknowledged(self.highest);

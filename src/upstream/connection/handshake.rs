@@ -1,0 +1,81 @@
+//! The replica's side of the replication handshake.
+
+use tracing::debug;
+
+use super::client::{Client, ClientError};
+use crate::bridge::Bridge;
+use crate::protocol::{Offset, Position, PsyncReply, printable, resp};
+
+/// What a replication connection is for.
+#[derive(Clone, Copy)]
+pub enum ConnectionKind {
+    /// Link 1 carries the stream, and higher ones only ACKs.
+    Link(usize),
+    /// A snapshot at this offset or later, and no stream.
+    Snapshot(Offset),
+}
+
+impl Client {
+    /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
+    pub async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
+        let settings = bridge.settings();
+        let upstream = &settings.config.upstream;
+        let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
+        let purpose = match kind {
+            ConnectionKind::Link(rank) => format!("proxy-link={rank}"),
+            ConnectionKind::Snapshot(floor) => format!("min-offset={floor}"),
+        };
+        let mut options = vec![vec!["listening-port", &port]];
+        options.extend(upstream.announce_ip.iter().map(|ip| vec!["ip-address", ip]));
+        options.push(vec!["capa", "eof", "capa", "psync2"]);
+        options.push(vec!["capa", &purpose]);
+        if matches!(kind, ConnectionKind::Snapshot(_)) {
+            options.push(vec!["rdb-only", "1"]);
+        }
+        options.push(vec!["version", &upstream.announce_version]);
+        self.offer_options(&options).await
+    }
+
+    /// One `REPLCONF` for each, since a server may refuse any of them and a stock replica goes on all the same.
+    /// Only the command itself is needed, for the ACKs.
+    async fn offer_options(&mut self, options: &[Vec<&str>]) -> Result<(), ClientError> {
+        let commands = options.iter().flat_map(|option| resp::command(&[&["REPLCONF"], &option[..]].concat()));
+        self.send(&commands.collect::<Vec<_>>()).await?;
+        let mut refusals = Vec::new();
+        for option in options {
+            match self.reply().await {
+                Ok(_) => {}
+                Err(error @ ClientError::Refused(_)) => {
+                    debug!(option = option[0], %error, "going on without a REPLCONF option");
+                    refusals.push(error);
+                }
+                // A server that turns us away says why, and then hangs up.
+                Err(error) => return Err(refusals.into_iter().next().unwrap_or(error).in_handshake()),
+            }
+        }
+        let forbidden = refusals.len() == options.len() && refusals.iter().all(ClientError::is_missing_permission);
+        refusals.into_iter().next().filter(|_| forbidden).map_or(Ok(()), |error| Err(error.in_handshake()))
+    }
+
+    /// Asks for the stream from `from`, or for a snapshot.
+    pub async fn psync(&mut self, bridge: &Bridge, from: Option<Position>) -> Result<PsyncReply, ClientError> {
+        let id = from.map_or("?".into(), |from| from.id.to_string());
+        let next_byte = from.map_or("-1".into(), |from| from.offset.next_byte().to_string());
+        self.send(&resp::command(&[&bridge.settings().config.upstream.psync_command, &id, &next_byte])).await?;
+        loop {
+            return match &self.line().await?[..] {
+                [] => continue,
+                [b'-', text @ ..] => Err(ClientError::refusal(printable(text)).in_handshake()),
+                line => PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line))),
+            };
+        }
+    }
+
+    /// Asks for a snapshot, and returns its position.
+    pub async fn request_snapshot(&mut self, bridge: &Bridge) -> Result<Position, ClientError> {
+        match self.psync(bridge, None).await? {
+            PsyncReply::Full(position) => Ok(position),
+            PsyncReply::Continue(_) => Err(ClientError::Unexpected("+CONTINUE to a request for a snapshot".into())),
+        }
+    }
+}
