@@ -175,3 +175,58 @@ fn a_donor_that_dies_mid_snapshot_is_replaced_by_the_master_for_a_replica_in_nee
     converged(&master, [&replica]);
     assert_eq!(master.sync_full(), before + 1);
 }
+
+/// A master and its donor, and a proxy that was away for longer than the master's backlog lasts.
+fn after_a_long_outage(config: &[&str]) -> (Server, Server, Proxy) {
+    let master = Server::start(&[&["repl-backlog-size 1mb"], config].concat());
+    master.populate(100, 100);
+    let donor = Server::replica_of(master.port(), &[]);
+    converged(&master, [&donor]);
+    let mut proxy = Proxy::synced(master.port(), &format!("snapshot.donors = ['{}']", donor.address()));
+    proxy.kill();
+    outrun_the_snapshot(&master, 0, std::slice::from_ref(&donor));
+    (master, donor, proxy)
+}
+
+#[test]
+fn the_master_buffers_nothing_while_a_slow_donors_snapshot_arrives() {
+    let (master, donor, mut proxy) = after_a_long_outage(&["client-output-buffer-limit replica 4mb 0 0"]);
+    donor.set("rdb-key-save-delay", "40000");
+    proxy.restart();
+    wait_eq("the proxy to join the stream", 2, || master.info().number("connected_slaves"));
+
+    // Many times the limit, in steps that any reader can follow. The snapshot may be whole before the last.
+    for _ in 0..24 {
+        master.churn(0, 1 << 20);
+        master.run(&["INCR", "n"]);
+        wait_until("the master to have sent it", || {
+            let links = master.run(&["CLIENT", "LIST", "TYPE", "replica"]);
+            let mut buffers = links.text().split(' ').filter_map(|field| field.strip_prefix("omem="));
+            buffers.all(|bytes| bytes.parse::<u64>().unwrap() < 1 << 17)
+        });
+    }
+
+    proxy.wait_caught_up(&master);
+    converged(&master, [&Server::replica_of(proxy.port(), &[])]);
+    assert_eq!((master.sync_full(), donor.sync_full()), (1, 2));
+    assert_eq!(proxy.count("upstream_syncs_total"), 1);
+}
+
+#[test]
+fn the_masters_connection_is_kept_alive_while_a_donor_takes_long_to_begin() {
+    let (master, donor, mut proxy) = after_a_long_outage(&["timeout 1"]);
+    donor.set("repl-diskless-sync", "yes");
+    donor.set("repl-diskless-sync-delay", "3");
+    proxy.restart();
+    proxy.wait_link("up");
+    assert_eq!((master.sync_full(), donor.sync_full()), (1, 2));
+}
+
+#[test]
+fn a_donor_is_not_forked_in_a_loop_for_a_master_that_refuses_the_stream() {
+    let (master, donor, mut proxy) = after_a_long_outage(&[]);
+    master.run(&["ACL", "SETUSER", "default", "-psync"]);
+    proxy.restart();
+    wait_eq("the donor's full syncs", 2, || donor.sync_full());
+    holds_for("a pause between forks", Duration::from_millis(1500), || donor.sync_full() == 2);
+}

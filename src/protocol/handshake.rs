@@ -104,11 +104,12 @@ pub enum PsyncReply {
 }
 
 impl PsyncReply {
+    /// Hosted services add fields of their own, which a stock replica ignores.
     pub fn parse(line: &[u8]) -> Option<Self> {
         match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
             [b"+CONTINUE"] => Some(Self::Continue(None)),
-            [b"+CONTINUE", id] => Some(Self::Continue(Some(ReplId::parse(id)?))),
-            [b"+FULLRESYNC", id, offset] => {
+            [b"+CONTINUE", id, ..] => Some(Self::Continue(ReplId::parse(id))),
+            [b"+FULLRESYNC", id, offset, ..] => {
                 Some(Self::Full(Position { id: ReplId::parse(id)?, offset: Offset::parse(offset)? }))
             }
             _ => None,

@@ -1,7 +1,7 @@
 //! The replication protocol as plain data and state machines. Nothing here does I/O or reads a clock.
 
-mod commands;
 mod buffer_limit;
+mod commands;
 mod framing;
 mod handshake;
 mod info;
@@ -11,9 +11,9 @@ pub mod resp;
 mod scanner;
 mod version;
 
+pub use buffer_limit::BufferLimit;
 #[allow(unused_imports)]
 pub use commands::TimedCommands;
-pub use buffer_limit::BufferLimit;
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply};
 pub use info::{Info, InfoFields, Role};

@@ -70,15 +70,15 @@ impl Locator {
         }
         let mut questions = JoinSet::new();
         for (index, connection) in self.connections.iter_mut().enumerate() {
-let connection = connection.take();
-let settings = settings.clone();
-let sentinel = sentinel.clone();
+            let connection = connection.take();
+            let settings = settings.clone();
+            let sentinel = sentinel.clone();
             questions.spawn(async move { (index, ask(connection, &settings, &sentinel, index).await) });
         }
         let mut answers = questions.join_all().await;
         answers.sort_by_key(|(index, _)| *index);
         let mut opinions = Vec::new();
-let mut complaint = None;
+        let mut complaint = None;
         for (index, answer) in answers {
             match answer {
                 Ok((client, opinion)) => {

@@ -34,6 +34,8 @@ struct State {
     flip: bool,
     /// Texts to replace, each by one of the same length.
     rewrites: Vec<[String; 2]>,
+    /// The openings of lines, and what to add at their end.
+    additions: Vec<[String; 2]>,
     /// Every connection so far. The position is its name.
     connections: Vec<Connection>,
 }
@@ -134,6 +136,18 @@ impl Relay {
         self.change(|state| state.rewrites = replies.into_iter().chain([request]).collect());
     }
 
+    /// Replaces texts in both directions, each by one of the same length.
+    pub fn replace(&self, pairs: &[[&str; 2]]) {
+        self.change(|state| state.rewrites = pairs.iter().map(|pair| pair.map(str::to_owned)).collect());
+    }
+
+    /// Adds `text` to the end of each line that has one of `openings`.
+    pub fn add_to_lines(&self, openings: &[&str], text: &str) {
+        self.change(|state| {
+            state.additions = openings.iter().map(|opening| [opening, text].map(str::to_owned)).collect()
+        });
+    }
+
     /// Ends every fault.
     pub fn resume(&self) {
         self.change(|state| {
@@ -197,7 +211,14 @@ impl Shared {
         let mut buffer = vec![0; 64 * 1024];
         loop {
             let count = from.read(&mut buffer).ok().filter(|&count| count > 0)?;
-            let mut rest = &mut buffer[..count];
+            let mut bytes = buffer[..count].to_vec();
+            for [opening, text] in &self.lock().additions {
+                let start = memchr::memmem::find(&bytes, opening.as_bytes());
+                if let Some(end) = start.and_then(|start| Some(start + memchr::memchr(b'\r', &bytes[start..])?)) {
+                    bytes.splice(end..end, text.bytes());
+                }
+            }
+            let mut rest = &mut bytes[..];
             if direction == Direction::ToTarget && memchr::memmem::find(rest, b"SYNC\r\n").is_some() {
                 self.lock().connections[name].link = true;
             }

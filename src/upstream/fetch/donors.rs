@@ -141,7 +141,12 @@ impl Donors {
     }
 }
 
-async fn ask(bridge: &Bridge, candidate: &Candidate, terms: &Terms<'_>, forked: &mut bool) -> Result<Offer, UpstreamError> {
+async fn ask(
+    bridge: &Bridge,
+    candidate: &Candidate,
+    terms: &Terms<'_>,
+    forked: &mut bool,
+) -> Result<Offer, UpstreamError> {
     let settings = bridge.settings();
     let upstream = &settings.config.upstream;
     let mut client =

@@ -12,10 +12,10 @@ use crate::bridge::{Bridge, Phase, Source};
 use crate::config::{self, Refresh};
 use crate::protocol::Offset;
 use crate::store::{Coverage, Epoch, Purpose, ReservedFile, View};
+use crate::sync::Published;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::connection::peer::Peer;
-use crate::sync::Published;
 use crate::upstream::error::UpstreamError;
 
 /// How soon a snapshot that has gone stale is noticed.
@@ -62,7 +62,7 @@ impl AheadFetch {
 pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut handed_over: mpsc::Receiver<Transfer>) {
     let mut fetcher = Fetcher {
         bridge: bridge.clone(),
-peer,
+        peer,
         donors: Donors::default(),
         backoff: Backoff::for_forks(),
         paused: None,
@@ -190,7 +190,13 @@ impl Fetcher {
         fetched.unwrap_or(Err(UpstreamError::Replaced))
     }
 
-    async fn ask_master(&mut self, peer: &Peer, trigger: Trigger, floor: Offset, reserved: ReservedFile) -> Result<(), UpstreamError> {
+    async fn ask_master(
+        &mut self,
+        peer: &Peer,
+        trigger: Trigger,
+        floor: Offset,
+        reserved: ReservedFile,
+    ) -> Result<(), UpstreamError> {
         let bridge = self.bridge.clone();
         let mut client = peer.connect(&bridge).await?;
         client.introduce(&bridge, ConnectionKind::Snapshot(floor)).await?;
@@ -233,9 +239,9 @@ impl Fetcher {
             warn!(reason, "could not fetch a snapshot");
         }
         self.bridge.demand.report(|fetcher| {
-fetcher.running = false;
-fetcher.backing_off = pause.is_some();
-fetcher.last_error = error;
+            fetcher.running = false;
+            fetcher.backing_off = pause.is_some();
+            fetcher.last_error = error;
             fetcher.finished += 1;
         });
     }

@@ -100,7 +100,7 @@ async fn receive(
         if trailer.is_some() || gathered >= WRITE_BYTES || write_at.is_some_and(|due| due <= Instant::now()) {
             arrival.write(std::mem::take(&mut pieces), admit).await?;
             gathered = 0;
-write_at = None;
+            write_at = None;
         }
         if let Some(len) = trailer {
             client.inbox.skip(len);

@@ -45,7 +45,9 @@ struct Follower {
 pub async fn run(bridge: Arc<Bridge>, current_peer: Arc<Published<Option<Peer>>>, hand_over: mpsc::Sender<Transfer>) {
     let mut follower = Follower {
         bridge: bridge.clone(),
-current_peer, scope: None, dropped: None,
+        current_peer,
+        scope: None,
+        dropped: None,
         guard: Guard::default(),
         full_sync: FullSync::new(bridge.clone(), hand_over),
         refused_to_resume: false,

@@ -35,7 +35,9 @@ pub async fn run(bridge: Arc<Bridge>, peer: Peer, rank: usize) {
     loop {
         let _ = tokio::time::timeout(TICK, acks.changed()).await;
         let epoch = bridge.store.view().epoch;
-        if !bridge.link.state().phase.is_up() || bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE) {
+        if !bridge.link.state().phase.is_up()
+            || bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE)
+        {
             continue;
         }
         match join(&bridge, &peer, rank, epoch).await {

@@ -72,11 +72,12 @@ impl<'a> DiskWait<'a> {
         let mut written_at = Instant::now();
         loop {
             let began = Instant::now();
-            let has_room = tokio::time::timeout(RECHECK, store.room_in_memory()).await.is_ok();
+            let has_room = tokio::time::timeout(RECHECK, store.await_disk(STALL)).await.is_ok();
             self.as_of = Instant::now();
             let gaining = self.gap.get().is_closing(self.as_of);
             let waited = self.as_of - began;
-            self.debt = if gaining || self.behind_proxy { self.debt.saturating_sub(waited) } else { self.debt + waited };
+            self.debt =
+                if gaining || self.behind_proxy { self.debt.saturating_sub(waited) } else { self.debt + waited };
             if has_room {
                 break;
             }
@@ -85,11 +86,11 @@ impl<'a> DiskWait<'a> {
                 written_at = self.as_of;
             }
             if self.debt > BUDGET || written_at.elapsed() > if gaining { WINDOW } else { STALL } {
-                return store.go_on_without_disk();
+                return store.await_disk(Duration::ZERO).await;
             }
         }
         if self.debt > BUDGET {
-            store.go_on_without_disk();
+            store.await_disk(Duration::ZERO).await;
         }
     }
 }

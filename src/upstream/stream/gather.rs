@@ -45,7 +45,16 @@ pub struct Gatherer {
 impl Gatherer {
     pub fn new() -> std::io::Result<Self> {
         let now = Instant::now();
-        Ok(Self { scanner: Scanner::default(), pause: Pause::new()?, batch: Batch::default(), scanned: 0, boundary: None, due: now, busy: false, watchful_until: now })
+        Ok(Self {
+            scanner: Scanner::default(),
+            pause: Pause::new()?,
+            batch: Batch::default(),
+            scanned: 0,
+            boundary: None,
+            due: now,
+            busy: false,
+            watchful_until: now,
+        })
     }
 
     /// Waits until a batch is due. Safe to cancel.

@@ -8,11 +8,11 @@ use tokio::time::{Instant, sleep_until};
 use super::disk_wait::{DiskWait, Gap};
 use super::gather::{Batch, Gatherer, try_fill};
 use super::spool::{self, Spool};
-use crate::sync::Published;
 use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
 use crate::protocol::{Ack, Info, Offset, Role};
 use crate::store::Epoch;
+use crate::sync::Published;
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::UpstreamError;
 

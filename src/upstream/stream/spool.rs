@@ -94,7 +94,8 @@ impl Spool {
             let mut bytes = vec![0; len];
             file.read_exact_at(&mut bytes, at)?;
             // Where holes cannot be made, the space comes back with the file's end.
-            let _ = rustix::fs::fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, at, len as u64);
+            let _ =
+                rustix::fs::fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, at, len as u64);
             if crc32_iscsi(&bytes) != crc {
                 return Err(io::Error::other("the stream did not read back as it was written"));
             }
