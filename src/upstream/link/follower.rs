@@ -166,7 +166,7 @@ impl Follower {
             let info = master.info().await?;
             Ok((master, info))
         };
-        try_records(address, known, |peer| attempt(peer)).await
+        try_records(address, known, &attempt).await
     }
 
     fn note_drop(&mut self, link: &LinkState, error: &UpstreamError) {
