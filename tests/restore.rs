@@ -1,6 +1,7 @@
 //! `psync-proxy restore`: a master that lost its data gets it back from the proxy.
 
 mod interrupted;
+mod next_restart;
 
 use std::fs;
 use std::io::Write;
@@ -102,7 +103,7 @@ impl Site {
 }
 
 fn settings(server: &Server) -> Vec<Reply> {
-    let names = ["masteruser", "masterauth", "tls-replication", "replica-read-only"];
+    let names = ["masteruser", "masterauth", "tls-replication", "replica-read-only", "rdb-del-sync-files"];
     names.map(|name| server.run(&["CONFIG", "GET", name])).into()
 }
 

@@ -94,6 +94,10 @@ pub enum RestoreError {
     LeftProxy,
     #[error("{0}. The restore is unfinished: do not promote the master, and run this again")]
     Unfinished(Box<RestoreError>),
+    #[error("the master's save failed; see its log")]
+    SaveFailed,
+    #[error("the master's save did not end within --timeout")]
+    StillSaving,
     #[error("the master has all the data, but the proxy's link is {link}; see the proxy's log")]
     NotFollowed { link: String },
 }

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::RestoreError;
 use crate::config::Address;
 
+/// The one setting that does no harm if it is never put back.
+pub const DELETE_SYNC_FILES: &str = "rdb-del-sync-files";
+
 const NAME: &str = "restore-journal";
 /// Far more than a few settings take.
 const MAX_BYTES: u64 = 1 << 20;
@@ -34,15 +37,19 @@ pub struct Journal {
     path: PathBuf,
     master: String,
     record: Option<Record>,
+    is_on_disk: bool,
 }
 
 impl Journal {
     /// Reads what an interrupted run left, if anything.
     pub fn open(dir: &Path, master: &Address) -> Result<Self, RestoreError> {
-        let mut journal = Self { path: dir.join(NAME), master: master.to_string(), record: None };
+        let mut journal = Self { path: dir.join(NAME), master: master.to_string(), record: None, is_on_disk: false };
         match read(&journal.path) {
-            Ok(record) if record.master == journal.master => journal.record = Some(record),
-            Ok(record) if record.changes.is_empty() => {}
+            Ok(record) if record.master == journal.master => {
+                journal.record = Some(record);
+                journal.is_on_disk = true;
+            }
+            Ok(record) if are_harmless(&record.changes) => {}
             Ok(Record { master, .. }) => {
                 return Err(RestoreError::OtherJournal { path: journal.path, master });
             }
@@ -68,16 +75,18 @@ impl Journal {
         let record =
             Record { master: self.master.clone(), proxy: proxy.to_string(), changes: [earlier, changes].concat() };
         match write(&self.path, &record) {
-            Ok(()) => self.record = Some(record),
-            // With nothing to put back, a full disk is no reason to leave a master empty.
-            Err(_) if changes.is_empty() => {}
+            Ok(()) => self.is_on_disk = true,
+            // With nothing that must be put back, a full disk is no reason to leave a master empty.
+            Err(_) if are_harmless(changes) => {}
             Err(error) => return Err(self.error(error)),
         }
+        self.record = Some(record);
         Ok(())
     }
 
     pub fn remove(&mut self) -> Result<(), RestoreError> {
-        match self.record.take().map(|_| fs::remove_file(&self.path)) {
+        self.record = None;
+        match std::mem::take(&mut self.is_on_disk).then(|| fs::remove_file(&self.path)) {
             Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(self.error(error)),
             _ => Ok(()),
         }
@@ -86,6 +95,10 @@ impl Journal {
     fn error(&self, source: io::Error) -> RestoreError {
         RestoreError::Journal { path: self.path.clone(), source }
     }
+}
+
+fn are_harmless(changes: &[Change]) -> bool {
+    changes.iter().all(|change| change.name == DELETE_SYNC_FILES)
 }
 
 fn read(path: &Path) -> io::Result<Record> {
@@ -126,11 +139,12 @@ mod tests {
     }
 
     #[test]
-    fn a_directory_is_needed_only_if_a_setting_changes() {
+    fn a_directory_is_needed_only_if_a_setting_must_be_put_back() {
         let dir = tempfile::tempdir().unwrap();
         let address = "m:1".parse().unwrap();
         let mut journal = Journal::open(&dir.path().join("absent"), &address).unwrap();
-        assert!(journal.record(&address, &[]).is_ok());
+        let harmless = [Change { name: DELETE_SYNC_FILES.to_owned(), ..change("no", "yes") }];
+        assert!(journal.record(&address, &harmless).is_ok() && journal.changes() == harmless);
         assert!(journal.record(&address, &[change("a", "b")]).is_err());
     }
 }

@@ -1,10 +1,10 @@
 //! The master as a restore sees it: its state, its settings and its role.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::RestoreError;
-use super::journal::Change;
+use super::journal::{Change, DELETE_SYNC_FILES};
 use crate::cli::output::{note, printable};
 use crate::config::{Address, Credentials, Downstream};
 use crate::net::Tls;
@@ -12,6 +12,15 @@ use crate::protocol::{InfoFields, Reply};
 use crate::upstream::{Client, ClientError};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+const SAVE_POLL: Duration = Duration::from_millis(50);
+
+/// What the master loads at its next start.
+#[derive(PartialEq)]
+enum Persistence {
+    None,
+    Rdb,
+    Aof,
+}
 
 /// What INFO says.
 #[derive(Debug, Default)]
@@ -135,6 +144,10 @@ impl<'a> Master<'a> {
             // CONFIG is often renamed. The settings may be right as they are.
             Err(error @ RestoreError::Refused { .. }) => {
                 note(format_args!("warning: {error}; its masterauth must already suit the proxy"));
+                note(
+                    "warning: a master that keeps nothing on disk will be left with the snapshot as its RDB file, and go \
+                     back to it at its next start; delete that file after the restore",
+                );
                 return Ok(Vec::new());
             }
             user => user?.unwrap_or_default(),
@@ -145,13 +158,19 @@ impl<'a> Master<'a> {
         let (needed_user, needed_password) = present.or(logins.clone().next()).unwrap_or_default();
 
         let mut changes = Vec::new();
+        // A replica saves the snapshot as its own RDB file, and loads that at every later start. This setting deletes
+        // the file, and has no effect on a server that saves or keeps an AOF.
+        let deletes_file = (self.persistence().await? == Persistence::None).then_some((DELETE_SYNC_FILES, "yes"));
         for (name, needed) in [
             ("masteruser", needed_user),
             ("masterauth", needed_password),
             ("tls-replication", if proxy.tls.is_some() { "yes" } else { "no" }),
             // A client's write during the replay would be on the master and on no replica.
             ("replica-read-only", "yes"),
-        ] {
+        ]
+        .into_iter()
+        .chain(deletes_file)
+        {
             match self.setting(name).await? {
                 Some(found) if found != needed => {
                     changes.push(Change { name: name.to_owned(), found, needed: needed.to_owned() });
@@ -161,6 +180,45 @@ impl<'a> Master<'a> {
             }
         }
         Ok(changes)
+    }
+
+    async fn persistence(&mut self) -> Result<Persistence, RestoreError> {
+        if self.setting("appendonly").await?.is_some_and(|value| value == "yes") {
+            return Ok(Persistence::Aof);
+        }
+        let saves = self.setting("save").await?.is_some_and(|points| !points.trim().is_empty());
+        Ok(if saves { Persistence::Rdb } else { Persistence::None })
+    }
+
+    /// Has a master that starts from an RDB file save now, since the sync left the snapshot there without the
+    /// writes after it. An AOF has them all.
+    pub async fn replace_rdb_file(&mut self, patience: Duration) -> Result<(), RestoreError> {
+        if self.persistence().await? != Persistence::Rdb {
+            return Ok(());
+        }
+        let deadline = Instant::now() + patience;
+        // A save that is running may have started during the replay.
+        self.wait_for_save(deadline).await?;
+        match self.call(&["BGSAVE"]).await {
+            Err(RestoreError::Refused { reply, .. }) if reply.contains("already in progress") => {}
+            outcome => drop(outcome?),
+        }
+        if self.wait_for_save(deadline).await? { Ok(()) } else { Err(RestoreError::SaveFailed) }
+    }
+
+    /// Returns once no save is running, and whether the last one succeeded.
+    async fn wait_for_save(&mut self, deadline: Instant) -> Result<bool, RestoreError> {
+        loop {
+            let text = self.call(&["INFO", "persistence"]).await?.text().unwrap_or_default();
+            let info = InfoFields::parse(&text);
+            if info.get("rdb_bgsave_in_progress") != Some("1") {
+                return Ok(info.get("rdb_last_bgsave_status") == Some("ok"));
+            }
+            if Instant::now() > deadline {
+                return Err(RestoreError::StillSaving);
+            }
+            tokio::time::sleep(SAVE_POLL).await;
+        }
     }
 
     async fn call(&mut self, command: &[&str]) -> Result<Reply, RestoreError> {
@@ -193,7 +251,7 @@ fn refusal(command: &[&str], reply: &str) -> RestoreError {
         _ => printable(reply),
     };
     let command = command[..command.len().min(3)].join(" ");
-    if reply.contains("NOPERM") {
+    if reply.contains("NOPERM") && command != "BGSAVE" {
         RestoreError::NotPermitted { command, reply }
     } else {
         RestoreError::Refused { command, reply }

@@ -134,6 +134,15 @@ impl Restore<'_> {
     /// Puts the settings back, and waits for the proxy to follow the master again.
     async fn finish(&mut self, plan: Plan) -> Result<(), RestoreError> {
         let interrupted = self.journal.proxy().is_some();
+        // Before the journal goes, so that a second run repeats it.
+        if (interrupted || plan != Plan::Nothing)
+            && let Err(error) = self.master.replace_rdb_file(self.patience).await
+        {
+            note(format_args!(
+                "warning: {error}. The master's RDB file may hold the snapshot without the later writes, which a \
+                 restart would lose; have it save, or delete the file if it keeps nothing on disk"
+            ));
+        }
         self.put_settings_back().await?;
         let started = Instant::now();
         let keys = loop {
