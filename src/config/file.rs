@@ -128,6 +128,8 @@ impl<'a> Document<'a> {
         let message = error.message().trim().replace('\n', ", ");
         let remedy = if message.contains("duplicate") {
             "remove one of the two"
+        } else if line.trim_start().starts_with("```") {
+            "remove the lines with ```, which only mark the text as code"
         } else if line.contains(['“', '”', '‘', '’']) {
             "replace the curly quotes with straight ones"
         } else if line.contains(|c: char| !c.is_ascii() && c.is_whitespace()) {

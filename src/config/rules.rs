@@ -75,6 +75,15 @@ impl Config {
                 duration_text(self.downstream.batch_delay)
             ));
         }
+        let command = &self.upstream.psync_command;
+        let bare = command.trim_matches(['.', ',', ';', ':']);
+        if !command.is_ascii() || (bare != command && bare.eq_ignore_ascii_case("PSYNC")) {
+            warnings.push(
+                "upstream.psync_command has stray punctuation, or letters outside ASCII; unless the \
+                 master's command is spelt that way, type it again"
+                    .to_owned(),
+            );
+        }
         if self.is_open() {
             warnings.push(format!(
                 "anyone who reaches {} can copy all the data; set downstream.password to prevent it",

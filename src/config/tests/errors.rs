@@ -14,6 +14,8 @@ fn an_error_names_the_line_the_key_and_the_remedy() {
         ("upstream = 'a'", "line 1: upstream", "write [upstream]"),
         ("[storage]\nmemory = 16MiB", "line 2: storage.memory", "in quotes"),
         ("[log]\nlevel = “info”", "line 2: log.level", "curly quotes"),
+        ("```toml\n[log]\n```", "line 1", "remove the lines with ```"),
+        ("[log]\nlevel\u{A0}= 'info'", "line 2", "non-breaking"),
         ("[ack]\nlinks = 1\nlinks = 2", "line 3: ack.links", "remove one"),
         ("log.level = ['info']", "line 1: log.level", "one value"),
         ("guard.mode = 'halt'", "line 1: guard.mode", "one of follow, hold"),

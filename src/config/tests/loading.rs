@@ -233,6 +233,8 @@ fn unwise_settings_get_one_warning_each() {
         ("snapshot.max_tail = '1GiB'", "max_tail"),
         ("downstream.batch_delay = 1", "counts seconds"),
         ("downstream = { listen = ':1', allow_anonymous = true }", "copy all the data"),
+        ("upstream.psync_command = 'PSYNC.'", "stray punctuation"),
+        ("upstream.psync_command = 'ＰＳＹＮＣ'", "outside ASCII"),
         ("downstream.listen = 6379", "proxy's own"),
     ] {
         let warnings = load(file).warnings();
