@@ -1,9 +1,10 @@
 //! The proxy's life: bind, open the store, run, and drain under a deadline.
 //!
-//! The main thread serves the admin port and signals, so that load on the workers cannot starve a probe.
+//! The main thread serves the admin port and reloads, so that load on the workers cannot starve a probe.
 
 use std::io;
 use std::net::SocketAddr;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,13 +20,12 @@ use crate::admin::Admin;
 use crate::bridge::{Bridge, Settings};
 use crate::config::Sources;
 use crate::downstream::Downstream;
+use crate::logging::Log;
 use crate::reload::Reloader;
+use crate::shutdown::{self, DRAIN_TIMEOUT, SYNC_TIMEOUT};
 use crate::store::{OpenError, Store};
-use crate::{logging, net, upstream};
+use crate::{net, upstream};
 
-/// Together well inside the 30 seconds that Kubernetes grants a whole pod.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 /// The check of inherited files starts when the link is up, or after this long.
 const SCRUB_DELAY: Duration = Duration::from_secs(2);
 /// More would only take turns on the store's lock.
@@ -47,10 +47,20 @@ pub enum RunError {
 
 pub fn run(sources: Sources, settings: Settings) -> Result<(), RunError> {
     net::raise_descriptor_limit();
+    let log = Log::start(settings.config.log)?;
+    let stop = shutdown::watch_signals(log.clone())?;
+    // A panic's message is in the log's queue too.
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| run_threads(sources, settings, &log, &stop)));
+    stop.cancel();
+    log.flush();
+    outcome.unwrap_or(Err(RunError::TaskStopped))
+}
+
+fn run_threads(sources: Sources, settings: Settings, log: &Log, stop: &CancellationToken) -> Result<(), RunError> {
     let threads = settings.config.runtime.workers.unwrap_or_else(default_workers);
     let workers = Builder::new_multi_thread().worker_threads(threads).thread_name("worker").enable_all().build()?;
     let main = Builder::new_current_thread().thread_name("helper").enable_all().build()?;
-    let result = main.block_on(serve(sources, settings, workers.handle()));
+    let result = main.block_on(serve(sources, settings, log, stop, workers.handle()));
     // A thread that is stuck on the disk must not keep the process alive.
     workers.shutdown_background();
     main.shutdown_background();
@@ -62,24 +72,30 @@ fn default_workers() -> usize {
     (std::thread::available_parallelism().map_or(1, usize::from) / 2).clamp(1, MAX_DEFAULT_WORKERS)
 }
 
-async fn serve(sources: Sources, settings: Settings, workers: &Handle) -> Result<(), RunError> {
-    let (mut terminate, mut interrupt, mut hangup) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+async fn serve(
+    sources: Sources,
+    settings: Settings,
+    log: &Log,
+    stop: &CancellationToken,
+    workers: &Handle,
+) -> Result<(), RunError> {
+    let mut hangup = signal(SignalKind::hangup())?;
     // Turns a file size limit into a write error.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let config = &settings.config;
-    let log_level = logging::start(config.log);
     let replica_listener = bind(config.downstream.listen, "--listen or downstream.listen", workers)?;
     let admin_listener = bind(config.admin.listen, "--admin-listen or admin.listen", &Handle::current())?;
     let (store, store_threads) = Store::open(&config.storage)?;
-    let (listen, admin) = (replica_listener.local_addr()?, admin_listener.local_addr()?);
+    let listen = replica_listener.local_addr()?;
+    let admin = admin_listener.local_addr()?;
     info!(replicas = %listen, %admin, dir = %config.storage.dir.display(), version = env!("CARGO_PKG_VERSION"), "listening");
     config.warnings().iter().for_each(|warning| warn!("{warning}"));
 
     let bridge = Arc::new(Bridge::new(settings, store.clone(), listen)?);
+    bridge.counters.registry.register(Box::new(log.dropped_lines()))?;
     let draining = CancellationToken::new();
     let downstream = Downstream::new(bridge.clone(), workers.metrics().num_workers(), draining.clone());
-    let reloader = Arc::new(Reloader::new(sources, bridge.clone(), log_level));
+    let reloader = Arc::new(Reloader::new(sources, bridge.clone(), log.clone()));
     let mut following = upstream::start(&bridge, workers);
     let mut serving = workers.spawn(downstream.clone().serve(replica_listener));
     tokio::spawn(
@@ -93,18 +109,20 @@ async fn serve(sources: Sources, settings: Settings, workers: &Handle) -> Result
         }
     };
     tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+        () = stop.cancelled() => {}
         _ = async { tokio::join!(on_hangup, reloader.watch_files(), report_disk(&store)) } => return Err(RunError::TaskStopped),
         _ = following.join_next() => return Err(RunError::TaskStopped),
         _ = &mut serving => return Err(RunError::TaskStopped),
     }
 
     info!("stopping; letting replicas drain");
-    following.shutdown().await;
-    draining.cancel();
-    store.wake_readers();
-    if timeout(DRAIN_TIMEOUT, serving).await.is_err() {
+    let drain = async {
+        following.shutdown().await;
+        draining.cancel();
+        store.wake_readers();
+        serving.await
+    };
+    if timeout(DRAIN_TIMEOUT, drain).await.is_err() {
         warn!("some replicas did not drain in time; they will resume where they are");
     }
     if timeout(SYNC_TIMEOUT, tokio::task::spawn_blocking(|| store_threads.close())).await.is_err() {

@@ -25,6 +25,7 @@ mod logging;
 mod net;
 mod protocol;
 mod reload;
+mod shutdown;
 mod store;
 mod sync;
 mod upstream;

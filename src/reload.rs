@@ -1,19 +1,22 @@
 //! Loads the settings again and swaps them in whole. A bad file changes nothing.
+//! Files are read and certificates parsed off the runtime, since a mount may hang.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 use tracing::{error, info, warn};
 
 use crate::bridge::{Bridge, Settings};
 use crate::config::{Config, Sources};
-use crate::logging::LogLevel;
+use crate::logging::Log;
 use crate::net::Tls;
 
 /// Files are read rather than watched, which also catches Kubernetes swapping them behind a symlink.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
+/// A read that hangs keeps its thread after the timeout.
+const MAX_READS: usize = 8;
 
 /// The settings as the files have them, or why they cannot be read.
 type Loaded = Result<Config, String>;
@@ -21,24 +24,23 @@ type Loaded = Result<Config, String>;
 pub struct Reloader {
     sources: Sources,
     bridge: Arc<Bridge>,
-    log_level: LogLevel,
+    log: Log,
+    reads: Arc<Semaphore>,
     /// What was last acted on. The lock also keeps reloads apart.
     last: Mutex<Loaded>,
 }
 
 impl Reloader {
-    pub fn new(sources: Sources, bridge: Arc<Bridge>, log_level: LogLevel) -> Self {
+    pub fn new(sources: Sources, bridge: Arc<Bridge>, log: Log) -> Self {
         let last = Mutex::new(Ok(bridge.settings().config.clone()));
-        Self { sources, bridge, log_level, last }
+        Self { sources, bridge, log, reads: Arc::new(Semaphore::new(MAX_READS)), last }
     }
 
     /// Returns the keys that have changed but need a restart.
     pub async fn reload(&self) -> Result<Vec<&'static str>, String> {
         let mut last = self.last.lock().await;
-        *last = tokio::time::timeout(READ_TIMEOUT, self.load())
-            .await
-            .unwrap_or_else(|_| Err("the files cannot be read in time".into()));
-        self.act_on(last.clone())
+        let loaded = in_time(self.load()).await;
+        self.act_on(loaded, &mut last).await
     }
 
     /// Reloads when the files have changed and then stood still for one look, so as not to catch them half written.
@@ -49,8 +51,7 @@ impl Reloader {
             let loaded = self.load().await;
             let mut last = self.last.lock().await;
             if previous.take().is_some_and(|previous| previous == (loaded.clone(), last.clone())) {
-                *last = loaded.clone();
-                let _ = self.act_on(loaded);
+                let _ = self.act_on(loaded, &mut last).await;
             } else if loaded != *last {
                 previous = Some((loaded, last.clone()));
             }
@@ -59,12 +60,26 @@ impl Reloader {
 
     async fn load(&self) -> Loaded {
         let sources = self.sources.clone();
-        let loaded = tokio::task::spawn_blocking(move || sources.load().map_err(|error| error.to_string())).await;
-        loaded.map_err(|error| error.to_string())?
+        self.off_runtime(move || sources.load()).await
     }
 
-    fn act_on(&self, loaded: Loaded) -> Result<Vec<&'static str>, String> {
-        let result = loaded.and_then(|config| self.apply(config));
+    async fn off_runtime<T, E>(&self, read: impl FnOnce() -> Result<T, E> + Send + 'static) -> Result<T, String>
+    where
+        T: Send + 'static,
+        E: ToString,
+    {
+        let permit = self.reads.clone().acquire_owned().await;
+        let outcome = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            read().map_err(|error| error.to_string())
+        });
+        outcome.await.map_err(|error| error.to_string())?
+    }
+
+    /// If it is cancelled, nothing has changed.
+    async fn act_on(&self, loaded: Loaded, last: &mut Loaded) -> Result<Vec<&'static str>, String> {
+        let result = async { self.apply(loaded.clone()?).await }.await;
+        *last = loaded;
         self.bridge.counters.reload(result.is_ok()).inc();
         match &result {
             Ok(keys) if keys.is_empty() => info!("reloaded the settings"),
@@ -74,14 +89,20 @@ impl Reloader {
         result
     }
 
-    fn apply(&self, mut config: Config) -> Result<Vec<&'static str>, String> {
+    async fn apply(&self, mut config: Config) -> Result<Vec<&'static str>, String> {
         let restart_needed =
             config.keep_restart_only(&self.bridge.settings().config).map_err(|error| error.to_string())?;
-        let tls = Tls::new(&config).map_err(|error| error.to_string())?;
-        self.log_level.set(config.log.level);
-        self.bridge.store.set_limits(&config.storage);
-        self.bridge.settings.store(Arc::new(Settings { config, tls }));
+        // This may read the system's root certificates.
+        let settings = in_time(self.off_runtime(|| Tls::new(&config).map(|tls| Settings { config, tls }))).await?;
+        self.log.set_level(settings.config.log.level);
+        self.bridge.store.set_limits(&settings.config.storage);
+        self.bridge.settings.store(Arc::new(settings));
         self.bridge.link.cue.notify_one();
         Ok(restart_needed)
     }
+}
+
+async fn in_time<T>(read: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+    let outcome = tokio::time::timeout(READ_TIMEOUT, read).await;
+    outcome.unwrap_or_else(|_| Err("the files cannot be read in time".into()))
 }

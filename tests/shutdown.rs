@@ -1,4 +1,9 @@
 //! SIGTERM: stop accepting, let replicas drain for a bounded time, sync the files, exit 0.
+//! A proxy that is stuck ends too.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
 
 use crate::harness::*;
 
@@ -54,4 +59,38 @@ fn a_proxy_that_never_reached_its_master_stops_cleanly_on_either_signal() {
         proxy.process().signal(signal);
         assert_eq!(proxy.wait_exit().code(), Some(0));
     }
+}
+
+/// Side by side, since each waits out a deadline.
+#[test]
+fn a_stuck_proxy_ends_and_its_next_start_resumes() {
+    let master = Server::start(&["repl-backlog-size 32mb"]);
+    let cases = [(Stuck::Workers, 0, "did not drain"), (Stuck::AllButSignalsAndLog, 1, "exiting anyway")];
+    let mut proxies = cases.map(|_| {
+        let mut proxy = Proxy::new(master.port(), "runtime.workers = 1");
+        let shim = Shim::load_into(&mut proxy);
+        proxy.restart();
+        proxy.wait_status("/snapshot/usable", true);
+        wait_written(&proxy);
+        (proxy, shim)
+    });
+    let forks = master.sync_full();
+    for ((proxy, shim), (threads, ..)) in proxies.iter().zip(cases) {
+        shim.stick(threads);
+        wait_until("the proxy to stop answering", || {
+            let mut socket = TcpStream::connect(proxy.address()).unwrap();
+            socket.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+            socket.write_all(b"PING\r\n").unwrap();
+            socket.read(&mut [0]).is_err()
+        });
+        proxy.process().signal(Signal::TERM);
+    }
+    for ((proxy, _), (_, code, words)) in proxies.iter_mut().zip(cases) {
+        assert_eq!(proxy.wait_exit().code(), Some(code));
+        assert!(proxy.log().contains(words));
+        let _healthy = Shim::load_into(proxy);
+        proxy.restart();
+        proxy.wait_link("up");
+    }
+    assert_eq!(master.sync_full(), forks);
 }

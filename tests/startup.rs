@@ -13,7 +13,7 @@ fn complaints(log: &str) -> Vec<&str> {
 
 #[track_caller]
 fn assert_one_complaint(proxy: &Proxy, words: &[&str]) {
-    let log = proxy.log();
+    let log = wait_for("a complaint", || Some(proxy.log()).filter(|log| !complaints(log).is_empty()).ok_or("none"));
     let [line] = complaints(&log)[..] else { panic!("expected one warning or error") };
     for word in words {
         assert!(line.contains(word), "no {word:?} in {line:?}");

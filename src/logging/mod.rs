@@ -1,30 +1,69 @@
 //! Logs to standard error, as text or JSON, at a level that a reload can change.
+//! Invariant: no thread but the log's own ever waits for whoever reads standard error.
 
-use std::io::{IsTerminal, stderr};
+mod queue;
 
-use tracing::Level;
+use std::backtrace::{Backtrace, BacktraceStatus};
+use std::io::{self, IsTerminal, stderr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus::IntCounter;
+use tracing::{Level, error};
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
-use crate::config::{Log, LogFormat};
+use self::queue::Queue;
+use crate::config::{self, LogFormat};
 
-pub struct LogLevel(reload::Handle<LevelFilter, Registry>);
+/// A reader that works takes the whole queue in far less.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub fn start(settings: Log) -> LogLevel {
-    let (filter, handle) = reload::Layer::new(LevelFilter::from_level(settings.level));
-    // With the default, a closed standard error would panic the thread that logs.
-    let lines = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
-    let lines = match settings.format {
-        LogFormat::Text => lines.with_ansi(stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed(),
-        LogFormat::Json => lines.json().flatten_event(true).boxed(),
-    };
-    let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
-    LogLevel(handle)
+#[derive(Clone)]
+pub struct Log {
+    level: reload::Handle<LevelFilter, Registry>,
+    queue: Arc<Queue>,
 }
 
-impl LogLevel {
-    pub fn set(&self, level: Level) {
-        let _ = self.0.reload(LevelFilter::from_level(level));
+impl Log {
+    pub fn start(settings: config::Log) -> io::Result<Self> {
+        let help = "Log lines lost because standard error did not take them.";
+        let dropped = IntCounter::new("psync_proxy_log_lines_dropped_total", help).map_err(io::Error::other)?;
+        let queue = Arc::new(Queue::new(dropped));
+        let writer = queue.clone();
+        std::thread::Builder::new().name("log".into()).spawn(move || {
+            // An error, so that no level hides it.
+            writer.write_to(stderr(), |lines| error!(lines, "dropped log lines that standard error did not take"));
+        })?;
+
+        let (filter, level) = reload::Layer::new(LevelFilter::from_level(settings.level));
+        let lines = fmt::layer().with_writer(queue.clone()).with_target(false).log_internal_errors(false);
+        let lines = match settings.format {
+            LogFormat::Text => {
+                lines.with_ansi(stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed()
+            }
+            LogFormat::Json => lines.json().flatten_event(true).boxed(),
+        };
+        let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
+        // The default hook writes to standard error itself.
+        std::panic::set_hook(Box::new(|panic| {
+            let backtrace = Some(Backtrace::capture()).filter(|trace| trace.status() == BacktraceStatus::Captured);
+            error!(thread = std::thread::current().name(), backtrace = backtrace.map(display), "{panic}");
+        }));
+        Ok(Self { level, queue })
+    }
+
+    pub fn set_level(&self, level: Level) {
+        let _ = self.level.reload(LevelFilter::from_level(level));
+    }
+
+    pub fn dropped_lines(&self) -> IntCounter {
+        self.queue.dropped.clone()
+    }
+
+    /// Waits, but not for long, until all that was logged is written.
+    pub fn flush(&self) {
+        self.queue.wait_until_written(FLUSH_TIMEOUT);
     }
 }

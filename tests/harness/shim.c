@@ -1,6 +1,6 @@
 /* Faults that would otherwise need root, preloaded into the proxy under test.
  *
- * FAULT_CONTROL names a three-byte file that the test rewrites in place (see shim.rs).
+ * FAULT_CONTROL names a small file that the test rewrites in place (see shim.rs).
  * Only files under FAULT_DIR are affected, and only the name "moving.test" is resolved here. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -13,17 +13,22 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
+#include <time.h>
 #include <unistd.h>
 
 enum disk { HEALTHY, FULL, FAILING, STALLED };
+enum stuck { NOBODY, WORKERS, ALL_BUT_SIGNALS_AND_LOG };
 enum effect { GROWS = 1, IS_STEP = 2 };
 
 struct control {
     unsigned char disk;
     unsigned char steps_to_live; /* 0: no limit */
     unsigned char last_octet;
+    unsigned char stuck;
+    signed char clock_minutes;
 };
 
 static struct control inert;
@@ -98,4 +103,22 @@ int getaddrinfo(const char *name, const char *service, const struct addrinfo *hi
         name = address;
     }
     return real(name, service, hints, found);
+}
+
+static int is_stuck(void) {
+    char name[16] = "";
+    if (control->stuck == NOBODY) return 0;
+    prctl(PR_GET_NAME, name);
+    if (control->stuck == WORKERS) return strcmp(name, "worker") == 0;
+    return strcmp(name, "signals") != 0 && strcmp(name, "log") != 0;
+}
+
+/* Every thread reads the clock often, and some do under a lock. */
+int clock_gettime(clockid_t clock, struct timespec *now) {
+    static int (*real)(clockid_t, struct timespec *);
+    if (!real) real = dlsym(RTLD_NEXT, "clock_gettime");
+    while (is_stuck()) usleep(5000);
+    int result = real(clock, now);
+    if (result == 0 && clock == CLOCK_REALTIME) now->tv_sec += 60 * control->clock_minutes;
+    return result;
 }

@@ -1,4 +1,4 @@
-//! Builds and steers `shim.c`: a bad disk, a crash at a chosen step, and a name that moves.
+//! Builds and steers `shim.c`: a bad disk, a crash at a chosen step, a name that moves, stuck threads and a wrong clock.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -42,6 +42,13 @@ pub enum Disk {
     Stalled,
 }
 
+/// Which threads stop for good, with whatever locks they hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stuck {
+    Workers = 1,
+    AllButSignalsAndLog,
+}
+
 pub struct Shim {
     control: NamedTempFile,
 }
@@ -50,7 +57,7 @@ impl Shim {
     /// Loads the shim into `proxy` from its next start on.
     pub fn load_into(proxy: &mut Proxy) -> Self {
         let control = NamedTempFile::new().unwrap();
-        fs::write(&control, [Disk::Healthy as u8, 0, 1]).unwrap();
+        fs::write(&control, [Disk::Healthy as u8, 0, 1, 0, 0]).unwrap();
         proxy.env("LD_PRELOAD", &*LIBRARY);
         proxy.env("FAULT_CONTROL", control.path());
         // The shim compares this with what /proc says, where links are resolved.
@@ -76,6 +83,16 @@ impl Shim {
     /// Points [`MOVING_NAME`] at `127.0.0.<last_octet>`.
     pub fn move_name(&self, last_octet: u8) {
         self.set(2, last_octet);
+    }
+
+    /// Each stops when it next reads the clock.
+    pub fn stick(&self, threads: Stuck) {
+        self.set(3, threads as u8);
+    }
+
+    /// Sets the proxy's wall clock this far from the true time.
+    pub fn skew_clock(&self, minutes: i8) {
+        self.set(4, minutes as u8);
     }
 
     fn set(&self, at: u64, value: u8) {
