@@ -6,7 +6,8 @@
 //!
 //! After each round everyone must converge, and no more full syncs may have happened than the
 //! round's faults can explain: none, for most. `PSYNC_CHAOS_SEED` picks the faults, though not
-//! how the processes interleave, and `PSYNC_CHAOS_FAULTS` says how many.
+//! how the processes interleave, and `PSYNC_CHAOS_FAULTS` says how many. There is a run with one
+//! worker and a run with four, or a single one with `PSYNC_TEST_WORKERS`.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -82,7 +83,7 @@ struct Cluster {
 }
 
 impl Cluster {
-    fn start(rng: Rng) -> Self {
+    fn start(rng: Rng, workers: u32) -> Self {
         let master = Server::start(QUIET);
         master.populate(200, 1000);
         let heir = Server::replica_of(master.port(), QUIET);
@@ -90,7 +91,7 @@ impl Cluster {
         let relay = Relay::start(master.port());
         let mut upstream = relay.port();
         let proxies = [(); 2].map(|()| {
-            let mut proxy = Proxy::new(upstream, CONFIG);
+            let mut proxy = Proxy::new(upstream, &format!("{CONFIG}\nruntime.workers = {workers}"));
             let shim = Shim::load_into(&mut proxy);
             proxy.restart();
             proxy.wait_link("up");
@@ -268,10 +269,21 @@ fn variable(name: &str) -> Option<u64> {
 
 #[test]
 fn random_faults_lose_nothing_and_cost_no_needless_full_sync() {
+    survive_faults(chosen_workers().unwrap_or(4));
+}
+
+#[test]
+fn the_same_holds_with_one_worker() {
+    if chosen_workers().is_none() {
+        survive_faults(1);
+    }
+}
+
+fn survive_faults(workers: u32) {
     let seed = variable("PSYNC_CHAOS_SEED").unwrap_or_else(|| fastrand::u64(..));
     let total = variable("PSYNC_CHAOS_FAULTS").unwrap_or(25) as usize;
-    eprintln!("to repeat this run: PSYNC_CHAOS_SEED={seed} PSYNC_CHAOS_FAULTS={total}");
-    let mut cluster = Cluster::start(Rng::with_seed(seed));
+    eprintln!("to repeat this run: PSYNC_CHAOS_SEED={seed} PSYNC_CHAOS_FAULTS={total} PSYNC_TEST_WORKERS={workers}");
+    let mut cluster = Cluster::start(Rng::with_seed(seed), workers);
     cluster.settle();
 
     let (mut done, mut tally) = (0, BTreeMap::<Fault, u32>::new());

@@ -13,6 +13,15 @@ use super::{http, print_log_on_failure, read_log, wait_eq, wait_for, wait_until}
 
 pub const PROXY_BINARY: &str = env!("CARGO_BIN_EXE_psync-proxy");
 
+/// As on a large host. On a small one the proxy would start one worker, and no race between workers could show.
+const WORKERS: u32 = 4;
+
+/// What `PSYNC_TEST_WORKERS` asks for.
+pub fn chosen_workers() -> Option<u32> {
+    let text = std::env::var("PSYNC_TEST_WORKERS").ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("PSYNC_TEST_WORKERS={text}: give a whole number")))
+}
+
 #[derive(Debug)]
 pub struct Proxy {
     // Declared first, so that it is gone before its directory and ports are.
@@ -92,7 +101,7 @@ impl Proxy {
         self.write_file("psync-proxy.toml", self.complete(config));
     }
 
-    /// Adds the upstream, the two listeners and the data directory to TOML that leaves them out.
+    /// Adds the upstream, the two listeners, the data directory and the workers to TOML that leaves them out.
     pub fn complete(&self, config: &str) -> String {
         let mut root: toml::Table = config.parse().expect("the test's config is TOML");
         let defaults = [
@@ -108,6 +117,8 @@ impl Proxy {
                 table.entry(key).or_insert(value.into());
             }
         }
+        let runtime = root.entry("runtime").or_insert(toml::Table::new().into());
+        runtime.as_table_mut().expect("a table").entry("workers").or_insert(chosen_workers().unwrap_or(WORKERS).into());
         root.to_string()
     }
 
