@@ -1,18 +1,21 @@
 //! What a command in the stream is, judged by the positions of its words and in any letter case.
 //!
 //! A command is *timed* if a replica that runs it late ends up with other data than one that ran it on time.
-//! `tests/protocol/late_replay.rs` finds those by experiment, and fails if one is missing here.
+//! `tests/protocol/late_replay/` finds those by experiment, and fails if one is missing here.
 
 /// An argument may be cut to this length before it is judged: every word that matters is shorter.
 pub const WORD_LEN: usize = 24;
 
-/// Which commands are timed. The default is for an unknown server: all that are timed on any.
+/// Which commands are timed. The default is for an unknown server: those of the newest Redis, which
+/// include those of the newest Valkey.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum TimedCommands {
     #[default]
     Redis,
     /// Its replicas take the master's word for which hash fields have expired.
     Valkey,
+    /// 9.0.0 and 9.0.1, whose makers report that a late `HSETEX KEEPTTL` loses the deadline.
+    EarlyValkey9,
 }
 
 /// What the arguments so far say about a command.
@@ -86,7 +89,6 @@ impl Argument {
 #[inline]
 fn judge_name(name: &[u8], timed: TimedCommands) -> Command {
     use Command::{Expects, Known};
-    let redis = timed == TimedCommands::Redis;
     // By length first, so that most names meet few comparisons or none.
     match name.len() {
         4 if is(name, b"ping") => Known(Kind::Housekeeping),
@@ -102,13 +104,16 @@ fn judge_name(name: &[u8], timed: TimedCommands) -> Command {
         4 if is(name, b"eval") => Known(Kind::TimedWrite),
         7 if is(name, b"evalsha") => Known(Kind::TimedWrite),
         // These pass over a field whose deadline has gone by on the replica's own clock.
-        6 if redis && is(name, b"hgetex") => Known(Kind::TimedWrite),
-        8 if redis && is(name, b"hpersist") => Known(Kind::TimedWrite),
+        // `HGETEX ... PERSIST` arrives as HPERSIST from every known server, but might not from another.
+        6 if timed == TimedCommands::Redis && is(name, b"hgetex") => Known(Kind::TimedWrite),
+        8 if timed == TimedCommands::Redis && is(name, b"hpersist") => Known(Kind::TimedWrite),
+        6 if timed == TimedCommands::EarlyValkey9 && is(name, b"hsetex") => Known(Kind::TimedWrite),
 
         _ => Known(Kind::Write),
     }
 }
 
+#[inline]
 fn judge_xadd_option(word: &[u8]) -> Command {
     use Command::{Expects, Known};
     if matches!(word, [b'0'..=b'9' | b'*', ..]) {
@@ -129,5 +134,5 @@ fn judge_xadd_option(word: &[u8]) -> Command {
 /// Whether `word` is `letters` in any case. `letters` holds only `a` to `z`, for which one bit is the case.
 #[inline]
 fn is<const N: usize>(word: &[u8], letters: &[u8; N]) -> bool {
-    <[u8; N]>::try_from(word).is_ok_and(|word| word.map(|byte| byte | 0x20) == *letters)
+    word.len() == N && word.iter().zip(letters).all(|(byte, letter)| byte | 0x20 == *letter)
 }

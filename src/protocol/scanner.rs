@@ -199,6 +199,12 @@ fn whole_argument(input: &[u8]) -> Option<(&[u8], &[u8])> {
 
 #[inline]
 fn length_line(prefix: u8, input: &[u8]) -> Option<(usize, &[u8])> {
+    // Most lengths have one digit.
+    if let [first, digit @ b'0'..=b'9', b'\r', b'\n', rest @ ..] = input
+        && *first == prefix
+    {
+        return Some((usize::from(digit - b'0'), rest));
+    }
     let mut rest = input.strip_prefix(&[prefix])?;
     let mut value = 0;
     for _ in 0..9 {

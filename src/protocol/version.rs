@@ -77,13 +77,14 @@ impl Server {
 }
 
 impl TimedCommands {
-    /// No release needs a table of its own: one that lacks a command never sends it, and one that is newer than
-    /// we know is taken to have the faults of the newest that we do.
+    /// A release that lacks a command never sends it, and one that is newer than we know is taken to have
+    /// the faults of the newest that we do.
     #[allow(dead_code)]
     pub fn of(server: Option<Server>) -> Self {
-        match server.map(|server| server.flavor) {
-            Some(Flavor::Valkey) => Self::Valkey,
-            Some(Flavor::Redis) | None => Self::Redis,
+        match server.map(|server| (server.flavor, server.version)) {
+            Some((Flavor::Valkey, Version { major: 9, minor: 0, patch: ..=1 })) => Self::EarlyValkey9,
+            Some((Flavor::Valkey, _)) => Self::Valkey,
+            Some((Flavor::Redis, _)) | None => Self::Redis,
         }
     }
 }
@@ -97,6 +98,7 @@ impl fmt::Display for Server {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::Scanner;
 
     fn server(flavor: Flavor, version: &str) -> Server {
         Server { flavor, version: Version::parse(version.as_bytes()).unwrap() }
@@ -109,6 +111,19 @@ mod tests {
         assert!(master.loads_from(server(Flavor::Redis, "8.2.3"), None));
         assert!(!master.loads_from(server(Flavor::Redis, "8.2.3"), Some(RdbFormat::Redis(13))));
         assert!(!master.loads_from(server(Flavor::Valkey, "9.1.2"), None));
+    }
+
+    #[test]
+    fn which_commands_are_timed_depends_on_the_server() {
+        let timed = |server, name: &str| {
+            let command = format!("*1\r\n${}\r\n{name}\r\n", name.len());
+            Scanner::new(TimedCommands::of(server)).scan(command.as_bytes()).unwrap().last_timed.is_some()
+        };
+        assert!(timed(None, "HPERSIST"));
+        assert!(timed(Some(server(Flavor::Redis, "11.0.0")), "HPERSIST"));
+        assert!(!timed(Some(server(Flavor::Valkey, "11.0.0")), "HPERSIST"));
+        assert!(timed(Some(server(Flavor::Valkey, "9.0.1")), "HSETEX"));
+        assert!(!timed(Some(server(Flavor::Valkey, "9.0.2")), "HSETEX"));
     }
 
     #[test]
