@@ -10,6 +10,7 @@ mod corruption;
 mod crash;
 mod crowds;
 mod data_format;
+mod disk_budget;
 mod disk_faults;
 mod donors;
 mod failover;

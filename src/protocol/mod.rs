@@ -12,7 +12,6 @@ mod scanner;
 mod version;
 
 pub use buffer_limit::BufferLimit;
-#[allow(unused_imports)]
 pub use commands::TimedCommands;
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply};
@@ -20,7 +19,6 @@ pub use info::{Info, InfoFields, Role};
 pub use position::{Offset, Position, ReplId};
 pub use rdb::{RdbCheck, RdbError, RdbFormat};
 pub use resp::Reply;
-#[allow(unused_imports)]
 pub use scanner::{ScanError, Scanned, Scanner};
 pub use version::{Flavor, Server, Version};
 

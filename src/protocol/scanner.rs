@@ -74,7 +74,6 @@ impl Scanned {
 }
 
 impl Scanner {
-    #[allow(dead_code)]
     pub fn new(timed: TimedCommands) -> Self {
         Self { timed, ..Self::default() }
     }

@@ -79,7 +79,6 @@ impl Server {
 impl TimedCommands {
     /// A release that lacks a command never sends it, and one that is newer than we know is taken to have
     /// the faults of the newest that we do.
-    #[allow(dead_code)]
     pub fn of(server: Option<Server>) -> Self {
         match server.map(|server| (server.flavor, server.version)) {
             Some((Flavor::Valkey, Version { major: 9, minor: 0, patch: ..=1 })) => Self::EarlyValkey9,

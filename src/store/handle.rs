@@ -1,11 +1,10 @@
-//! The store as the rest of the proxy holds it. Nothing here waits for the disk, except `await_disk`.
+//! The store as the rest of the proxy holds it. Nothing here waits for the disk, except `room_in_memory`.
 //!
 //! Invariant: while the state is locked, no other lock is taken. Waking tasks and logging take one, so they come after.
 
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
@@ -15,7 +14,7 @@ use tracing::error;
 
 use crate::clock::Timestamp;
 use crate::config;
-use crate::protocol::{Offset, Position, ReplId};
+use crate::protocol::{Offset, Position, ReplId, Scanned};
 use crate::store::disk::names::{Extent, FileName};
 use crate::store::disk::pool::ReaderPool;
 use crate::store::disk::proofs::Proofs;
@@ -23,9 +22,6 @@ use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot};
 use crate::store::state::{Condemned, Limits, State};
 use crate::store::view::View;
-
-/// How long the link waits for one write when memory is full, before it goes on without the disk.
-const DISK_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Store {
     pub(super) dir: PathBuf,
@@ -46,10 +42,10 @@ pub struct Store {
     pub(super) inherited: Vec<Extent>,
 }
 
-/// A piece of the stream, and its length up to its last boundary outside a transaction.
+/// A piece of the stream, and what the scanner found in it.
 pub struct Piece {
     pub bytes: Bytes,
-    pub boundary: Option<usize>,
+    pub scanned: Scanned,
 }
 
 impl Store {
@@ -126,12 +122,17 @@ impl Store {
         let head = state.tail.head();
         state.timeline.record(head, now);
         state.record.last_contact = now;
-        pieces.into_iter().for_each(|piece| state.tail.push(piece.bytes, piece.boundary, now));
+        for Piece { bytes, scanned } in pieces {
+            let from = state.tail.head();
+            Arc::make_mut(&mut state.marks).note(from, &scanned, now);
+            state.tail.push(bytes, scanned.boundary, now);
+        }
         drop(state);
         self.heads.send_replace(());
     }
 
-    /// Prompts the writer. True if memory is full of bytes that the disk has not taken: then call `await_disk`.
+    /// Prompts the writer. True if memory is full of bytes that the disk has not taken: then wait for room, or
+    /// go on without the disk.
     pub fn persist(&self) -> bool {
         let mut state = self.state.lock();
         self.settle(&mut state);
@@ -145,21 +146,23 @@ impl Store {
         congested
     }
 
-    /// Gives the disk a moment to make room, so that a burst does not cost the backlog. If it stalls, or takes
-    /// longer than `budget`, the store goes on without it: the master must never buffer for our disk.
-    pub async fn await_disk(&self, budget: Duration) {
-        let deadline = tokio::time::Instant::now() + budget;
+    /// Waits for the disk to take enough, for however long that is. Safe to cancel.
+    pub async fn room_in_memory(&self) {
         loop {
             let written = self.written.notified();
             if !self.state.lock().is_congested() {
                 return;
             }
-            let patience = deadline.min(tokio::time::Instant::now() + DISK_PATIENCE);
-            if budget.is_zero() || tokio::time::timeout_at(patience, written).await.is_err() {
-                let mut state = self.state.lock();
-                state.disk.fault.get_or_insert_with(|| "the disk is slower than the stream".into());
-                return self.settle(&mut state);
-            }
+            written.await;
+        }
+    }
+
+    /// If memory is still full, makes room at the cost of the backlog.
+    pub fn go_on_without_disk(&self) {
+        let mut state = self.state.lock();
+        if state.is_congested() {
+            state.disk.fault.get_or_insert_with(|| "the disk is slower than the stream".into());
+            self.settle(&mut state);
         }
     }
 
@@ -178,11 +181,6 @@ impl Store {
     /// Goes on from `fork` under a new id, whose stream is that of `via.id` up to `via.offset`.
     pub fn switch(&self, fork: Offset, id: ReplId, via: Position) {
         self.change(|state| state.switch(fork, id, via));
-    }
-
-    /// Starts the first history at `position`, ahead of its snapshot.
-    pub fn found(&self, position: Position) {
-        self.start_at(position);
     }
 
     /// Replaces whatever the store holds with a history that begins at `position`, a boundary, and has no snapshot.

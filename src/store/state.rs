@@ -15,6 +15,7 @@ use crate::store::disk::manifest::Manifest;
 use crate::store::disk::names::FileName;
 use crate::store::history::chain::History;
 use crate::store::history::epoch::{Epoch, Generation};
+use crate::store::history::marks::Marks;
 use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
 use crate::store::snapshot::set::Snapshots;
@@ -46,6 +47,7 @@ pub struct State {
     pub tail: Tail,
     pub backlog: Backlog,
     pub timeline: Timeline,
+    pub marks: Arc<Marks>,
     pub snapshots: Snapshots,
     /// Why the snapshot in service was dropped, until that has been logged.
     pub snapshot_lost: Option<Coverage>,
@@ -122,6 +124,7 @@ impl State {
         self.tail.cut(boundary);
         self.backlog.cut(boundary);
         self.timeline.cut(boundary);
+        Arc::make_mut(&mut self.marks).cut(boundary);
         self.disk.manifest_outdated = true;
     }
 
@@ -145,6 +148,7 @@ impl State {
         self.generation = self.generation.next();
         self.tail = Tail::empty_at(offset);
         self.timeline = Timeline::default();
+        self.marks = Arc::default();
         self.backlog.restart(offset, offset);
         self.superseded.extend(self.backlog.doomed.drain(..));
         self.snapshots.retire_all();
@@ -194,6 +198,7 @@ impl State {
             snapshot: self.snapshots.durable().map(|snapshot| snapshot.entry()),
             synced: false,
             record: self.record.clone(),
+            marks: Some(self.marks.saved(self.backlog.start(), self.backlog.written_resume())),
         })
     }
 }

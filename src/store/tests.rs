@@ -7,10 +7,14 @@ use std::time::Duration;
 
 use super::*;
 use crate::config;
-use crate::protocol::{Offset, Position, ReplId};
+use crate::protocol::{Offset, Position, ReplId, Scanned, Scanner};
 
 fn settings(dir: &tempfile::TempDir) -> config::Storage {
     config::Storage { dir: dir.path().into(), backlog_size: 1 << 20, memory: 256 << 10 }
+}
+
+fn piece(bytes: Vec<u8>, boundary: Option<usize>) -> Piece {
+    Piece { bytes: bytes.into(), scanned: Scanned { boundary, ..Scanned::default() } }
 }
 
 async fn read_all(store: &Arc<Store>) -> Vec<u8> {
@@ -55,9 +59,9 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
                 let boundary = random.bool().then(|| random.usize(1..=bytes.len()));
                 boundaries.extend(boundary.map(|len| stream.len() + len));
                 stream.extend(&bytes);
-                store.append([Piece { bytes: bytes.into(), boundary }]);
+                store.append([piece(bytes, boundary)]);
                 if store.persist() {
-                    store.await_disk(Duration::from_secs(60)).await;
+                    store.room_in_memory().await;
                 }
                 continue;
             }
@@ -93,7 +97,7 @@ async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_
         let epoch = store.view().epoch;
         store.start_at(Position::of(digit, offset));
         assert_ne!(store.view().epoch, epoch);
-        store.append((!bytes.is_empty()).then(|| Piece { bytes: bytes.into(), boundary: Some(bytes.len()) }));
+        store.append((!bytes.is_empty()).then(|| piece(bytes.to_vec(), Some(bytes.len()))));
         threads.close();
         drop(store);
 
@@ -102,6 +106,54 @@ async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_
         assert_eq!(store.view().start, Offset::new(offset));
         assert_eq!(read_all(&store).await, bytes);
         assert_eq!(store.corruptions(), 0);
+        threads.close();
+    }
+}
+
+/// Appends a command in two pieces, and returns the offset after it.
+fn append_command(store: &Store, words: &[&str]) -> Offset {
+    let arguments: String = words.iter().map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
+    let command = format!("*{}\r\n{arguments}", words.len()).into_bytes();
+    let mut scanner = Scanner::default();
+    for half in command.chunks(command.len().div_ceil(2)) {
+        store.append([Piece { scanned: scanner.scan(half).unwrap(), bytes: half.to_vec().into() }]);
+    }
+    store.persist();
+    store.view().head
+}
+
+#[test]
+fn marks_are_the_same_after_a_stop_a_crash_and_a_release_that_keeps_none() {
+    use super::disk::manifest::Manifest;
+    let load = |dir: &tempfile::TempDir| Manifest::load(dir.path(), &mut Vec::new()).unwrap().unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    let (store, threads) = Store::open(&settings(&dir)).unwrap();
+    store.start_at(Position::of('a', 0));
+    let timed = append_command(&store, &["HPERSIST", "h", "FIELDS", "1", "f"]);
+    threads.close();
+    drop(store);
+    let early = load(&dir).marks;
+
+    let (store, threads) = Store::open(&settings(&dir)).unwrap();
+    let message = append_command(&store, &["PUBLISH", "news", "old"]);
+    let write = append_command(&store, &["SET", "k", &"HPERSIST".repeat(40_000)]);
+    let fork = append_command(&store, &["PING"]);
+    threads.close();
+    drop(store);
+
+    for marks in [load(&dir).marks, early, None] {
+        Manifest { marks, ..load(&dir) }.save(dir.path()).unwrap();
+        let (store, threads) = Store::open(&settings(&dir)).unwrap();
+        let marks = store.view().marks;
+        assert!(marks.timed_after(timed.back(1)) && !marks.timed_after(timed));
+        assert!(marks.message_after(message.back(1)) && !marks.message_after(message));
+        assert!(marks.first_write_after(message).is_some_and(|time| time.age() < Duration::from_secs(600)));
+        assert_eq!(marks.first_write_after(write), None);
+
+        append_command(&store, &["PUBLISH", "news", "taken back"]);
+        assert!(store.view().marks.message_after(fork));
+        store.switch(fork, ReplId::random(), Position { id: store.id().unwrap(), offset: fork });
+        assert!(!store.view().marks.message_after(fork));
         threads.close();
     }
 }

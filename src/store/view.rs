@@ -8,6 +8,7 @@ use crate::config;
 use crate::protocol::{Offset, Position, RdbFormat, Server};
 use crate::store::history::chain::History;
 use crate::store::history::epoch::Epoch;
+use crate::store::history::marks::Marks;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
 use crate::store::state::State;
 
@@ -24,6 +25,9 @@ pub struct View {
     /// The last boundary outside a transaction.
     pub resume: Offset,
     pub head: Offset,
+    /// They reach to `head`.
+    #[allow(dead_code)]
+    pub marks: Arc<Marks>,
     pub snapshot: Option<(Arc<Snapshot>, Coverage)>,
     /// A snapshot that is arriving and will join the backlog.
     pub refreshing: Option<Arc<Snapshot>>,
@@ -46,6 +50,7 @@ impl View {
             written: state.backlog.written(),
             resume: state.tail.resume(),
             head: state.tail.head(),
+            marks: state.marks.clone(),
             snapshot: state.snapshots.current().map(|snapshot| (snapshot.clone(), coverage(snapshot))),
             refreshing: incoming().find(|found| matches!(coverage(found), Coverage::Usable | Coverage::Ahead)).cloned(),
             founding: incoming().find(|found| found.generation == state.generation.next()).cloned(),

@@ -39,6 +39,14 @@ impl Block {
         self.start.saturating_add(self.len.into())
     }
 
+    pub fn check(&self, bytes: &[u8]) -> Result<(), ReadError> {
+        if crc32_iscsi(bytes) == self.crc {
+            return Ok(());
+        }
+        let cause = format!("bytes {} to {} do not match their checksum", self.start, self.end());
+        Err(ReadError::Damaged { until: Some(self.end()), cause })
+    }
+
     fn encode(&self) -> Vec<u8> {
         let mut record = [self.start, self.resume.get(), self.time.millis()].map(u64::to_le_bytes).concat();
         record.extend([self.len, self.crc].map(u32::to_le_bytes).concat());
@@ -170,6 +178,13 @@ impl BlockReader {
         Ok(Block::decode(&record))
     }
 
+    /// Up to `count` records in one read. Each is `None` if it is damaged.
+    pub fn records_from(&self, number: u64, count: u64) -> io::Result<impl Iterator<Item = Option<Block>> + use<>> {
+        let mut records = vec![[0; RECORD_LEN as usize]; count.min(self.records.saturating_sub(number)) as usize];
+        self.index.read_exact_at(records.as_flattened_mut(), number * RECORD_LEN)?;
+        Ok(records.into_iter().map(|record| Block::decode(&record)))
+    }
+
     pub fn sound_record(&self, number: u64) -> Result<Block, ReadError> {
         let damaged = || ReadError::Damaged { until: None, cause: format!("record {number} of the index is damaged") };
         self.record(number)?.ok_or_else(damaged)
@@ -203,11 +218,8 @@ impl BlockReader {
         scratch.resize(MAX_BLOCK, 0);
         let bytes = &mut scratch[..block.len as usize];
         self.data.read_exact_at(bytes, block.start)?;
-        if crc32_iscsi(bytes) == block.crc {
-            return Ok(bytes);
-        }
-        let cause = format!("bytes {} to {} do not match their checksum", block.start, block.end());
-        Err(ReadError::Damaged { until: Some(block.end()), cause })
+        block.check(bytes)?;
+        Ok(bytes)
     }
 
     /// Proves every block that `range` touches, and returns the end of the last.

@@ -15,6 +15,7 @@ use crate::protocol::{Offset, Position, RdbFormat};
 use crate::store::disk::directory::OpenError;
 use crate::store::disk::names::{Tag, create_private};
 use crate::store::history::chain::History;
+use crate::store::history::marks::SavedMarks;
 use crate::store::history::master_record::MasterRecord;
 
 const FORMAT: u32 = 1;
@@ -46,6 +47,8 @@ pub struct Manifest {
     pub snapshot: Option<SnapshotEntry>,
     #[serde(rename = "memo")]
     pub record: MasterRecord,
+    #[serde(default)]
+    pub marks: Option<SavedMarks>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]

@@ -1,5 +1,6 @@
 //! The files of the data directory, and the disk's health.
 
+pub mod batches;
 pub mod blocks;
 pub mod directory;
 pub mod health;

@@ -1,5 +1,7 @@
-//! Which stream the store holds, and what it remembers of the master.
+//! Which stream the store holds, what is in it, and what it remembers of the master.
 
 pub mod chain;
 pub mod epoch;
+pub mod marks;
 pub mod master_record;
+mod spans;

@@ -2,4 +2,5 @@
 
 pub mod open;
 pub mod recovery;
+mod rescan;
 pub mod scrub;

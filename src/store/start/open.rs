@@ -23,9 +23,11 @@ use crate::store::disk::health::{self, Disk};
 use crate::store::disk::pool::ReaderPool;
 use crate::store::handle::Store;
 use crate::store::history::epoch::{Epoch, Generation};
+use crate::store::history::marks::Marks;
 use crate::store::snapshot::file::Snapshot;
 use crate::store::snapshot::set::Snapshots;
 use crate::store::start::recovery::{Recovered, recover};
+use crate::store::start::rescan;
 use crate::store::state::{Limits, State};
 use crate::store::upkeep::{saver, syncer, writer};
 
@@ -42,7 +44,7 @@ impl Store {
         let unusable = |source| OpenError::Unusable { dir: dir.clone(), source };
         DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unusable)?;
         let lock = directory::lock(dir)?;
-        let Recovered { manifest, backlog, last_block, damage } = recover(dir)?;
+        let Recovered { mut manifest, backlog, last_block, damage } = recover(dir)?;
         let fault = prepare(dir).map_err(unusable)?;
         for cause in &damage {
             error!(cause, "found damage in the data directory; keeping what can be proven");
@@ -52,6 +54,7 @@ impl Store {
         let snapshot = snapshot.map(|entry| Arc::new(Snapshot::recovered(entry)));
         let whole = snapshot.as_ref().map(|snapshot| snapshot.extent(0..snapshot.progress().len));
         let inherited = whole.into_iter().chain(backlog.extents()).collect();
+        let marks = Marks::recovered(manifest.as_mut().and_then(|manifest| manifest.marks.take()), backlog.written());
         let (history, mut record) =
             manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.record)).unwrap_or_default();
         record.last_contact = record.last_contact.max(last_block.map(|block| block.time).unwrap_or_default());
@@ -62,6 +65,7 @@ impl Store {
             switched_at: Offset::UNBOUNDED,
             tail: Tail::empty_at(backlog.written()),
             timeline: timeline(dir, &backlog),
+            marks: Arc::new(marks),
             backlog,
             snapshots: Snapshots::new(snapshot),
             snapshot_lost: None,
@@ -88,7 +92,13 @@ impl Store {
             inherited,
             dir_lock: ArcSwap::from_pointee(lock),
         });
-        let jobs: [(_, fn(&Store)); 3] = [("writer", writer::run), ("manifest", saver::run), ("syncer", syncer::run)];
+        let mut jobs: Vec<(_, fn(&Store))> =
+            vec![("writer", writer::run), ("manifest", saver::run), ("syncer", syncer::run)];
+        if rescan::is_short(&store) {
+            rescan::run(&store);
+        } else {
+            jobs.push(("rescan", rescan::run));
+        }
         let handles = jobs.into_iter().map(|(name, job)| {
             let store = store.clone();
             thread::Builder::new().name(name.into()).spawn(move || job(&store))

@@ -11,12 +11,15 @@ use crate::store::state::State;
 use crate::store::upkeep::inspection;
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+/// How much of the stream may lie beyond the saved marks, for a start after a crash to scan.
+const UNSAVED_MARKS: u64 = 8 << 20;
 /// Listing a large directory or a slow volume may take one part in this many of the thread's time.
 const LISTING_SHARE: u32 = 100;
 
 pub fn run(store: &Store) {
     let mut saved_record = store.master_record();
     let mut next_listing = Instant::now() + CHORE_INTERVAL;
+    let mut saved_at = store.view().written;
     loop {
         log_lost_snapshot(store);
         let usable = inspection::secure_directory(store);
@@ -30,9 +33,11 @@ pub fn run(store: &Store) {
         if usable && !state.closing {
             let outdated = state.disk.manifest_outdated
                 || state.disk.manifest.error.is_some()
+                || state.backlog.written().since(saved_at) > UNSAVED_MARKS
                 || state.record.is_worth_saving(&saved_record);
             let manifest = outdated.then(|| state.manifest()).flatten();
             save_and_tidy(store, &mut state, manifest.as_ref());
+            saved_at = manifest.as_ref().map_or(saved_at, |manifest| manifest.resume);
             saved_record = manifest.map_or(saved_record, |manifest| manifest.record);
         }
         if !(state.closing || usable && state.disk.manifest_outdated) {

@@ -183,7 +183,7 @@ impl FullSync {
         let bridge = &self.bridge;
         if bridge.store.view().history.is_none() {
             // With nothing to lose, the stream need not wait for the snapshot.
-            bridge.store.found(offer.position);
+            bridge.store.start_at(offer.position);
             let _ = self.hand_over.try_send(offer.into_transfer(reserved, Purpose::Refresh)?);
             return Ok(SyncKind::Donor);
         }

@@ -72,7 +72,7 @@ impl<'a> DiskWait<'a> {
         let mut written_at = Instant::now();
         loop {
             let began = Instant::now();
-            let has_room = tokio::time::timeout(RECHECK, store.await_disk(STALL)).await.is_ok();
+            let has_room = tokio::time::timeout(RECHECK, store.room_in_memory()).await.is_ok();
             self.as_of = Instant::now();
             let gaining = self.gap.get().is_closing(self.as_of);
             let waited = self.as_of - began;
@@ -86,11 +86,11 @@ impl<'a> DiskWait<'a> {
                 written_at = self.as_of;
             }
             if self.debt > BUDGET || written_at.elapsed() > if gaining { WINDOW } else { STALL } {
-                return store.await_disk(Duration::ZERO).await;
+                return store.go_on_without_disk();
             }
         }
         if self.debt > BUDGET {
-            store.await_disk(Duration::ZERO).await;
+            store.go_on_without_disk();
         }
     }
 }

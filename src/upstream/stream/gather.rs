@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::net::{Pause, Stream};
-use crate::protocol::Scanner;
+use crate::protocol::{Scanned, Scanner, TimedCommands};
 use crate::store::{Piece, RECEIVE_BUFFER};
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
@@ -32,9 +32,9 @@ pub struct Gatherer {
     scanner: Scanner,
     pause: Pause,
     batch: Batch,
-    /// How much of the client's inbox the scanner has seen, and the last boundary in that.
+    /// How much of the client's inbox the scanner has seen, and what it found there.
     scanned: usize,
-    boundary: Option<usize>,
+    found: Scanned,
     /// What arrives before this is gathered.
     due: Instant,
     /// The last batch had to wait, so the next probably will: pause without looking first.
@@ -43,14 +43,14 @@ pub struct Gatherer {
 }
 
 impl Gatherer {
-    pub fn new() -> std::io::Result<Self> {
+    pub fn new(timed: TimedCommands) -> std::io::Result<Self> {
         let now = Instant::now();
         Ok(Self {
-            scanner: Scanner::default(),
+            scanner: Scanner::new(timed),
             pause: Pause::new()?,
             batch: Batch::default(),
             scanned: 0,
-            boundary: None,
+            found: Scanned::default(),
             due: now,
             busy: false,
             watchful_until: now,
@@ -91,7 +91,7 @@ impl Gatherer {
         let found = self.scanner.scan(&bytes)?;
         self.batch.getack |= found.getack;
         self.batch.len += bytes.len();
-        self.batch.pieces.push(Piece { bytes, boundary: found.boundary });
+        self.batch.pieces.push(Piece { bytes, scanned: found });
         Ok(())
     }
 
@@ -102,7 +102,7 @@ impl Gatherer {
             return Ok(false);
         }
         let found = self.scanner.scan(new)?;
-        self.boundary = found.boundary.map(|len| self.scanned + len).or(self.boundary);
+        self.found = joined(self.found, self.scanned, found);
         self.batch.getack |= found.getack;
         self.batch.len += new.len();
         self.scanned += new.len();
@@ -116,7 +116,7 @@ impl Gatherer {
     fn seal(&mut self, master: &mut Client) {
         if self.scanned > 0 {
             let bytes = master.inbox.take(std::mem::take(&mut self.scanned));
-            self.batch.pieces.push(Piece { bytes, boundary: self.boundary.take() });
+            self.batch.pieces.push(Piece { bytes, scanned: std::mem::take(&mut self.found) });
         }
     }
 
@@ -138,6 +138,19 @@ impl Batch {
     /// It was cut short for its size, so more is waiting.
     pub fn is_full(&self) -> bool {
         self.len >= MAX_BATCH
+    }
+}
+
+/// What was found in `len` bytes and in those that follow them, as if they were one piece.
+fn joined(first: Scanned, len: usize, second: Scanned) -> Scanned {
+    let moved = |end: Option<usize>| end.map(|end| len + end);
+    Scanned {
+        boundary: moved(second.boundary).or(first.boundary),
+        getack: first.getack || second.getack,
+        first_write: first.first_write.or(moved(second.first_write)),
+        last_write: moved(second.last_write).or(first.last_write),
+        last_timed: moved(second.last_timed).or(first.last_timed),
+        last_message: moved(second.last_message).or(first.last_message),
     }
 }
 

@@ -10,7 +10,7 @@ use super::gather::{Batch, Gatherer, try_fill};
 use super::spool::{self, Spool};
 use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
-use crate::protocol::{Ack, Info, Offset, Role};
+use crate::protocol::{Ack, Info, Offset, Role, TimedCommands};
 use crate::store::Epoch;
 use crate::sync::Published;
 use crate::upstream::connection::client::{Client, ClientError};
@@ -60,7 +60,7 @@ pub async fn run(bridge: &Bridge, master: Client, start: Start<'_>) -> Result<In
         vouched: None,
         disk_wait: DiskWait::new(gap, behind_proxy),
     };
-    let mut gatherer = Gatherer::new()?;
+    let mut gatherer = Gatherer::new(TimedCommands::of(info.and_then(|info| info.server)))?;
     let mut acks = bridge.acks.changes();
     let mut heartbeat = if kind == SyncKind::Full { FIRST_HEARTBEAT } else { HEARTBEAT };
     let mut last_read = Instant::now();
