@@ -3,6 +3,7 @@
 mod harness;
 
 mod auth;
+mod backup;
 mod chaos;
 mod cli;
 mod commands;

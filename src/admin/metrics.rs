@@ -102,6 +102,17 @@ pub fn render(downstream: &Downstream) -> Result<String> {
         "When the cached snapshot was taken.",
         snapshot.map(|snapshot| snapshot.timestamp),
     )?;
+    let reach = status.reach.as_ref();
+    page.gauge(
+        "reach_from_timestamp_seconds",
+        "The earliest time that export and restore can give.",
+        reach.map(|reach| reach.from_timestamp),
+    )?;
+    page.gauge(
+        "reach_to_timestamp_seconds",
+        "The latest time that export and restore can give.",
+        reach.map(|reach| reach.to_timestamp),
+    )?;
     replicas(&page, &status.replicas)?;
 
     let mut families = page.0.gather();

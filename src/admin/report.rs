@@ -27,6 +27,7 @@ pub fn status(downstream: &Downstream) -> Status {
         history: view.history.as_ref().map(|history| HistoryStatus {
             id: history.id().to_string(),
             offset: view.head.get(),
+            boundary_offset: view.resume.get(),
             previous: history
                 .eras()
                 .iter()
@@ -50,6 +51,12 @@ pub fn status(downstream: &Downstream) -> Status {
             timestamp: snapshot.taken.seconds(),
             usable: *coverage == Coverage::Usable,
             fresh: view.fresh_snapshot(&config.snapshot).is_some(),
+        }),
+        reach: bridge.store.reach().map(|reach| ReachStatus {
+            from_offset: reach.offsets.start().get(),
+            from_timestamp: reach.times.start().seconds(),
+            to_offset: reach.offsets.end().get(),
+            to_timestamp: reach.times.end().seconds(),
         }),
         fetch: FetchStatus {
             running: fetcher.running,

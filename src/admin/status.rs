@@ -17,6 +17,8 @@ pub struct Status {
     pub history: Option<HistoryStatus>,
     pub backlog: BacklogStatus,
     pub snapshot: Option<SnapshotStatus>,
+    /// Absent if the backlog on disk reaches back to no snapshot.
+    pub reach: Option<ReachStatus>,
     pub fetch: FetchStatus,
     pub guard: GuardStatus,
     pub replicas: Vec<ReplicaStatus>,
@@ -49,6 +51,8 @@ pub struct HistoryStatus {
     pub id: String,
     /// The head: everything received so far.
     pub offset: u64,
+    /// The last boundary outside a transaction.
+    pub boundary_offset: u64,
     /// Earlier ids, newest first, each with the offset at which it ended.
     pub previous: Vec<EraStatus>,
 }
@@ -86,6 +90,16 @@ pub struct SnapshotStatus {
     pub timestamp: f64,
     pub usable: bool,
     pub fresh: bool,
+}
+
+/// The points that `export` and `restore` can give.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct ReachStatus {
+    pub from_offset: u64,
+    pub from_timestamp: f64,
+    pub to_offset: u64,
+    pub to_timestamp: f64,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

@@ -2,6 +2,7 @@
 
 mod actions;
 mod api;
+mod backup;
 mod check;
 mod output;
 mod progress;
@@ -51,6 +52,20 @@ Examples:
 
 Run it beside the proxy, as its user. If it is interrupted, run it again.";
 
+const EXPORT_EXAMPLES: &str = "\
+Examples:
+  psync-proxy export --config proxy.toml --output appendonly.aof
+  psync-proxy export --config proxy.toml --at '10m ago' --output - | gzip > before.aof.gz
+
+It reads the data directory, so run it as the proxy's user. The proxy may be running or not.";
+
+const LOG_EXAMPLES: &str = "\
+Examples:
+  psync-proxy log --config proxy.toml --command flushall
+  psync-proxy log --config proxy.toml --key user:7 --since '1h ago' --values
+
+It reads the data directory, so run it as the proxy's user. The proxy may be running or not.";
+
 /// A transparent replication proxy for Redis and Valkey
 ///
 /// The master syncs once, to the proxy, and any number of replicas sync from the proxy.
@@ -77,6 +92,12 @@ enum Command {
     /// Give a master that lost its data the running proxy's copy
     #[command(after_help = RESTORE_EXAMPLES)]
     Restore(restore::Options),
+    /// Write the data, as it is or as it was, to a file that a server loads as appendonly.aof
+    #[command(after_help = EXPORT_EXAMPLES)]
+    Export(backup::export::Options),
+    /// List the commands in the backlog, each with the offset just before it
+    #[command(after_help = LOG_EXAMPLES)]
+    Log(backup::log::Options),
     /// Check every byte of a data directory that no proxy is using
     Verify,
     /// Succeed if a running proxy answers, whatever the state of its master
@@ -99,6 +120,8 @@ enum Failure {
     Fetch(#[from] actions::FetchError),
     #[error(transparent)]
     Restore(#[from] restore::RestoreError),
+    #[error(transparent)]
+    Backup(#[from] backup::error::BackupError),
     #[error("{0}")]
     Verify(String),
     #[error("cannot start: {0}")]
@@ -135,6 +158,14 @@ fn run(Cli { command, sources }: Cli) -> Result<(), Failure> {
         Some(Command::Restore(options)) => {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(restore::run(&api()?, &config, &tls, &options).await?) })
+        }
+        Some(Command::Export(options)) => {
+            let Settings { config, tls } = settings()?;
+            block_on(async { Ok(backup::export::run(&config, &tls, &options).await?) })
+        }
+        Some(Command::Log(options)) => {
+            let Settings { config, tls } = settings()?;
+            block_on(async { Ok(backup::log::run(&config, &tls, &options).await?) })
         }
         Some(Command::Verify) => verify::run(&sources.load()?.storage.dir).map_err(Failure::Verify),
         Some(Command::Completions { shell }) => Ok(output::print(completions(shell))?),

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use super::output::{count, human_duration, printable};
 use crate::admin::status::{ReplicaStatus, Status};
+use crate::cli::backup::time;
+use crate::clock::Timestamp;
 use crate::config::human_bytes;
 
 /// `now` is in Unix seconds.
@@ -18,6 +20,7 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Backlog", Some(backlog(status, now))),
         ("Storage", storage(status)),
         ("Snapshot", Some(snapshot(status, now))),
+        ("Reach", reach(status, now)),
         ("Fetch", fetch(status)),
         ("Replicas", Some(replica_counts(&status.replicas))),
     ];
@@ -114,6 +117,17 @@ fn snapshot(status: &Status, now: f64) -> String {
         Some(format!("{} old", seconds(now - snapshot.timestamp))),
         head.map(|head| format!("{} to replay", human_bytes(head.saturating_sub(snapshot.offset)))),
     ])
+}
+
+fn reach(status: &Status, now: f64) -> Option<String> {
+    let reach = status.reach.as_ref()?;
+    let from = time::describe(Timestamp::from_millis((reach.from_timestamp * 1000.0).round() as u64));
+    let until = match now - reach.to_timestamp {
+        ..3.0 => "now".to_owned(),
+        age => format!("{} ago", seconds(age)),
+    };
+    let age = seconds(now - reach.from_timestamp);
+    Some(format!("from {from}, {age} ago, until {until}; offsets {} to {}", reach.from_offset, reach.to_offset))
 }
 
 fn fetch(status: &Status) -> Option<String> {

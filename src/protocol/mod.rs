@@ -17,7 +17,7 @@ pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply};
 pub use info::{Info, InfoFields, Role};
 pub use position::{Offset, Position, ReplId};
-pub use rdb::{RdbCheck, RdbError, RdbFormat};
+pub use rdb::{RdbCheck, RdbError, RdbFormat, stream_database};
 pub use resp::Reply;
 pub use scanner::{ScanError, Scanned, Scanner};
 pub use version::{Flavor, Server, Version};

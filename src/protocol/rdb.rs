@@ -1,4 +1,4 @@
-//! The two ends of an RDB file: its header and its CRC. The body is opaque.
+//! The two ends of an RDB file: its header with the fields that follow it, and its CRC. The body is opaque.
 
 use std::fmt;
 
@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 const HEADER_LEN: usize = 9;
 /// The end-of-file opcode and the CRC.
 const TRAILER_LEN: usize = 9;
+const AUXILIARY_FIELD: u8 = 0xFA;
 const END_OF_FILE: u8 = 0xFF;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -99,9 +100,66 @@ impl RdbCheck {
     }
 }
 
+/// The database that the stream had selected when the snapshot was taken. `start` is the file's first bytes.
+pub fn stream_database(start: &[u8]) -> Option<u32> {
+    let mut rest = start.get(HEADER_LEN..)?;
+    loop {
+        rest = rest.strip_prefix(&[AUXILIARY_FIELD])?;
+        let name = take_string(&mut rest)?;
+        let value = take_string(&mut rest)?;
+        if name == b"repl-stream-db" {
+            return super::number(&value);
+        }
+    }
+}
+
+/// A number comes back in digits, and a compressed string as it is stored.
+fn take_string(rest: &mut &[u8]) -> Option<Vec<u8>> {
+    let number = |value: i32| value.to_string().into_bytes();
+    Some(match *rest.first()? {
+        0xC0 => number(i8::from_le_bytes(take_tagged(rest)?).into()),
+        0xC1 => number(i16::from_le_bytes(take_tagged(rest)?).into()),
+        0xC2 => number(i32::from_le_bytes(take_tagged(rest)?)),
+        0xC3 => {
+            rest.split_off_first();
+            let compressed = take_length(rest)?;
+            take_length(rest)?;
+            rest.split_off(..compressed)?.to_vec()
+        }
+        _ => {
+            let len = take_length(rest)?;
+            rest.split_off(..len)?.to_vec()
+        }
+    })
+}
+
+fn take_length(rest: &mut &[u8]) -> Option<usize> {
+    match *rest.first()? {
+        ..0x40 => rest.split_off_first().map(|&len| len.into()),
+        high @ 0x40..0x80 => take_tagged(rest).map(|[low]| u16::from_be_bytes([high - 0x40, low]).into()),
+        0x80 => u32::from_be_bytes(take_tagged(rest)?).try_into().ok(),
+        _ => None,
+    }
+}
+
+/// The bytes after one that says what they are.
+fn take_tagged<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
+    rest.split_off(..=N)?[1..].try_into().ok()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_streams_database_is_found_behind_fields_of_any_encoding() {
+        let fields = b"REDIS0011\xFA\x01a\x037.2\xFA\x01b\xC2\x01\x02\x03\x04\xFA\x01c\xC3\x02\x20xy\xFA\x01d\x40\x01z";
+        let with = |value: &[u8]| [fields, &b"\xFA\x0Erepl-stream-db"[..], value].concat();
+        assert_eq!(stream_database(&with(b"\xC0\x05")), Some(5));
+        let large = with(b"\xC1\x2C\x01");
+        assert_eq!(stream_database(&large), Some(300));
+        assert!((0..large.len()).all(|len| stream_database(&large[..len]).is_none()));
+    }
 
     const SMALLEST: &[u8] = b"REDIS0009\xFF\x9A\xAC\x7A\xBC\xFB\x0F\xAD\x74";
 

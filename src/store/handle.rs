@@ -21,7 +21,7 @@ use crate::store::disk::proofs::Proofs;
 use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot};
 use crate::store::state::{Condemned, Limits, State};
-use crate::store::view::View;
+use crate::store::view::{Reach, View};
 
 pub struct Store {
     pub(super) dir: PathBuf,
@@ -51,6 +51,10 @@ pub struct Piece {
 impl Store {
     pub fn view(&self) -> View {
         View::of(&self.state.lock())
+    }
+
+    pub fn reach(&self) -> Option<Reach> {
+        Reach::of(&self.state.lock())
     }
 
     pub fn id(&self) -> Option<ReplId> {

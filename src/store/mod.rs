@@ -4,9 +4,10 @@
 //! `upkeep` and the readers have threads for that. `docs/storage.md` describes the files.
 //!
 //! Each layer uses only those before it: `history`, `disk`, `backlog` and `snapshot`, `state`, `view`, `handle`,
-//! `access` and `upkeep`, `start`.
+//! `access` and `upkeep`, `start`, `archive`.
 
 mod access;
+mod archive;
 mod backlog;
 mod disk;
 mod handle;
@@ -20,7 +21,9 @@ mod view;
 pub use access::arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
 pub use access::cursor::{Cursor, Lost, MAX_PIECES, Next};
 pub use access::reader::{FileError, FileReader};
+pub use archive::contents::{Archive, ArchiveError, StoredSnapshot};
 pub use backlog::tail::RECEIVE_BUFFER;
+pub use disk::batches::Batch;
 pub use disk::directory::OpenError;
 pub use disk::names::Extent;
 pub use handle::{Piece, Store};

@@ -196,6 +196,7 @@ impl State {
             resume: self.backlog.written_resume(),
             runs: self.backlog.runs(),
             snapshot: self.snapshots.durable().map(|snapshot| snapshot.entry()),
+            older_snapshots: Vec::new(),
             synced: false,
             record: self.record.clone(),
             marks: Some(self.marks.saved(self.backlog.start(), self.backlog.written_resume())),

@@ -1,9 +1,11 @@
 //! One consistent look at the store, for decisions and reports.
 //! A view keeps its snapshots' files on disk, so never hold one across a long wait.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::clock::Timestamp;
 use crate::config;
 use crate::protocol::{Offset, Position, RdbFormat, Server};
 use crate::store::history::chain::History;
@@ -78,5 +80,22 @@ impl View {
             self.head.since(snapshot.position.offset) <= settings.max_tail
                 && self.max_age(settings).is_none_or(|max_age| snapshot.taken.age() <= max_age)
         })
+    }
+}
+
+/// The points whose data the files can give.
+pub struct Reach {
+    pub offsets: RangeInclusive<Offset>,
+    pub times: RangeInclusive<Timestamp>,
+}
+
+impl Reach {
+    pub(super) fn of(state: &State) -> Option<Self> {
+        let end = state.backlog.written_resume();
+        let on_disk = |snapshot: &&Arc<Snapshot>| (state.backlog.start()..=end).contains(&snapshot.position.offset);
+        let oldest = state.snapshots.held().filter(on_disk).min_by_key(|snapshot| snapshot.position.offset)?;
+        let unwritten_since = state.timeline.arrival_after(end).filter(|_| end < state.tail.resume());
+        let until = unwritten_since.unwrap_or(state.record.last_contact).max(oldest.taken);
+        Some(Self { offsets: oldest.position.offset..=end, times: oldest.taken..=until })
     }
 }

@@ -39,6 +39,14 @@ impl Part<'_> {
 }
 
 impl Batch {
+    pub fn start(&self) -> Offset {
+        self.origin + self.wanted.start
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.slice(self.wanted.clone())
+    }
+
     pub fn parts(&self) -> impl Iterator<Item = Part<'_>> {
         self.blocks.iter().map(|block| {
             let range = block.start.max(self.wanted.start)..block.end().min(self.wanted.end);

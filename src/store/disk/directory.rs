@@ -5,6 +5,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::store::disk::names::FileName;
 
@@ -30,11 +31,19 @@ pub enum OpenError {
 pub fn lock(dir: &Path) -> Result<File, OpenError> {
     let unusable = |source| OpenError::Unusable { dir: dir.into(), source };
     let lock = File::open(dir).map_err(unusable)?;
-    lock.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => OpenError::Locked { dir: dir.into() },
-        TryLockError::Error(source) => unusable(source),
-    })?;
-    Ok(lock)
+    // `is_locked` holds it for an instant.
+    for _ in 0..10 {
+        match lock.try_lock() {
+            Ok(()) => return Ok(lock),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
+            Err(TryLockError::Error(source)) => return Err(unusable(source)),
+        }
+    }
+    Err(OpenError::Locked { dir: dir.into() })
+}
+
+pub fn is_locked(dir: &Path) -> bool {
+    File::open(dir).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 /// The store's own files, each with whether both its data and its index are there.

@@ -45,6 +45,9 @@ pub struct Manifest {
     #[serde(default)]
     pub synced: bool,
     pub snapshot: Option<SnapshotEntry>,
+    /// Those kept for `snapshot.keep_for`, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub older_snapshots: Vec<SnapshotEntry>,
     #[serde(rename = "memo")]
     pub record: MasterRecord,
     #[serde(default)]
@@ -91,6 +94,11 @@ impl Manifest {
             }
         }
         Ok(manifest)
+    }
+
+    /// Oldest first.
+    pub fn snapshots(&self) -> impl DoubleEndedIterator<Item = SnapshotEntry> {
+        self.older_snapshots.iter().copied().chain(self.snapshot)
     }
 
     pub fn is_present(dir: &Path) -> bool {

@@ -10,7 +10,8 @@ const THREADS: usize = 8;
 
 /// Lets the calling thread yield to the master and to the threads that forward the stream.
 pub fn lower_priority() {
-    let _ = rustix::process::nice(10);
+    // On Linux this is the thread's own, and it does not add up from one call to the next.
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
 }
 
 pub struct ReaderPool {

@@ -44,7 +44,7 @@ impl Store {
         let unusable = |source| OpenError::Unusable { dir: dir.clone(), source };
         DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unusable)?;
         let lock = directory::lock(dir)?;
-        let Recovered { mut manifest, backlog, last_block, damage } = recover(dir)?;
+        let Recovered { mut manifest, backlog, last_block, damage, .. } = recover(dir)?;
         let fault = prepare(dir).map_err(unusable)?;
         for cause in &damage {
             error!(cause, "found damage in the data directory; keeping what can be proven");

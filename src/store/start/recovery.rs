@@ -14,7 +14,7 @@ use crate::protocol::Offset;
 use crate::store::backlog::segments::{Backlog, SEGMENT_OVERHEAD, Segment};
 use crate::store::disk::blocks::{Block, BlockReader, ReadError};
 use crate::store::disk::directory::{self, OpenError};
-use crate::store::disk::manifest::Manifest;
+use crate::store::disk::manifest::{Manifest, SnapshotEntry};
 use crate::store::disk::names::FileName;
 
 /// Writes reach the disk in any order until they are synced, which is a second later on a disk that keeps up.
@@ -28,6 +28,8 @@ pub struct Recovered {
     pub backlog: Backlog,
     pub last_block: Option<Block>,
     pub damage: Vec<String>,
+    /// The backlog once went further than it can be proven to.
+    pub head_moved_back: bool,
 }
 
 pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
@@ -38,7 +40,9 @@ pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
 
     let mut backlog = Backlog::new(Vec::new(), Offset::ZERO);
     let mut last_block = None;
+    let mut head_moved_back = false;
     if let Some(manifest) = &mut manifest {
+        let earlier_damage = damage.len();
         let mut segments = listed_segments(dir, manifest, &files);
         let mut found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
         let unsynced = found.filter(|_| !manifest.synced);
@@ -49,19 +53,27 @@ pub fn recover(dir: &Path) -> Result<Recovered, OpenError> {
             found = find_head(dir, &mut segments, &mut damage).map_err(unusable)?;
         }
         last_block = found.map(|(block, _)| block);
-        backlog = join_up(segments, manifest.start, found.map_or(manifest.resume, |(_, head)| head), &mut damage);
+        let head = found.map_or(manifest.resume, |(_, head)| head);
+        head_moved_back = damage.len() > earlier_damage || head < manifest.resume;
+        backlog = join_up(segments, manifest.start, head, &mut damage);
 
-        let is_whole = |name: FileName, len| size(&name.data(dir)) >= len && size(&name.index(dir)) > 0;
-        if let Some(entry) = manifest.snapshot.take_if(|entry| !is_whole(FileName::Snapshot(entry.tag), entry.len)) {
-            damage.push(format!("{}: missing or cut short", FileName::Snapshot(entry.tag)));
-        }
-        let snapshot = manifest.snapshot.map(|entry| FileName::Snapshot(entry.tag));
-        for kept in backlog.segments().iter().map(Segment::name).chain(snapshot) {
+        let mut is_whole = |entry: &SnapshotEntry| {
+            let name = FileName::Snapshot(entry.tag);
+            let whole = size(&name.data(dir)) >= entry.len && size(&name.index(dir)) > 0;
+            if !whole {
+                damage.push(format!("{name}: missing or cut short"));
+            }
+            whole
+        };
+        manifest.older_snapshots.retain(&mut is_whole);
+        manifest.snapshot = manifest.snapshot.filter(is_whole).or_else(|| manifest.older_snapshots.pop());
+        let snapshots = manifest.snapshots().map(|entry| FileName::Snapshot(entry.tag));
+        for kept in backlog.segments().iter().map(Segment::name).chain(snapshots) {
             files.remove(&kept);
         }
     }
     backlog.doomed = files.into_iter().collect();
-    Ok(Recovered { manifest, backlog, last_block, damage })
+    Ok(Recovered { manifest, backlog, last_block, damage, head_moved_back })
 }
 
 fn size(path: &Path) -> u64 {

@@ -152,6 +152,13 @@ impl Binary {
         command
     }
 
+    /// `redis-check-aof`, likewise.
+    pub fn check_aof(&self) -> Command {
+        let mut command = self.command();
+        command.arg0(format!("{}-check-aof", self.product()));
+        command
+    }
+
     /// The `redis-cli` or `valkey-cli` that came with this server.
     pub fn cli(&self) -> Command {
         self.with_libraries(Command::new(self.path.with_file_name(format!("{}-cli", self.product()))))

@@ -1,0 +1,148 @@
+//! A point in the past: from a time or an offset to a boundary, and the snapshot from which it can be reached.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::cli::backup::error::BackupError;
+use crate::cli::backup::parser::Parser;
+use crate::cli::backup::source::Source;
+use crate::cli::backup::time::{self, TypedTime};
+use crate::cli::output::note;
+use crate::clock::Timestamp;
+use crate::protocol::{self, Offset, Server, Version};
+use crate::store::{Archive, StoredSnapshot};
+
+/// The proxy notes its last contact with the master once a second.
+const CONTACT_SLACK: Duration = Duration::from_secs(2);
+
+#[derive(Debug, clap::Args)]
+pub struct PointOptions {
+    /// The data as it was just before this time: RFC 3339, '2026-12-24 09:30' or '10m ago'
+    #[arg(long, value_name = "TIME", conflicts_with = "offset")]
+    pub at: Option<TypedTime>,
+
+    /// The data as it was at this offset, which `psync-proxy log` finds
+    #[arg(long, value_name = "N")]
+    pub offset: Option<u64>,
+
+    /// Go on although a timed command would be run late, which can lose hash fields or stream entries
+    #[arg(long)]
+    pub allow_timed_commands: bool,
+}
+
+impl PointOptions {
+    /// The stream from a snapshot to the point, or `None` if these options name none.
+    pub fn resolve(&self, source: &Source<'_>) -> Result<Option<Range<Offset>>, BackupError> {
+        let tail = match (&self.at, self.offset) {
+            (Some(time), _) => by_time(source, time)?,
+            (_, Some(offset)) => by_offset(source, Offset::new(offset))?,
+            _ => return Ok(None),
+        };
+        self.admit(&source.archive, tail).map(Some)
+    }
+
+    /// Refuses a tail with a timed command, unless told.
+    pub fn admit(&self, archive: &Archive, tail: Range<Offset>) -> Result<Range<Offset>, BackupError> {
+        match timed_command(archive, tail.clone())? {
+            Some(command) if self.allow_timed_commands => note(format_args!("warning: {command} will be run late")),
+            Some(command) => return Err(BackupError::Timed { command, why_no_other: String::new() }),
+            None => {}
+        }
+        Ok(tail)
+    }
+}
+
+fn by_time(source: &Source<'_>, time: &TypedTime) -> Result<Range<Offset>, BackupError> {
+    let archive = &source.archive;
+    let described = time::describe(time.instant);
+    note(format_args!("'{}' is {described}.", time.text));
+    if time.instant.since(Timestamp::now()) > CONTACT_SLACK {
+        return Err(BackupError::OutOfReach {
+            point: format!("{described} lies in the future, and"),
+            reach: reach(source),
+        });
+    }
+    let out_of_reach = || BackupError::OutOfReach { point: described.clone(), reach: reach(source) };
+    let complete_until =
+        if archive.end_is_lost { archive.time_before(archive.end)?.unwrap_or_default() } else { source.complete_until };
+    if time.instant.since(complete_until) > CONTACT_SLACK {
+        return Err(out_of_reach());
+    }
+    let search = archive.search_time(time.instant)?;
+    if let Some((first, second)) = search.passed_before.zip(search.boundary) {
+        return Err(BackupError::TwoPoints { time: described, first, second });
+    }
+    // The stream up to a snapshot can arrive after it was taken, or have been trimmed.
+    let oldest = archive.snapshots.first().filter(|oldest| oldest.taken <= time.instant).map(|oldest| oldest.offset);
+    let point = search.boundary.max(oldest).ok_or_else(out_of_reach)?;
+    Ok(archive.snapshot_for(point).ok_or_else(out_of_reach)?.offset..point)
+}
+
+pub fn by_offset(source: &Source<'_>, offset: Offset) -> Result<Range<Offset>, BackupError> {
+    let archive = &source.archive;
+    let Some(snapshot) = archive.snapshot_for(offset).filter(|_| offset <= archive.end) else {
+        return Err(BackupError::OutOfReach { point: format!("offset {offset}"), reach: reach(source) });
+    };
+    let point = archive.boundary_before(offset, snapshot.offset)?;
+    if point != offset {
+        note(format_args!("Offset {offset} is inside a command or a transaction, which begins at {point}."));
+    }
+    Ok(snapshot.offset..point)
+}
+
+fn reach(source: &Source<'_>) -> String {
+    let damage = source.damage();
+    let Some(oldest) = source.archive.snapshots.first() else {
+        return format!("nothing is, since the backlog reaches back to no snapshot{damage}");
+    };
+    let from = time::describe(oldest.taken);
+    let until = time::describe(source.complete_until);
+    format!("within reach are {from} to {until}, or offsets {} to {}{damage}", oldest.offset, source.archive.end)
+}
+
+/// Such as `offset 120, reached at ...`.
+pub fn describe(archive: &Archive, point: Offset) -> Result<String, BackupError> {
+    let taken = archive.snapshots.iter().find(|snapshot| snapshot.offset == point).map(|snapshot| snapshot.taken);
+    Ok(match archive.time_before(point)?.or(taken) {
+        Some(time) => format!("offset {point}, reached at {}", time::describe(time)),
+        None => format!("offset {point}"),
+    })
+}
+
+/// The name and the place of one, if `tail` has any.
+pub fn timed_command(archive: &Archive, tail: Range<Offset>) -> Result<Option<String>, BackupError> {
+    let Some(stretch) = archive.find_timed(tail)? else { return Ok(None) };
+    let mut parser = Parser::new(stretch.start, 32);
+    let mut last = (Vec::new(), stretch.start);
+    archive.read_stream::<BackupError>(stretch, |batch| {
+        parser.feed(batch.bytes(), |argument| {
+            if argument.number == 0 {
+                last = (argument.bytes.to_ascii_uppercase(), argument.command_start);
+            }
+            Ok(())
+        })
+    })?;
+    Ok(Some(format!("{} at offset {}", protocol::printable(&last.0), last.1)))
+}
+
+/// By the master as it was last seen, which may have been rolled back since the snapshot was taken.
+pub fn is_loadable(archive: &Archive, snapshot: &StoredSnapshot) -> bool {
+    archive.server.is_none_or(|server| {
+        let future = Server { version: Version { major: u16::MAX, ..server.version }, ..server };
+        let may_be_unknown =
+            server.rdb_format() == future.rdb_format() && server.rdb_format().no_newer_than(snapshot.format);
+        snapshot.format.no_newer_than(server.rdb_format()) || may_be_unknown
+    })
+}
+
+/// The database in which the commands after a snapshot run, until one of them selects another.
+pub fn stream_database(snapshot: &StoredSnapshot) -> Result<Option<u32>, BackupError> {
+    /// The fields at the start of an RDB take a few hundred bytes.
+    const START_LEN: u64 = 64 << 10;
+    let mut start = Vec::new();
+    snapshot.read::<BackupError>(START_LEN, |batch| {
+        start.extend_from_slice(batch.bytes());
+        Ok(())
+    })?;
+    Ok(protocol::stream_database(&start))
+}

@@ -1,0 +1,4 @@
+//! The data directory as another process reads it, whether or not a proxy is using it. Everything here blocks.
+
+pub mod contents;
+pub mod points;

@@ -1,0 +1,110 @@
+//! `export`, `log` and `restore` of a past point give the data that the master had then.
+
+mod export;
+mod log;
+
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use crate::harness::*;
+
+const MIB: usize = 1 << 20;
+
+/// What the master had at some moment.
+#[derive(Debug)]
+struct Moment {
+    offset: String,
+    time: String,
+    digest: String,
+}
+
+impl Moment {
+    /// Lets a little time pass on both sides, since times are not as exact as offsets.
+    fn of(master: &Server, proxy: &Proxy) -> Self {
+        proxy.wait_caught_up(master);
+        pass(Duration::from_millis(150));
+        let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+        pass(Duration::from_millis(5));
+        Self { offset: master.offset().to_string(), time, digest: master.digest() }
+    }
+}
+
+fn pass(time: Duration) {
+    let until = SystemTime::now() + time;
+    wait_until("time to pass", || SystemTime::now() > until);
+}
+
+/// Writes of many kinds, in which any that is lost, repeated or run in another database changes the digest.
+fn write_at_random(master: &Server, commands: usize) {
+    const SCRIPT: &str = "redis.call('SELECT', ARGV[1]) redis.call('RPUSH', KEYS[1], redis.call('INCR', 'scripts'))";
+    let database = || ["0", "1", "7", "15"][fastrand::usize(..4)];
+    let mut pipeline = vec![encode(&["SELECT", database()])];
+    for _ in 0..commands {
+        let number = fastrand::u8(..20).to_string();
+        let key = format!("key:{number}");
+        let decoy = "\r\n*1\r\n$8\r\nFLUSHALL\r\n".repeat(fastrand::usize(..200));
+        match fastrand::u8(..9) {
+            0 => pipeline.push(encode(&["SELECT", database()])),
+            1 => pipeline.push(encode(&["SET", &key, &decoy, "EX", "86400"])),
+            2 => pipeline.push(encode(&["APPEND", &key, &decoy])),
+            3 => pipeline.push(encode(&["DEL", &key])),
+            4 => pipeline.push(encode(&["HINCRBY", "hash", &number, "1"])),
+            5 => pipeline.push(encode(&["XADD", "stream", "*", "n", &number])),
+            6 => pipeline.push(encode(&["EVAL", SCRIPT, "1", "list", database()])),
+            7 => pipeline.extend(
+                [&["MULTI"][..], &["DECR", "debit"], &["SELECT", database()], &["INCR", "credit"], &["EXEC"]]
+                    .map(encode),
+            ),
+            _ => pipeline.push(encode(&["INCR", "counter"])),
+        }
+    }
+    for reply in master.client().pipeline(&pipeline).unwrap() {
+        assert!(!matches!(reply, Reply::Error(_)), "{reply:?}");
+    }
+}
+
+/// The digest of a stock server that has opened the file as its AOF.
+#[track_caller]
+fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
+    let check = Outcome::of(binary.check_aof().arg(file));
+    assert_eq!(check.code, Some(0), "{check:?}");
+    let mut server = Server::start_with(binary, &[]);
+    server.kill();
+    fs::copy(file, server.dir().join("appendonly.aof")).unwrap();
+    server.restart_with(&["appendonly yes", "appendfsync no", "aof-load-truncated no"]);
+    wait_eq("the loading flag", 0, || server.info().number("loading"));
+    server.digest()
+}
+
+#[track_caller]
+fn exported_digest(master: &Server, proxy: &Proxy, options: &[&str]) -> String {
+    succeeds(proxy.run(&[&["export", "--output", "export.aof"], options].concat()));
+    digest_of_aof(master.binary(), &proxy.dir().join("export.aof"))
+}
+
+/// Makes a hash field outlive its deadline, which is lost if that is replayed late.
+fn write_timed_command(master: &Server) {
+    master.run(&["HSET", "timed", "field", "kept"]);
+    let commands = [
+        &["MULTI"][..],
+        &["HPEXPIRE", "timed", "50", "FIELDS", "1", "field"],
+        &["HPERSIST", "timed", "FIELDS", "1", "field"],
+        &["EXEC"],
+    ];
+    master.client().pipeline(&commands.map(encode)).unwrap();
+    pass(Duration::from_millis(60));
+}
+
+#[track_caller]
+fn succeeds(outcome: Outcome) -> Outcome {
+    assert_eq!(outcome.code, Some(0), "{outcome:?}");
+    outcome
+}
+
+#[track_caller]
+fn fails_with(outcome: Outcome, words: &str) -> Outcome {
+    assert_eq!(outcome.code, Some(1), "{outcome:?}");
+    assert!(outcome.stderr.contains(words), "{outcome:?}");
+    outcome
+}
