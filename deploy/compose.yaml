@@ -35,6 +35,13 @@ services:
   replica:
     <<: *redis
     command: [redis-server, --requirepass, "${REDIS_PASSWORD}", --masterauth, "${REDIS_PASSWORD}", --replicaof, proxy, "6380"]
+    volumes:
+      - ./caught-up.sh:/probe/caught-up.sh:ro
+    healthcheck:
+      test: [CMD-SHELL, CAUGHT_UP_TIMEOUT=5 sh /probe/caught-up.sh]
+      interval: 5s
+      timeout: 10s
+      start_period: 30m
     deploy:
       replicas: 2
     depends_on: [proxy]

@@ -4,6 +4,7 @@ mod harness;
 
 mod auth;
 mod backup;
+mod caught_up;
 mod chaos;
 mod cli;
 mod commands;

@@ -1,5 +1,6 @@
 # Puts the proxy beside the master of the Bitnami Redis chart, and the chart's replicas behind it.
 # The names below assume a release called `redis`, without Sentinel. Needs Kubernetes 1.29 or later.
+#   kubectl create configmap caught-up --from-file deploy/caught-up.sh
 #   helm install redis bitnami/redis -f deploy/helm/bitnami-redis-values.yaml
 architecture: replication
 
@@ -59,6 +60,21 @@ replica:
     enabled: true
     host: redis-replication
     port: 6380
+  # Ready once it has caught up with the first sync.
+  customStartupProbe:
+    exec:
+      command:
+        - sh
+        - -c
+        - REDISCLI_AUTH=$(cat "$REDIS_PASSWORD_FILE") CAUGHT_UP_TIMEOUT=5 sh /probe/caught-up.sh
+    timeoutSeconds: 10
+    periodSeconds: 2
+    failureThreshold: 900
+  extraVolumes:
+    - name: probe
+      configMap: { name: caught-up }
+  extraVolumeMounts:
+    - { name: probe, mountPath: /probe, readOnly: true }
 
 # The chart's own policy admits only Redis's port, in both directions.
 networkPolicy:

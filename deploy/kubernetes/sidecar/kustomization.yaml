@@ -20,3 +20,7 @@ configMapGenerator:
     options:
       # The proxy reloads the file by itself. A new name would restart the pod, and the master with it.
       disableNameSuffixHash: true
+  - name: caught-up
+    files: [caught-up.sh]
+    options:
+      disableNameSuffixHash: true

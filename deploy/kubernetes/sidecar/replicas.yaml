@@ -38,12 +38,14 @@ spec:
             - name: REDISCLI_AUTH
               valueFrom:
                 secretKeyRef: { name: redis, key: password }
+            - { name: CAUGHT_UP_TIMEOUT, value: "5" }
           ports:
             - { name: redis, containerPort: 6379 }
-          # Ready from the first sync on. A lost link later leaves it serving reads.
+          # Ready once it has caught up with the first sync. A lost link later leaves it serving reads.
           startupProbe:
             exec:
-              command: [sh, -c, "redis-cli info replication | grep -q master_link_status:up"]
+              command: [sh, /probe/caught-up.sh]
+            timeoutSeconds: 10
             periodSeconds: 2
             failureThreshold: 900
           readinessProbe:
@@ -61,6 +63,9 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: redis-data, mountPath: /data }
+            - { name: probe, mountPath: /probe, readOnly: true }
       volumes:
         - name: redis-data
           emptyDir: {}
+        - name: probe
+          configMap: { name: caught-up }
