@@ -18,7 +18,7 @@ pub fn from_conda_forge(name: &str, package: &str) -> Result<Installed, String> 
     let dir = install_once(name, |dir| {
         let installer = ["micromamba", "mamba", "conda"].into_iter().flat_map(which).next();
         let mut create = Command::new(installer.ok_or("none of the three is on PATH")?);
-        create.args(["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge", "--prefix"]);
+        create.args(["create", "--yes", "--override-channels", "--channel", "conda-forge", "--prefix"]);
         run(create.arg(dir).arg(package))
     })?;
     Ok(Installed { programs: dir.join("bin"), library_path: None })
