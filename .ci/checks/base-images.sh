@@ -23,7 +23,7 @@ import() {
 }
 
 import_redis() {
-    with_libraries /usr/bin/{redis-server,redis-cli,redis-benchmark,sh,grep,sleep} | import "$1"
+    with_libraries /usr/bin/{redis-server,redis-cli,redis-benchmark,sh,sleep} | import "$1"
 }
 
 # import_rust IMAGE MODE: Rust, a C compiler, and the crates of Cargo.lock, so that the build needs no network.

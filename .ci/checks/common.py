@@ -2,83 +2,92 @@
 
 import subprocess
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import yaml
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
 
+# A part of a YAML or JSON document.
+Object = dict[str, Any]
+# The contents of files, by name.
+Files = dict[str, str]
+T = TypeVar("T")
+
 
 class Failed(Exception):
     """A check did not hold."""
 
 
-def require(condition, message):
+def require(condition: object, message: object) -> None:
     if not condition:
         raise Failed(message)
 
 
-def run(*command, timeout=120, **options):
+def run(*command: object, timeout: float = 120, **options: Any) -> str:
     """Returns a program's output, or fails with it."""
     words = [str(word) for word in command]
     done = subprocess.run(words, capture_output=True, text=True, timeout=timeout, **options)
     require(done.returncode == 0, f"{' '.join(words)} exited {done.returncode}:\n{done.stdout}{done.stderr}")
-    return done.stdout
+    return str(done.stdout)
 
 
-def wait_for(what, probe, seconds=60):
+def wait_for(what: str, probe: Callable[[], T | None], seconds: float = 60) -> T:
     """Returns the first true result of `probe`, which may fail until then."""
     deadline = time.monotonic() + seconds
     while True:
         try:
-            last = probe()
-            if last:
-                return last
+            result = probe()
+            if result:
+                return result
+            last: object = result
         except (Failed, OSError) as error:
             last = error
         require(time.monotonic() < deadline, f"gave up after {seconds} s waiting until {what}; last result: {last}")
         time.sleep(0.1)
 
 
-def documents(text):
+def documents(text: str) -> list[Object]:
     return [document for document in yaml.safe_load_all(text) if document]
 
 
-def kustomize(name):
+def kustomize(name: str) -> list[Object]:
     return documents(run("kubectl", "kustomize", DEPLOY / "kubernetes" / name))
 
 
-def of_kind(objects, kind):
+def of_kind(objects: list[Object], kind: str) -> list[Object]:
     return [item for item in objects if item["kind"] == kind]
 
 
-def containers(pod):
-    return pod.get("initContainers", []) + pod["containers"]
+def containers(pod: Object) -> list[Object]:
+    return [*pod.get("initContainers", []), *pod["containers"]]
 
 
-def volume_files(objects, volume, secrets):
+def volume_files(objects: list[Object], volume: Object, secrets: dict[str, Files]) -> Files | None:
     """The files that a ConfigMap or Secret volume holds, by name. None for any other volume."""
     if "configMap" in volume:
-        maps = {item["metadata"]["name"]: item["data"] for item in of_kind(objects, "ConfigMap")}
+        maps: dict[str, Files] = {item["metadata"]["name"]: item["data"] for item in of_kind(objects, "ConfigMap")}
         return maps[volume["configMap"]["name"]]
     if "secret" in volume:
         return secret(objects, volume["secret"]["secretName"], secrets)
     return None
 
 
-def secret(objects, name, existing):
-    shipped = {item["metadata"]["name"]: item["stringData"] for item in of_kind(objects, "Secret")}
+def secret(objects: list[Object], name: str, existing: dict[str, Files]) -> Files:
+    shipped: dict[str, Files] = {item["metadata"]["name"]: item["stringData"] for item in of_kind(objects, "Secret")}
     return (existing | shipped)[name]
 
 
-def environment(objects, container, pod_ip):
+def environment(objects: list[Object], container: Object, pod_ip: str) -> dict[str, str]:
     """A container's variables, as the kubelet would resolve them."""
 
-    def value(variable):
+    def value(variable: Object) -> str:
         match variable:
             case {"value": literal}:
-                return literal
+                return str(literal)
             case {"valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}:
                 return pod_ip
             case {"valueFrom": {"secretKeyRef": {"name": name, "key": key}}}:

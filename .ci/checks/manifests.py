@@ -6,28 +6,60 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-import helm_python
 import yaml
-from common import DEPLOY, Failed, containers, documents, environment, kustomize, of_kind, require, run, volume_files
+from common import (
+    DEPLOY,
+    Failed,
+    Files,
+    Object,
+    containers,
+    documents,
+    environment,
+    kustomize,
+    of_kind,
+    require,
+    run,
+    volume_files,
+)
 
 PROXY = os.environ["PROXY_BINARY"]
 CHART = DEPLOY / "helm/psync-proxy"
+CAUGHT_UP = DEPLOY / "caught-up.sh"
 # The first with native sidecars, and a recent one.
 KUBERNETES_VERSIONS = ["1.29", "1.35"]
 
 
-def existing_secrets(scratch):
+def existing_secrets(scratch: Path) -> dict[str, Files]:
     """The Secrets that the examples expect to find in the cluster."""
-    run("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
-        "-subj", "/CN=redis.example", "-keyout", scratch / "key", "-out", scratch / "cert")
+    run(
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "ec",
+        "-pkeyopt",
+        "ec_paramgen_curve:P-256",
+        "-nodes",
+        "-subj",
+        "/CN=redis.example",
+        "-keyout",
+        scratch / "key",
+        "-out",
+        scratch / "cert",
+    )
     cert, key = (scratch / "cert").read_text(), (scratch / "key").read_text()
     tls = {"ca.crt": cert, "tls.crt": cert, "tls.key": key}
     password = {"password": "example"}
-    return {"redis": password | {"redis-password": "example"}, "sentinel": password, "replicas": password,
-            "redis-tls": tls, "proxy-tls": tls}
+    return {
+        "redis": password | {"redis-password": "example"},
+        "sentinel": password,
+        "replicas": password,
+        "redis-tls": tls,
+        "proxy-tls": tls,
+    }
 
 
-def check_schemas(objects, scratch):
+def check_schemas(objects: list[Object], scratch: Path) -> None:
     # The validator has no schemas for the Prometheus Operator's kinds; check_chart looks at those.
     built_in = [item for item in objects if not item["apiVersion"].startswith("monitoring.coreos.com/")]
     (scratch / "objects.yaml").write_text(yaml.safe_dump_all(built_in))
@@ -36,7 +68,7 @@ def check_schemas(objects, scratch):
     require("WARN" not in report, report)
 
 
-def check_selectors(objects):
+def check_selectors(objects: list[Object]) -> None:
     pods = [item["spec"]["template"] for item in of_kind(objects, "StatefulSet")]
     for item in objects:
         spec, name = item.get("spec", {}), f"{item['kind']} {item['metadata']['name']}"
@@ -54,21 +86,36 @@ def check_selectors(objects):
         require(wanted <= known, f"{name} names ports that its pods lack: {wanted - known}")
 
 
-def check_restricted(pod, container):
+def check_restricted(pod: Object, container: Object) -> None:
     context = pod.get("securityContext", {}) | container["securityContext"]
-    wanted = {"runAsNonRoot": True, "allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True,
-              "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"}}
+    wanted = {
+        "runAsNonRoot": True,
+        "allowPrivilegeEscalation": False,
+        "readOnlyRootFilesystem": True,
+        "capabilities": {"drop": ["ALL"]},
+        "seccompProfile": {"type": "RuntimeDefault"},
+    }
     require(all(context.get(key) == value for key, value in wanted.items()), f"{container['name']} is not restricted")
 
 
-def check_sidecar(container):
+def check_sidecar(container: Object) -> None:
     require(container["restartPolicy"] == "Always", "the sidecar is not a native one")
     require("readinessProbe" not in container, "a sidecar's readiness probe takes the master out of its Service")
     for probe in ("startupProbe", "livenessProbe"):
         require(container[probe]["httpGet"]["path"] == "/healthz", f"the sidecar's {probe} may depend on Redis")
 
 
-def check_settings(variables, files):
+def check_replica(objects: list[Object], pod: Object, container: Object) -> None:
+    path = container["startupProbe"]["exec"]["command"][-1].split()[-1]
+    mount = next(mount for mount in container["volumeMounts"] if Path(mount["mountPath"]) == Path(path).parent)
+    volume = next(volume for volume in pod["volumes"] if volume["name"] == mount["name"])
+    require(
+        volume_files(objects, volume, {}) == {Path(path).name: CAUGHT_UP.read_text()},
+        "the replicas' startup probe is not a copy of deploy/caught-up.sh",
+    )
+
+
+def check_settings(variables: dict[str, str], files: Files) -> None:
     """Runs `psync-proxy check` with `files` laid out under a temporary root."""
     with tempfile.TemporaryDirectory() as root:
         for path, text in files.items():
@@ -78,8 +125,9 @@ def check_settings(variables, files):
         run(PROXY, "check", env={name: re.sub("^/", f"{root}/", value) for name, value in variables.items()})
 
 
-def check_proxy(objects, pod, container, secrets):
-    files, writable = {}, []
+def check_proxy(objects: list[Object], pod: Object, container: Object, secrets: dict[str, Files]) -> None:
+    files: Files = {}
+    writable = []
     volumes = {volume["name"]: volume for volume in pod["volumes"]}
     for mount in container["volumeMounts"]:
         held = volume_files(objects, volumes[mount["name"]], secrets)
@@ -97,7 +145,7 @@ def check_proxy(objects, pod, container, secrets):
         require(config[table]["listen"] == f"0.0.0.0:{ports[port]}", f"{table}.listen is not the container's port")
 
 
-def check_objects(title, objects, scratch, secrets):
+def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dict[str, Files]) -> None:
     check_schemas(objects, scratch)
     check_selectors(objects)
     proxies = 0
@@ -109,25 +157,29 @@ def check_objects(title, objects, scratch, secrets):
             if container["name"] == "psync-proxy":
                 check_proxy(objects, pod | {"volumes": pod["volumes"] + claims}, container, secrets)
                 proxies += 1
+            elif workload["spec"]["selector"]["matchLabels"]["app.kubernetes.io/component"] == "replica":
+                check_replica(objects, pod, container)
         for container in pod.get("initContainers", []):
             check_sidecar(container)
     require(proxies == 1, f"{title} has {proxies} proxy containers")
     print(f"ok: {title}")
 
 
-def render(values):
-    rendered = helm_python.Chart.load(CHART).render(values, name="cache", namespace="default")
-    return [item for path, text in rendered.items() if path.endswith(".yaml") for item in documents(text)]
+def render(values: Object) -> list[Object]:
+    return documents(
+        run("helm", "template", "cache", CHART, "--namespace=default", "--values=-", input=yaml.safe_dump(values))
+    )
 
 
-def check_chart(scratch, secrets):
-    require((CHART / "files/alerts.yml").read_text() == (DEPLOY / "prometheus/alerts.yml").read_text(),
-            "copy deploy/prometheus/alerts.yml to the chart's files/")
-    kinds = set()
+def check_chart(scratch: Path, secrets: dict[str, Files]) -> None:
+    require(
+        (CHART / "files/alerts.yml").read_text() == (DEPLOY / "prometheus/alerts.yml").read_text(),
+        "copy deploy/prometheus/alerts.yml to the chart's files/",
+    )
+    kinds: set[str] = set()
     for file in sorted(CHART.glob("ci/*-values.yaml")):
         values = yaml.safe_load(file.read_text())
-        report = helm_python.lint(CHART, values, strict=True)
-        require(not report["errors"], f"helm lint with {file.name}: {report}")
+        run("helm", "lint", "--strict", CHART, "--values", file)
         objects = render(values)
         kinds |= {item["kind"] for item in objects}
         for rule in of_kind(objects, "PrometheusRule"):
@@ -136,52 +188,90 @@ def check_chart(scratch, secrets):
         check_objects(f"the chart with {file.name}", objects, scratch, secrets)
     require({"PodMonitor", "PrometheusRule", "PodDisruptionBudget"} <= kinds, f"the values files render only {kinds}")
 
-    good = {"upstream": {"address": "redis:6379", "auth": {"existingSecret": "redis"}}}
-    for values, complaint in [
+    good: Object = {"upstream": {"address": "redis:6379", "auth": {"existingSecret": "redis"}}}
+    refusals: list[tuple[Object, str]] = [
         ({}, "set either upstream.address"),
         ({"upstream": {"address": "redis:6379"}}, "anyone could replicate"),
         (good | {"replicas": 3}, "replicas"),
         (good | {"downstream": {"tls": {"enabled": True}}}, "existingSecret"),
-    ]:
-        report = helm_python.lint(CHART, values)
+    ]
+    for values, complaint in refusals:
         try:
             render(values)
-        except helm_python.HelmError as error:
-            report = error
-        require(complaint in str(report), f"the chart accepts {values}")
+        except Failed as error:
+            require(complaint in str(error), error)
+        else:
+            raise Failed(f"the chart accepts {values}")
     print("ok: the chart refuses incomplete and misspelt values")
 
 
-def check_bitnami(scratch, secrets):
+def check_bitnami(scratch: Path, secrets: dict[str, Files]) -> None:
     """Bitnami's chart is not at hand, so this puts the values where its templates put them."""
     values = yaml.safe_load((DEPLOY / "helm/bitnami-redis-values.yaml").read_text())
 
-    def workload(component, spec):
-        labels = {"app.kubernetes.io/name": "redis", "app.kubernetes.io/instance": "redis",
-                  "app.kubernetes.io/component": component}
-        redis = {"name": "redis", "image": "redis", "ports": [{"name": "redis", "containerPort": 6379}],
-                 "securityContext": values["master"]["initContainers"][0]["securityContext"]}
+    def workload(component: str, spec: Object, settings: Object) -> Object:
+        labels = {
+            "app.kubernetes.io/name": "redis",
+            "app.kubernetes.io/instance": "redis",
+            "app.kubernetes.io/component": component,
+        }
+        redis = settings | {
+            "name": "redis",
+            "image": "redis",
+            "ports": [{"name": "redis", "containerPort": 6379}],
+            "securityContext": values["master"]["initContainers"][0]["securityContext"],
+        }
         template = {"metadata": {"labels": labels}, "spec": spec | {"containers": [redis]}}
-        return {"apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": {"name": component},
-                "spec": {"serviceName": "redis", "selector": {"matchLabels": labels}, "template": template}}
+        return {
+            "apiVersion": "apps/v1",
+            "kind": "StatefulSet",
+            "metadata": {"name": component},
+            "spec": {"serviceName": "redis", "selector": {"matchLabels": labels}, "template": template},
+        }
 
     password = {"name": "redis-password", "secret": {"secretName": "redis"}}
-    master = workload("master", {"initContainers": values["master"]["initContainers"],
-                                 "volumes": values["master"]["extraVolumes"] + [password]})
-    policy = {"apiVersion": "networking.k8s.io/v1", "kind": "NetworkPolicy", "metadata": {"name": "redis"},
-              "spec": {"podSelector": {}, "ingress": values["networkPolicy"]["extraIngress"],
-                       "egress": values["networkPolicy"]["extraEgress"]}}
-    objects = [master, workload("replica", {}), policy, *values["extraDeploy"]]
+    master = workload(
+        "master",
+        {
+            "initContainers": values["master"]["initContainers"],
+            "volumes": values["master"]["extraVolumes"] + [password],
+        },
+        {},
+    )
+    probe = {
+        "startupProbe": values["replica"]["customStartupProbe"],
+        "volumeMounts": values["replica"]["extraVolumeMounts"],
+    }
+    replica = workload("replica", {"volumes": values["replica"]["extraVolumes"]}, probe)
+    # As the values file tells its user to.
+    script = documents(
+        run(
+            "kubectl", "create", "configmap", "caught-up", "--from-file", CAUGHT_UP, "--dry-run=client", "--output=yaml"
+        )
+    )
+    policy = {
+        "apiVersion": "networking.k8s.io/v1",
+        "kind": "NetworkPolicy",
+        "metadata": {"name": "redis"},
+        "spec": {
+            "podSelector": {},
+            "ingress": values["networkPolicy"]["extraIngress"],
+            "egress": values["networkPolicy"]["extraEgress"],
+        },
+    }
+    objects = [master, replica, policy, *script, *values["extraDeploy"]]
     check_objects("the values for Bitnami's chart", objects, scratch, secrets)
 
 
-def check_compose():
-    text = run("docker-compose", "-f", DEPLOY / "compose.yaml", "config", env=os.environ | {"REDIS_PASSWORD": "example"})
+def check_compose() -> None:
+    text = run(
+        "docker-compose", "-f", DEPLOY / "compose.yaml", "config", env=os.environ | {"REDIS_PASSWORD": "example"}
+    )
     check_settings(yaml.safe_load(text)["services"]["proxy"]["environment"], {})
     print("ok: the Compose file")
 
 
-def check_systemd(scratch):
+def check_systemd(scratch: Path) -> None:
     unit = (DEPLOY / "systemd/psync-proxy.service").read_text()
     # systemd wants the programs to exist, and reports most mistakes without failing.
     copy = scratch / "psync-proxy.service"
@@ -189,12 +279,17 @@ def check_systemd(scratch):
     report = run("sh", "-c", 'systemd-analyze verify "$0" 2>&1', copy)
     require("psync-proxy" not in report, report)
     variables = dict(re.findall(r"^Environment=(\w+)=(.*)$", unit, re.MULTILINE))
-    check_settings(variables, {"/etc/psync-proxy/config.toml": (DEPLOY / "systemd/config.toml").read_text(),
-                               "/etc/psync-proxy/password": "example"})
+    check_settings(
+        variables,
+        {
+            "/etc/psync-proxy/config.toml": (DEPLOY / "systemd/config.toml").read_text(),
+            "/etc/psync-proxy/password": "example",
+        },
+    )
     print("ok: the systemd unit")
 
 
-def check_validator(scratch):
+def check_validator(scratch: Path) -> None:
     misspelt = {"apiVersion": "v1", "kind": "Service", "metadata": {"name": "a"}, "spec": {"selektor": {}}}
     try:
         check_schemas([misspelt], scratch)
@@ -204,7 +299,7 @@ def check_validator(scratch):
         raise Failed("the validator accepts a misspelt key")
 
 
-def main(scratch):
+def main(scratch: Path) -> None:
     secrets = existing_secrets(scratch)
     check_validator(scratch)
     for directory in sorted((DEPLOY / "kubernetes").iterdir()):

@@ -12,45 +12,64 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
-from common import DEPLOY, ROOT, require, run, wait_for
+from common import DEPLOY, ROOT, Object, require, run, wait_for
 
 ALERTS = DEPLOY / "prometheus/alerts.yml"
 METRIC = r"\b(?:psync_proxy|process)_\w+"
 
 
-def free_port():
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+        return int(probe.getsockname()[1])
 
 
-def get(address, path, **query):
+def get(address: str, path: str, **query: str) -> str:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with direct.open(f"http://{address}{path}?{urllib.parse.urlencode(query)}".rstrip("?"), timeout=10) as response:
-        return response.read().decode()
+        return str(response.read().decode())
 
 
 class Stack:
     """A master, the proxy and Prometheus, on loopback."""
 
-    def __init__(self, scratch, cleanup):
+    def __init__(self, scratch: Path, cleanup: ExitStack) -> None:
         self.scratch, self.cleanup = scratch, cleanup
         self.master = self.redis("master", "--repl-diskless-sync-delay", "0")
-        log = self.start("proxy", os.environ["PROXY_BINARY"], "--upstream", f"127.0.0.1:{self.master}",
-                         "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0")
-        listening = wait_for("the proxy listens", lambda: re.search(r"replicas=\S+:(\d+) admin=(\S+)\s", log.read_text()))
+        log = self.start(
+            "proxy",
+            os.environ["PROXY_BINARY"],
+            "--upstream",
+            f"127.0.0.1:{self.master}",
+            "--listen",
+            "127.0.0.1:0",
+            "--admin-listen",
+            "127.0.0.1:0",
+        )
+        listening = wait_for(
+            "the proxy listens", lambda: re.search(r"replicas=\S+:(\d+) admin=(\S+)\s", log.read_text())
+        )
         self.proxy, self.admin = listening.groups()
 
-        (scratch / "prometheus.yml").write_text(yaml.safe_dump({
-            "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
-            "rule_files": [str(ALERTS)],
-            "scrape_configs": [{"job_name": "proxy", "static_configs": [{"targets": [self.admin]}]}],
-        }))
+        (scratch / "prometheus.yml").write_text(
+            yaml.safe_dump(
+                {
+                    "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+                    "rule_files": [str(ALERTS)],
+                    "scrape_configs": [{"job_name": "proxy", "static_configs": [{"targets": [self.admin]}]}],
+                }
+            )
+        )
         self.prometheus = f"127.0.0.1:{free_port()}"
-        self.start("prometheus", "prometheus", f"--config.file={scratch}/prometheus.yml",
-                   f"--storage.tsdb.path={scratch}/tsdb", f"--web.listen-address={self.prometheus}")
+        self.start(
+            "prometheus",
+            "prometheus",
+            f"--config.file={scratch}/prometheus.yml",
+            f"--storage.tsdb.path={scratch}/tsdb",
+            f"--web.listen-address={self.prometheus}",
+        )
 
-    def start(self, name, *command):
+    def start(self, name: str, *command: str) -> Path:
         directory = self.scratch / name
         directory.mkdir()
         with open(directory / "log", "w") as log:
@@ -59,18 +78,18 @@ class Stack:
         self.cleanup.callback(process.kill)
         return directory / "log"
 
-    def redis(self, name, *options):
+    def redis(self, name: str, *options: str) -> int:
         port = free_port()
         self.start(name, "redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", *options)
         wait_for(f"the {name} answers", lambda: run("redis-cli", "-e", "-p", port, "ping"))
         return port
 
-    def query(self, expression):
+    def query(self, expression: str) -> list[Object]:
         result = json.loads(get(self.prometheus, "/api/v1/query", query=expression))["data"]["result"]
         return [series for series in result if series["value"][1] != "NaN"]
 
 
-def exercise(stack):
+def exercise(stack: Stack) -> None:
     """A write, a full sync, a disconnect and a partial resync, all after the first scrape so that rates see them."""
     wait_for("Prometheus sees the link up", lambda: stack.query("psync_proxy_upstream_link_up == 1"))
     replica = stack.redis("replica", "--replicaof", "127.0.0.1", stack.proxy)
@@ -78,22 +97,30 @@ def exercise(stack):
     wait_for("the replica has the write", lambda: run("redis-cli", "-p", replica, "get", "key") == "value\n")
     wait_for("the replica is online", lambda: stack.query('psync_proxy_replicas{state="online"} == 1'))
     run("redis-cli", "-e", "-p", replica, "client", "kill", "type", "master")
-    wait_for("the replica has resumed and acknowledged", lambda: stack.query(
-        'psync_proxy_replica_ack_offset_bytes and on (instance) psync_proxy_downstream_syncs_total{kind="partial"} > 0'))
+    wait_for(
+        "the replica has resumed and acknowledged",
+        lambda: stack.query(
+            "psync_proxy_replica_ack_offset_bytes and on (instance) "
+            'psync_proxy_downstream_syncs_total{kind="partial"} > 0'
+        ),
+    )
 
 
-def check_dashboard(stack):
+def check_dashboard(stack: Stack) -> None:
     dashboard = json.loads((DEPLOY / "grafana/psync-proxy.json").read_text())
     queries = [target["expr"] for panel in dashboard["panels"] for target in panel.get("targets", [])]
-    queries += [re.fullmatch(r"label_values\((.*), \w+\)", variable["query"])[1]
-                for variable in dashboard["templating"]["list"] if variable["type"] == "query"]
+    queries += [
+        re.sub(r"^label_values\((.*), \w+\)$", r"\1", variable["query"])
+        for variable in dashboard["templating"]["list"]
+        if variable["type"] == "query"
+    ]
     for query in queries:
         query = query.replace("$job", "proxy").replace("$instance", stack.admin).replace("$__rate_interval", "5m")
         wait_for(f"there is data for {query}", lambda: stack.query(query), seconds=20)
     print(f"ok: all {len(queries)} dashboard queries return data")
 
 
-def check_alerts(stack):
+def check_alerts(stack: Stack) -> None:
     rules = [rule for group in yaml.safe_load(ALERTS.read_text())["groups"] for rule in group["rules"]]
     runbook, tests = (ROOT / "docs/runbook.md").read_text(), (DEPLOY / "prometheus/alerts.test.yml").read_text()
     for rule in rules:
@@ -108,11 +135,13 @@ def check_alerts(stack):
     print(f"ok: all {len(rules)} alerts read live series, and have a test and a runbook entry")
 
 
-def check_reference(stack):
+def check_reference(stack: Stack) -> None:
     scrape = get(stack.admin, "/metrics")
     run("promtool", "check", "metrics", input=scrape)
     exported = set(re.findall(r"^# TYPE psync_proxy_(\w+) (\w+)$", scrape, re.MULTILINE))
-    rows = re.findall(r"^\| `(\w+)[^|]*\| (counter|gauge|histogram) \|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\| `(\w+)[^|]*\| (counter|gauge|histogram) \|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE
+    )
     require(exported == set(rows), f"docs/metrics.md lacks {exported - set(rows)} and invents {set(rows) - exported}")
     print(f"ok: docs/metrics.md lists exactly the {len(exported)} exported metrics")
 

@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from common import DEPLOY, kustomize, require, run, wait_for
+from common import DEPLOY, Object, kustomize, require, run, wait_for
 from pod import LABEL, RUN, Pod, docker, inspect
 
 PROXY = "psync-proxy"
@@ -13,68 +13,92 @@ PROXY = "psync-proxy"
 TEST_OPTIONS = ["--enable-debug-command", "local", "--repl-diskless-sync-delay", "0", "--repl-ping-replica-period", "1"]
 
 
-def redis(pod, *command):
+def redis(pod: Pod, *command: str) -> str:
     return pod.execute("redis", "redis-cli", "-e", *command)
 
 
-def info(pod):
+def info(pod: Pod) -> dict[str, str]:
     return dict(line.split(":", 1) for line in redis(pod, "info").splitlines() if ":" in line)
 
 
-def digest(pod):
+def digest(pod: Pod) -> str:
     return redis(pod, "debug", "digest")
 
 
 class Cluster:
-    def __init__(self, scratch):
+    def __init__(self, scratch: Path) -> None:
         docker("network", "create", "--internal", "--label", LABEL, RUN)
         self.objects, self.scratch = kustomize("sidecar"), scratch
         self.master = Pod(self.objects, "redis-master", 0, scratch)
         self.sidecar = self.master.container(PROXY)
-        self.replicas = []
+        self.replicas: list[Pod] = []
+        # The digest of the data that the master has lost.
+        self.saved = ""
 
-    def add_replica(self):
+    def add_replica(self) -> Pod:
         replica = Pod(self.objects, "redis-replica", len(self.replicas), self.scratch)
         replica.start("redis", *TEST_OPTIONS)
         self.replicas.append(replica)
         return replica
 
-    def proxy(self, *arguments):
+    def proxy(self, *arguments: str) -> str:
         return self.master.execute(PROXY, PROXY, *arguments)
 
-    def status(self):
-        return json.loads(self.proxy("status", "--json"))
+    def status(self) -> Object:
+        return dict(json.loads(self.proxy("status", "--json")))
 
-    def write(self, count=20_000, size=100):
+    def write(self, count: int = 20_000, size: int = 100) -> None:
         """Pushes onto a list, where a lost or repeated write shows."""
         password = self.master.execute("redis", "sh", "-c", "echo $REDISCLI_AUTH")
-        self.master.execute("redis", "redis-benchmark", "-a", password, "-q", "-t", "set,incr,rpush", "-r", "100000",
-                            "-P", "16", "-n", count, "-d", size)
+        self.master.execute(
+            "redis",
+            "redis-benchmark",
+            "-a",
+            password,
+            "-q",
+            "-t",
+            "set,incr,rpush",
+            "-r",
+            "100000",
+            "-P",
+            "16",
+            "-n",
+            count,
+            "-d",
+            size,
+        )
 
-    def converge(self):
-        def caught_up(replica):
+    def converge(self) -> None:
+        def caught_up(replica: Pod) -> bool:
             want, have = info(self.master), info(replica)
-            return (have["master_link_status"] == "up" and have["master_replid"] == want["master_replid"]
-                    and have["master_repl_offset"] == want["master_repl_offset"])
+            return (
+                have["master_link_status"] == "up"
+                and have["master_replid"] == want["master_replid"]
+                and have["master_repl_offset"] == want["master_repl_offset"]
+            )
 
         for replica in self.replicas:
             wait_for(f"{replica.name} has caught up", lambda: caught_up(replica))
         wanted = digest(self.master)
-        require(all(digest(replica) == wanted for replica in self.replicas), "the replicas' data differs from the master's")
+        require(
+            all(digest(replica) == wanted for replica in self.replicas), "the replicas' data differs from the master's"
+        )
 
-    def full_syncs(self):
+    def full_syncs(self) -> tuple[int, list[int]]:
         """How often the master has served a full sync, and how often each replica has loaded one."""
         loads = [docker("logs", replica.container("redis")).count("Loading DB in memory") for replica in self.replicas]
         return int(info(self.master)["sync_full"]), loads
 
 
-def the_sidecar_is_healthy_before_redis_starts(cluster):
+def the_sidecar_is_healthy_before_redis_starts(cluster: Cluster) -> None:
     cluster.master.start(PROXY)
-    wait_for("the image's health check passes", lambda: inspect(cluster.sidecar)["State"]["Health"]["Status"] == "healthy")
+    wait_for(
+        "the image's health check passes", lambda: inspect(cluster.sidecar)["State"]["Health"]["Status"] == "healthy"
+    )
     require(not cluster.status()["ready"], "the proxy is ready with no history")
 
 
-def replicas_converge_on_one_full_sync_of_the_master(cluster):
+def replicas_converge_on_one_full_sync_of_the_master(cluster: Cluster) -> None:
     cluster.master.start("redis", *TEST_OPTIONS)
     wait_for("the link is up", lambda: cluster.status()["upstream"]["link"] == "up")
     cluster.write()
@@ -89,7 +113,7 @@ def replicas_converge_on_one_full_sync_of_the_master(cluster):
     require(master["slave0"].startswith(f"ip={cluster.master.ip},port=6380,"), f"the master lists {master['slave0']}")
 
 
-def a_killed_sidecar_costs_no_full_sync(cluster):
+def a_killed_sidecar_costs_no_full_sync(cluster: Cluster) -> None:
     before = cluster.full_syncs()
     docker("exec", "-d", cluster.master.container("redis"), "redis-cli", "-r", "3000", "-i", "0.001", "incr", "during")
     wait_for("the writer runs", lambda: redis(cluster.master, "get", "during"))
@@ -101,7 +125,7 @@ def a_killed_sidecar_costs_no_full_sync(cluster):
     require(cluster.full_syncs() == before, f"full syncs went from {before} to {cluster.full_syncs()}")
 
 
-def a_cut_network_costs_no_full_sync(cluster):
+def a_cut_network_costs_no_full_sync(cluster: Cluster) -> None:
     before = cluster.full_syncs()
     cluster.master.disconnect()
     # More than the master's backlog and the sidecar's memory limit: only the proxy's disk can hold it.
@@ -121,8 +145,8 @@ def a_cut_network_costs_no_full_sync(cluster):
     require(not inspect(cluster.sidecar)["State"]["OOMKilled"], "the sidecar ran out of memory")
 
 
-def a_snapshot_comes_from_a_replica(cluster):
-    def forks():
+def a_snapshot_comes_from_a_replica(cluster: Cluster) -> None:
+    def forks() -> tuple[int, int]:
         return int(info(cluster.master)["total_forks"]), sum(int(info(pod)["total_forks"]) for pod in cluster.replicas)
 
     master, donors = forks()
@@ -132,7 +156,7 @@ def a_snapshot_comes_from_a_replica(cluster):
     require(forks() == (master, donors + 1), f"forks went from {(master, donors)} to {forks()}")
 
 
-def an_empty_master_is_held_off_even_by_a_new_sidecar(cluster):
+def an_empty_master_is_held_off_even_by_a_new_sidecar(cluster: Cluster) -> None:
     cluster.saved = digest(cluster.master)
     cluster.master.remove("redis")
     cluster.master.start("redis", *TEST_OPTIONS)
@@ -146,7 +170,7 @@ def an_empty_master_is_held_off_even_by_a_new_sidecar(cluster):
     require(all(digest(replica) == cluster.saved for replica in cluster.replicas), "a replica lost data")
 
 
-def restore_refills_the_master(cluster):
+def restore_refills_the_master(cluster: Cluster) -> None:
     _, loads = cluster.full_syncs()
     cluster.proxy("restore", "--yes")
     require(digest(cluster.master) == cluster.saved, "the master did not get its data back")
@@ -155,7 +179,7 @@ def restore_refills_the_master(cluster):
     require(cluster.full_syncs() == (0, loads), f"full syncs went from {(0, loads)} to {cluster.full_syncs()}")
 
 
-def replicas_move_to_the_master_and_back_with_no_full_sync(cluster):
+def replicas_move_to_the_master_and_back_with_no_full_sync(cluster: Cluster) -> None:
     before = cluster.full_syncs()
     for address in (("redis-master", "6379"), ("redis-replication", "6380")):
         for replica in cluster.replicas:
@@ -165,27 +189,49 @@ def replicas_move_to_the_master_and_back_with_no_full_sync(cluster):
     require(cluster.full_syncs() == before, f"full syncs went from {before} to {cluster.full_syncs()}")
 
 
-def as_pid_1_the_sidecar_exits_0_on_sigterm_and_leaves_sound_files(cluster):
+def as_pid_1_the_sidecar_exits_0_on_sigterm_and_leaves_sound_files(cluster: Cluster) -> None:
     docker("stop", "-t", "20", cluster.sidecar)
     state = inspect(cluster.sidecar)["State"]
     require(state["ExitCode"] == 0 and not state["OOMKilled"], f"the sidecar ended with {state}")
-    docker("run", "--rm", "--label", LABEL, "--network=none", "--read-only", "--volumes-from", cluster.sidecar,
-           os.environ["PROXY_IMAGE"], "verify", "--config", "/etc/psync-proxy/config.toml")
+    docker(
+        "run",
+        "--rm",
+        "--label",
+        LABEL,
+        "--network=none",
+        "--read-only",
+        "--volumes-from",
+        cluster.sidecar,
+        os.environ["PROXY_IMAGE"],
+        "verify",
+        "--config",
+        "/etc/psync-proxy/config.toml",
+    )
 
 
-def the_compose_file_replicates_through_the_proxy(_):
-    def compose(*arguments):
-        return run("docker-compose", "-p", RUN, "-f", DEPLOY / "compose.yaml", *arguments,
-                   env=os.environ | {"REDIS_PASSWORD": "example"})
+def the_compose_file_replicates_through_the_proxy(cluster: Cluster) -> None:
+    def compose(*arguments: str) -> str:
+        return run(
+            "docker-compose",
+            "-p",
+            RUN,
+            "-f",
+            DEPLOY / "compose.yaml",
+            *arguments,
+            env=os.environ | {"REDIS_PASSWORD": "example"},
+        )
 
     compose("up", "-d", "--no-build")
     master, proxy, replicas = (compose("ps", "-q", service).split() for service in ("master", "proxy", "replica"))
     require(len(replicas) == 2, f"{len(replicas)} replicas")
     wait_for("the master takes a write", lambda: docker("exec", *master, "redis-cli", "-e", "set", "key", "value"))
     for replica in replicas:
+        wait_for("the replica is healthy", lambda: inspect(replica)["State"]["Health"]["Status"] == "healthy")
         wait_for("the replica has the write", lambda: docker("exec", replica, "redis-cli", "get", "key") == "value")
-    require(len(json.loads(docker("exec", *proxy, PROXY, "status", "--json"))["replicas"]) == 2, "the proxy was bypassed")
-    user = inspect(*proxy)["Config"]["User"]
+    require(
+        len(json.loads(docker("exec", *proxy, PROXY, "status", "--json"))["replicas"]) == 2, "the proxy was bypassed"
+    )
+    user = inspect(proxy[0])["Config"]["User"]
     require(user == "65532:65532", f"the image runs as {user or 'root'}")
 
 
