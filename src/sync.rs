@@ -31,6 +31,7 @@ impl<T> Published<T> {
 }
 
 impl<T: Clone> Published<T> {
+    #[expect(clippy::disallowed_methods, reason = "the borrow ends with the clone")]
     pub fn get(&self) -> T {
         self.0.borrow().clone()
     }

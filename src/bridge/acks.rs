@@ -2,7 +2,7 @@
 //!
 //! Invariant: rank k never names an offset that fewer than k different replicas have acknowledged in that epoch.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -22,6 +22,9 @@ pub struct AckBoard {
 struct Seats {
     next_number: u64,
     entries: HashMap<u64, Entry>,
+    by_identity: HashMap<String, Vec<u64>>,
+    /// One for each epoch in which a report counts, so hardly ever more than two.
+    rankings: Vec<Ranking>,
 }
 
 struct Entry {
@@ -30,7 +33,16 @@ struct Entry {
     /// A newer connection has the same identity. This one may be its half-dead predecessor, which could never
     /// acknowledge more than this, and counts again once it has.
     doubted_until: Option<Offset>,
-    report: Option<(Ack, Instant)>,
+    report: Option<Ranked>,
+}
+
+/// The reports that count, in order, each with the number of its seat. No ACK costs more for there being many.
+#[derive(Default)]
+struct Ranking {
+    epoch: Epoch,
+    applied: BTreeSet<(Offset, u64)>,
+    fsynced: BTreeSet<(Option<Offset>, u64)>,
+    heard: BTreeSet<(Instant, u64)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +58,54 @@ pub struct Seat {
     number: u64,
 }
 
+impl Entry {
+    fn counted(&self) -> Option<Ranked> {
+        self.report.filter(|report| Some(report.ack.applied) > self.doubted_until)
+    }
+}
+
+fn replace<T: Ord + Copy>(order: &mut BTreeSet<(T, u64)>, number: u64, before: Option<T>, after: Option<T>) {
+    if before != after {
+        before.map(|value| order.remove(&(value, number)));
+        after.map(|value| order.insert((value, number)));
+    }
+}
+
+fn highest<T: Copy>(order: &BTreeSet<(T, u64)>, k: usize) -> Option<T> {
+    order.iter().nth_back(k.checked_sub(1)?).map(|&(value, _)| value)
+}
+
+impl Seats {
+    /// Changes an entry, and its place in the ranking. True if the ACK that counts for it has changed.
+    fn update(&mut self, number: u64, change: impl FnOnce(&mut Entry)) -> bool {
+        let Some(entry) = self.entries.get_mut(&number) else { return false };
+        let before = entry.counted();
+        change(entry);
+        let after = entry.counted();
+        let epoch = entry.epoch;
+        let index = self.rankings.iter().position(|ranking| ranking.epoch == epoch).unwrap_or_else(|| {
+            self.rankings.push(Ranking { epoch, ..Ranking::default() });
+            self.rankings.len() - 1
+        });
+        let Ranking { applied, fsynced, heard, .. } = &mut self.rankings[index];
+        replace(applied, number, before.map(|was| was.ack.applied), after.map(|now| now.ack.applied));
+        replace(fsynced, number, before.map(|was| was.ack.fsynced), after.map(|now| now.ack.fsynced));
+        replace(heard, number, before.map(|was| was.heard), after.map(|now| now.heard));
+        self.rankings.retain(|ranking| !ranking.applied.is_empty());
+        before.map(|was| was.ack) != after.map(|now| now.ack)
+    }
+
+    fn remove(&mut self, number: u64) {
+        self.update(number, |entry| entry.report = None);
+        let Some(Entry { identity, .. }) = self.entries.remove(&number) else { return };
+        let namesakes = self.by_identity.entry(identity.clone()).or_default();
+        namesakes.retain(|&other| other != number);
+        if namesakes.is_empty() {
+            self.by_identity.remove(&identity);
+        }
+    }
+}
+
 impl AckBoard {
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
@@ -54,49 +114,48 @@ impl AckBoard {
     /// `holds` is the most that this replica can have acknowledged on an earlier connection.
     pub fn seat(self: &Arc<Self>, identity: String, epoch: Epoch, holds: Offset) -> Seat {
         let mut seats = self.seats.lock();
-        for entry in seats.entries.values_mut().filter(|entry| entry.identity == identity) {
-            // It may have come back from an older file.
-            let reported = entry.report.map(|(ack, _)| ack.applied);
-            entry.doubted_until = entry.doubted_until.max(Some(holds)).max(reported);
+        let mut namesakes = seats.by_identity.remove(&identity).unwrap_or_default();
+        let mut changed = false;
+        for &namesake in &namesakes {
+            changed |= seats.update(namesake, |entry| {
+                // It may have come back from an older file.
+                let reported = entry.report.map(|report| report.ack.applied);
+                entry.doubted_until = entry.doubted_until.max(Some(holds)).max(reported);
+            });
         }
         seats.next_number += 1;
         let number = seats.next_number;
+        namesakes.push(number);
+        seats.by_identity.insert(identity.clone(), namesakes);
         seats.entries.insert(number, Entry { identity, epoch, doubted_until: None, report: None });
-        self.changed.send_replace(());
+        drop(seats);
+        if changed {
+            self.changed.send_replace(());
+        }
         Seat { board: self.clone(), number }
     }
 
     /// The `k`-th highest acknowledgement, counting from 1, or `None` if fewer replicas acknowledge.
     pub fn rank(&self, epoch: Epoch, k: usize) -> Option<Ranked> {
-        let mut reports: Vec<_> = {
-            let seats = self.seats.lock();
-            let entries = seats.entries.values().filter(|entry| entry.epoch == epoch);
-            entries
-                .filter_map(|entry| entry.report.filter(|(ack, _)| Some(ack.applied) > entry.doubted_until))
-                .collect()
-        };
-        let index = reports.len().checked_sub(k)?;
-        let applied = reports.select_nth_unstable_by_key(index, |(ack, _)| ack.applied).1.0.applied;
-        let fsynced = reports.select_nth_unstable_by_key(index, |(ack, _)| ack.fsynced).1.0.fsynced;
-        let heard = reports.select_nth_unstable_by_key(index, |(_, heard)| *heard).1.1;
-        Some(Ranked { ack: Ack { applied, fsynced, ..Ack::default() }, heard })
+        let seats = self.seats.lock();
+        let ranking = seats.rankings.iter().find(|ranking| ranking.epoch == epoch)?;
+        let ack =
+            Ack { applied: highest(&ranking.applied, k)?, fsynced: highest(&ranking.fsynced, k)?, ..Ack::default() };
+        Some(Ranked { ack, heard: highest(&ranking.heard, k)? })
     }
 }
 
 impl Seat {
     /// A proxy's ACK falls when a replica behind it leaves, and a quiet one of zero means that it has none.
     pub fn report(&self, Ack { applied, fsynced, quiet, .. }: Ack) {
-        let mut seats = self.board.seats.lock();
-        let Some(entry) = seats.entries.get_mut(&self.number) else { return };
-        let before = entry.report;
-        let heard = if quiet {
-            before.map(|(_, heard)| heard).filter(|_| applied > Offset::ZERO)
-        } else {
-            Some(Instant::now())
-        };
-        entry.report = heard.map(|heard| (Ack { applied, fsynced, ..Ack::default() }, heard));
-        let changed = before.map(|(ack, _)| ack) != entry.report.map(|(ack, _)| ack);
-        drop(seats);
+        let changed = self.board.seats.lock().update(self.number, |entry| {
+            let heard = if quiet {
+                entry.report.map(|before| before.heard).filter(|_| applied > Offset::ZERO)
+            } else {
+                Some(Instant::now())
+            };
+            entry.report = heard.map(|heard| Ranked { ack: Ack { applied, fsynced, ..Ack::default() }, heard });
+        });
         if changed {
             self.board.changed.send_replace(());
         }
@@ -105,7 +164,7 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.board.seats.lock().entries.remove(&self.number);
+        self.board.seats.lock().remove(self.number);
         self.board.changed.send_replace(());
     }
 }
