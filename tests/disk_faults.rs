@@ -139,3 +139,31 @@ fn stalled_disk_does_not_keep_the_proxy_from_stopping() {
     scene.write_and_converge();
     assert_eq!(scene.full_syncs(), (1, 1));
 }
+
+#[test]
+fn a_restart_on_a_slow_disk_keeps_the_backlog_while_the_proxy_gains_on_the_master() {
+    let mut scene = Scene::start(SMALL);
+    scene.replica.freeze();
+    scene.proxy.terminate();
+    // Five seconds' work for that disk, where a link that is falling behind waits for two.
+    scene.master.churn(3, 24 << 20);
+    scene.shim.disk(Disk::Slow);
+    scene.proxy.restart();
+    scene.proxy.wait_caught_up(&scene.master);
+
+    scene.replica.thaw();
+    scene.write_and_converge();
+    assert_eq!(scene.full_syncs(), (1, 1));
+    assert!(!scene.proxy.log().contains("degraded"));
+}
+
+#[test]
+fn a_disk_that_stays_slower_than_the_stream_is_given_up() {
+    let scene = Scene::start(SMALL);
+    scene.shim.disk(Disk::Slow);
+    wait_until("the proxy to go on without the disk", || {
+        scene.master.churn(3, 1 << 20);
+        scene.proxy.count("storage_degraded") == 1
+    });
+    assert_eq!(scene.master.info().number("sync_partial_ok"), 0, "the proxy's link broke");
+}

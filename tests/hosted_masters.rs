@@ -70,6 +70,17 @@ fn a_master_that_turns_everyone_away_is_quoted() {
 }
 
 #[test]
+fn a_record_at_which_no_server_answers_is_passed_over() {
+    let master = Server::start(&[]);
+    let hangs_up = std::net::TcpListener::bind(("127.0.0.2", master.port())).unwrap();
+    std::thread::spawn(move || hangs_up.incoming().for_each(drop));
+    let mut proxy = Proxy::new(0, &format!("upstream.address = '{TWO_RECORDS}:{}'", master.port()));
+    let _shim = Shim::load_into(&mut proxy);
+    proxy.restart();
+    proxy.wait_link("up");
+}
+
+#[test]
 fn a_master_that_refuses_every_resume_is_not_forked_in_a_loop() {
     let master = Server::start(QUIET);
     master.populate(2000, 1000);

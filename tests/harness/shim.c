@@ -1,7 +1,7 @@
 /* Faults that would otherwise need root, preloaded into the proxy under test.
  *
  * FAULT_CONTROL names a small file that the test rewrites in place (see shim.rs).
- * Only files under FAULT_DIR are affected, and only the name "moving.test" is resolved here. */
+ * Only files under FAULT_DIR are affected, and only two names under ".test" are resolved here. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -14,12 +14,13 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
 
-enum disk { HEALTHY, FULL, FAILING, STALLED };
+enum disk { HEALTHY, FULL, FAILING, STALLED, SLOW };
 enum stuck { NOBODY, WORKERS, ALL_BUT_SIGNALS_AND_LOG };
 enum effect { GROWS = 1, IS_STEP = 2 };
 
@@ -76,7 +77,6 @@ static int fd_fails(int fd, int effect) {
     }
 
 WRAP(ssize_t, write, (int fd, const void *b, size_t n), fd_fails(fd, GROWS), (fd, b, n))
-WRAP(ssize_t, writev, (int fd, const struct iovec *v, int n), fd_fails(fd, GROWS), (fd, v, n))
 WRAP(ssize_t, pwrite64, (int fd, const void *b, size_t n, off64_t at), fd_fails(fd, GROWS), (fd, b, n, at))
 WRAP(ssize_t, read, (int fd, void *b, size_t n), fd_fails(fd, 0), (fd, b, n))
 WRAP(ssize_t, pread64, (int fd, void *b, size_t n, off64_t at), fd_fails(fd, 0), (fd, b, n, at))
@@ -84,6 +84,14 @@ WRAP(int, fsync, (int fd), fd_fails(fd, IS_STEP), (fd))
 WRAP(int, fdatasync, (int fd), fd_fails(fd, IS_STEP), (fd))
 WRAP(int, rename, (const char *from, const char *to), path_fails(from, IS_STEP), (from, to))
 WRAP(int, unlink, (const char *path), path_fails(path, IS_STEP), (path))
+
+ssize_t writev(int fd, const struct iovec *v, int n) {
+    if (fd_fails(fd, GROWS)) return -1;
+    ssize_t written = syscall(SYS_writev, fd, v, n);
+    struct stat file;
+    if (control->disk == SLOW && written > 0 && !fstat(fd, &file) && S_ISREG(file.st_mode)) usleep(written / 5);
+    return written;
+}
 
 int open64(const char *path, int flags, ...) {
     va_list rest;
@@ -101,6 +109,10 @@ int getaddrinfo(const char *name, const char *service, const struct addrinfo *hi
     if (name && strcmp(name, "moving.test") == 0) {
         snprintf(address, sizeof address, "127.0.0.%d", control->last_octet);
         name = address;
+    }
+    if (name && strcmp(name, "two-records.test") == 0) {
+        int error = real("127.0.0.2", service, hints, found);
+        return error ? error : real("127.0.0.1", service, hints, &(*found)->ai_next);
     }
     return real(name, service, hints, found);
 }

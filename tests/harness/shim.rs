@@ -10,7 +10,9 @@ use tempfile::NamedTempFile;
 
 use super::Proxy;
 
-/// The one name that the shim resolves. It starts at 127.0.0.1.
+/// Resolves to 127.0.0.2, and then to 127.0.0.1.
+pub const TWO_RECORDS: &str = "two-records.test";
+/// A name that the shim can move. It starts at 127.0.0.1.
 pub const MOVING_NAME: &str = "moving.test";
 
 static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -40,6 +42,8 @@ pub enum Disk {
     Failing,
     /// Everything blocks until the state changes.
     Stalled,
+    /// Takes 5 MB a second.
+    Slow,
 }
 
 /// Which threads stop for good, with whatever locks they hold.
