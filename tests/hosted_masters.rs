@@ -49,6 +49,8 @@ fn any_replconf_option_may_be_refused() {
         ["$4\r\ncapa\r\n$12\r\nproxy-link", "$4\r\nc4pa\r\n$12\r\nproxy-link"],
     ];
     let master = Server::start(QUIET);
+    // A Redis 8 replica cannot do without `rdb-only` if the master offers it a second connection. Others refuse this.
+    master.client().call(&["CONFIG", "SET", "repl-rdb-channel", "no"]);
     follows_like_a_stock_replica(&master, &unknown);
 }
 
