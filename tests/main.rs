@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod attached_donors;
 mod auth;
 mod backup;
 mod caught_up;
@@ -20,6 +21,7 @@ mod guard;
 mod handshake;
 mod harness_checks;
 mod hosted_masters;
+mod late_replay;
 mod limits;
 mod metrics;
 mod power_loss;

@@ -7,6 +7,7 @@ use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
 use super::report;
 use super::status::{ReplicaStatus, Status};
+use crate::bridge::Stale;
 use crate::downstream::{Downstream, Kind, State};
 
 /// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
@@ -113,6 +114,11 @@ pub fn render(downstream: &Downstream) -> Result<String> {
         "The latest time that export and restore can give.",
         reach.map(|reach| reach.to_timestamp),
     )?;
+    let stale = page.family("snapshot_stale", "1 for the reason that the cached snapshot is stale.", &["reason"])?;
+    for reason in Stale::ALL.iter().map(|reason| reason.label()) {
+        let applies = snapshot.is_some_and(|snapshot| snapshot.stale_reason.as_deref() == Some(reason));
+        stale.with_label_values(&[reason]).set(f64::from(applies));
+    }
     replicas(&page, &status.replicas)?;
 
     let mut families = page.0.gather();
@@ -126,6 +132,12 @@ fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {
     for state in State::ALL.map(State::label) {
         by_state.with_label_values(&[state]).set(counted().filter(|replica| replica.state == state).count() as f64);
     }
+
+    page.gauge(
+        "replicas_catching_up",
+        "Replicas that have yet to reach what the proxy held when they came online.",
+        connections.iter().filter(|replica| replica.catching_up).count() as f64,
+    )?;
 
     let followers = connections
         .iter()

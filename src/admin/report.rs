@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::status::*;
 use crate::bridge::Bridge;
+use crate::bridge::freshness::Freshness;
 use crate::clock::Timestamp;
 use crate::config::GuardMode;
-use crate::downstream::{Downstream, Replica};
+use crate::downstream::{Downstream, Kind, Replica};
 use crate::protocol::Offset;
 use crate::store::{Coverage, View};
 
@@ -17,6 +18,7 @@ pub fn status(downstream: &Downstream) -> Status {
     let settings = bridge.settings();
     let config = &settings.config;
     let record = bridge.store.master_record();
+    let stale = Freshness::new(&view, &config.snapshot, bridge.donor_at_hand(&view)).of_cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: bridge.started.elapsed().as_secs(),
@@ -50,7 +52,8 @@ pub fn status(downstream: &Downstream) -> Status {
             format: snapshot.format.to_string(),
             timestamp: snapshot.taken.seconds(),
             usable: *coverage == Coverage::Usable,
-            fresh: view.fresh_snapshot(&config.snapshot).is_some(),
+            fresh: *coverage == Coverage::Usable && stale.is_none(),
+            stale_reason: stale.map(|stale| stale.label().into()),
         }),
         reach: bridge.store.reach().map(|reach| ReachStatus {
             from_offset: reach.offsets.start().get(),
@@ -59,7 +62,9 @@ pub fn status(downstream: &Downstream) -> Status {
             to_timestamp: reach.times.end().seconds(),
         }),
         fetch: FetchStatus {
-            running: fetcher.running,
+            running: fetcher.running.is_some(),
+            last_source: fetcher.last_fetched.map(|fetched| fetched.source.label().into()),
+            last_address: fetcher.last_fetched.map(|fetched| fetched.from.to_string()),
             received_bytes: view.founding.as_ref().or(view.refreshing.as_ref()).map(|snapshot| snapshot.progress().len),
             finished: fetcher.finished,
             last_error: fetcher.last_error,
@@ -112,6 +117,7 @@ fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaS
         peer: replica.peer.to_string(),
         kind: replica.kind.label().into(),
         state: progress.state.label().into(),
+        catching_up: matches!(replica.kind, Kind::Replica | Kind::Proxy) && !progress.has_caught_up(),
         connected_seconds: replica.connected.elapsed().as_secs(),
         sent_offset: progress.sent.map(Offset::get),
         ack_offset: progress.acked.map(Offset::get),

@@ -90,6 +90,9 @@ pub struct SnapshotStatus {
     pub timestamp: f64,
     pub usable: bool,
     pub fresh: bool,
+    /// Why a usable snapshot is not fresh: `rdb_format`, `timed_command`, `message`, `max_tail`, `max_age` or
+    /// `old_writes`. The first of these that applies.
+    pub stale_reason: Option<String>,
 }
 
 /// The points that `export` and `restore` can give.
@@ -112,6 +115,10 @@ pub struct FetchStatus {
     pub finished: u64,
     /// Why the last fetch failed; absent if it succeeded.
     pub last_error: Option<String>,
+    /// `master` or `donor`: who gave the last snapshot since the start.
+    pub last_source: Option<String>,
+    /// That server's address.
+    pub last_address: Option<String>,
     /// `snapshot.donors`, as configured.
     pub donors: Vec<String>,
 }
@@ -140,6 +147,8 @@ pub struct ReplicaStatus {
     pub kind: String,
     /// `waiting`, `snapshot`, `loading` or `online`.
     pub state: String,
+    /// True until it has acknowledged what the proxy held when it came online.
+    pub catching_up: bool,
     pub connected_seconds: u64,
     pub sent_offset: Option<u64>,
     pub ack_offset: Option<u64>,

@@ -11,7 +11,7 @@ macro_rules! labels {
         pub enum $name { $($variant),+ }
 
         impl $name {
-            const ALL: &[Self] = &[$(Self::$variant),+];
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
 
             pub fn label(self) -> &'static str {
                 match self { $(Self::$variant => $label),+ }
@@ -32,7 +32,14 @@ labels!(
     /// Why a replica needs a full sync.
     FullReason {
         Requested => "requested", UnknownId => "unknown_id", Diverged => "diverged",
-        BehindBacklog => "behind_backlog", Legacy => "legacy",
+        BehindBacklog => "behind_backlog", Legacy => "legacy", TimedCommand => "timed_command",
+    }
+);
+labels!(
+    /// Why a usable snapshot is not fresh, the gravest first.
+    Stale {
+        RdbFormat => "rdb_format", TimedCommand => "timed_command", Message => "message", MaxTail => "max_tail",
+        MaxAge => "max_age", OldWrites => "old_writes",
     }
 );
 labels!(
@@ -63,6 +70,7 @@ pub struct Counters {
     upstream_syncs: IntCounterVec,
     fetches: IntCounterVec,
     syncs: IntCounterVec,
+    stale_syncs: IntCounterVec,
     disconnects: IntCounterVec,
     reloads: IntCounterVec,
 }
@@ -88,6 +96,7 @@ impl Counters {
             upstream_syncs: family("upstream_syncs_total", "Times that the link to the master came up.", &["kind"])?,
             fetches: family("snapshot_fetches_total", "Snapshots asked for.", &["source", "result"])?,
             syncs: family("downstream_syncs_total", "Answers to PSYNC and SYNC.", &["kind", "reason"])?,
+            stale_syncs: family("stale_syncs_total", "Syncs served from stale data, for want of better.", &["reason"])?,
             disconnects: family("downstream_disconnects_total", "Replica connections that ended.", &["reason"])?,
             reloads: family("config_reloads_total", "Reloads of the settings.", &["result"])?,
             registry,
@@ -102,6 +111,7 @@ impl Counters {
         FullReason::ALL.iter().for_each(|&reason| drop(self.full_sync(reason)));
         Refusal::ALL.iter().for_each(|&reason| drop(self.refusal(reason)));
         Disconnect::ALL.iter().for_each(|&reason| drop(self.disconnect(reason)));
+        Stale::ALL.iter().for_each(|&reason| drop(self.stale_sync(reason)));
         self.partial_sync();
         for ok in [true, false] {
             Source::ALL.iter().for_each(|&source| drop(self.fetch(source, ok)));
@@ -136,6 +146,10 @@ impl Counters {
 
     pub fn refusal(&self, reason: Refusal) -> IntCounter {
         self.syncs.with_label_values(&["refused", reason.label()])
+    }
+
+    pub fn stale_sync(&self, reason: Stale) -> IntCounter {
+        self.stale_syncs.with_label_values(&[reason.label()])
     }
 
     pub fn disconnect(&self, reason: Disconnect) -> IntCounter {

@@ -3,11 +3,15 @@
 //! A want counts for one round only. So after each fetch every waiter looks at the result before another can start.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::counters::Source;
 use crate::protocol::Offset;
+use crate::store::Epoch;
 use crate::sync::{Published, Subscription};
 
 #[derive(Default)]
@@ -28,19 +32,44 @@ struct Wants {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     round: u64,
-    /// The oldest snapshot that will do.
-    floor: Offset,
+    wanted: Wanted,
     number: u64,
+}
+
+/// The more demanding of two is the greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Wanted {
+    /// False for a replica that would rather take the cached snapshot.
+    pub may_fork_master: bool,
+    /// The oldest snapshot that will do.
+    pub floor: Offset,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct FetchStart {
+    pub at: Instant,
+    pub epoch: Epoch,
+    /// The last boundary in the stream then.
+    pub offset: Offset,
+}
+
+/// Where a snapshot came from.
+#[derive(Clone, Copy, Debug)]
+pub struct Fetched {
+    pub source: Source,
+    pub from: SocketAddr,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Fetcher {
-    pub running: bool,
+    pub running: Option<FetchStart>,
     /// After a failure. Those who can use a stale snapshot should not wait for this to end.
     pub backing_off: bool,
     /// Fetches that have ended; also the number of the current round.
     pub finished: u64,
     pub last_error: Option<String>,
+    /// The last snapshot that was stored, be it that of a new history.
+    pub last_fetched: Option<Fetched>,
 }
 
 /// Withdrawn on drop.
@@ -51,13 +80,13 @@ pub struct Want {
 
 impl Demand {
     /// Replaces `previous`, unless that says the same.
-    pub fn renew(self: &Arc<Self>, previous: Option<Want>, round: u64, floor: Offset) -> Want {
+    pub fn renew(self: &Arc<Self>, previous: Option<Want>, round: u64, wanted: Wanted) -> Want {
         match previous {
-            Some(want) if want.key.round == round && want.key.floor == floor => want,
+            Some(want) if want.key.round == round && want.key.wanted == wanted => want,
             _ => {
                 let mut wants = self.wants.lock();
                 wants.next_number += 1;
-                let key = Key { round, floor, number: wants.next_number };
+                let key = Key { round, wanted, number: wants.next_number };
                 wants.open.insert(key);
                 drop(wants);
                 self.new_wants.update(|()| true);
@@ -66,10 +95,10 @@ impl Demand {
         }
     }
 
-    /// The oldest snapshot that satisfies everyone, if anyone wants one.
-    pub fn wanted(&self) -> Option<Offset> {
+    /// What satisfies everyone, if anyone wants a snapshot.
+    pub fn wanted(&self) -> Option<Wanted> {
         let round = self.fetcher().finished;
-        self.wants.lock().open.last().filter(|key| key.round >= round).map(|key| key.floor)
+        self.wants.lock().open.last().filter(|key| key.round >= round).map(|key| key.wanted)
     }
 
     /// An operator's request. Returns how many fetches have ended so far.

@@ -1,8 +1,10 @@
 //! What the two sides of the proxy share. `upstream` and `downstream` meet here and never import each other.
 
 mod acks;
+mod attached;
 mod counters;
 mod demand;
+pub mod freshness;
 mod link;
 
 use std::net::SocketAddr;
@@ -13,14 +15,15 @@ use arc_swap::ArcSwap;
 use tracing::warn;
 
 pub use acks::{AckBoard, Ranked, Seat};
-pub use counters::{Counters, Disconnect, FullReason, Refusal, Source, SyncKind};
-pub use demand::{Demand, Want};
+pub use attached::{AttachedDonor, AttachedDonors, Listing, Login};
+pub use counters::{Counters, Disconnect, FullReason, Refusal, Source, Stale, SyncKind};
+pub use demand::{Demand, FetchStart, Fetched, Fetcher, Want, Wanted};
 pub use link::{Link, LinkState, Phase};
 
 use crate::config::{Config, GuardMode};
 use crate::net::Tls;
 use crate::protocol::ReplId;
-use crate::store::Store;
+use crate::store::{Store, View};
 
 /// What a reload replaces, in one piece.
 pub struct Settings {
@@ -34,6 +37,7 @@ pub struct Bridge {
     pub link: Link,
     pub acks: Arc<AckBoard>,
     pub demand: Arc<Demand>,
+    pub attached: Arc<AttachedDonors>,
     pub counters: Counters,
     /// Where replicas connect.
     pub listen: SocketAddr,
@@ -49,6 +53,7 @@ impl Bridge {
             link: Link::default(),
             acks: Arc::default(),
             demand: Arc::default(),
+            attached: Arc::default(),
             counters: Counters::new()?,
             listen,
             run_id: ReplId::random(),
@@ -58,6 +63,13 @@ impl Bridge {
 
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.load_full()
+    }
+
+    /// Whether a snapshot can likely be had without the master. It looks only when that matters: for old writes.
+    pub fn donor_at_hand(&self, view: &View) -> bool {
+        let config = &self.settings().config;
+        view.usable_snapshot().is_some_and(|cached| freshness::has_old_writes(view, cached))
+            && (!config.snapshot.donors.is_empty() || self.attached.has_candidate(config))
     }
 
     /// Why the guard holds the master off or replicas back, if it does.

@@ -106,10 +106,11 @@ fn snapshot(status: &Status, now: f64) -> String {
     let Some(snapshot) = &status.snapshot else {
         return "none".to_owned();
     };
-    let state = match (snapshot.usable, snapshot.fresh) {
-        (false, _) => "unusable",
-        (true, false) => "stale",
-        (true, true) => "fresh",
+    let state = match &snapshot.stale_reason {
+        _ if !snapshot.usable => "unusable".to_owned(),
+        _ if snapshot.fresh => "fresh".to_owned(),
+        Some(reason) => format!("stale ({reason})"),
+        None => "stale".to_owned(),
     };
     let head = status.history.as_ref().filter(|_| snapshot.usable).map(|history| history.offset);
     join([
@@ -136,6 +137,11 @@ fn fetch(status: &Status) -> Option<String> {
         fetch.running.then(|| "running".to_owned()),
         fetch.received_bytes.map(|bytes| format!("{} received", human_bytes(bytes))),
         (!fetch.donors.is_empty()).then(|| format!("donors {}", fetch.donors.join(" "))),
+        fetch
+            .last_source
+            .as_ref()
+            .zip(fetch.last_address.as_ref())
+            .map(|(source, address)| format!("last from {source} {address}")),
         fetch.last_error.as_ref().map(|error| format!("the last one failed: {error}")),
     ]);
     (!text.is_empty()).then_some(text)
@@ -162,7 +168,11 @@ fn replica(replica: &ReplicaStatus) -> [String; 7] {
     });
     [
         Some(name),
-        Some(replica.state.clone()),
+        Some(if replica.catching_up && replica.state == "online" {
+            "catching up".to_owned()
+        } else {
+            replica.state.clone()
+        }),
         Some(seconds(replica.connected_seconds as f64)),
         replica.lag_bytes.map(human_bytes),
         replica.lag_seconds.map(seconds),

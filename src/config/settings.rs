@@ -87,6 +87,8 @@ declare! {
         /// `None` leaves it to the master's version: no limit from Redis 7 on, five minutes below.
         max_age: Option<Duration> = None, duration(TIMEOUT).or(AUTO);
         donors: Vec<Address> = Vec::new(), Donors;
+        ask_replicas: bool = true, switch();
+        replay_messages: bool = false, switch();
         refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
         min_interval: Duration = seconds(300), duration(Duration::ZERO..=MAX_DURATION);
     }

@@ -23,6 +23,8 @@ impl Downstream {
             tasks.spawn(async move { this.fan_outs[index].run(&this.bridge, &this.draining).await });
         }
         tasks.spawn(self.clone().follow_queue_limit());
+        let this = self.clone();
+        tasks.spawn(async move { this.lateness.run(&this.bridge).await });
         let connections = TaskTracker::new();
         while let Some((stream, peer)) = self.draining.run_until_cancelled(self.gate.accept(&listener)).await {
             match self.gate.admit(self.connection_limit()) {

@@ -11,10 +11,12 @@ use super::replica::ending::Ending;
 use super::replica::registry::State;
 use super::replica::writer::Writer;
 use super::shared::Downstream;
+use super::sync::obtain::Grant;
 use super::sync::queue::Ticket;
 use super::sync::send::send_snapshot;
-use super::sync::stages::{self, Answer, Grant};
-use crate::bridge::{Disconnect, Refusal};
+use super::sync::stages::{self, Answer};
+use crate::bridge::{Disconnect, Login, Refusal};
+use crate::config::Credentials;
 use crate::net::{Inbox, Stream};
 use crate::protocol::{Hello, Position, Psync, PsyncReply, Reply};
 use crate::store::{Coverage, Cursor, View};
@@ -27,15 +29,18 @@ pub struct SyncRequest {
     pub peer: SocketAddr,
     pub hello: Hello,
     pub psync: Psync,
+    /// The user and password that it has proved to know, if any.
+    pub login: Option<Credentials>,
 }
 
 /// Returns when the connection has ended.
 pub async fn serve_psync(downstream: &Downstream, request: SyncRequest) {
-    let SyncRequest { mut stream, inbox, peer, hello, psync } = request;
+    let SyncRequest { mut stream, inbox, peer, hello, psync, login } = request;
     let Ok(sink) = stream.sink() else { return };
+    let login = Login { credentials: login, encrypted: matches!(stream, Stream::Tls(_)) };
     let (incoming, outgoing) = tokio::io::split(stream);
     let mut writer = Writer::new(outgoing, sink, downstream.bridge.clone());
-    let connection = Connection::attach(downstream, peer, hello, psync);
+    let connection = Connection::attach(downstream, peer, hello, psync, login);
     // Why we ended our side, while we wait for the replica to end its own.
     let mut closing_for = None;
     let ending = tokio::select! {

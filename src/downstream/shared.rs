@@ -6,6 +6,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio_util::sync::CancellationToken;
 
 use super::feed::fan_out::FanOut;
+use super::replica::lateness::Lateness;
 use super::replica::registry::Registry;
 use super::session::auth::LogLimit;
 use super::sync::queue::Queue;
@@ -24,6 +25,7 @@ pub struct Downstream {
     pub gate: Arc<Gate>,
     /// One for each worker thread.
     pub(super) fan_outs: Vec<FanOut>,
+    pub(super) lateness: Lateness,
     pub(super) queue: Queue,
     pub(super) rate_limit: RateLimit,
     pub(super) failed_logins: LogLimit,
@@ -38,6 +40,7 @@ impl Downstream {
             registry: Arc::default(),
             gate: Gate::new(MAX_VISITORS),
             fan_outs: (0..workers).map(|_| FanOut::default()).collect(),
+            lateness: Lateness::default(),
             queue: Queue::default(),
             rate_limit: RateLimit::default(),
             failed_logins: LogLimit::default(),

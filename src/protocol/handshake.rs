@@ -18,7 +18,7 @@ pub struct Hello {
     pub psync2: bool,
     pub rdb_only: bool,
     pub proxy_link: Option<u8>,
-    pub min_offset: Offset,
+    pub min_offset: Option<Offset>,
 }
 
 impl Hello {
@@ -50,7 +50,7 @@ impl Hello {
             b"psync2" => self.psync2 = true,
             _ => {
                 if let Some(offset) = name.strip_prefix(b"min-offset=").and_then(Offset::parse) {
-                    self.min_offset = offset;
+                    self.min_offset = Some(offset);
                 } else if let Some(link) = name.strip_prefix(b"proxy-link=") {
                     self.proxy_link = number(link);
                 }
@@ -176,7 +176,7 @@ mod tests {
     fn options_that_would_change_the_bytes_are_refused() {
         let mut hello = Hello::default();
         assert_eq!(hello.update(&words("CAPA EOF capa rdb-channel-repl capa min-offset=7")), Ok(()));
-        assert_eq!(hello, Hello { eof: true, min_offset: Offset::new(7), ..Hello::default() });
+        assert_eq!(hello, Hello { eof: true, min_offset: Some(Offset::new(7)), ..Hello::default() });
         for line in ["compression 1", "rdb-filter-only functions", "capa", "ip-address a,port=1", "ip-address a\nb"] {
             assert!(hello.update(&words(line)).is_err(), "{line}");
         }

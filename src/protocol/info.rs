@@ -51,6 +51,15 @@ pub enum Role {
     },
 }
 
+/// The backlog of the real server at the top of a chain of proxies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MasterBacklog {
+    /// The lowest offset from which it lets a replica resume.
+    pub start: Offset,
+    /// How much it keeps.
+    pub size: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Info {
     pub role: Role,
@@ -65,7 +74,15 @@ pub struct Info {
     /// The offsets from which this server would let a replica resume.
     pub backlog: Option<RangeInclusive<Offset>>,
     pub backlog_limit: u64,
+    pub master_backlog: Option<MasterBacklog>,
     pub keys: Option<u64>,
+    pub has_evicted: bool,
+    /// It has a memory limit, and a policy that evicts. A replica ignores both unless it is told otherwise.
+    pub may_evict: bool,
+    /// Commands from its master, or from its AOF, have ended in an error.
+    pub has_failed_commands: bool,
+    /// The offset and age of a proxy's cached snapshot.
+    pub snapshot: Option<(Offset, Duration)>,
 }
 
 impl Info {
@@ -85,6 +102,16 @@ impl Info {
         let previous_id = fields.read("master_replid2", ReplId::parse).filter(|id| *id != ReplId::NONE);
         let previous = previous_id.zip(fields.read("second_repl_offset", Offset::parse_next_byte));
         let backlog_start = fields.read("repl_backlog_first_byte_offset", Offset::parse_next_byte);
+        let backlog_start = backlog_start.filter(|_| fields.is("repl_backlog_active", "1"));
+        let backlog_limit = fields.number("repl_backlog_size").unwrap_or(0);
+        let master_backlog = if is_proxy {
+            fields
+                .read("master_backlog_first_byte_offset", Offset::parse_next_byte)
+                .zip(fields.number("master_backlog_size"))
+        } else {
+            backlog_start.map(|start| (start, offset.since(start).max(backlog_limit)))
+        };
+        let snapshot = fields.read("snapshot_offset", Offset::parse).zip(fields.number("snapshot_age_ms"));
         Some(Self {
             role,
             server: server(Flavor::Valkey, "valkey_version").or_else(|| server(Flavor::Redis, "redis_version")),
@@ -93,8 +120,13 @@ impl Info {
             loading: fields.is("loading", "1") || fields.is("async_loading", "1"),
             position: Position { id, offset },
             previous: previous.map(|(id, offset)| Position { id, offset }),
-            backlog: backlog_start.filter(|_| fields.is("repl_backlog_active", "1")).map(|start| start..=offset),
-            backlog_limit: fields.number("repl_backlog_size").unwrap_or(0),
+            backlog: backlog_start.map(|start| start..=offset),
+            backlog_limit,
+            master_backlog: master_backlog.map(|(start, size)| MasterBacklog { start, size }),
+            has_evicted: fields.number("evicted_keys") > Some(0),
+            may_evict: fields.number("maxmemory") > Some(0) && !fields.is("maxmemory_policy", "noeviction"),
+            has_failed_commands: fields.number("unexpected_error_replies") > Some(0),
+            snapshot: snapshot.filter(|_| is_proxy).map(|(offset, millis)| (offset, Duration::from_millis(millis))),
             keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
         })
     }
@@ -124,7 +156,12 @@ impl Info {
             previous,
             backlog: Some(Offset::ZERO..=position.offset),
             backlog_limit: 1 << 20,
+            master_backlog: Some(MasterBacklog { start: Offset::ZERO, size: position.offset.get() }),
             keys: Some(1000),
+            has_evicted: false,
+            may_evict: false,
+            has_failed_commands: false,
+            snapshot: None,
         }
     }
 }

@@ -15,7 +15,7 @@ pub use buffer_limit::BufferLimit;
 pub use commands::TimedCommands;
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply};
-pub use info::{Info, InfoFields, Role};
+pub use info::{Info, InfoFields, MasterBacklog, Role};
 pub use position::{Offset, Position, ReplId};
 pub use rdb::{RdbCheck, RdbError, RdbFormat, stream_database};
 pub use resp::Reply;

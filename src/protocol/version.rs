@@ -64,10 +64,27 @@ impl Server {
         }
     }
 
-    /// Whether this server can load `donor`'s snapshots. `header` is that of one such snapshot, if known.
-    pub fn loads_from(self, donor: Self, header: Option<RdbFormat>) -> bool {
-        let no_newer_release = self.flavor == donor.flavor && donor.release() <= self.release();
-        no_newer_release || header.unwrap_or(donor.rdb_format()).no_newer_than(self.rdb_format())
+    /// The format that it writes for a replica that announces this version.
+    pub fn rdb_format_for(self, announced: Option<Version>) -> RdbFormat {
+        match self.rdb_format() {
+            RdbFormat::Valkey(_) if !announced.is_some_and(Version::loads_valkey_format) => RdbFormat::Redis(11),
+            format => format,
+        }
+    }
+
+    /// Whether this server can load a snapshot that `writer` made in `format`. That holds beyond the table too.
+    pub fn loads_from(self, writer: Self, format: RdbFormat) -> bool {
+        let no_newer_release = self.flavor == writer.flavor && writer.release() <= self.release();
+        no_newer_release || format.no_newer_than(self.rdb_format())
+    }
+
+    /// Whether it has every command that `master` can send.
+    pub fn knows_commands_of(self, master: Self) -> bool {
+        match (self.flavor, master.flavor) {
+            (Flavor::Valkey, Flavor::Redis) => master.release() <= (7, 2),
+            (Flavor::Redis, Flavor::Valkey) => false,
+            _ => master.release() <= self.release(),
+        }
     }
 
     /// Before Redis 7 the stream carries relative expiries, which a late replay lengthens.
@@ -106,10 +123,10 @@ mod tests {
     #[test]
     fn a_donor_of_a_newer_format_is_unfit() {
         let master = server(Flavor::Redis, "7.4.1");
-        assert!(master.loads_from(server(Flavor::Redis, "6.2.14"), None));
-        assert!(master.loads_from(server(Flavor::Redis, "8.2.3"), None));
-        assert!(!master.loads_from(server(Flavor::Redis, "8.2.3"), Some(RdbFormat::Redis(13))));
-        assert!(!master.loads_from(server(Flavor::Valkey, "9.1.2"), None));
+        assert!(master.loads_from(server(Flavor::Redis, "6.2.14"), RdbFormat::Redis(9)));
+        assert!(master.loads_from(server(Flavor::Redis, "8.2.3"), RdbFormat::Redis(12)));
+        assert!(!master.loads_from(server(Flavor::Redis, "8.2.3"), RdbFormat::Redis(13)));
+        assert!(!master.loads_from(server(Flavor::Valkey, "9.1.2"), RdbFormat::Valkey(80)));
     }
 
     #[test]
@@ -128,6 +145,6 @@ mod tests {
     #[test]
     fn an_unknown_release_trusts_its_own_kind() {
         let future = server(Flavor::Redis, "11.0.0-rc1");
-        assert!(future.loads_from(future, Some(RdbFormat::Redis(20))));
+        assert!(future.loads_from(future, RdbFormat::Redis(20)));
     }
 }

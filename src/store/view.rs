@@ -3,19 +3,15 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::clock::Timestamp;
-use crate::config;
 use crate::protocol::{Offset, Position, RdbFormat, Server};
 use crate::store::history::chain::History;
 use crate::store::history::epoch::Epoch;
 use crate::store::history::marks::Marks;
+use crate::store::history::master_record::RdbWriter;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
 use crate::store::state::State;
-
-/// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
-const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);
 
 #[derive(Clone, Default)]
 pub struct View {
@@ -28,7 +24,6 @@ pub struct View {
     pub resume: Offset,
     pub head: Offset,
     /// They reach to `head`.
-    #[allow(dead_code)]
     pub marks: Arc<Marks>,
     pub snapshot: Option<(Arc<Snapshot>, Coverage)>,
     /// A snapshot that is arriving and will join the backlog.
@@ -38,6 +33,7 @@ pub struct View {
     pub server: Option<Server>,
     /// The format of the last snapshot, even if that is gone.
     pub format: Option<RdbFormat>,
+    pub writer: Option<RdbWriter>,
 }
 
 impl View {
@@ -58,6 +54,7 @@ impl View {
             founding: incoming().find(|found| found.generation == state.generation.next()).cloned(),
             server: state.record.server,
             format: state.record.format,
+            writer: state.record.writer,
         }
     }
 
@@ -67,19 +64,6 @@ impl View {
 
     pub fn usable_snapshot(&self) -> Option<&Arc<Snapshot>> {
         self.snapshot.as_ref().filter(|(_, coverage)| *coverage == Coverage::Usable).map(|(snapshot, _)| snapshot)
-    }
-
-    pub fn max_age(&self, settings: &config::Snapshot) -> Option<Duration> {
-        let by_format = self.format.is_some_and(|format| format.no_newer_than(RdbFormat::Redis(9)));
-        let relative_expiries = self.server.map_or(by_format, Server::replicates_relative_expiries);
-        settings.max_age.or(relative_expiries.then_some(RELATIVE_EXPIRY_MAX_AGE))
-    }
-
-    pub fn fresh_snapshot(&self, settings: &config::Snapshot) -> Option<&Arc<Snapshot>> {
-        self.usable_snapshot().filter(|snapshot| {
-            self.head.since(snapshot.position.offset) <= settings.max_tail
-                && self.max_age(settings).is_none_or(|max_age| snapshot.taken.age() <= max_age)
-        })
     }
 }
 

@@ -1,8 +1,12 @@
 //! A replica driven step by step, for what a real one cannot be made to do or to show.
 
 use std::io::{self, BufRead};
+use std::sync::LazyLock;
 
-use super::{Client, encode};
+use super::{Client, Port, encode};
+
+/// Nothing listens there. The proxy may dial it, in search of a donor.
+static ANNOUNCED: LazyLock<Port> = LazyLock::new(Port::reserve);
 
 /// The answer to PSYNC.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,10 +28,10 @@ pub struct RawReplica {
 }
 
 impl RawReplica {
-    /// Shakes hands as a replica that announces port 1 and can load any RDB format.
+    /// Shakes hands as a replica that can load any RDB format.
     #[track_caller]
     pub fn connect(port: u16) -> Self {
-        Self::handshake(Client::connect(port), 1)
+        Self::handshake(Client::connect(port), ANNOUNCED.number())
     }
 
     /// The same on a connection that may have logged in already.

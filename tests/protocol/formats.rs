@@ -22,7 +22,7 @@ fn the_table_of_rdb_formats_says_what_each_server_writes_and_loads() {
             let reloaded = loader.client().call(&["DEBUG", "RELOAD", "NOSAVE"]);
             let loaded = loader.run(&["GET", "saved by"]) == Reply::Text(donor_name.clone());
             let pair = format!("{} given a snapshot of {donor_name}: {reloaded:?}", loader.binary().name());
-            assert_eq!(identify(loader).loads_from(identify(donor), Some(format)), loaded, "{pair}");
+            assert_eq!(identify(loader).loads_from(identify(donor), format), loaded, "{pair}");
         }
     }
 }

@@ -10,8 +10,8 @@ use tokio::sync::Notify;
 use tracing::{debug, info, warn};
 
 use super::ending::Ending;
-use super::registry::{Attached, Progress, State};
-use crate::bridge::{Disconnect, Seat};
+use super::registry::{Attached, Kind, Progress, State};
+use crate::bridge::{Disconnect, Listing, Login, Seat};
 use crate::downstream::shared::Downstream;
 use crate::net::{Inbox, Stream};
 use crate::protocol::{Ack, Hello, Offset, Psync, resp};
@@ -24,6 +24,9 @@ pub struct Connection<'a> {
     pub downstream: &'a Downstream,
     /// Set once its ACKs count. Declared before `replica`, so that they stop counting before it leaves the list.
     seat: OnceLock<Seat>,
+    /// Set once it is fed, if it could be a donor, with the offset at which its stream began.
+    listing: OnceLock<(Listing, Offset)>,
+    login: Login,
     pub replica: Attached,
     pub hello: Hello,
     pub psync: Psync,
@@ -32,9 +35,18 @@ pub struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn attach(downstream: &'a Downstream, peer: SocketAddr, hello: Hello, psync: Psync) -> Self {
+    pub fn attach(downstream: &'a Downstream, peer: SocketAddr, hello: Hello, psync: Psync, login: Login) -> Self {
         let replica = downstream.registry.attach(peer, &hello, psync);
-        Self { downstream, seat: OnceLock::new(), replica, hello, psync, loaded: Notify::new() }
+        Self {
+            downstream,
+            seat: OnceLock::new(),
+            listing: OnceLock::new(),
+            login,
+            replica,
+            hello,
+            psync,
+            loaded: Notify::new(),
+        }
     }
 
     /// Whether a snapshot may be framed by a mark in place of its length.
@@ -48,12 +60,39 @@ impl<'a> Connection<'a> {
             let identity = format!("{} {}", self.replica.address, self.hello.proxy_link.unwrap_or(1));
             let _ = self.seat.set(self.downstream.bridge.acks.seat(identity, epoch, had));
         }
+        self.list_as_donor(state, offset);
+        let goal = (state == State::Online).then(|| self.downstream.bridge.store.view().resume);
         self.replica.update(|progress| {
+            progress.goal = goal;
             progress.state = state;
             progress.heard = Instant::now();
             progress.sent = Some(offset);
             progress.holds = Some(offset);
         });
+    }
+
+    fn list_as_donor(&self, state: State, began: Offset) {
+        let port = self.hello.port.filter(|&port| port != 0 && self.replica.kind == Kind::Replica);
+        let Some(port) = port else { return };
+        let mut address = self.replica.peer;
+        address.set_ip(address.ip().to_canonical());
+        address.set_port(port);
+        let listing = self.downstream.bridge.attached.add(self.replica.number, address, self.login.clone());
+        // A snapshot makes a clean start, but the record stands until an ACK shows that it has been loaded.
+        if state == State::Online && self.replica.ran_late() {
+            listing.donor.note_ran_late();
+        }
+        let _ = self.listing.set((listing, began));
+        self.check_lateness(began);
+    }
+
+    /// `holds` is how far it was known to be until this moment.
+    fn check_lateness(&self, holds: Offset) {
+        let Some((listing, began)) = self.listing.get() else { return };
+        if self.downstream.lateness.is_late(*began, holds) && listing.donor.note_ran_late() {
+            self.replica.note_ran_late(true);
+            info!(replica = %self.replica.address, "replica runs a timed command late, and will not be a donor");
+        }
     }
 
     pub async fn listen(&self, mut incoming: ReadHalf<Stream>, mut inbox: Inbox) -> Result<Infallible, Ending> {
@@ -75,7 +114,7 @@ impl<'a> Connection<'a> {
 
     fn acknowledged(&self, ack: Ack) {
         let Some(seat) = self.seat.get() else { return };
-        let Some(sent) = self.replica.progress().sent else { return };
+        let Progress { sent: Some(sent), holds: Some(held_before), .. } = self.replica.progress() else { return };
         let applied = ack.applied.min(sent);
         seat.report(Ack { applied, fsynced: ack.fsynced.map(|fsynced| fsynced.min(applied)), ..ack });
         let state_before = self.replica.update(|progress| {
@@ -83,7 +122,14 @@ impl<'a> Connection<'a> {
             progress.holds = progress.holds.max(Some(ack.held.unwrap_or(applied).min(sent)));
             std::mem::replace(&mut progress.state, State::Online)
         });
+        self.check_lateness(held_before);
+        if let Some((listing, _)) = self.listing.get() {
+            listing.donor.note_ack(applied);
+        }
         if state_before == State::Loading {
+            let goal = self.downstream.bridge.store.view().resume;
+            self.replica.update(|progress| progress.goal = Some(goal));
+            self.replica.note_ran_late(self.listing.get().is_some_and(|(listing, _)| listing.donor.state().ran_late));
             let seconds = self.replica.connected.elapsed().as_secs_f64();
             self.downstream.bridge.counters.full_sync_duration.observe(seconds);
             self.replica.note_load(true);

@@ -2,6 +2,7 @@
 
 pub(super) mod connection;
 pub(super) mod ending;
+pub(super) mod lateness;
 mod records;
 pub(super) mod registry;
 pub(super) mod writer;

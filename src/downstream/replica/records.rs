@@ -27,6 +27,8 @@ pub struct Record {
     pub refusal: Option<Refusal>,
     /// Full syncs in a row on which it hung up before its first ACK.
     pub unconfirmed_loads: u32,
+    /// It has run a timed command late since it last loaded a snapshot.
+    pub ran_late: bool,
     updated: Instant,
 }
 
@@ -55,7 +57,7 @@ impl Records {
             records.remove(&oldest);
         }
         let updated = Instant::now();
-        let blank = Record { full_sync: None, refusal: None, unconfirmed_loads: 0, updated };
+        let blank = Record { full_sync: None, refusal: None, unconfirmed_loads: 0, ran_late: false, updated };
         let record = records.entry(identity).or_insert(blank);
         record.updated = updated;
         change(record)

@@ -79,10 +79,18 @@ pub struct Progress {
     pub acked: Option<Offset>,
     /// What it is known to have, or will have once its snapshot is loaded: what lag is measured from.
     pub holds: Option<Offset>,
+    /// The head when it came online. It is catching up until it holds that.
+    pub goal: Option<Offset>,
     /// Bytes sent, and in all.
     pub snapshot: Option<(u64, Option<u64>)>,
     /// Why it last needed a full sync, on this connection or an earlier one.
     pub last_full_sync: Option<FullReason>,
+}
+
+impl Progress {
+    pub fn has_caught_up(&self) -> bool {
+        self.goal.is_some() && self.holds >= self.goal
+    }
 }
 
 impl Replica {
@@ -136,6 +144,7 @@ impl Registry {
             sent: None,
             acked: None,
             holds: None,
+            goal: None,
             snapshot: None,
             last_full_sync: self.records.get(&(peer.ip(), address.clone())).and_then(|record| record.full_sync),
         };
@@ -188,6 +197,14 @@ impl Attached {
                 record.unconfirmed_loads = if confirmed { 0 } else { record.unconfirmed_loads.saturating_add(1) };
             });
         }
+    }
+
+    pub fn ran_late(&self) -> bool {
+        self.record().is_some_and(|record| record.ran_late)
+    }
+
+    pub fn note_ran_late(&self, ran_late: bool) {
+        self.remember(|record| record.ran_late = ran_late);
     }
 
     fn is_identifiable(&self) -> bool {

@@ -31,7 +31,7 @@ pub struct Proof {
     client_ca: Option<PemFile>,
     /// Its certificate alone let it in when it connected.
     certified: bool,
-    login: Option<Credentials>,
+    pub login: Option<Credentials>,
 }
 
 impl Proof {

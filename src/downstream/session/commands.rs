@@ -6,7 +6,7 @@ use tracing::warn;
 
 use super::auth::{DEFAULT_USER, Proof};
 use super::info;
-use crate::config::Master;
+use crate::config::{Credentials, Master};
 use crate::downstream::shared::Downstream;
 use crate::protocol::{Hello, Psync, Reply, printable};
 
@@ -58,6 +58,10 @@ impl<'a> Client<'a> {
 
     pub fn is_logged_in(&self) -> bool {
         self.proof.is_logged_in(&self.downstream.bridge.settings().config.downstream)
+    }
+
+    pub fn login(&self) -> Option<Credentials> {
+        self.proof.login.clone()
     }
 
     pub fn is_subscribed(&self) -> bool {

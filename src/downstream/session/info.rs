@@ -3,7 +3,7 @@
 
 use std::fmt::Display;
 
-use crate::bridge::{LinkState, Phase};
+use crate::bridge::{LinkState, Phase, freshness};
 use crate::downstream::replica::registry::{Kind, State};
 use crate::downstream::shared::Downstream;
 use crate::protocol::{Flavor, Offset, ReplId, Reply};
@@ -124,6 +124,13 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("repl_backlog_first_byte_offset", view.start.next_byte());
     text.field("repl_backlog_histlen", offset.since(view.start));
     text.field("master_followed", u8::from(link.is_following()));
+    let master_backlog = freshness::master_backlog(&link, &view);
+    text.field("master_backlog_first_byte_offset", master_backlog.start.next_byte());
+    text.field("master_backlog_size", master_backlog.size);
+    if let Some(snapshot) = view.usable_snapshot() {
+        text.field("snapshot_offset", snapshot.position.offset);
+        text.field("snapshot_age_ms", snapshot.taken.age().as_millis());
+    }
     if let Some(keys) = bridge.store.master_record().keys {
         text.field("master_keys", keys);
     }

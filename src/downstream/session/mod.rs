@@ -97,7 +97,10 @@ async fn converse(
 
         let mut wire = Vec::new();
         match &outcome {
-            &Outcome::Sync(psync) => return Ok(Some(SyncRequest { stream, inbox, peer, hello: client.hello, psync })),
+            &Outcome::Sync(psync) => {
+                let login = client.login();
+                return Ok(Some(SyncRequest { stream, inbox, peer, hello: client.hello, psync, login }));
+            }
             Outcome::HangUp => return Ok(None),
             Outcome::Silence => {}
             Outcome::Reply(reply) | Outcome::Last(reply) => reply.encode(&mut wire),

@@ -2,57 +2,131 @@
 
 use std::sync::Arc;
 
-use crate::bridge::{Phase, Refusal};
+use crate::bridge::freshness::Freshness;
+use crate::bridge::{Phase, Refusal, Stale, Wanted};
 use crate::config;
 use crate::protocol::{Hello, Offset, Psync, RdbFormat, Version};
-use crate::store::{Coverage, Snapshot, View};
+use crate::store::{Coverage, LastMarks, Snapshot, View};
 
 pub enum Choice {
-    Send(Arc<Snapshot>),
-    /// Have one fetched, no older than this.
-    Fetch(Offset),
-    /// The snapshot of a new history has not begun to arrive.
+    /// With the reason that it is stale, if it is.
+    Send(Arc<Snapshot>, Option<Stale>),
+    Fetch(Wanted),
+    /// The snapshot of a new history has not begun to arrive, or will not do.
     AwaitHistory,
     /// The head has yet to reach the cached snapshot.
     AwaitHead,
     Refuse(Refusal),
 }
 
+/// What a replica asked for, and when.
+pub struct Request<'a> {
+    pub psync: Psync,
+    pub hello: &'a Hello,
+    /// As they stood when its turn came.
+    pub marks: LastMarks,
+    /// The head when a fetch began that it asked together with. What that brings is safe enough.
+    pub shared_from: Option<Offset>,
+}
+
 pub struct Supply<'a> {
     pub view: &'a View,
     pub phase: &'a Phase,
     pub config: &'a config::Config,
-    /// A fetch has just been tried, or none will be soon: a stale snapshot is better than waiting.
-    pub settle_for_stale: bool,
+    pub donor_at_hand: bool,
+    pub settle_for: Settle,
 }
 
-pub fn choose(psync: Psync, hello: &Hello, supply: &Supply<'_>) -> Choice {
-    let Supply { view, phase, config, settle_for_stale } = *supply;
-    // Such a replica would flush its data, and then fail to load.
-    let knows_valkey = psync == Psync::Legacy || hello.version.is_some_and(Version::loads_valkey_format);
-    let loads = |format| knows_valkey || !matches!(format, RdbFormat::Valkey(_));
-    let send = |snapshot: &Arc<Snapshot>| {
-        if loads(snapshot.format) { Choice::Send(snapshot.clone()) } else { Choice::Refuse(Refusal::RdbFormat) }
-    };
-    if *phase == Phase::Syncing {
-        return view.founding.as_ref().map_or(Choice::AwaitHistory, send);
-    }
-    let unloadable = view.format.is_some_and(|format| !loads(format));
-    let asks_for_valkey =
-        Version::parse(config.upstream.announce_version.as_bytes()).is_none_or(Version::loads_valkey_format);
-    if unloadable && (asks_for_valkey || settle_for_stale) {
-        return Choice::Refuse(Refusal::RdbFormat);
+/// How stale a snapshot may be.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Settle {
+    Fresh,
+    /// A fetch has just been tried, or none will be soon: one that costs only time is better than waiting.
+    Safe,
+    /// With no master and no donor, one that may be wrong is better than none.
+    Anything,
+}
+
+impl Request<'_> {
+    /// Such as `redis-cli --rdb`. No tail follows its snapshot, so that has to hold every write.
+    pub fn is_backup(&self) -> bool {
+        self.hello.rdb_only && self.hello.min_offset.is_none()
     }
 
-    let recent_enough = |snapshot: &&Arc<Snapshot>| snapshot.position.offset >= hello.min_offset;
-    let cached =
-        if settle_for_stale || !phase.is_up() { view.usable_snapshot() } else { view.fresh_snapshot(&config.snapshot) };
-    let cached = cached.filter(|snapshot| !unloadable && recent_enough(snapshot));
-    match cached.or(view.refreshing.as_ref().filter(recent_enough)) {
-        Some(snapshot) => send(snapshot),
-        None if phase.is_up() && matches!(view.snapshot, Some((_, Coverage::Ahead))) => Choice::AwaitHead,
-        // No fetch could satisfy it: it is meant for another history.
-        None if hello.min_offset > view.resume => Choice::Refuse(Refusal::NoSnapshot),
-        None => Choice::Fetch(hello.min_offset),
+    /// A replica that cannot load a snapshot flushes its data first.
+    fn loads(&self, format: RdbFormat) -> bool {
+        let knows_valkey = self.psync == Psync::Legacy || self.hello.version.is_some_and(Version::loads_valkey_format);
+        knows_valkey || !matches!(format, RdbFormat::Valkey(_))
     }
+
+    /// No older snapshot will do, even with no master.
+    fn floor(&self) -> Offset {
+        if self.is_backup() { self.marks.write } else { self.hello.min_offset.unwrap_or_default() }
+    }
+
+    fn freshness<'a>(&self, supply: &Supply<'a>) -> Freshness<'a> {
+        // A proxy that names its oldest snapshot has judged the tail itself, and a backup gets none.
+        let judges_tail = !self.is_backup() && self.hello.min_offset.is_none();
+        let marks = if judges_tail { self.marks } else { LastMarks::default() };
+        let shared = self.shared_from.map(|from| LastMarks { timed: from, message: from, write: from });
+        Freshness {
+            view: supply.view,
+            settings: &supply.config.snapshot,
+            marks: shared.map_or(marks, |shared| marks.earliest(shared)),
+            donor_at_hand: judges_tail && supply.donor_at_hand,
+        }
+    }
+}
+
+pub fn choose(request: &Request<'_>, supply: &Supply<'_>) -> Choice {
+    let view = supply.view;
+    if *supply.phase == Phase::Syncing {
+        return match view.founding.as_ref().filter(|_| !request.is_backup()) {
+            Some(founding) if request.loads(founding.format) => Choice::Send(founding.clone(), None),
+            Some(_) => Choice::Refuse(Refusal::RdbFormat),
+            None => Choice::AwaitHistory,
+        };
+    }
+
+    let freshness = request.freshness(supply);
+    let qualifies =
+        |snapshot: &&Arc<Snapshot>| request.loads(snapshot.format) && snapshot.position.offset >= request.floor();
+    let cached = view.usable_snapshot().filter(qualifies);
+    let stale =
+        cached.and_then(|snapshot| freshness.of(snapshot)).filter(|stale| stale.is_unsafe() || !request.is_backup());
+    let will_do = match stale {
+        None => true,
+        Some(Stale::RdbFormat) => false,
+        Some(stale) if stale.is_unsafe() => supply.settle_for == Settle::Anything,
+        Some(_) => supply.settle_for >= Settle::Safe,
+    };
+    if let Some(snapshot) = cached.filter(|_| will_do) {
+        return Choice::Send(snapshot.clone(), stale);
+    }
+    if let Some(arriving) = view.refreshing.as_ref().filter(qualifies)
+        && !freshness.of(arriving).is_some_and(Stale::is_unsafe)
+    {
+        return Choice::Send(arriving.clone(), None);
+    }
+
+    if view.format.is_some_and(|last| !request.loads(last)) && !may_bring_another_format(supply) {
+        Choice::Refuse(Refusal::RdbFormat)
+    } else if supply.phase.is_up() && matches!(view.snapshot, Some((_, Coverage::Ahead))) {
+        Choice::AwaitHead
+    } else if request.hello.min_offset > Some(view.resume) {
+        // No fetch could satisfy it: it is meant for another history.
+        Choice::Refuse(Refusal::NoSnapshot)
+    } else {
+        let floor = request.floor().max(freshness.safe_from());
+        Choice::Fetch(Wanted { may_fork_master: stale != Some(Stale::OldWrites), floor })
+    }
+}
+
+/// Whether the next snapshot may be in a Redis format, when the last was in Valkey's.
+fn may_bring_another_format(supply: &Supply<'_>) -> bool {
+    let announced = Version::parse(supply.config.upstream.announce_version.as_bytes());
+    let lowered = announced.is_some_and(|version| !version.loads_valkey_format());
+    let master_has_changed =
+        supply.view.server.is_some_and(|master| matches!(master.rdb_format(), RdbFormat::Redis(_)));
+    master_has_changed || (lowered && supply.settle_for == Settle::Fresh)
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::bridge::{Bridge, FullReason, LinkState, Phase, Refusal, Settings};
+use crate::bridge::{Bridge, FullReason, LinkState, Phase, Refusal, Settings, freshness};
 use crate::config::GuardMode;
 use crate::protocol::{Position, Psync, ReplId, Role};
 use crate::store::{MasterRecord, View};
@@ -30,6 +30,7 @@ impl Facts {
             view: &self.view,
             phase: &self.link.phase,
             following: self.link.is_following(),
+            master_would_resume: matches!(psync, Psync::Resume(have) if freshness::master_would_resume(have, &self.link, &self.view)),
             serve_stale: config.downstream.serve_stale,
             held_back: (config.guard.mode == GuardMode::Hold).then_some(&self.record.held_back),
             restoring: held_master
@@ -45,6 +46,8 @@ struct Situation<'a> {
     phase: &'a Phase,
     /// Whether our head is known to be the master's.
     following: bool,
+    /// Whether the master's own backlog covers the request.
+    master_would_resume: bool,
     serve_stale: bool,
     /// With the guard set to hold: the ids that it has held back so far.
     held_back: Option<&'a [ReplId]>,
@@ -57,7 +60,7 @@ pub enum Verdict {
     /// With the current id.
     Continue(Position),
     Full(FullReason),
-    /// The answer depends on the history that is on its way.
+    /// The answer depends on the history that is on its way, or on a scan of the backlog.
     AwaitHistory,
     /// Refuse, unless a moment changes things.
     Linger(Refusal),
@@ -105,6 +108,13 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
         Some(end) if have.offset > end || history.is_ambiguous(have) => Verdict::Full(FullReason::Diverged),
         Some(_) if past_head => Verdict::Linger(Refusal::Ahead),
         Some(_) if have.offset < view.start => Verdict::Full(FullReason::BehindBacklog),
+        Some(_) if !now.master_would_resume && view.marks.timed_after(have.offset) => {
+            if view.marks.is_scanning() {
+                Verdict::AwaitHistory
+            } else {
+                Verdict::Full(FullReason::TimedCommand)
+            }
+        }
         Some(_) => Verdict::Continue(Position { id: history.id(), offset: have.offset }),
         None if now.restoring == Some(have.id) => Verdict::Full(FullReason::UnknownId),
         // It may be on the id of a new master that we have yet to reach.
@@ -135,6 +145,7 @@ mod tests {
             view: &view,
             phase: &phase,
             following: true,
+            master_would_resume: false,
             serve_stale: true,
             held_back: None,
             restoring: None,

@@ -2,7 +2,9 @@
 
 mod choose;
 pub mod decide;
+pub(super) mod obtain;
 pub(super) mod queue;
 pub(super) mod rate;
 pub(super) mod send;
 pub(super) mod stages;
+mod waiting;

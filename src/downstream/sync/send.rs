@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::stages::Grant;
+use super::obtain::Grant;
 use crate::bridge::Disconnect;
 use crate::downstream::replica::connection::Connection;
 use crate::downstream::replica::ending::Ending;

@@ -2,24 +2,22 @@
 //! later ones go back to the first if its decision no longer holds.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::error;
 
-use super::choose::{Choice, Supply, choose};
 use super::decide::{Facts, Verdict};
+use super::obtain::{Grant, Obtained, obtain};
 use super::queue::Ticket;
-use crate::bridge::{Bridge, FullReason, Phase, Refusal, Want};
+use super::waiting::{LINGER, until};
+use crate::bridge::{Bridge, Refusal};
 use crate::downstream::replica::connection::Connection;
 use crate::downstream::replica::ending::Ending;
 use crate::downstream::replica::writer::Writer;
-use crate::protocol::{Position, Psync, ReplId};
-use crate::store::{Epoch, Snapshot, View};
+use crate::protocol::{Position, Psync};
+use crate::store::{Epoch, View};
 
-/// How long a replica waits for the proxy to catch up, or to find its master, before it is told to come back.
-const LINGER: Duration = Duration::from_secs(5);
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const MAX_HELD_BACK: usize = 64;
 
@@ -28,20 +26,6 @@ pub enum Answer<'a> {
     /// The ticket is held while the snapshot is sent.
     Full(Grant, Ticket<'a>),
     Refuse(Refusal),
-}
-
-pub struct Grant {
-    pub snapshot: Arc<Snapshot>,
-    /// The id to announce.
-    pub id: ReplId,
-    pub reason: FullReason,
-}
-
-enum Obtained {
-    Snapshot(Grant),
-    Refuse(Refusal),
-    /// It may do without a snapshot after all, or may no longer have one.
-    Undecided,
 }
 
 /// Keeps the replica alive with newlines meanwhile.
@@ -78,6 +62,7 @@ async fn run<'a>(connection: &Connection<'a>) -> Answer<'a> {
         if while_full(connection, ticket.admitted()).await {
             match obtain(connection).await {
                 Obtained::Snapshot(grant) => return Answer::Full(grant, ticket),
+                Obtained::Continue(position, epoch) => return Answer::Continue(position, epoch),
                 Obtained::Refuse(refusal) => return Answer::Refuse(refusal),
                 Obtained::Undecided => {}
             }
@@ -148,75 +133,6 @@ async fn while_full(connection: &Connection<'_>, event: impl Future<Output = ()>
         () = event => true,
         () = overturned => false,
     }
-}
-
-async fn obtain(connection: &Connection<'_>) -> Obtained {
-    let bridge = &connection.downstream.bridge;
-    let mut store_changes = bridge.store.changes();
-    let mut link_changes = bridge.link.changes();
-    let mut fetch_changes = bridge.demand.fetcher_changes();
-    let mut heads = bridge.store.heads();
-    let first_round = bridge.demand.fetcher().finished;
-    let mut want: Option<Want> = None;
-    // Since when nothing has been under way that is likely to bring a snapshot.
-    let mut idle_since = None;
-    loop {
-        // In this order: a fetch that counts as finished has installed its snapshot.
-        let fetcher = bridge.demand.fetcher();
-        let facts = Facts::of(bridge);
-        let Verdict::Full(reason) = facts.verdict(connection.psync) else { return Obtained::Undecided };
-        let phase = &facts.link.phase;
-        let config = &facts.settings.config;
-        let tried = fetcher.finished > first_round;
-        let supply = Supply { view: &facts.view, phase, config, settle_for_stale: tried || fetcher.backing_off };
-        let choice = choose(connection.psync, &connection.hello, &supply);
-        let patience = match &choice {
-            Choice::Refuse(refusal) => return Obtained::Refuse(*refusal),
-            Choice::Send(snapshot) if can_frame(connection, snapshot) => {
-                let current = facts.view.history.as_ref().filter(|_| *phase != Phase::Syncing);
-                let id = current.map_or(snapshot.position.id, |history| history.id());
-                return Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason });
-            }
-            Choice::Send(_) | Choice::AwaitHistory => None,
-            Choice::AwaitHead => Some(config.downstream.timeout),
-            // Only the first fetch stops the clock, so that failures in a row end in a refusal.
-            Choice::Fetch(_) if fetcher.running && !tried => None,
-            Choice::Fetch(_) => Some(if phase.is_up() { config.downstream.timeout } else { LINGER }),
-        };
-        want = match choice {
-            Choice::Fetch(floor) => Some(bridge.demand.renew(want, fetcher.finished, floor)),
-            _ => None,
-        };
-        idle_since = patience.map(|_| idle_since.unwrap_or_else(Instant::now));
-        let awaits_fetch = want.is_some() && fetcher.running;
-        let deadline = idle_since.zip(patience).map(|(since, patience)| since + patience).filter(|_| !awaits_fetch);
-        if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-            return Obtained::Refuse(Refusal::NoSnapshot);
-        }
-        let awaits_head = matches!(choice, Choice::AwaitHead);
-        // Both keep snapshots on disk.
-        drop(choice);
-        drop(facts);
-        tokio::select! {
-            _ = store_changes.changed() => {}
-            () = link_changes.changed() => {}
-            () = fetch_changes.changed() => {}
-            _ = heads.changed(), if awaits_head => {}
-            () = until(deadline) => {}
-        }
-    }
-}
-
-async fn until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => sleep_until(deadline).await,
-        None => std::future::pending().await,
-    }
-}
-
-/// A snapshot of unknown length needs the mark. `redis-cli` loses a command after one, so SYNC waits for the length.
-fn can_frame(connection: &Connection<'_>, snapshot: &Snapshot) -> bool {
-    snapshot.total_len().is_some() || connection.takes_mark()
 }
 
 fn note_held_back(bridge: &Bridge, Position { id, offset }: Position, view: &View) {

@@ -139,8 +139,11 @@ impl Arrival {
         self.announced_len = len;
     }
 
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
     /// The source says that it took the snapshot this long ago. Call it before the first `write`.
-    #[allow(dead_code)]
     pub fn set_age(&mut self, age: Duration) {
         let millis = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
         self.taken = Timestamp::from_millis(Timestamp::now().millis().saturating_sub(millis));

@@ -30,8 +30,33 @@ pub struct SavedMarks {
     pub marks: Marks,
 }
 
+/// Where the last command of each kind ends, or zero. A snapshot at that offset or later has none in its tail.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LastMarks {
+    pub timed: Offset,
+    pub message: Offset,
+    pub write: Offset,
+}
+
+impl LastMarks {
+    /// The earlier of each kind.
+    pub fn earliest(self, other: Self) -> Self {
+        Self {
+            timed: self.timed.min(other.timed),
+            message: self.message.min(other.message),
+            write: self.write.min(other.write),
+        }
+    }
+}
+
 #[allow(dead_code)]
 impl Marks {
+    pub fn last(&self) -> LastMarks {
+        let unknown = if self.is_scanning() { self.unscanned.end } else { Offset::ZERO };
+        let end = |spans: &Spans| spans.end().max(unknown);
+        LastMarks { timed: end(&self.timed), message: end(&self.messages), write: end(&self.writes) }
+    }
+
     /// Whether a command that changes the data differently when it runs late ends after `offset`.
     pub fn timed_after(&self, offset: Offset) -> bool {
         self.timed_within(offset..Offset::UNBOUNDED)

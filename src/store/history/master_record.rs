@@ -11,6 +11,8 @@ pub struct MasterRecord {
     pub server: Option<Server>,
     /// The format of the last snapshot.
     pub format: Option<RdbFormat>,
+    /// Who wrote the last snapshot that began to arrive. It vouches for a format that is newer than we know.
+    pub writer: Option<RdbWriter>,
     /// The master's key count when it was last seen on our history.
     pub keys: Option<u64>,
     pub last_contact: Timestamp,
@@ -21,6 +23,12 @@ pub struct MasterRecord {
     pub gone_back: Option<ReplId>,
     /// Ids of replicas that are held back, because they seem to have more than the master.
     pub held_back: Vec<ReplId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct RdbWriter {
+    pub server: Server,
+    pub format: RdbFormat,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

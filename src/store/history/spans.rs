@@ -39,6 +39,11 @@ impl Spans {
         self.0.get(self.0.partition_point(|span| span.to <= offset))
     }
 
+    /// Zero if there are none.
+    pub fn end(&self) -> Offset {
+        self.0.last().map_or(Offset::ZERO, |span| span.to)
+    }
+
     pub fn push(&mut self, range: Range<Offset>, time: Timestamp) {
         let span = Span { from: range.start, to: range.end, time };
         match self.0.last_mut() {

@@ -1,15 +1,17 @@
-//! Finds a donor: a read-only replica, named in the settings, whose snapshot joins the master's stream.
+//! Asks donors: read-only replicas whose snapshots join the master's stream.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use tracing::warn;
+use tracing::{info, warn};
 
-use super::transfer::{Donation, TOO_NEW, Transfer};
-use crate::bridge::{Bridge, Source};
-use crate::protocol::{Info, Offset, Position, Role, Server};
+pub use super::fitness::Terms;
+use super::fitness::{Donation, OFF_HISTORY, Origin, judge};
+use super::transfer::Transfer;
+use crate::bridge::{AttachedDonor, Bridge, Settings, Source};
+use crate::protocol::{Position, Reply, Version};
 use crate::store::{Purpose, ReservedFile};
 use crate::upstream::connection::client::{Client, ClientError, resolve};
 use crate::upstream::connection::handshake::ConnectionKind;
@@ -21,18 +23,18 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const START_PATIENCE: Duration = Duration::from_secs(30);
 /// Pods come and go, and what is remembered of them must not pile up.
 const MAX_REMEMBERED: usize = 1024;
-const OFF_HISTORY: &str = "it is on another history";
-
-pub struct Terms<'a> {
-    pub on_history: &'a (dyn Fn(Position) -> bool + Sync),
-    /// The oldest snapshot that will do.
-    pub floor: Offset,
-    pub master: Option<Server>,
-}
 
 pub struct Candidate {
-    host: String,
-    peer: SocketAddr,
+    /// The name that its certificate must carry.
+    pub(super) host: String,
+    pub(super) peer: SocketAddr,
+    pub(super) origin: Origin,
+}
+
+/// A donor that is fit, and has only to be sent PSYNC.
+pub(super) struct Vetted {
+    client: Client,
+    donation: Donation,
 }
 
 /// A donor that has answered `+FULLRESYNC`.
@@ -61,40 +63,18 @@ pub struct Donors {
     forked: bool,
 }
 
-fn judge(info: Option<&Info>, terms: &Terms<'_>) -> Result<Donation, UpstreamError> {
-    let unfit = |reason| Err(UpstreamError::Unfit(reason));
-    let Some(info) = info else { return unfit("it does not let this user run INFO") };
-    match info.role {
-        Role::Master => return unfit("it is a master"),
-        // It might be waiting for a snapshot from us.
-        Role::Proxy { .. } => return unfit("it is a proxy"),
-        Role::Replica { read_only: false, .. } => return unfit("it is writable"),
-        Role::Replica { linked, .. } if info.loading || !linked => return unfit("it is not in sync with its master"),
-        Role::Replica { .. } if !(terms.on_history)(info.position) => return unfit(OFF_HISTORY),
-        Role::Replica { .. } => {}
-    }
-    let Some((master, donor)) = terms.master.zip(info.server) else {
-        return unfit("its version or the master's is unknown");
-    };
-    if !master.loads_from(donor, None) {
-        return unfit(TOO_NEW);
-    }
-    if info.position.offset < terms.floor {
-        return Err(UpstreamError::NotYet("it is too far behind"));
-    }
-    Ok(Donation { master, donor })
-}
-
 impl Donors {
     /// Every record of every configured name.
     pub async fn candidates(&mut self, bridge: &Bridge) -> Vec<Candidate> {
         let mut candidates = Vec::new();
         for address in &bridge.settings().config.snapshot.donors {
             match resolve(address).await {
-                Ok(peers) => {
-                    candidates.extend(peers.into_iter().map(|peer| Candidate { host: address.host.clone(), peer }))
-                }
-                Err(error) => self.complain(address.to_string(), &error.into()),
+                Ok(peers) => candidates.extend(peers.into_iter().map(|peer| Candidate {
+                    host: address.host.clone(),
+                    peer,
+                    origin: Origin::Named,
+                })),
+                Err(error) => self.pass_over(Origin::Named, address, &error.into()),
             }
         }
         candidates.sort_by_key(|candidate| self.unreliable.contains(&candidate.peer));
@@ -108,15 +88,42 @@ impl Donors {
         terms: &Terms<'_>,
     ) -> Option<Offer> {
         for candidate in candidates {
-            match ask(bridge, &candidate, terms, &mut self.forked).await {
-                Ok(offer) => {
-                    self.complaints.remove(&candidate.peer.to_string());
-                    return Some(offer);
-                }
-                Err(error) => self.complain(candidate.peer.to_string(), &error),
+            let offer = async {
+                let vetted = vet(bridge, &bridge.settings(), &candidate, terms).await?;
+                self.ask(bridge, vetted, terms).await
+            };
+            match offer.await {
+                Ok(offer) => return Some(offer),
+                Err(error) => self.pass_over(Origin::Named, candidate.peer, &error),
             }
         }
         None
+    }
+
+    pub(super) async fn ask(
+        &mut self,
+        bridge: &Bridge,
+        vetted: Vetted,
+        terms: &Terms<'_>,
+    ) -> Result<Offer, UpstreamError> {
+        let Vetted { mut client, donation } = vetted;
+        client.timeout = bridge.settings().config.upstream.timeout;
+        let forked_before = std::mem::replace(&mut self.forked, true);
+        let answer = tokio::time::timeout(client.timeout.max(START_PATIENCE), client.request_snapshot(bridge)).await;
+        if answer.as_ref().is_ok_and(|answer| answer.as_ref().is_err_and(ClientError::is_refusal)) {
+            self.forked = forked_before;
+        }
+        let position = match answer {
+            Err(_) => Err(UpstreamError::Unfit("it takes too long to begin a snapshot")),
+            Ok(Err(error)) => Err(error.into()),
+            // It may have taken seconds to begin.
+            Ok(Ok(position)) if !(terms.on_history)(position) => Err(UpstreamError::Unfit(OFF_HISTORY)),
+            Ok(Ok(_)) if bridge.attached.ran_late_at(client.peer) => Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE)),
+            Ok(Ok(position)) => Ok(position),
+        };
+        let position = position.inspect_err(|_| bridge.counters.fetch(Source::Donor, false).inc())?;
+        self.complaints.remove(&client.peer.to_string());
+        Ok(Offer { client, position, donation })
     }
 
     /// Whether any donor may have forked since the last call, to whatever end.
@@ -125,52 +132,69 @@ impl Donors {
     }
 
     pub fn let_down_by(&mut self, peer: SocketAddr, error: &UpstreamError) {
-        self.complain(peer.to_string(), error);
+        self.pass_over(Origin::Named, peer, error);
         self.unreliable.insert(peer);
     }
 
-    fn complain(&mut self, donor: String, error: &UpstreamError) {
+    pub(super) fn pass_over(&mut self, origin: Origin, donor: impl ToString, error: &UpstreamError) {
+        let donor = donor.to_string();
         if self.complaints.len().max(self.unreliable.len()) >= MAX_REMEMBERED {
             *self = Self { forked: self.forked, ..Self::default() };
         }
         let reason = error.to_string();
         if self.complaints.get(&donor) != Some(&reason) {
-            warn!(donor, reason, "passing over a donor");
+            match origin {
+                Origin::Named => warn!(donor, reason, "passing over a donor"),
+                Origin::Attached => info!(replica = donor, reason, "passing over an attached replica as a donor"),
+            }
             self.complaints.insert(donor, reason);
         }
     }
 }
 
-async fn ask(
+pub(super) fn is_on_stored_history(bridge: &Bridge, position: Position) -> bool {
+    bridge.store.view().history.is_some_and(|history| history.holds(position) && !history.is_ambiguous(position))
+}
+
+pub(super) async fn vet(
     bridge: &Bridge,
+    settings: &Settings,
     candidate: &Candidate,
     terms: &Terms<'_>,
-    forked: &mut bool,
-) -> Result<Offer, UpstreamError> {
-    let settings = bridge.settings();
+) -> Result<Vetted, UpstreamError> {
+    if bridge.attached.ran_late_at(candidate.peer) {
+        return Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE));
+    }
     let upstream = &settings.config.upstream;
+    let announced = Version::parse(upstream.announce_version.as_bytes());
     let mut client =
         Client::connect_to(candidate.peer, &candidate.host, &settings.tls, upstream.credentials.as_ref(), PATIENCE)
             .await?;
     let deadline = Instant::now() + PATIENCE;
-    let donation = loop {
-        match judge(client.info().await?.as_ref(), terms) {
+    let (donation, may_evict) = loop {
+        let info = client.info().await?.ok_or(UpstreamError::Unfit("it does not let this user run INFO"))?;
+        match judge(&info, terms, candidate.origin, announced) {
             Err(UpstreamError::NotYet(_)) if Instant::now() < deadline => tokio::time::sleep(PATIENCE / 40).await,
-            verdict => break verdict?,
+            verdict => break (verdict?, info.may_evict),
         }
     };
-    client.introduce(bridge, ConnectionKind::Snapshot(terms.floor)).await?;
-    client.timeout = upstream.timeout;
-    let forked_before = std::mem::replace(forked, true);
-    let position = tokio::time::timeout(upstream.timeout.max(START_PATIENCE), client.request_snapshot(bridge)).await;
-    if position.as_ref().is_ok_and(|answer| answer.as_ref().is_err_and(ClientError::is_refusal)) {
-        *forked = forked_before;
+    if may_evict && !ignores_maxmemory(&mut client).await?.unwrap_or(candidate.origin == Origin::Named) {
+        return Err(UpstreamError::Unfit(
+            "it could evict keys; it needs replica-ignore-maxmemory yes, and this user needs +config|get to see that",
+        ));
     }
-    let position = position
-        .map_err(|_| UpstreamError::Unfit("it takes too long to begin a snapshot"))
-        .and_then(|answer| Ok(answer?));
-    let position = position
-        .and_then(|position| (terms.on_history)(position).then_some(position).ok_or(UpstreamError::Unfit(OFF_HISTORY)));
-    let position = position.inspect_err(|_| bridge.counters.fetch(Source::Donor, false).inc())?;
-    Ok(Offer { client, position, donation })
+    client.introduce(bridge, ConnectionKind::Snapshot(terms.floor)).await?;
+    if let Some(version) = donation.lowered_version(announced) {
+        client.call(&["REPLCONF", "version", &version.to_string()]).await?;
+    }
+    Ok(Vetted { client, donation })
+}
+
+/// `None` if it will not tell.
+async fn ignores_maxmemory(client: &mut Client) -> Result<Option<bool>, ClientError> {
+    match client.call(&["CONFIG", "GET", "replica-ignore-maxmemory"]).await {
+        Ok(Reply::Array(pair)) => Ok(pair.get(1).and_then(Reply::text).map(|value| value == "yes")),
+        Ok(_) | Err(ClientError::Refused(_)) => Ok(None),
+        Err(error) => Err(error),
+    }
 }

@@ -1,4 +1,5 @@
-//! Replaces the snapshot while the stream goes on: one fetch at a time, for everyone who waits, donors first.
+//! Replaces the snapshot while the stream goes on: one fetch at a time, for everyone who waits. It comes from a
+//! named donor, else from an attached replica, else from the master.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,12 +7,15 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 
-use super::donors::{Donors, Terms};
+use super::attached::Search;
+use super::donors::{Donors, is_on_stored_history};
+use super::fitness::{Origin, Terms};
 use super::transfer::Transfer;
-use crate::bridge::{Bridge, Phase, Source};
-use crate::config::{self, Refresh};
+use crate::bridge::freshness::Freshness;
+use crate::bridge::{Bridge, FetchStart, Phase, Source, Stale};
+use crate::config::Refresh;
 use crate::protocol::Offset;
-use crate::store::{Coverage, Epoch, Purpose, ReservedFile, View};
+use crate::store::{Coverage, Epoch, Purpose, ReservedFile};
 use crate::sync::Published;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::handshake::ConnectionKind;
@@ -24,12 +28,15 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const CHEAP_RETRY: Duration = Duration::from_secs(1);
 /// Between looks for a fit donor, when nobody is waiting.
 const DONOR_RETRY: Duration = Duration::from_secs(10);
+/// Transfers that fail in a row most likely fail for a reason of ours, and each costs a replica a fork.
+const MAX_ATTACHED_ATTEMPTS: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Trigger {
     Operator,
-    /// With the oldest snapshot that will do.
-    Replica(Offset),
+    Replica,
+    /// A replica would rather have a newer snapshot, but not at the price of a fork of the master.
+    OldWrites,
     Ahead,
 }
 
@@ -41,6 +48,10 @@ struct Fetcher {
     /// Set after a failure. Another master owes nothing for it, so it holds for that epoch only.
     paused: Option<(Instant, Epoch)>,
     last_ahead: Option<AheadFetch>,
+    /// Set after a fetch for old writes has failed.
+    old_writes_paused_until: Option<Instant>,
+    /// Why the snapshot was last logged as stale.
+    stale: Option<Stale>,
     /// Whether the current fetch has asked anyone for a snapshot.
     cost_a_fork: bool,
 }
@@ -67,6 +78,8 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
         backoff: Backoff::for_forks(),
         paused: None,
         last_ahead: None,
+        old_writes_paused_until: None,
+        stale: None,
         cost_a_fork: false,
     };
     let mut wants = bridge.demand.wants();
@@ -78,14 +91,13 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
             () = tokio::time::sleep(CHECK_INTERVAL) => None,
         };
         if let Some(transfer) = transfer {
-            bridge.demand.report(|fetcher| fetcher.running = true);
+            fetcher.start();
             let peer = transfer.client.peer;
             let result = transfer.complete(&bridge).await.inspect_err(|error| fetcher.donors.let_down_by(peer, error));
             fetcher.finish(result, None);
         } else if let Some(trigger) = fetcher.trigger().filter(|_| handed_over.is_empty()) {
-            bridge.demand.report(|fetcher| fetcher.running = true);
+            let epoch = fetcher.start();
             fetcher.cost_a_fork = false;
-            let epoch = bridge.store.view().epoch;
             let result = tokio::select! {
                 result = fetcher.fetch(trigger) => result,
                 _ = bridge.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
@@ -99,22 +111,14 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
     }
 }
 
-/// The oldest snapshot that is worth fetching: one that will stay fresh for a while.
-fn floor(trigger: Trigger, view: &View, settings: &config::Snapshot) -> Offset {
-    let too_old = view
-        .usable_snapshot()
-        .zip(view.max_age(settings))
-        .is_some_and(|(snapshot, max_age)| snapshot.taken.age() > max_age);
-    let recent = view.resume.back(settings.max_tail / 2).max(view.start);
-    match trigger {
-        _ if too_old => view.resume,
-        Trigger::Operator => view.resume,
-        Trigger::Replica(floor) => recent.max(floor),
-        Trigger::Ahead => recent,
-    }
-}
-
 impl Fetcher {
+    fn start(&self) -> Epoch {
+        let view = self.bridge.store.view();
+        let start = FetchStart { at: Instant::now(), epoch: view.epoch, offset: view.resume };
+        self.bridge.demand.report(|fetcher| fetcher.running = Some(start));
+        view.epoch
+    }
+
     fn trigger(&mut self) -> Option<Trigger> {
         let bridge = &self.bridge;
         let phase = bridge.link.state().phase.clone();
@@ -127,6 +131,15 @@ impl Fetcher {
             }
             bridge.demand.report(|fetcher| fetcher.backing_off = false);
         }
+        let snapshot = &settings.config.snapshot;
+        let stale = Freshness::new(&view, snapshot, bridge.donor_at_hand(&view))
+            .of_cached()
+            .filter(|_| !view.marks.is_scanning());
+        if std::mem::replace(&mut self.stale, stale) != stale
+            && let Some(stale) = stale
+        {
+            info!(reason = stale.label(), detail = stale.explanation(), "the snapshot is stale");
+        }
         if phase == Phase::Syncing {
             return None;
         }
@@ -136,58 +149,142 @@ impl Fetcher {
         if self.paused.is_some() {
             return None;
         }
-        let snapshot = &settings.config.snapshot;
-        let stale = view.fresh_snapshot(snapshot).is_none() && !matches!(view.snapshot, Some((_, Coverage::Ahead)));
+        let needs_replacing = match view.snapshot {
+            // Attached replicas are asked on demand only.
+            Some((_, Coverage::Usable)) => {
+                stale.is_some_and(|stale| stale != Stale::OldWrites || !snapshot.donors.is_empty())
+            }
+            Some((_, Coverage::Ahead)) => false,
+            _ => true,
+        };
         let ahead = snapshot.refresh == Refresh::Ahead
-            && stale
+            && needs_replacing
             && phase.is_up()
             && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));
-        bridge.demand.wanted().map(Trigger::Replica).or(ahead.then_some(Trigger::Ahead))
+        let wanted = bridge.demand.wanted();
+        let on_demand = wanted.map(|wanted| if wanted.may_fork_master { Trigger::Replica } else { Trigger::OldWrites });
+        on_demand.or(ahead.then_some(Trigger::Ahead))
     }
 
     async fn fetch(&mut self, trigger: Trigger) -> Result<(), UpstreamError> {
         let bridge = self.bridge.clone();
         let settings = bridge.settings();
         bridge.store.id().ok_or(UpstreamError::Unfit("the proxy has not synced with a master yet"))?;
-        let floor = floor(trigger, &bridge.store.view(), &settings.config.snapshot);
-        debug!(?trigger, %floor, "looking for a snapshot");
-
-        let on_history = |position| {
-            bridge
-                .store
-                .view()
-                .history
-                .is_some_and(|history| history.holds(position) && !history.is_ambiguous(position))
-        };
-        let terms = Terms { on_history: &on_history, floor, master: bridge.store.master_record().server };
-        let mut candidates = self.donors.candidates(&bridge).await.into_iter();
-        let mut reserved = bridge.store.reserve_file(Purpose::Refresh).await?;
-        while let Some(offer) = self.donors.next_offer(&bridge, &mut candidates, &terms).await {
-            self.cost_a_fork = true;
-            let peer = offer.client.peer;
-            match async { offer.into_transfer(reserved, Purpose::Refresh)?.complete(&bridge).await }.await {
-                Ok(()) => return Ok(()),
-                Err(error) => self.donors.let_down_by(peer, &error),
-            }
-            reserved = bridge.store.reserve_file(Purpose::Refresh).await?;
+        if trigger == Trigger::OldWrites && self.old_writes_paused_until.is_some_and(|until| Instant::now() < until) {
+            return Err(UpstreamError::NotYet("a donor has just failed; pausing to spare the donors"));
+        }
+        debug!(?trigger, "looking for a snapshot");
+        let mut reserved = None;
+        if self.ask_named(trigger, &mut reserved).await? {
+            return Ok(());
+        }
+        let on_demand = trigger != Trigger::Ahead || bridge.demand.wanted().is_some();
+        if on_demand && self.ask_attached(trigger, &mut reserved).await? {
+            return Ok(());
         }
 
         let master_may_fork = match trigger {
             Trigger::Operator => true,
             Trigger::Ahead if settings.config.snapshot.donors.is_empty() => true,
             // Those who were reading the snapshot that a donor broke off are about to come back.
-            Trigger::Replica(_) if self.cost_a_fork => true,
+            Trigger::Replica if self.cost_a_fork => true,
             // Those who asked may have left, and others may have come.
-            Trigger::Ahead | Trigger::Replica(_) => bridge.demand.wanted().is_some(),
+            Trigger::Ahead | Trigger::Replica | Trigger::OldWrites => self.master_is_wanted(),
         };
         if !master_may_fork {
-            return Err(UpstreamError::Unfit("no donor is fit, and no replica is waiting"));
+            return Err(UpstreamError::Unfit("no donor is fit, and no replica needs the master to fork"));
         }
         let Some(peer) = self.peer.get().filter(|_| bridge.link.state().phase.is_up()) else {
             return Err(UpstreamError::Unfit("no donor is fit, and the link to the master is not up"));
         };
+        let reserved = self.take_file(&mut reserved).await?;
+        let floor = self.floor(trigger);
         let fetched = peer.replaced.run_until_cancelled(self.ask_master(&peer, trigger, floor, reserved)).await;
         fetched.unwrap_or(Err(UpstreamError::Replaced))
+    }
+
+    /// The oldest snapshot that will do for all who wait by now.
+    fn floor(&self, trigger: Trigger) -> Offset {
+        let bridge = &self.bridge;
+        let view = bridge.store.view();
+        let worthwhile = match trigger {
+            Trigger::Operator => view.resume,
+            _ => Freshness::new(&view, &bridge.settings().config.snapshot, bridge.donor_at_hand(&view))
+                .worth_fetching_from(),
+        };
+        bridge.demand.wanted().map_or(worthwhile, |wanted| wanted.floor.max(worthwhile))
+    }
+
+    fn master_is_wanted(&self) -> bool {
+        self.bridge.demand.wanted().is_some_and(|wanted| wanted.may_fork_master)
+    }
+
+    /// Nobody is asked for a snapshot before there is a file for it.
+    async fn take_file(&self, reserved: &mut Option<ReservedFile>) -> Result<ReservedFile, UpstreamError> {
+        match reserved.take() {
+            Some(reserved) => Ok(reserved),
+            None => Ok(self.bridge.store.reserve_file(Purpose::Refresh).await?),
+        }
+    }
+
+    /// True if one has served.
+    async fn ask_named(
+        &mut self,
+        trigger: Trigger,
+        reserved: &mut Option<ReservedFile>,
+    ) -> Result<bool, UpstreamError> {
+        let bridge = self.bridge.clone();
+        let on_history = |position| is_on_stored_history(&bridge, position);
+        let terms =
+            Terms { on_history: &on_history, floor: self.floor(trigger), master: bridge.store.master_record().server };
+        let mut candidates = self.donors.candidates(&bridge).await.into_iter();
+        loop {
+            let file = self.take_file(reserved).await?;
+            let Some(offer) = self.donors.next_offer(&bridge, &mut candidates, &terms).await else {
+                *reserved = Some(file);
+                return Ok(false);
+            };
+            self.cost_a_fork = true;
+            let peer = offer.client.peer;
+            match async { offer.into_transfer(file, Purpose::Refresh)?.complete(&bridge).await }.await {
+                Ok(()) => return Ok(true),
+                Err(error) => self.donors.let_down_by(peer, &error),
+            }
+        }
+    }
+
+    /// True if one has served.
+    async fn ask_attached(
+        &mut self,
+        trigger: Trigger,
+        reserved: &mut Option<ReservedFile>,
+    ) -> Result<bool, UpstreamError> {
+        let bridge = self.bridge.clone();
+        let on_history = |position| is_on_stored_history(&bridge, position);
+        let terms =
+            Terms { on_history: &on_history, floor: self.floor(trigger), master: bridge.store.master_record().server };
+        let mut search = Search::new(bridge.clone(), terms.floor, &mut self.donors);
+        for _ in 0..MAX_ATTACHED_ATTEMPTS {
+            let Some((donor, vetted)) = search.next(&mut self.donors).await else { break };
+            let file = self.take_file(reserved).await?;
+            info!(replica = %donor.address, reason = trigger.reason(), "asking an attached replica for a snapshot");
+            let donated = async {
+                let offer = self.donors.ask(&bridge, vetted, &terms).await?;
+                self.cost_a_fork = true;
+                offer.into_transfer(file, Purpose::Refresh)?.complete(&bridge).await
+            };
+            match donated.await {
+                Ok(()) => {
+                    donor.note_served();
+                    return Ok(true);
+                }
+                Err(error) => {
+                    donor.note_failure();
+                    self.donors.pass_over(Origin::Attached, donor.address, &error);
+                }
+            }
+        }
+        Ok(false)
     }
 
     async fn ask_master(
@@ -222,24 +319,31 @@ impl Fetcher {
             (false, true) => Some(self.backoff.next()),
             (false, false) => Some(CHEAP_RETRY),
         };
-        if trigger != Trigger::Ahead {
-            return pause;
+        match trigger {
+            Trigger::Operator | Trigger::Replica => return pause,
+            Trigger::OldWrites if self.cost_a_fork => {
+                self.old_writes_paused_until = pause.map(|pause| Instant::now() + pause)
+            }
+            Trigger::OldWrites => {}
+            Trigger::Ahead => {
+                let pause = pause.unwrap_or_default();
+                self.last_ahead = Some(AheadFetch { ended: Instant::now(), cost_a_fork: self.cost_a_fork, pause });
+            }
         }
-        self.last_ahead =
-            Some(AheadFetch { ended: Instant::now(), cost_a_fork: self.cost_a_fork, pause: pause.unwrap_or_default() });
         // A replica in need does not pay for a failure that nobody was waiting on.
-        pause.filter(|_| self.bridge.demand.wanted().is_some())
+        pause.filter(|_| self.master_is_wanted())
     }
 
     fn finish(&mut self, result: Result<(), UpstreamError>, pause: Option<(Instant, Epoch)>) {
         self.paused = pause;
+        self.stale.take_if(|_| result.is_ok());
         let error = result.err().map(|error| error.to_string());
         let repeated = !self.cost_a_fork && self.bridge.demand.fetcher().last_error == error;
         if let Some(reason) = error.as_ref().filter(|_| !repeated) {
             warn!(reason, "could not fetch a snapshot");
         }
         self.bridge.demand.report(|fetcher| {
-            fetcher.running = false;
+            fetcher.running = None;
             fetcher.backing_off = pause.is_some();
             fetcher.last_error = error;
             fetcher.finished += 1;
@@ -251,7 +355,8 @@ impl Trigger {
     fn reason(self) -> &'static str {
         match self {
             Self::Operator => "an operator asked",
-            Self::Replica(_) => "a replica needs one",
+            Self::Replica => "a replica needs one",
+            Self::OldWrites => "a replica would have to replay old writes",
             Self::Ahead => "the snapshot is stale",
         }
     }

@@ -5,9 +5,10 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tracing::info;
 
-use crate::bridge::{Bridge, Source};
-use crate::protocol::{Framing, RdbFormat, Server, printable};
-use crate::store::Arrival;
+use super::fitness::{Donation, TOO_NEW};
+use crate::bridge::{Bridge, Fetched, Source};
+use crate::protocol::{Framing, RdbFormat, printable};
+use crate::store::{Arrival, RdbWriter};
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::UpstreamError;
 
@@ -18,15 +19,6 @@ const WRITE_DELAY: Duration = Duration::from_millis(20);
 
 /// A save to disk sends only keep-alives. The master is waited for as long as they come, since nobody comes after it.
 const DONOR_SAVE_LIMIT: Duration = Duration::from_secs(15 * 60);
-
-pub const TOO_NEW: &str = "its RDB format is newer than the master's";
-
-/// The two versions that a donor's snapshot is judged by.
-#[derive(Clone, Copy)]
-pub struct Donation {
-    pub master: Server,
-    pub donor: Server,
-}
 
 /// A snapshot that has been promised on a side connection.
 pub struct Transfer {
@@ -49,6 +41,11 @@ pub async fn complete(
     donation: Option<Donation>,
 ) -> Result<(), UpstreamError> {
     let source = if donation.is_some() { Source::Donor } else { Source::Master };
+    // A proxy above us may send a snapshot that it has had for long.
+    let cached = bridge.link.state().info().and_then(|info| info.snapshot).filter(|_| donation.is_none());
+    if let Some((_, age)) = cached.filter(|&(offset, _)| offset == arrival.position().offset) {
+        arrival.set_age(age);
+    }
     let result = async {
         receive(bridge, client, &mut arrival, donation).await?;
         Ok::<_, UpstreamError>(arrival.finish(client.timeout).await?)
@@ -56,6 +53,7 @@ pub async fn complete(
     let result = result.await;
     bridge.counters.fetch(source, result.is_ok()).inc();
     let snapshot = result?;
+    bridge.demand.report(|fetcher| fetcher.last_fetched = Some(Fetched { source, from: client.peer }));
     let offset = snapshot.position.offset;
     let bytes = snapshot.progress().len;
     info!(source = source.label(), from = %client.peer, %offset, bytes, format = %snapshot.format, "stored a snapshot");
@@ -68,11 +66,13 @@ async fn receive(
     arrival: &mut Arrival,
     donation: Option<Donation>,
 ) -> Result<(), UpstreamError> {
-    let admit = |format: RdbFormat| match donation {
-        Some(Donation { master, donor }) if !master.loads_from(donor, Some(format)) => {
-            Err(UpstreamError::Unfit(TOO_NEW))
+    let writer = donation.map(|donation| donation.donor).or(bridge.link.state().info().and_then(|info| info.server));
+    let admit = |format: RdbFormat| {
+        if donation.is_some_and(|Donation { master, donor }| !master.loads_from(donor, format)) {
+            return Err(UpstreamError::Unfit(TOO_NEW));
         }
-        _ => Ok(()),
+        bridge.store.update_master_record(|record| record.writer = writer.map(|server| RdbWriter { server, format }));
+        Ok(())
     };
     let asked = Instant::now();
     let mut framing = loop {

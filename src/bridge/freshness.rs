@@ -1,0 +1,134 @@
+//! When a cached snapshot, or a stretch of the backlog, is no longer as good as what the master would send.
+//!
+//! A replica runs a snapshot's tail late. Across a timed command that changes its data, so there the proxy serves
+//! only what the master itself would serve.
+
+use std::time::Duration;
+
+use super::counters::Stale;
+use super::link::LinkState;
+use crate::config;
+use crate::protocol::{Info, MasterBacklog, Offset, Position, RdbFormat, Server};
+use crate::store::{LastMarks, Snapshot, View};
+
+/// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
+const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);
+/// A new replica serves reads this old at most, if a donor can see to that.
+const MAX_WRITE_AGE: Duration = Duration::from_secs(5 * 60);
+/// Redis's default, for a master that does not tell.
+const ASSUMED_BACKLOG: MasterBacklog = MasterBacklog { start: Offset::ZERO, size: 1 << 20 };
+
+impl Stale {
+    /// Whether serving it all the same can leave a replica, or its subscribers, with what the master would not have.
+    /// The other reasons cost only time.
+    pub fn is_unsafe(self) -> bool {
+        matches!(self, Self::RdbFormat | Self::TimedCommand | Self::Message)
+    }
+
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Self::RdbFormat => "the master's version cannot load its format",
+            Self::TimedCommand => "its tail holds a command that works differently when it runs late",
+            Self::Message => "its tail holds published messages, and snapshot.replay_messages is false",
+            Self::MaxTail => "its tail is longer than snapshot.max_tail",
+            Self::MaxAge => "it is older than snapshot.max_age",
+            Self::OldWrites => "its tail holds writes older than five minutes, and a donor is at hand",
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Freshness<'a> {
+    pub view: &'a View,
+    pub settings: &'a config::Snapshot,
+    /// The marks that count. Those that came after a replica asked would be in the master's own tail too.
+    pub marks: LastMarks,
+    pub donor_at_hand: bool,
+}
+
+impl<'a> Freshness<'a> {
+    /// For a replica that would ask now.
+    pub fn new(view: &'a View, settings: &'a config::Snapshot, donor_at_hand: bool) -> Self {
+        Self { view, settings, marks: view.marks.last(), donor_at_hand }
+    }
+
+    /// Why the cached snapshot is stale, if it is usable but not fresh.
+    pub fn of_cached(&self) -> Option<Stale> {
+        self.view.usable_snapshot().and_then(|snapshot| self.of(snapshot))
+    }
+
+    /// The gravest reason.
+    pub fn of(&self, snapshot: &Snapshot) -> Option<Stale> {
+        let offset = snapshot.position.offset;
+        let reasons = [
+            (Stale::RdbFormat, !self.master_loads(snapshot.format)),
+            (Stale::TimedCommand, offset < self.marks.timed),
+            (Stale::Message, offset < self.marks.message && !self.settings.replay_messages),
+            (Stale::MaxTail, self.view.head.since(offset) > self.settings.max_tail),
+            (Stale::MaxAge, self.is_past_max_age(snapshot)),
+            (Stale::OldWrites, self.donor_at_hand && has_old_writes(self.view, snapshot)),
+        ];
+        reasons.into_iter().find_map(|(reason, applies)| applies.then_some(reason))
+    }
+
+    /// The oldest snapshot that is safe to serve.
+    pub fn safe_from(&self) -> Offset {
+        if self.settings.replay_messages { self.marks.timed } else { self.marks.timed.max(self.marks.message) }
+    }
+
+    /// The oldest snapshot that is worth fetching: one that will stay fresh for a while.
+    pub fn worth_fetching_from(&self) -> Offset {
+        let view = self.view;
+        let is_old =
+            |cached: &Snapshot| self.is_past_max_age(cached) || (self.donor_at_hand && has_old_writes(view, cached));
+        if view.usable_snapshot().is_some_and(|cached| is_old(cached)) {
+            return view.resume;
+        }
+        view.resume.back(self.settings.max_tail / 2).max(self.safe_from().min(view.resume)).max(view.start)
+    }
+
+    fn master_loads(&self, format: RdbFormat) -> bool {
+        let writer = self.view.writer.filter(|writer| writer.format == format);
+        self.view.server.is_none_or(|master| match writer {
+            Some(writer) => master.loads_from(writer.server, format),
+            None => format.no_newer_than(master.rdb_format()),
+        })
+    }
+
+    fn is_past_max_age(&self, snapshot: &Snapshot) -> bool {
+        let by_format = snapshot.format.no_newer_than(RdbFormat::Redis(9));
+        let relative_expiries = self.view.server.map_or(by_format, Server::replicates_relative_expiries);
+        let max_age = self.settings.max_age.or(relative_expiries.then_some(RELATIVE_EXPIRY_MAX_AGE));
+        max_age.is_some_and(|max_age| snapshot.taken.age() > max_age)
+    }
+}
+
+pub(super) fn has_old_writes(view: &View, snapshot: &Snapshot) -> bool {
+    // The marks round down, but no write in the tail is older than the snapshot.
+    let first = view.marks.first_write_after(snapshot.position.offset);
+    first.is_some_and(|arrived| arrived.max(snapshot.taken).age() > MAX_WRITE_AGE)
+}
+
+/// The upstream's last INFO, if that is about our history.
+fn info_on_history<'a>(link: &'a LinkState, view: &View) -> Option<&'a Info> {
+    link.info().filter(|info| view.holds(info.position))
+}
+
+/// How far the upstream is known to have come on our history. The head may have yet to reach it.
+pub fn upstream_offset(link: &LinkState, view: &View) -> Option<Offset> {
+    info_on_history(link, view).filter(|_| link.phase.is_up()).map(|info| info.position.offset)
+}
+
+/// The top master's own backlog, moved on by what has been written since its last INFO.
+pub fn master_backlog(link: &LinkState, view: &View) -> MasterBacklog {
+    let told = info_on_history(link, view).and_then(|info| info.master_backlog);
+    let MasterBacklog { start, size } = told.unwrap_or(ASSUMED_BACKLOG);
+    MasterBacklog { start: start.max(view.head.back(size)), size }
+}
+
+/// Whether the master itself would let a replica resume from `have`, which lies on our history.
+pub fn master_would_resume(have: Position, link: &LinkState, view: &View) -> bool {
+    let knows_id = info_on_history(link, view)
+        .is_none_or(|info| have.id == info.position.id || info.previous.is_some_and(|previous| previous.id == have.id));
+    knows_id && have.offset >= master_backlog(link, view).start
+}

@@ -1,0 +1,245 @@
+//! The stage that finds a replica its snapshot, has one fetched, or gives up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+use tracing::{info, warn};
+
+use super::choose::{Choice, Request, Settle, Supply, choose};
+use super::decide::{Facts, Verdict};
+use super::waiting::{LINGER, until};
+use crate::bridge::{Bridge, Fetcher, FullReason, Phase, Refusal, Stale, Want, freshness};
+use crate::downstream::replica::connection::Connection;
+use crate::protocol::{Offset, Position, Psync, ReplId};
+use crate::store::{Epoch, LastMarks, Snapshot, View};
+
+/// Replicas that ask within this time of a fetch's start share it, whatever was written meanwhile.
+const TOGETHER: Duration = Duration::from_secs(2);
+/// A link that is down for less than this, as after a start, is most likely about to come up.
+const RECONNECT: Duration = Duration::from_secs(1);
+
+pub struct Grant {
+    pub snapshot: Arc<Snapshot>,
+    /// The id to announce.
+    pub id: ReplId,
+    pub reason: FullReason,
+}
+
+pub enum Obtained {
+    Snapshot(Grant),
+    /// With no master and no donor, a late resume is better than a stale snapshot.
+    Continue(Position, Epoch),
+    Refuse(Refusal),
+    /// It may do without a snapshot after all, or may no longer have one.
+    Undecided,
+}
+
+enum Step {
+    Done(Obtained),
+    Wait { deadline: Option<Instant>, for_head: bool },
+}
+
+/// The stream as it stood when the replica's turn came. The master's own snapshot would be no older.
+#[derive(Clone, Copy)]
+struct Turn {
+    epoch: Epoch,
+    marks: LastMarks,
+    /// How far the upstream was, if the head had not come so far.
+    unseen_until: Offset,
+    shared_from: Option<Offset>,
+}
+
+/// A time in which nothing is under way that is likely to bring a snapshot.
+#[derive(Clone, Copy)]
+struct Idle {
+    since: Instant,
+    /// It starts anew when the master comes or goes.
+    following: bool,
+}
+
+struct Wait<'a> {
+    connection: &'a Connection<'a>,
+    first_round: u64,
+    turn: Turn,
+    want: Option<Want>,
+    idle: Option<Idle>,
+}
+
+pub async fn obtain(connection: &Connection<'_>) -> Obtained {
+    let bridge = &connection.downstream.bridge;
+    let unseen_until = catch_up(bridge).await;
+    let mut store_changes = bridge.store.changes();
+    let mut link_changes = bridge.link.changes();
+    let mut fetch_changes = bridge.demand.fetcher_changes();
+    let mut heads = bridge.store.heads();
+    let fetcher = bridge.demand.fetcher();
+    let turn = Turn { unseen_until, ..Turn::now(&bridge.store.view(), &fetcher) };
+    let mut wait = Wait { connection, first_round: fetcher.finished, turn, want: None, idle: None };
+    loop {
+        match wait.step() {
+            Step::Done(obtained) => return obtained,
+            Step::Wait { deadline, for_head } => tokio::select! {
+                _ = store_changes.changed() => {}
+                () = link_changes.changed() => {}
+                () = fetch_changes.changed() => {}
+                _ = heads.changed(), if for_head => {}
+                () = until(deadline) => {}
+            },
+        }
+    }
+}
+
+/// What the proxy has yet to receive or to scan may make its snapshot stale, so this gives it a moment.
+/// Returns the upstream's offset if the head is still short of it, and otherwise zero.
+async fn catch_up(bridge: &Bridge) -> Offset {
+    let downtime = bridge.link.state().downtime();
+    let back = bridge.link.wait_until(|link| !matches!(link.phase, Phase::Down(_)));
+    let _ = timeout(RECONNECT.saturating_sub(downtime), back).await;
+
+    let mut store_changes = bridge.store.changes();
+    let mut heads = bridge.store.heads();
+    while bridge.store.view().marks.is_scanning() {
+        let _ = store_changes.changed().await;
+    }
+    let link = bridge.link.state();
+    let epoch = bridge.store.view().epoch;
+    let target = freshness::upstream_offset(&link, &bridge.store.view()).unwrap_or_default();
+    let is_short = |view: &View| view.epoch == epoch && view.head < target;
+    let is_worth_waiting = || {
+        let view = bridge.store.view();
+        is_short(&view) && view.usable_snapshot().is_some()
+    };
+    let reached = async {
+        while is_worth_waiting() {
+            let _ = heads.changed().await;
+        }
+    };
+    let _ = timeout(LINGER, reached).await;
+    if is_short(&bridge.store.view()) { target } else { Offset::ZERO }
+}
+
+impl Turn {
+    fn now(view: &View, fetcher: &Fetcher) -> Self {
+        let together = fetcher.running.filter(|start| start.epoch == view.epoch && start.at.elapsed() < TOGETHER);
+        let shared_from = together.map(|start| start.offset);
+        Self { epoch: view.epoch, marks: view.marks.last(), unseen_until: Offset::ZERO, shared_from }
+    }
+}
+
+impl<'a> Wait<'a> {
+    fn step(&mut self) -> Step {
+        let connection = self.connection;
+        let bridge = &connection.downstream.bridge;
+        // In this order: a fetch that counts as finished has installed its snapshot.
+        let fetcher = bridge.demand.fetcher();
+        let facts = Facts::of(bridge);
+        let Verdict::Full(reason) = facts.verdict(connection.psync) else { return Step::Done(Obtained::Undecided) };
+        let link = &facts.link;
+        let following = link.is_following();
+        let tried = fetcher.finished > self.first_round;
+        let running = fetcher.running.is_some();
+
+        let request = self.request(&facts.view, &fetcher);
+        let settles = tried || fetcher.backing_off || !link.phase.is_up();
+        let supply = Supply {
+            view: &facts.view,
+            phase: &link.phase,
+            config: &facts.settings.config,
+            donor_at_hand: bridge.donor_at_hand(&facts.view),
+            settle_for: if settles { Settle::Safe } else { Settle::Fresh },
+        };
+        // Only the master can tell what the present data is.
+        let backup_lacks_master = request.is_backup() && !following && link.phase != Phase::Syncing;
+        let choice = (!backup_lacks_master).then(|| choose(&request, &supply));
+
+        let timeout = supply.config.downstream.timeout;
+        let patience = match &choice {
+            Some(Choice::Refuse(refusal)) => return Step::Done(Obtained::Refuse(*refusal)),
+            Some(Choice::Send(snapshot, stale)) if self.can_frame(snapshot) => {
+                // Under heavy writes a snapshot may be past its limits as soon as it has arrived.
+                let just_fetched = tried && fetcher.last_error.is_none();
+                return Step::Done(self.grant(&facts, snapshot, reason, stale.filter(|_| !just_fetched)));
+            }
+            Some(Choice::Send(..) | Choice::AwaitHistory) => None,
+            Some(Choice::AwaitHead) => Some(timeout),
+            // Only the first fetch stops the clock, so that failures in a row come to an end.
+            Some(Choice::Fetch(_)) if running && !tried => None,
+            Some(Choice::Fetch(_)) if following => Some(timeout),
+            Some(Choice::Fetch(_)) if tried && !link.phase.is_up() && link.downtime() >= LINGER => Some(Duration::ZERO),
+            Some(Choice::Fetch(_)) | None => Some(LINGER),
+        };
+        self.want = match choice {
+            Some(Choice::Fetch(wanted)) => Some(bridge.demand.renew(self.want.take(), fetcher.finished, wanted)),
+            _ => None,
+        };
+        let going_on = self.idle.filter(|idle| idle.following == following);
+        self.idle = patience.map(|_| going_on.unwrap_or(Idle { since: Instant::now(), following }));
+
+        let awaits_fetch = self.want.is_some() && running;
+        let deadline = self.idle.zip(patience).map(|(idle, patience)| idle.since + patience).filter(|_| !awaits_fetch);
+        if deadline.is_none_or(|deadline| Instant::now() < deadline) {
+            return Step::Wait { deadline, for_head: matches!(choice, Some(Choice::AwaitHead)) };
+        }
+        Step::Done(if backup_lacks_master {
+            Obtained::Refuse(Refusal::MasterDown)
+        } else if following {
+            Obtained::Refuse(Refusal::NoSnapshot)
+        } else {
+            self.last_resort(&facts, &request, supply, reason)
+        })
+    }
+
+    fn request(&mut self, view: &View, fetcher: &Fetcher) -> Request<'a> {
+        if self.turn.epoch != view.epoch {
+            self.turn = Turn::now(view, fetcher);
+        }
+        // Marks are taken back when a link ends inside a transaction.
+        let mut marks = self.turn.marks.earliest(view.marks.last());
+        marks.write = marks.write.max(self.turn.unseen_until);
+        Request {
+            psync: self.connection.psync,
+            hello: &self.connection.hello,
+            marks,
+            shared_from: self.turn.shared_from,
+        }
+    }
+
+    /// With no master and no donor.
+    fn last_resort(&self, facts: &Facts, request: &Request<'_>, supply: Supply<'_>, reason: FullReason) -> Obtained {
+        if let (FullReason::TimedCommand, Psync::Resume(have), Some(history)) =
+            (reason, request.psync, &facts.view.history)
+        {
+            self.report(Stale::TimedCommand, "resuming late across a timed command, for want of a master or a donor");
+            return Obtained::Continue(Position { id: history.id(), offset: have.offset }, facts.view.epoch);
+        }
+        match choose(request, &Supply { settle_for: Settle::Anything, ..supply }) {
+            Choice::Send(snapshot, stale) if self.can_frame(&snapshot) => self.grant(facts, &snapshot, reason, stale),
+            _ => Obtained::Refuse(Refusal::NoSnapshot),
+        }
+    }
+
+    fn grant(&self, facts: &Facts, snapshot: &Arc<Snapshot>, reason: FullReason, stale: Option<Stale>) -> Obtained {
+        if let Some(stale) = stale {
+            self.report(stale, "serving a stale snapshot, since no other can be had");
+        }
+        let current = facts.view.history.as_ref().filter(|_| facts.link.phase != Phase::Syncing);
+        let id = current.map_or(snapshot.position.id, |history| history.id());
+        Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason })
+    }
+
+    fn report(&self, stale: Stale, message: &str) {
+        self.connection.downstream.bridge.counters.stale_sync(stale).inc();
+        let replica = &self.connection.replica.address;
+        if stale.is_unsafe() {
+            warn!(%replica, reason = stale.label(), "{message}");
+        } else {
+            info!(%replica, reason = stale.label(), "{message}");
+        }
+    }
+
+    /// A snapshot of unknown length needs the mark. `redis-cli` loses a command after one, so SYNC waits for the length.
+    fn can_frame(&self, snapshot: &Snapshot) -> bool {
+        snapshot.total_len().is_some() || self.connection.takes_mark()
+    }
+}

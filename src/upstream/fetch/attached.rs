@@ -1,0 +1,123 @@
+//! Looks for a donor among the replicas that the proxy feeds.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use super::donors::{Candidate, Donors, Vetted, is_on_stored_history, vet};
+use super::fitness::{Origin, Terms};
+use crate::bridge::{AttachedDonor, Bridge};
+use crate::protocol::Offset;
+use crate::upstream::error::UpstreamError;
+
+/// For all the searching of one fetch. Replicas are waiting.
+const BUDGET: Duration = Duration::from_secs(3);
+/// One that has not answered by then is joined by the next, so that a few who are silent do not use up the budget.
+const HEAD_START: Duration = Duration::from_millis(200);
+/// One that has been silent for this long when the budget ends counts as unreachable.
+const SILENCE: Duration = Duration::from_secs(1);
+/// Those that have served best are waited for until their next ACK is overdue.
+const ACK_INTERVAL: Duration = Duration::from_millis(1200);
+/// ACKs are too many to be waited for one by one.
+const POLL: Duration = Duration::from_millis(20);
+
+pub struct Search {
+    bridge: Arc<Bridge>,
+    /// A donor is level once it has acknowledged this: the head when the search began.
+    level: Offset,
+    floor: Offset,
+    /// Not yet dialled, the most promising first.
+    candidates: Vec<Arc<AttachedDonor>>,
+    began: Instant,
+    budget: Duration,
+}
+
+impl Search {
+    pub fn new(bridge: Arc<Bridge>, floor: Offset, donors: &mut Donors) -> Self {
+        let config = &bridge.settings().config;
+        let mut candidates = if config.snapshot.ask_replicas { bridge.attached.all() } else { Vec::new() };
+        candidates.retain(|donor| {
+            let objection = donor.objection(config);
+            if let Some(reason) = objection {
+                donors.pass_over(Origin::Attached, donor.address, &UpstreamError::Unfit(reason));
+            }
+            objection.is_none() && !donor.state().is_resting()
+        });
+        candidates.sort_by_cached_key(|donor| donor.state().rank());
+        Self { level: bridge.store.view().resume, floor, candidates, began: Instant::now(), budget: BUDGET, bridge }
+    }
+
+    /// The next one that is fit. It has not been asked for a snapshot yet.
+    pub async fn next(&mut self, donors: &mut Donors) -> Option<(Arc<AttachedDonor>, Vetted)> {
+        let deadline = Instant::now() + self.budget;
+        let mut probes = JoinSet::new();
+        let mut dialled: Vec<(Arc<AttachedDonor>, Instant)> = Vec::new();
+        while Instant::now() < deadline && !(self.candidates.is_empty() && probes.is_empty()) {
+            if dialled.last().is_none_or(|(_, since)| since.elapsed() >= HEAD_START)
+                && let Some(donor) = self.take_level()
+            {
+                dialled.push((donor.clone(), Instant::now()));
+                probes.spawn(probe(self.bridge.clone(), donor, self.floor));
+            }
+            let (donor, result) = tokio::select! {
+                Some(Ok(probed)) = probes.join_next() => probed,
+                () = sleep(POLL) => continue,
+            };
+            dialled.retain(|(other, _)| !Arc::ptr_eq(other, &donor));
+            match result {
+                Ok(vetted) => {
+                    self.budget = deadline.saturating_duration_since(Instant::now());
+                    self.candidates.extend(dialled.into_iter().map(|(slower, _)| slower));
+                    return Some((donor, vetted));
+                }
+                Err(error) => {
+                    // What INFO holds against it may pass at any time, and is cheap to ask again.
+                    if matches!(error, UpstreamError::Client(_)) {
+                        donor.note_failure();
+                    }
+                    donors.pass_over(Origin::Attached, donor.address, &error);
+                }
+            }
+        }
+        self.budget = Duration::ZERO;
+        for (donor, _) in dialled.into_iter().filter(|(_, since)| since.elapsed() >= SILENCE) {
+            donor.note_failure();
+            donors.pass_over(Origin::Attached, donor.address, &UpstreamError::Unfit("it gave no answer in time"));
+        }
+        for donor in std::mem::take(&mut self.candidates).into_iter().filter(|donor| !self.is_level(donor)) {
+            donors.pass_over(Origin::Attached, donor.address, &UpstreamError::NotYet("it is not online and level"));
+        }
+        None
+    }
+
+    fn take_level(&mut self) -> Option<Arc<AttachedDonor>> {
+        self.candidates.retain(|donor| !donor.state().has_left);
+        let best = self.candidates.first()?.state().rank();
+        let may_go = |donor: &AttachedDonor| self.began.elapsed() >= ACK_INTERVAL || donor.state().rank() <= best;
+        let index = self.candidates.iter().position(|donor| self.is_level(donor) && may_go(donor))?;
+        Some(self.candidates.remove(index))
+    }
+
+    fn is_level(&self, donor: &AttachedDonor) -> bool {
+        donor.state().acked >= Some(self.level)
+    }
+}
+
+async fn probe(
+    bridge: Arc<Bridge>,
+    donor: Arc<AttachedDonor>,
+    floor: Offset,
+) -> (Arc<AttachedDonor>, Result<Vetted, UpstreamError>) {
+    // The very settings that it is dialled with, since a reload may have changed the login.
+    let settings = bridge.settings();
+    if let Some(reason) = donor.objection(&settings.config) {
+        return (donor, Err(UpstreamError::Unfit(reason)));
+    }
+    let on_history = |position| is_on_stored_history(&bridge, position);
+    let terms = Terms { on_history: &on_history, floor, master: bridge.store.master_record().server };
+    let candidate = Candidate { host: donor.address.ip().to_string(), peer: donor.address, origin: Origin::Attached };
+    let result = vet(&bridge, &settings, &candidate, &terms).await;
+    (donor, result)
+}
