@@ -46,14 +46,14 @@ fn legacy_sync_gets_the_snapshot_and_then_the_stream() {
 fn rdb_only_gets_the_snapshot_and_no_stream() {
     let master = Server::start(&[NO_PINGS]);
     let proxy = Proxy::synced(master.port(), "");
-    let start = proxy.count("snapshot_offset_bytes");
     master.populate(100, 100);
     proxy.wait_caught_up(&master);
 
     let mut tool = RawReplica::connect(proxy.port());
     tool.client.run(&["REPLCONF", "rdb-only", "1"]);
-    assert_eq!(tool.full_sync(), (master.id(), start));
-    assert_eq!(tool.snapshot().unwrap(), fs::read(&proxy.files(".rdb")[0]).unwrap());
+    assert_eq!(tool.full_sync(), (master.id(), master.offset()));
+    let snapshot = tool.snapshot().unwrap();
+    assert!(proxy.files(".rdb").iter().any(|file| fs::read(file).is_ok_and(|bytes| bytes == snapshot)));
     assert_eq!(tool.client.read_until_closed(), b"");
 }
 

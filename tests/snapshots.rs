@@ -42,7 +42,7 @@ fn the_master_is_not_asked_while_no_replica_asks_and_six_together_cost_it_one_sy
 fn the_stream_goes_on_while_a_snapshot_is_fetched() {
     let master = Server::start(&[]);
     master.populate(1000, 100);
-    let proxy = Proxy::synced(master.port(), "");
+    let proxy = Proxy::synced(master.port(), "snapshot.ask_replicas = false");
     let replica = Server::replica_of(proxy.port(), &[]);
     converged(&master, [&replica]);
 

@@ -27,6 +27,8 @@ impl Scene {
         master.populate(200, 1000);
         let relay = Relay::start(master.port());
         let mut proxy = Proxy::new(relay.port(), config);
+        // So that the master's count of syncs shows every fetch.
+        proxy.env("PSYNC_PROXY_SNAPSHOT_ASK_REPLICAS", "false");
         let shim = Shim::load_into(&mut proxy);
         proxy.restart();
         proxy.wait_status("/snapshot/usable", true);
