@@ -100,7 +100,7 @@ fn a_master_that_refuses_every_resume_is_not_forked_in_a_loop() {
 #[test]
 fn a_full_sync_that_overflows_the_masters_buffer_names_the_limit() {
     let limit = "client-output-buffer-limit replica 2mb 0 0";
-    let master = Server::start(&[limit, "rdb-key-save-delay 100000"]);
+    let master = Server::start(&[limit, "repl-backlog-size 1mb", "rdb-key-save-delay 100000"]);
     master.populate(300, 10);
     let proxy = Proxy::start(master.port(), "");
     wait_eq("the full sync to begin", 1, || master.forks());

@@ -60,7 +60,9 @@ impl DiskUse {
 
 #[test]
 fn a_slow_replica_that_loops_on_the_master_syncs_once_behind_the_proxy() {
-    let master = Server::start(&["client-output-buffer-limit replica 2mb 0 0", "repl-diskless-sync yes"]);
+    // A limit below the backlog's size has no effect, and Valkey's backlog is 10 MB.
+    let limit = "client-output-buffer-limit replica 2mb 0 0";
+    let master = Server::start(&[limit, "repl-backlog-size 1mb", "repl-diskless-sync yes"]);
     master.populate(100, 2000);
     let proxy = Proxy::synced(master.port(), "");
     let mut slow = vec!["key-load-delay 20000"];
