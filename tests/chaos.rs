@@ -4,13 +4,14 @@
 //! heir ◄── master ──► relay ──► proxy 0 ──► proxy 1      three replicas move among the proxies
 //! ```
 //!
-//! After each round everyone must converge, and no more full syncs may have happened than the
+//! Half of the rounds have timed commands in their load. After each round everyone must converge, and no more full syncs may have happened than the
 //! round's faults can explain: none, for most. `PSYNC_CHAOS_SEED` picks the faults, though not
 //! how the processes interleave, and `PSYNC_CHAOS_FAULTS` says how many. There is a run with one
 //! worker and a run with four, or a single one with `PSYNC_TEST_WORKERS`.
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
@@ -27,6 +28,7 @@ enum Fault {
     Unreachable,
     FreezeReplica,
     RestartReplica,
+    EmptyReplica,
     Burst,
     Refresh,
     PowerLoss,
@@ -49,6 +51,7 @@ const FAULTS: &[Fault] = &[
     Unreachable,
     FreezeReplica,
     RestartReplica,
+    EmptyReplica,
     Burst,
     Refresh,
     PowerLoss,
@@ -67,7 +70,7 @@ impl Fault {
 
     /// Whether it destroys something that a replica or a proxy may need in order to resume.
     fn loses_data(self) -> bool {
-        matches!(self, PowerLoss | FlippedByte | BadDisk | Rewind | NewHistory)
+        matches!(self, EmptyReplica | PowerLoss | FlippedByte | BadDisk | Rewind | NewHistory)
     }
 }
 
@@ -152,6 +155,7 @@ impl Cluster {
                 load.advance(rng.u64(1..30));
                 replica.restart();
             }
+            EmptyReplica => replica.restart_empty(),
             Burst => self.master.churn(7, rng.usize(1..1_000_000)),
             // It may be refused or cut short by the other faults; then the old snapshot stays.
             Refresh => drop(proxy.post("/snapshot/refresh")),
@@ -204,6 +208,35 @@ impl Cluster {
         self.relay.cut();
         load.point_at(&self.master);
         self.heir.follow(self.master.port());
+    }
+
+    /// Leaves a field that only replicas which ran the stream on time have, for a later full sync to lose.
+    fn save_a_field_just_in_time(&self) {
+        for lifetime in (0..8).map(|doublings| Duration::from_millis(100 << doublings)) {
+            let started = Instant::now();
+            self.master.run(&["HSET", "saved", "field", "1", "other", "1"]);
+            self.master.run(&["HPEXPIRE", "saved", &lifetime.as_millis().to_string(), "FIELDS", "1", "field"]);
+            let deadline = Instant::now() + lifetime;
+            self.master.run(&["HPERSIST", "saved", "FIELDS", "1", "field"]);
+            self.wait_for_equal_offsets();
+            if started.elapsed() < lifetime {
+                return wait_until("the old deadline to pass", || Instant::now() > deadline);
+            }
+        }
+        panic!("the replicas were never on time");
+    }
+
+    fn wait_for_equal_offsets(&self) {
+        for replica in self.replicas.iter().chain([&self.heir]) {
+            wait_until("a replica to catch up", || {
+                replica.link_up() && replica.id() == self.master.id() && replica.offset() == self.master.offset()
+            });
+        }
+    }
+
+    /// With no master and no donor, a proxy may serve a snapshot that loses the saved field, if it says so.
+    fn stale_snapshots_served(&self) -> usize {
+        self.proxies.iter().map(|(proxy, _)| proxy.log().matches("serving a stale snapshot").count()).sum()
     }
 
     fn settle(&self) {
@@ -290,12 +323,22 @@ fn survive_faults(workers: u32) {
     while done < total {
         let (faults, before) = (cluster.draw(total - done), cluster.full_syncs());
         eprintln!("after {done} faults, with full syncs at {before:?}:");
-        let load = Load::start(&cluster.master);
+        let stale_before = cluster.stale_snapshots_served();
+        if Binary::chosen().has_field_expiries() && faults.contains(&EmptyReplica) {
+            cluster.save_a_field_just_in_time();
+        }
+        let timed = cluster.rng.bool();
+        let load = if timed { Load::with_timed_commands(&cluster.master) } else { Load::start(&cluster.master) };
         for &fault in &faults {
             cluster.inflict(fault, &load);
             *tally.entry(fault).or_default() += 1;
         }
         load.stop();
+        cluster.wait_for_equal_offsets();
+        if cluster.stale_snapshots_served() > stale_before {
+            eprintln!("  a stale snapshot was served");
+            cluster.master.run(&["DEL", "saved"]);
+        }
         cluster.settle();
         done += faults.len();
 

@@ -141,6 +141,10 @@ impl Binary {
         format!("{product} {}.{}", self.version.0, self.version.1)
     }
 
+    pub fn has_field_expiries(&self) -> bool {
+        self.version >= if self.valkey { (9, 0) } else { (7, 4) }
+    }
+
     pub fn command(&self) -> Command {
         self.with_libraries(Command::new(&self.path))
     }

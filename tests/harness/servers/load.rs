@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use super::server::log_in;
-use super::{Client, Reply, Server, encode, wait_until};
+use super::{Binary, Client, Reply, Server, encode, wait_until};
 
 /// Between rounds of about 1 KB. It leaves the cores to the servers under test.
 const PAUSE: Duration = Duration::from_millis(4);
@@ -24,6 +24,7 @@ pub struct Load {
 #[derive(Debug, Default)]
 struct Shared {
     port: AtomicU16,
+    timed_commands_of: Option<&'static Binary>,
     rounds: AtomicU64,
     stop: AtomicBool,
 }
@@ -31,7 +32,16 @@ struct Shared {
 impl Load {
     /// Returns once the first writes are in.
     pub fn start(master: &Server) -> Self {
-        let shared = Arc::new(Shared { port: master.port().into(), ..Shared::default() });
+        Self::start_with(master, None)
+    }
+
+    /// Adds those timed commands that the server has. Their deadlines are far off, so any replica can run them late.
+    pub fn with_timed_commands(master: &Server) -> Self {
+        Self::start_with(master, Some(master.binary()))
+    }
+
+    fn start_with(master: &Server, timed_commands_of: Option<&'static Binary>) -> Self {
+        let shared = Arc::new(Shared { port: master.port().into(), timed_commands_of, ..Shared::default() });
         let password = master.password().map(str::to_owned);
         let thread = thread::spawn({
             let shared = Arc::clone(&shared);
@@ -80,7 +90,10 @@ fn write_until_stopped(shared: &Shared, password: Option<&str>) {
         link = link.filter(|(connected_to, _)| *connected_to == port);
         link = link.or_else(|| Some((port, log_in(port, password).ok()?)));
         if let Some((_, client)) = &mut link {
-            match client.pipeline(&round(shared.rounds.load(Relaxed))) {
+            let number = shared.rounds.load(Relaxed);
+            let mut commands = round(number);
+            commands.extend(shared.timed_commands_of.into_iter().flat_map(|binary| timed_round(number, binary)));
+            match client.pipeline(&commands) {
                 Ok(replies) if !replies.iter().any(|reply| matches!(reply, Reply::Error(_))) => {
                     shared.rounds.fetch_add(1, Relaxed);
                 }
@@ -111,4 +124,19 @@ fn round(number: u64) -> Vec<Vec<u8>> {
         encode(&["SET", &format!("load:lasting:{slot}"), &text, "EX", "3600"]),
         encode(&["SET", &format!("load:fleeting:{slot}"), &text, "PX", "50"]),
     ]
+}
+
+fn timed_round(number: u64, binary: &Binary) -> Vec<Vec<u8>> {
+    let field = (number % 20).to_string();
+    let mut commands = Vec::new();
+    if binary.has_field_expiries() {
+        commands.push(encode(&["HINCRBY", "load:fields", &field, "1"]));
+        commands.push(encode(&["HEXPIRE", "load:fields", "3600", "FIELDS", "1", &field]));
+        commands.push(encode(&["HPERSIST", "load:fields", "FIELDS", "1", &field]));
+    }
+    if !binary.valkey && binary.version >= (8, 6) {
+        let unique = fastrand::u128(..).to_string();
+        commands.push(encode(&["XADD", "load:stream", "IDMP", "load", &unique, "MAXLEN", "100", "*", "n", &field]));
+    }
+    commands
 }
