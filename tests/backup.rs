@@ -2,6 +2,7 @@
 
 mod export;
 mod log;
+mod undo;
 
 use std::fs;
 use std::path::Path;

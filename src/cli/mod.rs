@@ -49,6 +49,7 @@ const RESTORE_EXAMPLES: &str = "\
 Examples:
   psync-proxy restore --config proxy.toml
   psync-proxy restore --config proxy.toml --user admin --password-file admin.txt
+  psync-proxy restore --config proxy.toml --at '10m ago'
 
 Run it beside the proxy, as its user. If it is interrupted, run it again.";
 
@@ -89,7 +90,7 @@ enum Command {
     Refresh,
     /// End the guard's hold: the replicas drop their data and take the master's
     Accept,
-    /// Give a master that lost its data the running proxy's copy
+    /// Give a master that lost its data the running proxy's copy, or take it back to an earlier point
     #[command(after_help = RESTORE_EXAMPLES)]
     Restore(restore::Options),
     /// Write the data, as it is or as it was, to a file that a server loads as appendonly.aof

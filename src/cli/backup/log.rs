@@ -24,7 +24,7 @@ use crate::store::Archive;
 const SHOWN_LEN: usize = 1024;
 const SHOWN_ARGUMENTS: u64 = 1000;
 /// Listed only if asked for by name.
-const HOUSEKEEPING: [&[u8]; 5] = [b"PING", b"REPLCONF", b"SELECT", b"MULTI", b"EXEC"];
+pub const HOUSEKEEPING: [&[u8]; 5] = [b"PING", b"REPLCONF", b"SELECT", b"MULTI", b"EXEC"];
 
 #[derive(Debug, clap::Args)]
 pub struct Options {

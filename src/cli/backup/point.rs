@@ -31,6 +31,12 @@ pub struct PointOptions {
 }
 
 impl PointOptions {
+    /// The option that names the point, if one does.
+    pub fn typed(&self) -> Option<String> {
+        let at = self.at.as_ref().map(|time| format!("--at '{}'", time.text));
+        at.or(self.offset.map(|offset| format!("--offset {offset}")))
+    }
+
     /// The stream from a snapshot to the point, or `None` if these options name none.
     pub fn resolve(&self, source: &Source<'_>) -> Result<Option<Range<Offset>>, BackupError> {
         let tail = match (&self.at, self.offset) {

@@ -1,17 +1,22 @@
 //! Why a restore stops. Each message says in what state that leaves the master, or what to do.
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use super::PASSWORD_VARIABLE;
 use crate::cli::api::ApiError;
+use crate::cli::backup::error::BackupError;
 use crate::config::Address;
 use crate::upstream::ClientError;
+
+pub const PASSWORD_VARIABLE: &str = "PSYNC_PROXY_RESTORE_PASSWORD";
 
 #[derive(Debug, thiserror::Error)]
 pub enum RestoreError {
     #[error(transparent)]
     Api(#[from] ApiError),
+    #[error(transparent)]
+    Point(#[from] BackupError),
 
     #[error("cannot use the password file {path:?}: {source}; name a readable file that holds the password")]
     PasswordFile { path: PathBuf, source: io::Error },
@@ -53,6 +58,38 @@ pub enum RestoreError {
     FollowsAnother(Address),
     #[error("the proxy has no usable snapshot, so nothing was changed; {advice}")]
     NoSnapshot { advice: String },
+    #[error(
+        "a timed command follows the proxy's snapshot, so nothing was changed. Run late, such a command can lose hash \
+         fields or stream entries that the master had; pass --allow-timed-commands to take that risk. Otherwise, {advice}"
+    )]
+    TimedCommand { advice: String },
+
+    #[error("the master is a Cluster node, which cannot be made a replica; load an export into a new node instead")]
+    Cluster,
+    #[error(
+        "Sentinels watch the master, and would fail over to a replica that still has the later writes; stop them for \
+         the restore"
+    )]
+    Sentinel,
+    #[error("the proxy's upstream is a replica of {0}; run this beside a proxy that follows the master itself")]
+    NotMaster(Address),
+    #[error("the proxy does not follow the master (its link is {link}), so it cannot tell what would be discarded")]
+    NotFollowing { link: String },
+    #[error("the data directory holds another history than the proxy does; give this command the proxy's own settings")]
+    OtherDirectory,
+    #[error("the snapshot for that point has the format {0}, which the master cannot load")]
+    Unloadable(String),
+    #[error("the master or its history changed while the question stood open, so nothing was done; run this again")]
+    ChangedMeanwhile,
+    #[error("cannot listen for the master on {address}: {source}; choose another with --serve-on")]
+    Listen { address: SocketAddr, source: io::Error },
+    #[error(
+        "the master did not sync from this command at {address}, and has its data, role and settings back; its log \
+         says why: check --serve-on, --proxy-address, the firewall and the certificates"
+    )]
+    NeverFetched { address: Address },
+    #[error("the master keeps breaking off its sync; see its log")]
+    SyncsFail,
 
     #[error("cannot talk to the master at {address}: {source}; check that it runs, and the login")]
     Unreachable { address: Address, source: ClientError },

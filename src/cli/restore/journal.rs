@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::RestoreError;
+use crate::cli::restore::error::RestoreError;
 use crate::config::Address;
 
 /// The one setting that does no harm if it is never put back.
@@ -26,11 +26,22 @@ pub struct Change {
     pub needed: String,
 }
 
+/// Where a restore to the past is going. A time such as "10m ago" would mean another point to a second run.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Point {
+    /// The option, as it was given.
+    pub typed: String,
+    pub id: String,
+    pub offset: u64,
+}
+
 #[derive(Deserialize, Serialize)]
 struct Record {
     master: String,
     proxy: String,
     changes: Vec<Change>,
+    #[serde(default)]
+    point: Option<Point>,
 }
 
 pub struct Journal {
@@ -64,20 +75,28 @@ impl Journal {
         self.record.as_ref()?.proxy.parse().ok()
     }
 
+    pub fn point(&self) -> Option<&Point> {
+        self.record.as_ref()?.point.as_ref()
+    }
+
     /// Newest first, which is the order in which to undo them.
     pub fn changes(&self) -> Vec<Change> {
         self.record.iter().flat_map(|record| record.changes.iter().rev().cloned()).collect()
     }
 
     /// Adds to what earlier runs recorded.
-    pub fn record(&mut self, proxy: &Address, changes: &[Change]) -> Result<(), RestoreError> {
+    pub fn record(&mut self, proxy: &Address, changes: &[Change], point: Option<Point>) -> Result<(), RestoreError> {
         let earlier = self.record.as_ref().map_or(&[][..], |record| &record.changes);
-        let record =
-            Record { master: self.master.clone(), proxy: proxy.to_string(), changes: [earlier, changes].concat() };
+        let record = Record {
+            master: self.master.clone(),
+            proxy: proxy.to_string(),
+            changes: [earlier, changes].concat(),
+            point,
+        };
         match write(&self.path, &record) {
             Ok(()) => self.is_on_disk = true,
             // With nothing that must be put back, a full disk is no reason to leave a master empty.
-            Err(_) if are_harmless(changes) => {}
+            Err(_) if are_harmless(changes) && record.point.is_none() => {}
             Err(error) => return Err(self.error(error)),
         }
         self.record = Some(record);
@@ -129,7 +148,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (master, proxy) = ("m:1".parse().unwrap(), "p:2".parse().unwrap());
         for step in [change("a", "b"), change("b", "c")] {
-            Journal::open(dir.path(), &master).unwrap().record(&proxy, &[step]).unwrap();
+            Journal::open(dir.path(), &master).unwrap().record(&proxy, &[step], None).unwrap();
         }
         let mut journal = Journal::open(dir.path(), &master).unwrap();
         assert!(journal.changes() == [change("b", "c"), change("a", "b")]);
@@ -144,7 +163,7 @@ mod tests {
         let address = "m:1".parse().unwrap();
         let mut journal = Journal::open(&dir.path().join("absent"), &address).unwrap();
         let harmless = [Change { name: DELETE_SYNC_FILES.to_owned(), ..change("no", "yes") }];
-        assert!(journal.record(&address, &harmless).is_ok() && journal.changes() == harmless);
-        assert!(journal.record(&address, &[change("a", "b")]).is_err());
+        assert!(journal.record(&address, &harmless, None).is_ok() && journal.changes() == harmless);
+        assert!(journal.record(&address, &[change("a", "b")], None).is_err());
     }
 }

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::RestoreError;
-use super::journal::{Change, DELETE_SYNC_FILES};
 use crate::cli::output::{note, printable};
+use crate::cli::restore::error::RestoreError;
+use crate::cli::restore::journal::{Change, DELETE_SYNC_FILES};
 use crate::config::{Address, Credentials, Downstream};
 use crate::net::Tls;
 use crate::protocol::{InfoFields, Reply};
@@ -28,6 +28,7 @@ pub struct MasterState {
     pub keys: u64,
     /// Redis 6 replicates expiries as "from now", so a replay starts them again.
     pub relative_expiries: bool,
+    pub is_cluster_node: bool,
     /// Whose replica it is.
     pub follows: Option<Address>,
     pub id: String,
@@ -63,6 +64,7 @@ impl MasterState {
         Some(Self {
             keys: keys.fold(0, u64::saturating_add),
             relative_expiries: major < 7,
+            is_cluster_node: number("cluster_enabled") == Some(1),
             follows,
             id: info.get("master_replid")?.to_owned(),
             offset: number("master_repl_offset")?,
@@ -109,6 +111,20 @@ impl<'a> Master<'a> {
     pub async fn state(&mut self) -> Result<MasterState, RestoreError> {
         let text = self.call(&["INFO"]).await?.text();
         text.and_then(|text| MasterState::parse(&text)).ok_or(RestoreError::Unintelligible("INFO".to_owned()))
+    }
+
+    /// The master's own address, as it was reached.
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.client.as_ref().map(|client| client.peer.ip())
+    }
+
+    /// Each Sentinel subscribes to the channel of its hellos. `None` if the master will not say.
+    pub async fn is_watched_by_sentinel(&mut self) -> Result<Option<bool>, RestoreError> {
+        match self.call(&["PUBSUB", "NUMSUB", "__sentinel__:hello"]).await {
+            Ok(Reply::Array(pair)) => Ok(Some(matches!(pair[..], [_, Reply::Integer(1..)]))),
+            Ok(_) | Err(RestoreError::Refused { .. } | RestoreError::NotPermitted { .. }) => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     pub async fn follow(&mut self, proxy: &Address) -> Result<(), RestoreError> {

@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::RestoreError;
-use super::journal::Change;
-use super::master::MasterState;
 use crate::admin::status::{Status, UpstreamStatus};
 use crate::cli::output::{count, printable};
+use crate::cli::restore::error::RestoreError;
+use crate::cli::restore::journal::Change;
+use crate::cli::restore::master::MasterState;
 use crate::config::{Address, Config, Master, Upstream, human_bytes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +39,9 @@ pub fn decide(status: &Status, master: &MasterState, copying: bool) -> Result<Pl
         None if status.upstream.link == "holding" && master.loading.is_none() => Plan::Start,
         None => return Err(RestoreError::NotHolding { link: link(&status.upstream) }),
     };
+    if plan != Plan::Nothing && master.is_cluster_node {
+        return Err(RestoreError::Cluster);
+    }
     if plan != Plan::Nothing && !complete && !status.serve_stale {
         return Err(RestoreError::ServesNothing);
     }
@@ -47,6 +50,13 @@ pub fn decide(status: &Status, master: &MasterState, copying: bool) -> Result<Pl
 
 pub fn has_snapshot(status: &Status) -> bool {
     status.snapshot.as_ref().is_some_and(|snapshot| snapshot.usable)
+}
+
+/// Whether the master has yet to run a timed command that follows the snapshot.
+pub fn replays_timed_command(status: &Status, master: &MasterState) -> bool {
+    let complete = status.history.as_ref().is_some_and(|history| master.reach(&history.id) >= Some(history.offset));
+    !complete
+        && status.snapshot.as_ref().is_some_and(|snapshot| snapshot.stale_reason.as_deref() == Some("timed_command"))
 }
 
 pub fn link(upstream: &UpstreamStatus) -> String {
@@ -109,7 +119,8 @@ pub fn describe(
         lines.push(format!("It had {} when the proxy last followed it.", count(keys, "key")));
     }
     if let Some(snapshot) = status.snapshot.as_ref().filter(|snapshot| snapshot.usable) {
-        let (size, replay) = (human_bytes(snapshot.size_bytes), human_bytes(head.saturating_sub(snapshot.offset)));
+        let size = human_bytes(snapshot.size_bytes);
+        let replay = human_bytes(head.saturating_sub(snapshot.offset));
         lines.push(format!("It gets a snapshot of {size} and {replay} of later writes, up to offset {head}."));
     }
     lines.push(format!("Until then it is a replica of the proxy at {proxy}, and refuses writes."));

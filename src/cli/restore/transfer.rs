@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
-use super::master::MasterState;
-use super::{POLL, Restore, RestoreError};
 use crate::admin::status::Status;
 use crate::cli::progress::Progress;
-use crate::config::Downstream;
+use crate::cli::restore::error::RestoreError;
+use crate::cli::restore::session::{POLL, Session};
+use crate::config::{Address, Downstream};
 
 /// In the order in which the master goes through them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,101 +28,87 @@ impl Stage {
     }
 }
 
-impl Restore<'_> {
-    pub(super) async fn transfer(&mut self, status: &Status, downstream: &Downstream) -> Result<(), RestoreError> {
-        let id = &status.history.as_ref().ok_or(RestoreError::NoHistory)?.id;
-        let outcome = async {
-            self.demote(downstream).await?;
-            self.catch_up(id).await?;
-            self.master.promote().await
-        };
-        match outcome.await {
-            Ok(()) => Ok(()),
-            Err(error) => Err(self.retreat(id, error).await),
-        }
+pub async fn run(
+    session: &mut Session<'_>,
+    proxy: &Address,
+    status: &Status,
+    downstream: &Downstream,
+) -> Result<(), RestoreError> {
+    let id = &status.history.as_ref().ok_or(RestoreError::NoHistory)?.id;
+    let outcome = async {
+        let changes = session.master.changes_for(downstream).await?;
+        session.demote(proxy, &changes, None).await?;
+        catch_up(session, proxy, id).await?;
+        session.master.promote().await
+    };
+    match outcome.await {
+        Ok(()) => Ok(()),
+        Err(error) => Err(retreat(session, id, error).await),
     }
+}
 
-    async fn demote(&mut self, downstream: &Downstream) -> Result<(), RestoreError> {
-        let changes = self.master.changes_for(downstream).await?;
-        self.journal.record(&self.proxy, &changes)?;
-        for change in &changes {
-            self.master.set(&change.name, &change.needed).await?;
-        }
-        // A master that is still loading for an earlier run would refuse the command.
-        if self.master.state().await?.follows.as_ref() != Some(&self.proxy) {
-            self.master.follow(&self.proxy).await?;
-        }
-        Ok(())
-    }
-
-    /// Returns once the master has applied everything that the proxy holds of the history `id`.
-    async fn catch_up(&mut self, id: &str) -> Result<(), RestoreError> {
-        let mut progress = Progress::new();
-        // Only a new furthest point is progress, so a sync that keeps starting over times out.
-        let mut furthest = (Stage::Waiting, 0);
-        let mut advanced = Instant::now();
-        loop {
-            // Either side may be busy or restarting for a while.
-            let trouble = match self.observe().await {
-                Err(error) => error,
-                Ok((status, master)) => {
-                    let history = status.history.as_ref().filter(|history| history.id == id);
-                    let head = history.ok_or(RestoreError::HistoryChanged)?.offset;
-                    if master.follows.as_ref() != Some(&self.proxy) {
-                        return Err(RestoreError::LeftProxy);
-                    }
-                    if master.reach(id).is_some_and(|reach| reach >= head) {
-                        return Ok(());
-                    }
-                    let start = status.snapshot.map_or(0, |snapshot| snapshot.offset);
-                    let (stage, (done, total)) = match (master.reach(id), master.loading, master.receiving) {
-                        (Some(reach), ..) => {
-                            (Stage::Replaying, (reach.saturating_sub(start), head.saturating_sub(start)))
-                        }
-                        (_, Some(bytes), _) => (Stage::Loading, bytes),
-                        (.., Some(bytes)) => (Stage::Receiving, bytes),
-                        _ => (Stage::Waiting, (status.fetch.received_bytes.unwrap_or(0), 0)),
-                    };
-                    progress.show(stage.label(), done, total);
-                    // A newer snapshot moves the start of the replay, but not the master's offset.
-                    let point = (stage, master.reach(id).unwrap_or(done));
-                    if point > furthest || (stage == Stage::Waiting && status.fetch.running) {
-                        (furthest, advanced) = (point.max(furthest), Instant::now());
-                    }
-                    RestoreError::Stalled
+/// Returns once the master has applied everything that the proxy holds of the history `id`.
+async fn catch_up(session: &mut Session<'_>, proxy: &Address, id: &str) -> Result<(), RestoreError> {
+    let mut progress = Progress::new();
+    // Only a new furthest point is progress, so a sync that keeps starting over times out.
+    let mut furthest = (Stage::Waiting, 0);
+    let mut advanced = Instant::now();
+    loop {
+        // Either side may be busy or restarting for a while.
+        let trouble = match session.observe().await {
+            Err(error) => error,
+            Ok((status, master)) => {
+                let history = status.history.as_ref().filter(|history| history.id == id);
+                let head = history.ok_or(RestoreError::HistoryChanged)?.offset;
+                if master.follows.as_ref() != Some(proxy) {
+                    return Err(RestoreError::LeftProxy);
                 }
-            };
-            if advanced.elapsed() > self.patience {
-                return Err(trouble);
+                if master.reach(id).is_some_and(|reach| reach >= head) {
+                    return Ok(());
+                }
+                let start = status.snapshot.map_or(0, |snapshot| snapshot.offset);
+                let (stage, (done, total)) = match (master.reach(id), master.loading, master.receiving) {
+                    (Some(reach), ..) => (Stage::Replaying, (reach.saturating_sub(start), head.saturating_sub(start))),
+                    (_, Some(bytes), _) => (Stage::Loading, bytes),
+                    (.., Some(bytes)) => (Stage::Receiving, bytes),
+                    _ => (Stage::Waiting, (status.fetch.received_bytes.unwrap_or(0), 0)),
+                };
+                progress.show(stage.label(), done, total);
+                // A newer snapshot moves the start of the replay, but not the master's offset.
+                let point = (stage, master.reach(id).unwrap_or(done));
+                if point > furthest || (stage == Stage::Waiting && status.fetch.running) {
+                    furthest = point.max(furthest);
+                    advanced = Instant::now();
+                }
+                RestoreError::Stalled
             }
-            tokio::time::sleep(POLL).await;
-        }
-    }
-
-    pub(super) async fn observe(&mut self) -> Result<(Status, MasterState), RestoreError> {
-        Ok((self.api.status().await?, self.master.state().await?))
-    }
-
-    /// After a failure, undoes as much as is safe, and returns the error to report.
-    async fn retreat(&mut self, id: &str, error: RestoreError) -> RestoreError {
-        let Ok(master) = self.master.state().await else {
-            return RestoreError::Unfinished(error.into());
         };
-        let untouched = master.id != id && master.receiving.is_none() && master.loading.is_none();
-        let (undone, error) = match (master.follows, error) {
-            (None, error) => (true, error),
-            (Some(proxy), RestoreError::Stalled) if untouched => match self.master.promote().await {
-                Ok(()) => (true, RestoreError::NeverSynced { proxy }),
-                Err(error) => (false, error),
-            },
-            (_, error) => (false, error),
-        };
-        if !undone {
-            return RestoreError::Unfinished(error.into());
+        if advanced.elapsed() > session.patience {
+            return Err(trouble);
         }
-        match self.put_settings_back().await {
-            Ok(()) => error,
-            Err(error) => RestoreError::Unfinished(error.into()),
-        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+/// After a failure, undoes as much as is safe, and returns the error to report.
+async fn retreat(session: &mut Session<'_>, id: &str, error: RestoreError) -> RestoreError {
+    let Ok(master) = session.master.state().await else {
+        return RestoreError::Unfinished(error.into());
+    };
+    let untouched = master.id != id && master.receiving.is_none() && master.loading.is_none();
+    let (undone, error) = match (master.follows, error) {
+        (None, error) => (true, error),
+        (Some(proxy), RestoreError::Stalled) if untouched => match session.master.promote().await {
+            Ok(()) => (true, RestoreError::NeverSynced { proxy }),
+            Err(error) => (false, error),
+        },
+        (_, error) => (false, error),
+    };
+    if !undone {
+        return RestoreError::Unfinished(error.into());
+    }
+    match session.put_settings_back().await.and_then(|()| session.journal.remove()) {
+        Ok(()) => error,
+        Err(error) => RestoreError::Unfinished(error.into()),
     }
 }
