@@ -145,6 +145,23 @@ def check_proxy(objects: list[Object], pod: Object, container: Object, secrets: 
         require(config[table]["listen"] == f"0.0.0.0:{ports[port]}", f"{table}.listen is not the container's port")
 
 
+def check_backup(objects: list[Object], job: Object) -> None:
+    pod = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    for container in containers(pod):
+        check_restricted(pod, container)
+    (proxies,) = of_kind(objects, "StatefulSet")
+    claim = f"{proxies['spec']['volumeClaimTemplates'][0]['metadata']['name']}-{proxies['metadata']['name']}-0"
+    volume = next(volume for volume in pod["volumes"] if volume["name"] == "data")
+    require(volume["persistentVolumeClaim"]["claimName"] == claim, f"the backup does not read {claim}")
+
+    export = pod["initContainers"][0]
+    proxy = proxies["spec"]["template"]["spec"]["containers"][0]
+    require(export["image"] == proxy["image"], "the backup runs another image than the proxy")
+    (settings,) = [item["data"]["config.toml"] for item in of_kind(objects, "ConfigMap")]
+    require(tomllib.loads(settings)["storage"]["dir"] in export["args"], "the backup reads another directory")
+    run(PROXY, *export["args"], "--help")
+
+
 def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dict[str, Files]) -> None:
     check_schemas(objects, scratch)
     check_selectors(objects)
@@ -161,6 +178,8 @@ def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dic
                 check_replica(objects, pod, container)
         for container in pod.get("initContainers", []):
             check_sidecar(container)
+    for job in of_kind(objects, "CronJob"):
+        check_backup(objects, job)
     require(proxies == 1, f"{title} has {proxies} proxy containers")
     print(f"ok: {title}")
 

@@ -100,10 +100,15 @@ impl Proxy {
         paths.filter(|path| path.extension().is_some_and(|its| its == extension)).collect()
     }
 
-    fn spawn(&mut self) {
+    /// The binary with this proxy's settings, to which a subcommand can be added.
+    pub fn command(&self) -> Command {
         let mut command = Command::new(proxy_binary());
         command.env_clear().arg("--config").arg(self.dir.path().join("config.toml"));
-        self.process = Some(Process::spawn(&mut command, &self.dir.path().join("log")));
+        command
+    }
+
+    fn spawn(&mut self) {
+        self.process = Some(Process::spawn(&mut self.command(), &self.dir.path().join("log")));
     }
 }
 

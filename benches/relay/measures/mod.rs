@@ -1,6 +1,7 @@
 //! The measures by name. Each makes its own servers, and returns its rows of the table.
 
 mod delay;
+mod export;
 mod fan_out;
 mod growth;
 mod memory;
@@ -23,6 +24,7 @@ pub const ALL: &[(&str, Measure)] = &[
     ("sync-cached", transfer::cached_full_sync),
     ("sync-cold", transfer::cold_full_sync),
     ("catch-up", transfer::catch_up),
+    ("export", export::against_cat),
     ("memory-replicas", memory::many_replicas),
     ("memory-value", memory::large_value),
     ("memory-snapshot", memory::large_snapshot),
