@@ -69,8 +69,11 @@ fn by_time(source: &Source<'_>, time: &TypedTime) -> Result<Range<Offset>, Backu
         });
     }
     let out_of_reach = || BackupError::OutOfReach { point: described.clone(), reach: reach(source) };
-    let complete_until =
-        if archive.end_is_lost { archive.time_before(archive.end)?.unwrap_or_default() } else { source.complete_until };
+    let complete_until = if archive.end_is_lost || source.lag.is_some() {
+        archive.time_before(archive.end)?.unwrap_or_default()
+    } else {
+        source.complete_until
+    };
     if time.instant.since(complete_until) > CONTACT_SLACK {
         return Err(out_of_reach());
     }

@@ -112,6 +112,10 @@ fn is_on_history(archive: &Archive, status: &Status) -> bool {
 async fn await_masters_head(api: &Api, config: &Config, tls: &Tls) -> Result<(Status, bool), BackupError> {
     let mut status = api.status().await?;
     if status.upstream.link != "up" {
+        note(format_args!(
+            "warning: the proxy's link is {}, so the master may have later writes",
+            printable(&status.upstream.link)
+        ));
         return Ok((status, false));
     }
     let Some(head) = masters_head(&status, config, tls).await else { return Ok((api.status().await?, true)) };

@@ -44,7 +44,9 @@ pub fn shorten_oldest_segment(store: &Store) {
 /// no manifest lists until the copy is whole.
 fn prepare(dir: &Path, original: &Segment, from: Offset) -> Result<(BlockReader, u64, Segment), ReadError> {
     let reader = BlockReader::open(dir, original.name())?;
-    let number = reader.seek(from.since(original.first))?;
+    // Leaving out the first block at least makes sure that this is not repeated for ever.
+    let has_second_block = original.first + reader.sound_record(0).map_or(0, |block| block.end()) < original.valid.end;
+    let number = reader.seek(from.since(original.first))?.max(has_second_block.into());
     let first = original.first + reader.sound_record(number)?.start;
     let valid = first.max(original.valid.start)..original.valid.end;
     Ok((reader, number, Segment { run: Tag::random(), first, valid, disk_bytes: SEGMENT_OVERHEAD }))

@@ -33,9 +33,11 @@ pub async fn run(
     options: &Options,
     typed: String,
 ) -> Result<(), RestoreError> {
-    let interrupted = session.journal.point().cloned();
-    let resumed = interrupted.clone().filter(|point| point.typed == typed);
     let (status, master) = session.observe().await?;
+    // A run that ended before it demoted the master binds nobody, who might come days later with the same words.
+    let interrupted =
+        session.journal.point().filter(|point| master.follows.is_some() || master.id != point.id).cloned();
+    let resumed = interrupted.clone().filter(|point| point.typed == typed);
     if let Some(point) = resumed.as_ref().filter(|point| was_promoted_at(&master, point)) {
         return finish(session, point, "Finished an interrupted restore").await;
     }
@@ -53,7 +55,7 @@ pub async fn run(
     };
     let discarded = notice::Discarded::after(&source.archive, tail.end);
     let is_level = master.follows.is_none() && master.id == id && master.offset <= source.archive.end.get();
-    if is_level && interrupted.is_none() && discarded.is_nothing() {
+    if is_level && session.journal.proxy().is_none() && discarded.is_nothing() {
         let _ = print(format_args!("Nothing to restore: there has been no write since offset {}.\n", tail.end));
         return Ok(());
     }
