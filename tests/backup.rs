@@ -68,7 +68,10 @@ fn write_at_random(master: &Server, commands: usize) {
 /// The digest of a stock server that has opened the file as its AOF.
 #[track_caller]
 fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
-    let check = Outcome::of(binary.check_aof().arg(file));
+    // valkey-check-aof 9.1 does not know the header of Valkey 9, and rejects that server's own files too.
+    let mut checker =
+        if fs::read(file).unwrap().starts_with(b"VALKEY") { binary.check_rdb() } else { binary.check_aof() };
+    let check = Outcome::of(checker.arg(file));
     assert_eq!(check.code, Some(0), "{check:?}");
     let mut server = Server::start_with(binary, &[]);
     server.kill();

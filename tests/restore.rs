@@ -311,7 +311,7 @@ fn a_replication_user_that_may_not_restore_needs_an_admin() {
 #[test]
 fn without_a_snapshot_it_changes_nothing_and_names_the_replica_that_can_donate_one() {
     let small = "storage.backlog_size = '1MiB'\n";
-    let mut site = Site::start(&[], small, &[]);
+    let mut site = Site::start(&[], &format!("{small}snapshot.ask_replicas = false"), &[]);
     let behind = Server::replica_of(site.proxy.port(), &[]);
     // In steps, so that the replicas stay inside the backlog while the snapshot leaves it.
     while site.proxy.status("/snapshot/usable") == true {
@@ -332,6 +332,19 @@ fn without_a_snapshot_it_changes_nothing_and_names_the_replica_that_can_donate_o
     let donors = format!("snapshot = {{ donors = ['{}'], refresh = 'on-demand' }}", site.replica.address());
     site.proxy.configure(&format!("{HOLD}{small}{donors}"));
     assert_eq!(site.proxy.post("/reload").code, 200);
+    succeeds(site.restore(&[]));
+    site.assert_restored();
+}
+
+#[test]
+fn without_a_snapshot_it_takes_one_from_an_attached_replica() {
+    let mut site = Site::start(&[], "storage.backlog_size = '1MiB'", &[]);
+    while site.proxy.status("/snapshot/usable") == true {
+        site.master.churn(0, MIB / 4);
+        converged(&site.master, [&site.replica]);
+    }
+    site.crash_after(10_000);
+    site.proxy.wait_status("/replicas/0/lag_bytes", 0);
     succeeds(site.restore(&[]));
     site.assert_restored();
 }
