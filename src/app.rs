@@ -19,8 +19,9 @@ use tracing::{error, info, warn};
 use crate::admin::Admin;
 use crate::bridge::{Bridge, Settings};
 use crate::config::Sources;
-use crate::downstream::Downstream;
+use crate::downstream::{self, Downstream};
 use crate::logging::Log;
+use crate::node::Node;
 use crate::reload::Reloader;
 use crate::shutdown::{self, DRAIN_TIMEOUT, SYNC_TIMEOUT};
 use crate::store::{OpenError, Store};
@@ -96,11 +97,22 @@ async fn serve(
     let draining = CancellationToken::new();
     let downstream = Downstream::new(bridge.clone(), workers.metrics().num_workers(), draining.clone());
     let reloader = Arc::new(Reloader::new(sources, bridge.clone(), log.clone()));
-    let mut following = upstream::start(&bridge, workers);
-    let mut serving = workers.spawn(downstream.clone().serve(replica_listener));
-    tokio::spawn(
-        Arc::new(Admin { downstream, reloader: reloader.clone(), workers: workers.clone() }).serve(admin_listener),
-    );
+    let node = Node::new(&downstream);
+    let mut following;
+    let mut serving;
+    if let Some(node) = node.clone() {
+        following = upstream::start(&bridge, node.clone(), workers);
+        following.spawn_on(node.clone().watch_redis(), workers);
+        let session = move |stream, peer, pass| node.clone().serve_connection(stream, peer, pass);
+        serving = workers.spawn(downstream.clone().serve(replica_listener, session));
+    } else {
+        following = upstream::start(&bridge, Arc::new(upstream::Plain(bridge.clone())), workers);
+        let shared = downstream.clone();
+        let session = move |stream, peer, pass| downstream::serve_connection(shared.clone(), stream, peer, pass);
+        serving = workers.spawn(downstream.clone().serve(replica_listener, session));
+    }
+    let admin = Admin { downstream, node, reloader: reloader.clone(), workers: workers.clone() };
+    tokio::spawn(Arc::new(admin).serve(admin_listener));
     tokio::spawn(scrub(bridge.clone()));
 
     let on_hangup = async {

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
-//! `app` wires them together, and `cli` holds the subcommands.
+//! `node` adds the sidecar of node mode. `app` wires them together, and `cli` holds the subcommands.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("psync-proxy runs on Linux only: it is built on sendfile and timerfd");
@@ -23,6 +23,7 @@ mod config;
 mod downstream;
 mod logging;
 mod net;
+mod node;
 mod protocol;
 mod reload;
 mod shutdown;

@@ -94,3 +94,22 @@ fn a_stuck_proxy_ends_and_its_next_start_resumes() {
     }
     assert_eq!(master.sync_full(), forks);
 }
+
+#[test]
+fn a_master_that_shuts_down_does_not_wait_for_a_link_that_will_never_acknowledge() {
+    if Binary::chosen().version < (7, 0) {
+        return;
+    }
+    for (config, replicas) in [("", 0), ("ack.mode = 'none'", 1)] {
+        // Far past the deadline of the wait for its exit.
+        let mut master = Server::start(&["shutdown-timeout 600"]);
+        let proxy = Proxy::synced(master.port(), config);
+        let replicas: Vec<_> = (0..replicas).map(|_| Server::replica_of(proxy.port(), &[])).collect();
+        master.run(&["INCR", "n"]);
+        converged(&master, &replicas);
+        master.populate(100, 10_000);
+        let written = master.offset();
+        master.shutdown();
+        assert!(proxy.offset() >= written);
+    }
+}

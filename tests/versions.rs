@@ -92,3 +92,28 @@ fn announcing_an_older_version_lets_redis_replicas_follow_valkey_9() {
     master.populate(100, 100);
     converged(&master, [&replica]);
 }
+
+#[test]
+fn a_proxy_does_not_hold_up_a_valkey_clusters_slot_changes() {
+    let Some(valkey) = VALKEY_9_1.binary() else { return };
+    let buses = [(); 2].map(|()| Port::reserve());
+    let [source, target] = buses
+        .each_ref()
+        .map(|bus| Server::start_with(valkey, &["cluster-enabled yes", &format!("cluster-port {}", bus.number())]));
+    source.run(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    source.run(&["CLUSTER", "MEET", "127.0.0.1", &target.port().to_string(), &buses[1].number().to_string()]);
+    let id = target.run(&["CLUSTER", "MYID"]);
+    wait_until("the cluster to form", || {
+        source.run(&["CLUSTER", "NODES"]).text().contains(id.text())
+            && source.run(&["CLUSTER", "INFO"]).text().contains("cluster_state:ok")
+    });
+    // Only the newest format can hold this.
+    source.run(&["HSETEX", "hash", "EX", "3600", "FIELDS", "1", "field", "value"]);
+
+    let proxy = Proxy::synced(source.port(), "");
+    wait_until("the link to be online", || source.info().text("slave0").contains("online"));
+    source.run(&["CLUSTER", "SETSLOT", "5", "MIGRATING", id.text()]);
+    source.run(&["CLUSTER", "SETSLOT", "5", "STABLE"]);
+    proxy.refresh().unwrap();
+    assert_eq!(proxy.count("upstream_syncs_total"), 1);
+}

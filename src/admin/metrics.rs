@@ -9,6 +9,7 @@ use super::report;
 use super::status::{ReplicaStatus, Status};
 use crate::bridge::Stale;
 use crate::downstream::{Downstream, Kind, State};
+use crate::node::{Node, NodeStatus, Route};
 
 /// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
 const MAX_REPLICA_SERIES: usize = 2000;
@@ -30,8 +31,8 @@ impl Page {
     }
 }
 
-pub fn render(downstream: &Downstream) -> Result<String> {
-    let status = report::status(downstream);
+pub fn render(downstream: &Downstream, node: Option<&Node>) -> Result<String> {
+    let status = report::status(downstream, node);
     let Status { upstream, backlog, .. } = &status;
     let snapshot = status.snapshot.as_ref();
     let page = Page(Registry::new());
@@ -120,10 +121,25 @@ pub fn render(downstream: &Downstream) -> Result<String> {
         stale.with_label_values(&[reason]).set(f64::from(applies));
     }
     replicas(&page, &status.replicas)?;
+    status.node.iter().try_for_each(|node| node_mode(&page, node))?;
 
     let mut families = page.0.gather();
     families.extend(downstream.bridge.counters.registry.gather());
     TextEncoder::new().encode_to_string(&families)
+}
+
+fn node_mode(page: &Page, node: &NodeStatus) -> Result<()> {
+    let roles = page.family("node_role", "1 for the local Redis's role.", &["role"])?;
+    for role in ["master", "replica", "unknown"] {
+        roles.with_label_values(&[role]).set(f64::from(node.role == role));
+    }
+    let routes =
+        page.family("node_replicas", "The node's replicas, by who feeds them and why.", &["route", "reason"])?;
+    for route in Route::ALL {
+        let count = node.replicas.iter().filter(|replica| replica.reason == route.reason()).count();
+        routes.with_label_values(&[route.label(), route.reason()]).set(count as f64);
+    }
+    page.gauge("node_spliced_connections", "Connections that pass through to Redis.", node.spliced_connections as f64)
 }
 
 fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {

@@ -29,6 +29,7 @@ use tokio::runtime::Handle;
 
 use crate::downstream::Downstream;
 use crate::net::Gate;
+use crate::node::Node;
 use crate::reload::Reloader;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -43,6 +44,7 @@ type Response = hyper::Response<Full<Bytes>>;
 
 pub struct Admin {
     pub downstream: Arc<Downstream>,
+    pub node: Option<Arc<Node>>,
     pub reloader: Arc<Reloader>,
     pub workers: Handle,
 }
@@ -85,11 +87,11 @@ impl Admin {
             return error(StatusCode::FORBIDDEN, "actions are taken only from loopback, and with no Origin header");
         }
         match path {
-            "/metrics" => match metrics::render(&self.downstream) {
+            "/metrics" => match metrics::render(&self.downstream, self.node.as_deref()) {
                 Ok(page) => respond(StatusCode::OK, prometheus::TEXT_FORMAT, page),
                 Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),
             },
-            "/status" => json(StatusCode::OK, &report::status(&self.downstream)),
+            "/status" => json(StatusCode::OK, &report::status(&self.downstream, self.node.as_deref())),
             "/healthz" => match tokio::time::timeout(HEALTH_TIMEOUT, self.workers.spawn(async {})).await {
                 Ok(Ok(())) => respond(StatusCode::OK, "text/plain", "ok\n"),
                 _ => error(StatusCode::SERVICE_UNAVAILABLE, "the forwarding threads do not answer"),

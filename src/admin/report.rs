@@ -8,10 +8,11 @@ use crate::bridge::freshness::Freshness;
 use crate::clock::Timestamp;
 use crate::config::GuardMode;
 use crate::downstream::{Downstream, Kind, Replica};
+use crate::node::Node;
 use crate::protocol::Offset;
 use crate::store::{Coverage, View};
 
-pub fn status(downstream: &Downstream) -> Status {
+pub fn status(downstream: &Downstream, node: Option<&Node>) -> Status {
     let bridge = &downstream.bridge;
     let fetcher = bridge.demand.fetcher();
     let view = bridge.store.view();
@@ -25,6 +26,7 @@ pub fn status(downstream: &Downstream) -> Status {
         listen: bridge.listen.to_string(),
         ready: view.history.is_some(),
         serve_stale: config.downstream.serve_stale,
+        node: node.map(Node::status),
         upstream: upstream(bridge, &view),
         history: view.history.as_ref().map(|history| HistoryStatus {
             id: history.id().to_string(),

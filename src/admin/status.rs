@@ -3,6 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::node::NodeStatus;
+
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Status {
@@ -13,6 +15,9 @@ pub struct Status {
     /// Whether the proxy holds a history, as `/readyz` reports.
     pub ready: bool,
     pub serve_stale: bool,
+    /// Absent unless `node.enabled` is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<NodeStatus>,
     pub upstream: UpstreamStatus,
     pub history: Option<HistoryStatus>,
     pub backlog: BacklogStatus,

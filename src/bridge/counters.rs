@@ -22,7 +22,7 @@ macro_rules! labels {
 
 labels!(
     /// How the link to the master came up.
-    SyncKind { Full => "full", Partial => "partial", Rewind => "rewind", Donor => "donor" }
+    SyncKind { Full => "full", Partial => "partial", Rewind => "rewind", Donor => "donor", Head => "head" }
 );
 labels!(
     /// Where a snapshot came from.
@@ -55,6 +55,7 @@ labels!(
         Closed => "closed", Timeout => "timeout", HistoryChanged => "history_changed",
         BehindBacklog => "behind_backlog", SnapshotFailed => "snapshot_failed", Corruption => "corruption",
         MasterDown => "master_down", Protocol => "protocol", Shutdown => "shutdown", Done => "done",
+        LinkClosed => "link_closed",
     }
 );
 

@@ -7,13 +7,15 @@ use crate::admin::status::{ReplicaStatus, Status};
 use crate::cli::backup::time;
 use crate::clock::Timestamp;
 use crate::config::human_bytes;
+use crate::node::NodeStatus;
 
 /// `now` is in Unix seconds.
 pub fn render(status: &Status, now: f64) -> String {
     let proxy = format!("{}, version {}, up {}", status.listen, status.version, seconds(status.uptime_seconds as f64));
     let fields = [
         ("Proxy", Some(proxy)),
-        ("Master", Some(master(status))),
+        ("Node", status.node.as_ref().map(node)),
+        (if status.node.is_some() { "Redis" } else { "Master" }, Some(master(status))),
         ("Link", Some(link(status))),
         ("Guard", Some(guard(status))),
         ("History", Some(history(status))),
@@ -25,7 +27,13 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Replicas", Some(replica_counts(&status.replicas))),
     ];
     let rows = fields.into_iter().filter_map(|(name, text)| Some([name.to_owned(), text?]));
-    let summary = table(rows.collect());
+    let mut summary = table(rows.collect());
+    if let Some(node) = status.node.as_ref().filter(|node| !node.replicas.is_empty()) {
+        let mut rows = vec![["REPLICA", "ROUTE", "WHY"].map(str::to_owned)];
+        rows.extend(node.replicas.iter().map(|one| [&one.address, &one.route, &one.reason].map(String::clone)));
+        rows[1..].sort();
+        summary = format!("{summary}\n\n{}", table(rows));
+    }
     if status.replicas.is_empty() {
         return summary;
     }
@@ -34,6 +42,10 @@ pub fn render(status: &Status, now: f64) -> String {
     rows.extend(status.replicas.iter().map(replica));
     rows[1..].sort();
     format!("{summary}\n\n{}", table(rows))
+}
+
+fn node(node: &NodeStatus) -> String {
+    format!("{}, {}", node.role, count(node.spliced_connections as u64, "spliced connection"))
 }
 
 fn master(status: &Status) -> String {

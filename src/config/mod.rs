@@ -9,6 +9,7 @@ mod field;
 mod file;
 mod keys;
 mod kinds;
+mod node_rules;
 mod normal_form;
 mod parts;
 mod rules;

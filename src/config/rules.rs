@@ -10,6 +10,7 @@ use super::units::{duration_text, size_text};
 
 impl Config {
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
+        self.validate_node_mode()?;
         if self.is_open() && !self.downstream.allow_anonymous {
             let problem = format!(
                 "anyone who reaches {} could copy all the data; set downstream.password or \
@@ -45,7 +46,7 @@ impl Config {
 
     /// Settings that are valid, but may not do what was meant. Each names its remedy.
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let mut warnings = if self.node.enabled { self.node_mode_warnings() } else { Vec::new() };
         let holds = self.guard.mode == GuardMode::Hold;
         if holds && self.snapshot.refresh == Refresh::OnDemand && self.snapshot.donors.is_empty() {
             warnings.push(
@@ -103,7 +104,8 @@ impl Config {
     /// Whether other hosts can replicate without proving who they are.
     fn is_open(&self) -> bool {
         let downstream = &self.downstream;
-        !downstream.listen.ip().to_canonical().is_loopback()
+        !self.node.enabled
+            && !downstream.listen.ip().to_canonical().is_loopback()
             && downstream.users.is_empty()
             && downstream.tls.as_ref().is_none_or(|tls| tls.client_ca.is_none())
     }

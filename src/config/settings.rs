@@ -106,6 +106,12 @@ declare! {
         max_rewind: u64 = MIB, size(0..=MAX_SIZE);
     }
 
+    #[derive(Copy, Eq)]
+    node: Node {
+        enabled: bool = false, switch(), restart;
+        max_links: usize = 3, number(1..=64), restart;
+    }
+
     admin: Admin {
         listen: SocketAddr = loopback(9380), Listener, restart;
     }

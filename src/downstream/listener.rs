@@ -1,6 +1,7 @@
 //! Accepts connections to the replication port, and runs the tasks that they share.
 
 use std::io::Write;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,15 +9,18 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
-use super::session;
 use super::shared::Downstream;
+use crate::net::Pass;
 
 /// How soon a reload of `downstream.max_full_syncs` reaches a queue that nobody joins.
 const LIMIT_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Downstream {
     /// Returns when draining has begun and the last replica has gone.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+    pub async fn serve<F>(self: Arc<Self>, listener: TcpListener, session: impl Fn(TcpStream, SocketAddr, Pass) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
         let mut tasks = JoinSet::new();
         for index in 0..self.fan_outs.len() {
             let this = self.clone();
@@ -28,7 +32,7 @@ impl Downstream {
         let connections = TaskTracker::new();
         while let Some((stream, peer)) = self.draining.run_until_cancelled(self.gate.accept(&listener)).await {
             match self.gate.admit(self.connection_limit()) {
-                Some(pass) => drop(connections.spawn(session::run(self.clone(), stream, peer, pass))),
+                Some(pass) => drop(connections.spawn(session(stream, peer, pass))),
                 None => self.turn_away(stream),
             }
         }

@@ -11,5 +11,7 @@ mod session;
 mod shared;
 pub mod sync;
 
+pub use replica::ending::Ending;
 pub use replica::registry::{Kind, Replica, State};
+pub use session::run as serve_connection;
 pub use shared::Downstream;

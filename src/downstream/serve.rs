@@ -2,13 +2,14 @@
 //! the listener for ACKs, and a watchdog.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use tracing::{info, warn};
 
 use super::feed;
 use super::replica::connection::Connection;
 use super::replica::ending::Ending;
-use super::replica::registry::State;
+use super::replica::registry::{Replica, State};
 use super::replica::writer::Writer;
 use super::shared::Downstream;
 use super::sync::obtain::Grant;
@@ -35,6 +36,15 @@ pub struct SyncRequest {
 
 /// Returns when the connection has ended.
 pub async fn serve_psync(downstream: &Downstream, request: SyncRequest) {
+    serve_psync_with(downstream, request, |_| std::future::pending()).await
+}
+
+/// The same, with something beside it that follows the replica and may end the connection.
+pub async fn serve_psync_with<F: Future<Output = Ending>>(
+    downstream: &Downstream,
+    request: SyncRequest,
+    beside: impl FnOnce(Arc<Replica>) -> F,
+) {
     let SyncRequest { mut stream, inbox, peer, hello, psync, login } = request;
     let Ok(sink) = stream.sink() else { return };
     let login = Login { credentials: login, encrypted: matches!(stream, Stream::Tls(_)) };
@@ -51,6 +61,7 @@ pub async fn serve_psync(downstream: &Downstream, request: SyncRequest) {
         },
         Err(ending) = connection.listen(incoming, inbox) => ending,
         Err(ending) = connection.watchdog() => ending,
+        ending = beside(connection.replica.shared()) => ending,
     };
     connection.report(closing_for.unwrap_or(ending));
 }

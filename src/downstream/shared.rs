@@ -28,9 +28,9 @@ pub struct Downstream {
     pub(super) lateness: Lateness,
     pub(super) queue: Queue,
     pub(super) rate_limit: RateLimit,
-    pub(super) failed_logins: LogLimit,
+    pub failed_logins: LogLimit,
     /// Stop accepting, and let replicas go once they have all that the proxy holds.
-    pub(super) draining: CancellationToken,
+    pub draining: CancellationToken,
 }
 
 impl Downstream {
@@ -50,7 +50,10 @@ impl Downstream {
 
     pub fn connection_limit(&self) -> usize {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let available = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2);
-        self.bridge.settings().config.downstream.max_connections.min(usize::try_from(available).unwrap_or(usize::MAX))
+        let config = &self.bridge.settings().config;
+        // In node mode each has a connection to Redis beside it.
+        let each = if config.node.enabled { 2 } else { 1 };
+        let available = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2) / each;
+        config.downstream.max_connections.min(usize::try_from(available).unwrap_or(usize::MAX))
     }
 }

@@ -1,6 +1,9 @@
 //! A receive buffer whose filled part can be handed on without a copy.
 
+use std::future::poll_fn;
 use std::io;
+use std::pin::pin;
+use std::task::Poll;
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -48,4 +51,14 @@ impl Inbox {
             }
         }
     }
+}
+
+/// The result of a read that is safe to cancel, if that takes no waiting.
+pub async fn without_waiting<T>(read: impl Future<Output = T>) -> Option<T> {
+    let mut read = pin!(read);
+    poll_fn(|cx| match read.as_mut().poll(cx) {
+        Poll::Ready(result) => Poll::Ready(Some(result)),
+        Poll::Pending => Poll::Ready(None),
+    })
+    .await
 }

@@ -8,7 +8,7 @@ mod stream;
 mod tls;
 
 pub use gate::{Gate, Pass, raise_descriptor_limit};
-pub use inbox::Inbox;
+pub use inbox::{Inbox, without_waiting};
 pub use pause::Pause;
 pub use socket::{Sink, Socket};
 pub use stream::{Stream, resolve};

@@ -73,6 +73,12 @@ impl Socket {
         self.raw()?.local_addr()?.as_socket().ok_or(ErrorKind::AddrNotAvailable.into())
     }
 
+    /// Whether the peer has hung up, even with bytes left to read.
+    pub fn is_closed(&self) -> bool {
+        let Ok(socket) = self.raw() else { return true };
+        poll(&mut [PollFd::new(&*socket, PollFlags::RDHUP)], Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+    }
+
     fn poll_send(
         &mut self,
         cx: &mut Context<'_>,

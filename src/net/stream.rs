@@ -47,6 +47,10 @@ impl Stream {
         }
     }
 
+    pub fn has_peer_certificate(&self) -> bool {
+        matches!(self, Self::Tls(stream) if stream.get_ref().1.peer_certificates().is_some())
+    }
+
     /// `None` under TLS, where file bytes have to pass through memory.
     pub fn sink(&mut self) -> io::Result<Option<Sink>> {
         match self {

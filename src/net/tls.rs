@@ -33,15 +33,23 @@ pub enum TlsError {
 #[derive(Clone, Default)]
 pub struct Tls {
     client: Option<(TlsConnector, Option<ServerName<'static>>)>,
+    anonymous_client: Option<(TlsConnector, Option<ServerName<'static>>)>,
     server: Option<TlsAcceptor>,
 }
 
 impl Tls {
     pub fn new(config: &Config) -> Result<Self, TlsError> {
+        let anonymous = config.upstream.tls.clone().filter(|_| config.node.enabled);
         Ok(Self {
+            anonymous_client: anonymous.map(|tls| client(&UpstreamTls { identity: None, ..tls })).transpose()?,
             client: config.upstream.tls.as_ref().map(client).transpose()?,
             server: config.downstream.tls.as_ref().map(server).transpose()?,
         })
+    }
+
+    /// For a connection that a sidecar makes on behalf of a peer which has shown no certificate.
+    pub fn without_identity(&self) -> Self {
+        Self { client: self.anonymous_client.clone(), ..self.clone() }
     }
 
     pub(super) fn connector(&self, host: &str) -> io::Result<Option<(&TlsConnector, ServerName<'static>)>> {

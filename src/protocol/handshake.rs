@@ -8,6 +8,10 @@ use super::{Offset, Position, ReplId, Version, number, printable, resp};
 
 const NODE_ID_LEN: usize = 40;
 
+/// No port at all, which Redis takes and lists all the same. Sentinel skips such a replica, where it would remember
+/// one with port 0 as dead.
+pub const UNLISTED_PORT: &str = "65536";
+
 /// What a replica says of itself with `REPLCONF` before it asks for the stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hello {

@@ -68,6 +68,9 @@ pub struct Info {
     /// Unknown for a proxy, whose own restarts lose no data.
     pub uptime: Option<Duration>,
     pub loading: bool,
+    /// It waits for its replicas to acknowledge, and will then stop.
+    pub shutting_down: bool,
+    pub in_cluster: bool,
     pub position: Position,
     /// The previous id and the offset at which it ended.
     pub previous: Option<Position>,
@@ -118,6 +121,8 @@ impl Info {
             run_id: printable(fields.get("run_id").unwrap_or_default().as_bytes()),
             uptime: fields.number("uptime_in_seconds").filter(|_| !is_proxy).map(Duration::from_secs),
             loading: fields.is("loading", "1") || fields.is("async_loading", "1"),
+            shutting_down: fields.get("shutdown_in_milliseconds").is_some(),
+            in_cluster: fields.is("cluster_enabled", "1"),
             position: Position { id, offset },
             previous: previous.map(|(id, offset)| Position { id, offset }),
             backlog: backlog_start.map(|start| start..=offset),
@@ -139,6 +144,19 @@ impl Info {
         }
     }
 
+    /// Whether this server would answer `+CONTINUE` to a replica that has `position`.
+    pub fn would_resume(&self, position: Position) -> bool {
+        let shared = position.id == self.position.id
+            || self.previous.is_some_and(|previous| previous.id == position.id && position.offset <= previous.offset);
+        shared && self.backlog_covers(position.offset)
+    }
+
+    /// Whether the backlog will still have this head after `delay`, going by what was written since `before`.
+    pub fn backlog_outlasts(&self, before: &Self, elapsed: Duration, delay: Duration) -> bool {
+        let rate = self.position.offset.since(before.position.offset) as f64 / elapsed.as_secs_f64();
+        self.backlog.is_some() && rate * delay.as_secs_f64() < self.backlog_limit as f64
+    }
+
     pub fn backlog_covers(&self, offset: Offset) -> bool {
         self.backlog.as_ref().is_some_and(|range| range.contains(&offset))
     }
@@ -152,6 +170,8 @@ impl Info {
             run_id: "run".into(),
             uptime: Some(Duration::from_secs(86_400)),
             loading: false,
+            shutting_down: false,
+            in_cluster: false,
             position,
             previous,
             backlog: Some(Offset::ZERO..=position.offset),

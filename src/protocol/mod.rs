@@ -14,7 +14,7 @@ mod version;
 pub use buffer_limit::BufferLimit;
 pub use commands::TimedCommands;
 pub use framing::Framing;
-pub use handshake::{Ack, Hello, Psync, PsyncReply};
+pub use handshake::{Ack, Hello, Psync, PsyncReply, UNLISTED_PORT};
 pub use info::{Info, InfoFields, MasterBacklog, Role};
 pub use position::{Offset, Position, ReplId};
 pub use rdb::{RdbCheck, RdbError, RdbFormat, stream_database};

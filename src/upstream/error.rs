@@ -4,6 +4,8 @@ use super::connection::client::ClientError;
 use crate::protocol::ScanError;
 use crate::store::ArrivalError;
 
+pub const SHUTTING_DOWN: &str = "the master is shutting down";
+
 #[derive(Debug, thiserror::Error)]
 pub enum UpstreamError {
     #[error(transparent)]

@@ -14,19 +14,24 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-pub use connection::client::{Client, ClientError};
+pub use backoff::Backoff;
+pub use connection::client::{Client, ClientError, try_records};
+pub use connection::handshake::ConnectionKind;
+pub use error::{SHUTTING_DOWN, UpstreamError};
+pub use link::mode::{Mode, Plain};
+pub use stream::intake::{Intake, Start};
 
 use crate::bridge::Bridge;
 use crate::sync::Published;
 
 /// Dropping the set stops all of it.
-pub fn start(bridge: &Arc<Bridge>, workers: &Handle) -> JoinSet<()> {
+pub fn start(bridge: &Arc<Bridge>, mode: Arc<impl Mode>, workers: &Handle) -> JoinSet<()> {
     let _workers = workers.enter();
     let (hand_over, handed_over) = mpsc::channel(1);
     let mut tasks = JoinSet::new();
     tasks.spawn(locate::run(bridge.clone()));
     let peer = Arc::new(Published::default());
-    tasks.spawn(link::follower::run(bridge.clone(), peer.clone(), hand_over));
+    tasks.spawn(link::follower::run(bridge.clone(), mode, peer.clone(), hand_over));
     tasks.spawn(fetch::fetcher::run(bridge.clone(), peer, handed_over));
     tasks
 }

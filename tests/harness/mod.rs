@@ -7,6 +7,7 @@
 mod certificates;
 mod damage;
 mod http;
+mod node;
 mod proxy;
 mod raw_replica;
 mod relay;
@@ -17,6 +18,7 @@ mod shim;
 pub use certificates::*;
 pub use damage::*;
 pub use http::*;
+pub use node::*;
 pub use proxy::*;
 pub use raw_replica::*;
 pub use relay::*;

@@ -68,7 +68,9 @@ impl<'a> Connection<'a> {
             progress.heard = Instant::now();
             progress.sent = Some(offset);
             progress.holds = Some(offset);
+            progress.epoch = Some(epoch);
         });
+        self.replica.reported.notify_one();
     }
 
     fn list_as_donor(&self, state: State, began: Offset) {
@@ -106,6 +108,7 @@ impl<'a> Connection<'a> {
                     self.acknowledged(ack);
                 }
             }
+            self.replica.reported.notify_one();
             let growth = inbox.data().len().max(REQUEST_BUFFER);
             inbox.fill(&mut incoming, growth).await?;
             self.replica.update(|progress| progress.heard = Instant::now());
@@ -116,8 +119,10 @@ impl<'a> Connection<'a> {
         let Some(seat) = self.seat.get() else { return };
         let Progress { sent: Some(sent), holds: Some(held_before), .. } = self.replica.progress() else { return };
         let applied = ack.applied.min(sent);
-        seat.report(Ack { applied, fsynced: ack.fsynced.map(|fsynced| fsynced.min(applied)), ..ack });
+        let fsynced = ack.fsynced.map(|fsynced| fsynced.min(applied));
+        seat.report(Ack { applied, fsynced, ..ack });
         let state_before = self.replica.update(|progress| {
+            progress.fsynced = progress.fsynced.max(fsynced);
             progress.acked = progress.acked.max(Some(applied));
             progress.holds = progress.holds.max(Some(ack.held.unwrap_or(applied).min(sent)));
             std::mem::replace(&mut progress.state, State::Online)

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::records::{Identity, Record, Records};
 use crate::bridge::{FullReason, Refusal};
 use crate::config::Address;
 use crate::protocol::{Hello, Offset, Psync};
+use crate::store::Epoch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -68,6 +70,8 @@ pub struct Replica {
     pub address: Address,
     pub kind: Kind,
     pub connected: Instant,
+    /// Signalled when its stream begins, and whenever it has been heard.
+    pub reported: Notify,
     progress: Mutex<Progress>,
 }
 
@@ -77,6 +81,9 @@ pub struct Progress {
     pub heard: Instant,
     pub sent: Option<Offset>,
     pub acked: Option<Offset>,
+    pub fsynced: Option<Offset>,
+    /// The one in which its stream began.
+    pub epoch: Option<Epoch>,
     /// What it is known to have, or will have once its snapshot is loaded: what lag is measured from.
     pub holds: Option<Offset>,
     /// The head when it came online. It is catching up until it holds that.
@@ -143,6 +150,8 @@ impl Registry {
             heard: now,
             sent: None,
             acked: None,
+            fsynced: None,
+            epoch: None,
             holds: None,
             goal: None,
             snapshot: None,
@@ -151,7 +160,15 @@ impl Registry {
         let mut entries = self.entries.lock();
         entries.next_number += 1;
         let number = entries.next_number;
-        let replica = Arc::new(Replica { number, peer, address, kind, connected: now, progress: Mutex::new(progress) });
+        let replica = Arc::new(Replica {
+            number,
+            peer,
+            address,
+            kind,
+            connected: now,
+            reported: Notify::new(),
+            progress: Mutex::new(progress),
+        });
         entries.attached.insert(number, replica.clone());
         Attached { registry: self.clone(), replica }
     }

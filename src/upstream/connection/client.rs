@@ -59,7 +59,7 @@ impl ClientError {
         if text.starts_with("NOAUTH") { Self::PasswordNeeded } else { Self::Refused(text) }
     }
 
-    pub(super) fn is_missing_permission(&self) -> bool {
+    pub fn is_missing_permission(&self) -> bool {
         matches!(self, Self::Refused(text) if text.starts_with("NOPERM") || text.starts_with("ERR unknown command"))
     }
 

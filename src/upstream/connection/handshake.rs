@@ -4,7 +4,7 @@ use tracing::debug;
 
 use super::client::{Client, ClientError};
 use crate::bridge::Bridge;
-use crate::protocol::{Offset, Position, PsyncReply, printable, resp};
+use crate::protocol::{Ack, Flavor, Info, Offset, Position, PsyncReply, UNLISTED_PORT, printable, resp};
 
 /// What a replication connection is for.
 #[derive(Clone, Copy)]
@@ -20,13 +20,14 @@ impl Client {
     pub async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
         let settings = bridge.settings();
         let upstream = &settings.config.upstream;
+        let listed = !settings.config.node.enabled;
         let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
         let purpose = match kind {
             ConnectionKind::Link(rank) => format!("proxy-link={rank}"),
             ConnectionKind::Snapshot(floor) => format!("min-offset={floor}"),
         };
-        let mut options = vec![vec!["listening-port", &port]];
-        options.extend(upstream.announce_ip.iter().map(|ip| vec!["ip-address", ip]));
+        let mut options = vec![vec!["listening-port", if listed { &port } else { UNLISTED_PORT }]];
+        options.extend(upstream.announce_ip.iter().filter(|_| listed).map(|ip| vec!["ip-address", ip]));
         options.push(vec!["capa", "eof", "capa", "psync2"]);
         options.push(vec!["capa", &purpose]);
         if matches!(kind, ConnectionKind::Snapshot(_)) {
@@ -68,6 +69,27 @@ impl Client {
                 [b'-', text @ ..] => Err(ClientError::refusal(printable(text)).in_handshake()),
                 line => PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line))),
             };
+        }
+    }
+
+    pub async fn acknowledge(&mut self, ack: Ack) -> Result<(), ClientError> {
+        self.send_unanswered(&ack.encode()).await
+    }
+
+    /// Valkey's `CLUSTER SETSLOT` waits for an ACK from every link that announces a version above 7.2. A snapshot
+    /// needs the true version, so it is lowered only on a link that is up, where options before an ACK get no reply.
+    pub async fn stay_out_of_slot_changes(&mut self, master: &Info) -> Result<(), ClientError> {
+        if master.in_cluster && master.server.is_some_and(|server| server.flavor == Flavor::Valkey) {
+            self.send_unanswered(&resp::command(&["REPLCONF", "version", "7.2.0", "ACK", "0"])).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_unanswered(&mut self, command: &[u8]) -> Result<(), ClientError> {
+        match self.send(command).await {
+            // The reader finds that out too, after it has taken the master's last bytes.
+            Err(ClientError::Io(_)) => Ok(()),
+            sent => sent,
         }
     }
 

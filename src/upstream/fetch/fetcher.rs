@@ -14,7 +14,7 @@ use super::transfer::Transfer;
 use crate::bridge::freshness::Freshness;
 use crate::bridge::{Bridge, FetchStart, Phase, Source, Stale};
 use crate::config::Refresh;
-use crate::protocol::Offset;
+use crate::protocol::{Offset, Role};
 use crate::store::{Coverage, Epoch, Purpose, ReservedFile};
 use crate::sync::Published;
 use crate::upstream::backoff::Backoff;
@@ -157,7 +157,11 @@ impl Fetcher {
             Some((_, Coverage::Ahead)) => false,
             _ => true,
         };
+        // No replica forks for its own sidecar.
+        let beside_replica =
+            settings.config.node.enabled && bridge.link.state().info().is_some_and(|info| info.role != Role::Master);
         let ahead = snapshot.refresh == Refresh::Ahead
+            && !beside_replica
             && needs_replacing
             && phase.is_up()
             && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));

@@ -4,11 +4,12 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tracing::{error, info, warn};
 
 use super::full_sync::FullSync;
 use super::guard::Guard;
+use super::mode::Mode;
 use super::overflow::Dropped;
 use super::plan::{Plan, bytes_lost, plan, reused_id};
 use super::probe;
@@ -22,15 +23,16 @@ use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::client::{Client, ClientError, try_records};
 use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::connection::peer::Peer;
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{SHUTTING_DOWN, UpstreamError};
 use crate::upstream::fetch::transfer::Transfer;
-use crate::upstream::stream::relay;
+use crate::upstream::stream::intake::Start;
 
 /// A link that lasted this long ended for a new reason.
 const SETTLED: Duration = Duration::from_secs(1);
 
-struct Follower {
+struct Follower<M> {
     bridge: Arc<Bridge>,
+    mode: Arc<M>,
     current_peer: Arc<Published<Option<Peer>>>,
     scope: Option<Scope>,
     /// The last link, if the master closed it.
@@ -42,9 +44,15 @@ struct Follower {
     told_of_missing_info: bool,
 }
 
-pub async fn run(bridge: Arc<Bridge>, current_peer: Arc<Published<Option<Peer>>>, hand_over: mpsc::Sender<Transfer>) {
+pub async fn run(
+    bridge: Arc<Bridge>,
+    mode: Arc<impl Mode>,
+    current_peer: Arc<Published<Option<Peer>>>,
+    hand_over: mpsc::Sender<Transfer>,
+) {
     let mut follower = Follower {
         bridge: bridge.clone(),
+        mode: mode.clone(),
         current_peer,
         scope: None,
         dropped: None,
@@ -76,7 +84,7 @@ pub async fn run(bridge: Arc<Bridge>, current_peer: Arc<Published<Option<Peer>>>
         if moved || uptime.is_some_and(|uptime| uptime > SETTLED || !was_up_before) {
             retry.reset();
         } else {
-            tokio::time::sleep(retry.next()).await;
+            let _ = tokio::time::timeout(retry.next(), mode.retry_wanted()).await;
         }
     }
 }
@@ -108,7 +116,7 @@ fn report(bridge: &Bridge, master: &Address, error: UpstreamError) {
     }
 }
 
-impl Follower {
+impl<M: Mode> Follower<M> {
     async fn follow(&mut self, address: &Address) -> Result<Infallible, UpstreamError> {
         let bridge = self.bridge.clone();
         let (mut master, info) = self.connect(address).await?;
@@ -145,11 +153,12 @@ impl Follower {
         let scope = self.scope.as_mut().ok_or(UpstreamError::Replaced)?;
         let peer = scope.peer.clone();
         let gap = Published::default();
-        let start = relay::Start { info: info.as_ref(), kind, spooled: self.full_sync.spooled.take(), gap: &gap };
+        let cue = Notify::new();
+        let start = Start { info: info.as_ref(), kind, spooled: self.full_sync.spooled.take(), gap: &gap, probe: &cue };
         tokio::select! {
             biased;
-            ended = relay::run(&bridge, master, start) => ended,
-            ended = probe::run(&bridge, &peer, info.as_ref(), &gap) => ended,
+            ended = self.mode.relay(master, start) => ended,
+            ended = probe::run(&bridge, &peer, info.as_ref(), &gap, &cue) => ended,
             ended = scope.supervise() => ended,
         }
     }
@@ -186,6 +195,12 @@ impl Follower {
         if let Plan::Wait(reason) = plan {
             return Err(UpstreamError::NotYet(reason));
         }
+        // It waits for every link, so one is opened only for its last writes.
+        if info.is_some_and(|info| {
+            info.shutting_down && !(view.holds(info.position) && info.position.offset > view.resume)
+        }) {
+            return Err(UpstreamError::NotYet(SHUTTING_DOWN));
+        }
         let (plan, lost) = match view.history.as_deref().zip(info) {
             Some((history, info)) if self.has_gone_back(history, view.resume, info) => {
                 (Plan::Full("the master has gone back in time under the same id"), None)
@@ -194,13 +209,25 @@ impl Follower {
             None => (plan, None),
         };
         match (&view.history, info) {
+            // A node that is a replica has its data from another, whose own sidecar guards that.
+            (Some(_), Some(info)) if info.role != Role::Master && self.bridge.settings().config.node.enabled => {}
             (Some(_), Some(info)) => self.guard.judge(&self.bridge, info, lost)?,
             (Some(_), None) => self.guard.judge_blind(&self.bridge, false)?,
             (None, _) => {}
         }
+        if let Err(error) = self.mode.admit(info).await {
+            // Replicas can resume under the new id without us.
+            if let (Plan::Resume { fork, master_end }, Some(info)) = (plan, info) {
+                self.resume(&view, fork, info.position.id, master_end)?;
+            }
+            return Err(error);
+        }
         let (fork, master_end) = match plan {
             Plan::Resume { fork, master_end } => (fork, master_end),
-            Plan::Full(reason) | Plan::Wait(reason) => return self.full_sync.run(master, info, reason).await,
+            Plan::Full(reason) | Plan::Wait(reason) => {
+                drop(view);
+                return self.start_anew(master, info, reason).await;
+            }
         };
 
         let mut reserved = None;
@@ -246,6 +273,37 @@ impl Follower {
                     None => self.guard.judge_blind(&self.bridge, !view.holds(position))?,
                 }
                 self.full_sync.take_unasked(master, position, reserved).await
+            }
+        }
+    }
+
+    async fn start_anew(
+        &mut self,
+        master: &mut Client,
+        info: Option<&Info>,
+        reason: &str,
+    ) -> Result<SyncKind, UpstreamError> {
+        let head = match info {
+            Some(info) => self.mode.head_to_join(info).await?,
+            None => None,
+        };
+        let Some(head) = head else { return self.full_sync.run(master, info, reason).await };
+        self.full_sync.check_pause(info)?;
+        match master.psync(&self.bridge, Some(head)).await? {
+            PsyncReply::Continue(id) if id.is_none_or(|id| id == head.id) => {
+                info!(reason, "starting a new history at the head, with no snapshot");
+                self.bridge.store.start_at(head);
+                Ok(SyncKind::Head)
+            }
+            PsyncReply::Continue(_) => {
+                Err(UpstreamError::NotYet("the upstream changed its history during the handshake"))
+            }
+            PsyncReply::Full(position) => {
+                self.full_sync.forked(info);
+                if position.id != head.id {
+                    return Err(UpstreamError::NotYet("the upstream changed its history during the handshake"));
+                }
+                self.full_sync.take_unasked(master, position, None).await
             }
         }
     }

@@ -4,6 +4,7 @@ pub mod follower;
 mod fork_pause;
 mod full_sync;
 mod guard;
+pub mod mode;
 mod overflow;
 mod plan;
 mod probe;

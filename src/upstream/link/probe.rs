@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
+use tokio::sync::Notify;
 use tracing::debug;
 
 use crate::bridge::Bridge;
@@ -15,6 +16,8 @@ use crate::upstream::error::UpstreamError;
 use crate::upstream::stream::disk_wait::Gap;
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// However often it is cued.
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// Each refusal adds to the master's ACL log.
 const INTERVAL_WHEN_DENIED: Duration = Duration::from_secs(60);
 
@@ -32,11 +35,18 @@ pub async fn run(
     peer: &Peer,
     at_sync: Option<&Info>,
     gap: &Published<Gap>,
+    cue: &Notify,
 ) -> Result<Infallible, UpstreamError> {
     let mut probe = Probe { bridge, peer, gap, connection: None, asked_for_limit: false };
     let mut wait = if at_sync.is_some() { Duration::ZERO } else { INTERVAL_WHEN_DENIED };
     loop {
-        tokio::time::sleep(std::mem::replace(&mut wait, INTERVAL)).await;
+        let due = tokio::time::Instant::now() + wait;
+        let cued = async {
+            tokio::time::sleep(if wait == INTERVAL { MIN_INTERVAL } else { wait }).await;
+            cue.notified().await;
+        };
+        let _ = tokio::time::timeout_at(due, cued).await;
+        wait = INTERVAL;
         match probe.ask().await {
             Ok(Some(info)) => {
                 let both_masters = |before: &&Info| before.role == Role::Master && info.role == Role::Master;

@@ -31,7 +31,8 @@ impl Scope {
     ) -> Self {
         let peer = Peer { address: master.peer, host: host.into(), replaced: CancellationToken::new() };
         current.set(Some(peer.clone()));
-        let ranks = 2..=bridge.settings().config.ack.links;
+        let config = &bridge.settings().config;
+        let ranks = 2..=if config.node.enabled { 1 } else { config.ack.links };
         let ack_links = ranks.map(|rank| ack_links::run(bridge.clone(), peer.clone(), rank)).collect();
         Self { peer, run_id: info.map(|info| info.run_id.clone()), ack_links }
     }

@@ -11,7 +11,7 @@ use tokio::io::AsyncReadExt;
 use tracing::{info, warn};
 
 use crate::bridge::{Bridge, Ranked};
-use crate::protocol::{Info, PsyncReply};
+use crate::protocol::PsyncReply;
 use crate::store::Epoch;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::client::{Client, ClientError};
@@ -83,12 +83,6 @@ impl Drop for Counted<'_> {
     }
 }
 
-/// Whether a master that wrote from `before` to `now` in `elapsed` will still have `now` when a request arrives.
-fn is_safe_to_join(before: &Info, now: &Info, elapsed: Duration, round_trip: Duration) -> bool {
-    let rate = now.position.offset.since(before.position.offset) as f64 / elapsed.as_secs_f64();
-    now.backlog.is_some() && rate * (JOIN_DELAY + round_trip * 4).as_secs_f64() < now.backlog_limit as f64
-}
-
 /// Joins the stream at the master's own head. `None` if it may have begun a full sync all the same.
 async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
     const NO_INFO: UpstreamError = UpstreamError::Unfit("the master does not let this user run INFO");
@@ -109,7 +103,7 @@ async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result
     if gone_back || view.epoch != epoch || view.history.is_none_or(|history| history.id() != id) {
         return Err(UpstreamError::Unfit("the master has changed"));
     }
-    if !is_safe_to_join(&before, &now, started.elapsed(), asked.elapsed()) {
+    if !now.backlog_outlasts(&before, started.elapsed(), JOIN_DELAY + asked.elapsed() * 4) {
         return Err(UpstreamError::NotYet(
             "writes could outrun the master's backlog and make it fork; raise its repl-backlog-size",
         ));

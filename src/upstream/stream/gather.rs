@@ -1,14 +1,11 @@
 //! Reads the stream in batches. A quiet stream is passed on at once; a busy one is gathered for up to
 //! `downstream.batch_delay`, since one write to each replica for many commands is where the CPU is saved.
 
-use std::future::poll_fn;
-use std::pin::pin;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::net::{Pause, Stream};
+use crate::net::{Pause, Stream, without_waiting};
 use crate::protocol::{Scanned, Scanner, TimedCommands};
 use crate::store::{Piece, RECEIVE_BUFFER};
 use crate::upstream::connection::client::Client;
@@ -155,11 +152,6 @@ fn joined(first: Scanned, len: usize, second: Scanned) -> Scanned {
 }
 
 /// Reads only if that takes no waiting.
-pub async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
-    let mut read = pin!(master.inbox.fill(&mut master.stream, RECEIVE_BUFFER));
-    poll_fn(|cx| match read.as_mut().poll(cx) {
-        Poll::Ready(result) => Poll::Ready(result.map(|()| true)),
-        Poll::Pending => Poll::Ready(Ok(false)),
-    })
-    .await
+async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
+    Ok(without_waiting(master.inbox.fill(&mut master.stream, RECEIVE_BUFFER)).await.transpose()?.is_some())
 }

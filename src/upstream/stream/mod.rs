@@ -3,5 +3,6 @@
 pub mod ack_links;
 pub mod disk_wait;
 mod gather;
+pub mod intake;
 pub mod relay;
 pub mod spool;

@@ -5,69 +5,51 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::disk_wait::{DiskWait, Gap};
-use super::gather::{Batch, Gatherer, try_fill};
-use super::spool::{self, Spool};
+use super::intake::{Intake, Start};
 use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
-use crate::protocol::{Ack, Info, Offset, Role, TimedCommands};
+use crate::protocol::{Ack, Offset};
 use crate::store::Epoch;
-use crate::sync::Published;
 use crate::upstream::connection::client::{Client, ClientError};
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{SHUTTING_DOWN, UpstreamError};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After a snapshot the master holds the stream back until an ACK comes, and ignores one that comes too early.
 const FIRST_HEARTBEAT: Duration = Duration::from_millis(10);
 
-/// Before the replicas get a turn, however much more the master has.
-const MAX_BATCHES_IN_A_ROW: u8 = 8;
-
 struct Relay<'a> {
     bridge: &'a Bridge,
     master: Client,
     epoch: Epoch,
-    /// A proxy upstream buffers nothing for us, and understands `HELD`.
     behind_proxy: bool,
-    batches_in_a_row: u8,
     sent: Ack,
     highest: Offset,
     /// The last sign of life from a replica that has been passed on.
     vouched: Option<std::time::Instant>,
-    disk_wait: DiskWait<'a>,
 }
 
-/// How the link came up.
-pub struct Start<'a> {
-    pub info: Option<&'a Info>,
-    pub kind: SyncKind,
-    pub spooled: Option<Spool>,
-    pub gap: &'a Published<Gap>,
-}
-
-pub async fn run(bridge: &Bridge, master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {
-    let Start { info, kind, mut spooled, gap } = start;
-    let behind_proxy = info.is_some_and(|info| matches!(info.role, Role::Proxy { .. }));
-    let epoch = bridge.store.view().epoch;
+pub async fn run(bridge: &Bridge, mut master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {
+    if let Some(info) = start.info {
+        master.stay_out_of_slot_changes(info).await?;
+    }
     let mut relay = Relay {
         bridge,
         master,
-        epoch,
-        behind_proxy,
-        batches_in_a_row: 0,
+        epoch: bridge.store.view().epoch,
+        behind_proxy: start.is_behind_proxy(),
         sent: Ack::default(),
         highest: Offset::ZERO,
         vouched: None,
-        disk_wait: DiskWait::new(gap, behind_proxy),
     };
-    let mut gatherer = Gatherer::new(TimedCommands::of(info.and_then(|info| info.server)))?;
+    let mut heartbeat = if start.kind == SyncKind::Full { FIRST_HEARTBEAT } else { HEARTBEAT };
+    let probe = start.probe;
+    let mut intake = Intake::new(bridge, start)?;
     let mut acks = bridge.acks.changes();
-    let mut heartbeat = if kind == SyncKind::Full { FIRST_HEARTBEAT } else { HEARTBEAT };
+    let mut link_changes = bridge.link.changes();
     let mut last_read = Instant::now();
     let next_heartbeat = sleep_until(last_read);
     tokio::pin!(next_heartbeat);
     loop {
-        spooled.take_if(|spool| spool.is_empty());
         tokio::select! {
             biased;
             _ = acks.changed() => relay.acknowledge(false).await?,
@@ -80,64 +62,37 @@ pub async fn run(bridge: &Bridge, master: Client, start: Start<'_>) -> Result<In
                 next_heartbeat.as_mut().reset(Instant::now() + heartbeat);
                 heartbeat = HEARTBEAT.min(heartbeat * 2);
             }
-            Some(spool) = std::future::ready(spooled.as_mut()) => {
-                relay.unspool(spool, &mut gatherer).await?;
-                last_read = Instant::now();
-            }
-            gathered = gatherer.gather(&mut relay.master) => {
-                // The last bytes of a master that has died are the ones that matter most.
-                let getack = relay.forward(&mut gatherer).await;
-                gathered?;
+            ready = intake.ready(&mut relay.master) => {
+                let getack = intake.forward(&mut relay.master).await?;
+                ready?;
                 last_read = Instant::now();
                 if getack && bridge.settings.load().config.ack.mode == AckMode::Received {
                     relay.acknowledge(true).await?;
+                } else if getack && relay.speaks_for_nobody() {
+                    // That is how a shutdown begins.
+                    probe.notify_one();
                 }
             }
+            () = link_changes.changed() => relay.make_way_for_shutdown()?,
         }
     }
 }
 
 impl Relay<'_> {
-    /// True if the batch held a GETACK.
-    async fn forward(&mut self, gatherer: &mut Gatherer) -> bool {
-        let batch = gatherer.take(&mut self.master);
-        let more = batch.is_full();
-        let Batch { len, getack, .. } = batch;
-        if len == 0 {
-            return false;
+    fn speaks_for_nobody(&self) -> bool {
+        match self.bridge.settings.load().config.ack.mode {
+            AckMode::Replica => self.bridge.acks.rank(self.epoch, 1).is_none(),
+            AckMode::Received => false,
+            AckMode::None => true,
         }
-        self.bridge.store.append(batch.pieces);
-        // The master comes first: it must not buffer because the replicas take long to write to.
-        // With no disk, though, what they have not taken is soon gone.
-        let go_on = more && self.bridge.store.trouble().is_none();
-        self.batches_in_a_row = if go_on { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
-        if self.batches_in_a_row == 0 {
-            tokio::task::yield_now().await;
-        }
-        self.bridge.counters.received.inc_by(len as u64);
-        self.bridge.link.note_io();
-        if self.bridge.store.persist() {
-            self.disk_wait.wait(&self.bridge.store).await;
-        }
-        gatherer.hold_for(if more {
-            Duration::ZERO
-        } else {
-            self.bridge.settings.load().config.downstream.batch_delay
-        });
-        getack
     }
 
-    /// Forwards the spool's oldest chunk. What the master has sent meanwhile goes to its end.
-    async fn unspool(&mut self, spool: &mut Spool, gatherer: &mut Gatherer) -> Result<(), UpstreamError> {
-        if let Some(bytes) = spool.take().await? {
-            gatherer.add_earlier(bytes)?;
-            self.forward(gatherer).await;
-        }
-        // At most one chunk for each that was forwarded, so that the spool cannot grow.
-        // A closed connection can wait until the spool is empty.
-        if !spool.is_empty() {
-            while self.master.inbox.data().len() < spool::CHUNK && try_fill(&mut self.master).await.unwrap_or(false) {}
-            spool.drain(&mut self.master.inbox).await?;
+    /// A server that shuts down waits for every link to acknowledge its last write, or to close.
+    fn make_way_for_shutdown(&self) -> Result<(), UpstreamError> {
+        let link = self.bridge.link.state();
+        let last = link.info().filter(|info| info.shutting_down).map(|info| info.position.offset);
+        if last.is_some_and(|last| self.bridge.store.view().head >= last) && self.speaks_for_nobody() {
+            return Err(UpstreamError::NotYet(SHUTTING_DOWN));
         }
         Ok(())
     }
@@ -162,11 +117,6 @@ impl Relay<'_> {
         // A master keeps the highest ACK of a connection.
         self.highest = self.highest.max(ack.applied);
         bridge.link.note_acknowledged(self.highest);
-        let ack = if self.behind_proxy { Ack { held: Some(held()), quiet, ..ack } } else { ack };
-        match self.master.send(&ack.encode()).await {
-            // The reader finds that out too, after it has taken the master's last bytes.
-            Err(ClientError::Io(_)) => Ok(()),
-            sent => sent,
-        }
+        self.master.acknowledge(if self.behind_proxy { Ack { held: Some(held()), quiet, ..ack } } else { ack }).await
     }
 }

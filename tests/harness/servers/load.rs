@@ -32,17 +32,20 @@ struct Shared {
 impl Load {
     /// Returns once the first writes are in.
     pub fn start(master: &Server) -> Self {
-        Self::start_with(master, None)
+        Self::on_port(master.port(), master.password().map(str::to_owned))
+    }
+
+    pub fn on_port(port: u16, password: Option<String>) -> Self {
+        Self::start_with(port, password, None)
     }
 
     /// Adds those timed commands that the server has. Their deadlines are far off, so any replica can run them late.
     pub fn with_timed_commands(master: &Server) -> Self {
-        Self::start_with(master, Some(master.binary()))
+        Self::start_with(master.port(), master.password().map(str::to_owned), Some(master.binary()))
     }
 
-    fn start_with(master: &Server, timed_commands_of: Option<&'static Binary>) -> Self {
-        let shared = Arc::new(Shared { port: master.port().into(), timed_commands_of, ..Shared::default() });
-        let password = master.password().map(str::to_owned);
+    fn start_with(port: u16, password: Option<String>, timed_commands_of: Option<&'static Binary>) -> Self {
+        let shared = Arc::new(Shared { port: port.into(), timed_commands_of, ..Shared::default() });
         let thread = thread::spawn({
             let shared = Arc::clone(&shared);
             move || write_until_stopped(&shared, password.as_deref())

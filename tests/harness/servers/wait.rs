@@ -46,3 +46,12 @@ pub fn holds_for(what: &str, period: Duration, mut condition: impl FnMut() -> bo
         sleep(POLL);
     }
 }
+
+/// Runs a closure when dropped, so that a failing test still stops the threads that it would wait for.
+pub struct OnDrop<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}

@@ -1,0 +1,145 @@
+//! A connection's first commands. Redis answers `PING`, `AUTH` and `REPLCONF`, and the sidecar notes what it accepts.
+
+use std::net::SocketAddr;
+
+use tokio::io::AsyncWriteExt;
+
+use super::login::Login;
+use super::splice::End;
+use crate::config::Address;
+use crate::protocol::resp::{self, Request};
+use crate::protocol::{Hello, Psync};
+use crate::upstream::{Client, ClientError};
+
+const BUFFER: usize = 1024;
+/// Those that leave the stream's bytes as they are. Any other might not.
+const KNOWN_CAPABILITIES: [&str; 5] = ["eof", "psync2", "rdb-channel-repl", "dual-channel", "skip-rdb-checksum"];
+
+pub struct Handshake {
+    pub peer: End,
+    pub peer_address: SocketAddr,
+    pub redis: Client,
+    pub login: Login,
+    pub hello: Hello,
+    /// The arguments of the last `AUTH` that Redis accepted.
+    pub auth: Option<Request>,
+    /// Redis has accepted something that the sidecar cannot honour.
+    pub unknown_option: bool,
+}
+
+/// Why the looking has ended. The command in question is still in the peer's inbox.
+pub enum Next {
+    /// `psync` is `None` if it cannot be read.
+    Sync {
+        psync: Option<Psync>,
+        len: usize,
+    },
+    Other,
+}
+
+fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
+}
+
+/// Whether Redis answers the command with exactly one line.
+fn has_one_line_reply(name: &[u8], arguments: &[Vec<u8>]) -> bool {
+    let unanswered = |option: &Vec<u8>| is(option, "ack") || is(option, "getack");
+    is(name, "auth")
+        || (is(name, "ping") && arguments.is_empty())
+        || (is(name, "replconf") && !arguments.iter().step_by(2).any(unanswered))
+}
+
+fn has_unknown_capability(arguments: &[Vec<u8>]) -> bool {
+    let mut capabilities = arguments.as_chunks().0.iter().filter(|[option, _]| is(option, "capa"));
+    capabilities.any(|[_, name]| !KNOWN_CAPABILITIES.iter().any(|known| is(name, known)))
+}
+
+impl Handshake {
+    pub async fn next(&mut self) -> Result<Next, ClientError> {
+        loop {
+            let (request, len) = match resp::parse_request(self.peer.inbox.data()) {
+                Ok(Some(parsed)) => parsed,
+                Ok(None) if self.read_more().await => continue,
+                // Redis judges what cannot be read here.
+                Ok(None) | Err(_) => return Ok(Next::Other),
+            };
+            match request.split_first() {
+                // A keep-alive, which Redis ignores.
+                None => self.peer.inbox.skip(len),
+                Some((name, arguments)) if is(name, "psync") => {
+                    return Ok(Next::Sync { psync: Psync::parse(arguments).ok(), len });
+                }
+                Some((name, [])) if is(name, "sync") => return Ok(Next::Sync { psync: Some(Psync::Legacy), len }),
+                Some((name, arguments)) if has_one_line_reply(name, arguments) => {
+                    let command = self.peer.inbox.take(len).to_vec();
+                    if !self.pass_on(command, name, arguments).await? {
+                        return Ok(Next::Other);
+                    }
+                }
+                Some(_) => return Ok(Next::Other),
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// False if either end has closed, or Redis speaks unasked, as it does to turn a peer away.
+    async fn read_more(&mut self) -> bool {
+        let growth = self.peer.inbox.data().len().max(BUFFER);
+        self.redis.inbox.data().is_empty()
+            && tokio::select! {
+                read = self.peer.inbox.fill(&mut self.peer.stream, growth) => read.is_ok(),
+                _ = self.redis.inbox.fill(&mut self.redis.stream, BUFFER) => false,
+            }
+    }
+
+    /// False if the looking must end here.
+    async fn pass_on(&mut self, command: Vec<u8>, name: &[u8], arguments: &[Vec<u8>]) -> Result<bool, ClientError> {
+        // If Redis has closed the connection, it may have said why.
+        let _ = self.redis.send(&command).await;
+        let reply = loop {
+            match self.redis.line().await {
+                // How long to wait for a busy Redis is the peer's decision, which its hanging up tells.
+                Err(ClientError::Timeout(_)) if !self.peer.stream.socket().is_closed() => {}
+                reply => break reply?,
+            }
+        };
+        self.answer(&reply).await?;
+        if is(name, "ping") || reply.starts_with(b"-") {
+            return Ok(true);
+        }
+        if is(name, "auth") {
+            self.auth = Some(arguments.to_vec());
+        } else {
+            self.unknown_option |= self.hello.update(arguments).is_err() || has_unknown_capability(arguments);
+        }
+        Ok(self.login.remember(command))
+    }
+
+    pub async fn answer(&mut self, line: &[u8]) -> Result<(), ClientError> {
+        let sent = async {
+            self.peer.stream.write_all(&[line, b"\r\n"].concat()).await?;
+            self.peer.stream.flush().await
+        };
+        let patience = self.redis.timeout;
+        Ok(tokio::time::timeout(patience, sent).await.map_err(|_| ClientError::Timeout(patience))??)
+    }
+
+    /// The address under which Redis lists this peer, once it has been told.
+    pub fn address(&self) -> Address {
+        let host = self.hello.host.clone().unwrap_or_else(|| self.peer_address.ip().to_canonical().to_string());
+        Address { host, port: self.hello.port.unwrap_or(0) }
+    }
+
+    /// Tells Redis where a replica is, since its connection comes from the sidecar.
+    pub async fn name_the_peer(&mut self) -> Result<(), ClientError> {
+        if self.hello.host.is_some() {
+            return Ok(());
+        }
+        let command = resp::command(&["REPLCONF", "ip-address", &self.address().host]);
+        self.redis.send(&command).await?;
+        if !self.redis.line().await?.starts_with(b"-") {
+            self.login.remember(command);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! Connections to Redis on a peer's behalf, which have that peer's rights and no more.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::bridge::Bridge;
+use crate::protocol::{Position, resp};
+use crate::upstream::{Client, ClientError, try_records};
+
+const PENDING_OUTPUT: &str = "-ERR SYNC and PSYNC are invalid with pending output";
+/// Harmless, and within the least rights of a replica.
+pub const KEEP_ALIVE: [&str; 3] = ["REPLCONF", "capa", "psync2"];
+
+pub struct Login {
+    /// Our address, as the peer dialled it.
+    dialled: IpAddr,
+    /// The peer has shown a certificate, so that Redis may be shown ours.
+    certified: bool,
+    /// The peer's commands that Redis has accepted, as it sent them.
+    commands: Vec<Vec<u8>>,
+}
+
+/// Redis's word on a peer's right to replicate.
+pub enum Ruling {
+    Allowed,
+    /// Allowed, and the connection is spent.
+    Started,
+    /// With the error line.
+    Refused(Vec<u8>),
+}
+
+impl Login {
+    pub fn new(dialled: IpAddr, certified: bool) -> Self {
+        Self { dialled, certified, commands: Vec::new() }
+    }
+
+    /// False if the peer has said more than any replica would.
+    pub fn remember(&mut self, command: Vec<u8>) -> bool {
+        self.commands.push(command);
+        self.commands.iter().map(Vec::len).sum::<usize>() <= resp::MAX_REQUEST_BYTES
+    }
+
+    /// A new connection, in the state that the peer's commands so far have brought about.
+    pub async fn connect(&self, bridge: &Bridge) -> Result<Client, ClientError> {
+        let settings = bridge.settings();
+        let redis = settings.config.local_redis();
+        let tls = if self.certified { settings.tls.clone() } else { settings.tls.without_identity() };
+        // Redis trusts what comes from loopback, so only a peer that came from there goes there.
+        let dial = async |record: SocketAddr| {
+            let ip = if record.ip().is_loopback() && !self.dialled.is_loopback() { self.dialled } else { record.ip() };
+            let address = SocketAddr::new(ip, record.port());
+            Client::connect_to(address, &redis.host, &tls, None, settings.config.upstream.timeout).await
+        };
+        let mut client = try_records(&redis, None, &dial).await?;
+        for command in &self.commands {
+            client.send(command).await?;
+            if client.line().await?.starts_with(b"-") {
+                return Err(ClientError::Refused("its login no longer holds".into()));
+            }
+        }
+        Ok(client)
+    }
+}
+
+/// Has Redis judge a `PSYNC` without acting on it. Redis checks the user's rights and its own state first, and then
+/// turns down one that follows another command in the same packet. Were it to act, `head` would cost it nothing.
+pub async fn ask_for_ruling(redis: &mut Client, head: Position) -> Result<Ruling, ClientError> {
+    let psync = resp::command(&["PSYNC", &head.id.to_string(), &head.offset.next_byte().to_string()]);
+    redis.send(&[resp::command(&KEEP_ALIVE), psync].concat()).await?;
+    redis.line().await?;
+    let line = redis.line().await?;
+    Ok(match line.first() {
+        _ if line == PENDING_OUTPUT.as_bytes() => Ruling::Allowed,
+        Some(b'-') => Ruling::Refused(line),
+        _ => Ruling::Started,
+    })
+}

@@ -1,0 +1,209 @@
+//! One connection to the port, from its first byte until it is fed or spliced.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tracing::{debug, info, warn};
+
+use super::fed;
+use super::handshake::{Handshake, Next};
+use super::login::{self, Login, Ruling};
+use super::route::{self, Decision, Guard, Situation};
+use super::splice::{self, End};
+use crate::config::GuardMode;
+use crate::downstream::sync::decide::Facts;
+use crate::net::{Inbox, Pass, Stream};
+use crate::node::local_redis::Sample;
+use crate::node::routes::{Route, SpliceReason};
+use crate::node::shared::Node;
+use crate::protocol::{Hello, Position, Psync, RdbFormat, ReplId, Version};
+use crate::upstream::ClientError;
+
+const TLS_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a replica waits for the sidecar to reach Redis's present id.
+const PATIENCE: Duration = Duration::from_secs(3);
+const RECHECK: Duration = Duration::from_millis(50);
+
+// Any other error, or none, would make a replica forget its position.
+const STOPPING: &[u8] = b"-NOMASTERLINK The sidecar is stopping";
+const NO_REDIS: &[u8] = b"-NOMASTERLINK The sidecar has lost its connection to Redis";
+const GUARDED: &[u8] = b"-NOMASTERLINK The sidecar's guard has not cleared this master; see psync-proxy status";
+
+enum Outcome {
+    Feed(Psync),
+    /// With the reason, if the peer is a replica.
+    Splice(Option<SpliceReason>),
+    /// An error line. The peer may go on.
+    Refuse(Vec<u8>),
+}
+
+impl Node {
+    pub async fn serve_connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {
+        // Redis decides how long anyone may stay, and so nobody is evicted.
+        if !pass.settle() {
+            return;
+        }
+        // Boxed, so that a replica does not carry the handshake's state for the rest of its life.
+        match Box::pin(self.converse(stream, peer)).await {
+            Ok(Some((handshake, Outcome::Feed(psync)))) => fed::run(&self, handshake, psync).await,
+            Ok(Some((handshake, Outcome::Splice(reason)))) => Box::pin(self.splice(handshake, reason)).await,
+            Ok(_) => {}
+            Err(error) => debug!(%peer, %error, "closed a connection"),
+        }
+    }
+
+    async fn converse(&self, stream: TcpStream, peer: SocketAddr) -> Result<Option<(Handshake, Outcome)>, ClientError> {
+        let draining = &self.downstream.draining;
+        let Some(opened) = draining.run_until_cancelled(self.open(stream, peer)).await else { return Ok(None) };
+        let mut handshake = opened?;
+        loop {
+            let Some(next) = draining.run_until_cancelled(handshake.next()).await else { return Ok(None) };
+            let (outcome, len) = match next? {
+                Next::Sync { psync, len } => {
+                    let outcome = draining.run_until_cancelled(self.answer_sync(&mut handshake, psync)).await;
+                    let refuse = |line: &[u8]| Outcome::Refuse(line.into());
+                    (outcome.map_or(refuse(STOPPING), |outcome| outcome.unwrap_or(refuse(NO_REDIS))), len)
+                }
+                Next::Other if handshake.hello.port.is_none() => return Ok(Some((handshake, Outcome::Splice(None)))),
+                // A replica with more to say, such as a plain proxy. Its PSYNC will pass unseen.
+                Next::Other => {
+                    handshake.name_the_peer().await?;
+                    let outcome =
+                        self.splice_if_cleared(&handshake, Psync::Fresh, SpliceReason::UnknownHandshake).await;
+                    return Ok(matches!(outcome, Outcome::Splice(_)).then_some((handshake, outcome)));
+                }
+            };
+            if !matches!(outcome, Outcome::Splice(_)) {
+                handshake.peer.inbox.skip(len);
+            }
+            match outcome {
+                Outcome::Refuse(line) => handshake.answer(&line).await?,
+                outcome => return Ok(Some((handshake, outcome))),
+            }
+        }
+    }
+
+    async fn open(&self, stream: TcpStream, peer_address: SocketAddr) -> Result<Handshake, ClientError> {
+        let dialled = stream.local_addr()?.ip().to_canonical();
+        let accepted = timeout(TLS_TIMEOUT, Stream::accept(stream, &self.bridge.settings().tls)).await;
+        let stream = accepted.map_err(|_| ClientError::Timeout(TLS_TIMEOUT))??;
+        let login = Login::new(dialled, stream.has_peer_certificate());
+        let redis = login.connect(&self.bridge).await?;
+        let peer = End { stream, inbox: Inbox::default() };
+        Ok(Handshake { peer, peer_address, redis, login, hello: Hello::default(), auth: None, unknown_option: false })
+    }
+
+    async fn answer_sync(&self, handshake: &mut Handshake, psync: Option<Psync>) -> Result<Outcome, ClientError> {
+        handshake.name_the_peer().await?;
+        let psync = match psync {
+            // Neither replaces anyone's data with that of a master which the guard doubts.
+            Some(Psync::Failover) => return Ok(Outcome::Splice(Some(SpliceReason::Failover))),
+            _ if handshake.hello.rdb_only => return Ok(Outcome::Splice(Some(SpliceReason::SnapshotOnly))),
+            Some(psync @ (Psync::Fresh | Psync::Resume(_))) if !handshake.unknown_option => psync,
+            other => {
+                let psync = other.unwrap_or(Psync::Fresh);
+                return Ok(self.splice_if_cleared(handshake, psync, SpliceReason::UnknownHandshake).await);
+            }
+        };
+        let deadline = Instant::now() + PATIENCE;
+        let mut sample = self.sample().await;
+        let nowhere = Position { id: ReplId::NONE, offset: Default::default() };
+        match login::ask_for_ruling(&mut handshake.redis, sample.as_ref().map_or(nowhere, |now| now.info.position))
+            .await?
+        {
+            Ruling::Allowed => {}
+            Ruling::Started => handshake.redis = handshake.login.connect(&self.bridge).await?,
+            // It is being restored from the sidecar, and is itself the replica that asks.
+            Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.is_restoring() => {
+                return Ok(Outcome::Feed(psync));
+            }
+            Ruling::Refused(line) => return Ok(Outcome::Refuse(line)),
+        }
+        let mut link_changes = self.bridge.link.changes();
+        loop {
+            self.asked.set(Some(Instant::now()));
+            let reason = match self.judge(handshake, psync, sample.as_deref(), route::decide) {
+                Decision::Feed => return Ok(Outcome::Feed(psync)),
+                Decision::Splice(reason) => reason,
+                Decision::Wait if Instant::now() >= deadline => SpliceReason::NotReady,
+                Decision::Wait => {
+                    let _ = timeout(RECHECK, link_changes.changed()).await;
+                    sample = self.sample().await;
+                    continue;
+                }
+            };
+            return Ok(self.splice_if_cleared(handshake, psync, reason).await);
+        }
+    }
+
+    fn is_restoring(&self) -> bool {
+        self.bridge.holding().is_some()
+    }
+
+    async fn sample(&self) -> Option<Arc<Sample>> {
+        timeout(PATIENCE, self.redis.ask()).await.ok().flatten()
+    }
+
+    async fn splice_if_cleared(&self, handshake: &Handshake, psync: Psync, reason: SpliceReason) -> Outcome {
+        let guarded = self.bridge.settings().config.guard.mode == GuardMode::Hold;
+        if !guarded || self.judge(handshake, psync, self.sample().await.as_deref(), route::may_splice) {
+            return Outcome::Splice(Some(reason));
+        }
+        if self.downstream.failed_logins.is_due() {
+            warn!(replica = %handshake.address(), "keeping a replica from a master that the guard has not cleared");
+        }
+        Outcome::Refuse(GUARDED.into())
+    }
+
+    fn judge<T>(
+        &self,
+        handshake: &Handshake,
+        psync: Psync,
+        sample: Option<&Sample>,
+        rule: fn(&Situation<'_>) -> T,
+    ) -> T {
+        let facts = Facts::of(&self.bridge);
+        let guard = match facts.settings.config.guard.mode {
+            GuardMode::Follow => Guard::Follows,
+            GuardMode::Hold if self.bridge.holding().is_some() => Guard::Holds,
+            GuardMode::Hold => Guard::Watches(self.trusted.get()),
+        };
+        let format = sample.and_then(|sample| sample.info.server).map(|server| server.rdb_format());
+        rule(&Situation {
+            psync,
+            redis: sample.map(|sample| &sample.info),
+            phase: &facts.link.phase,
+            id: facts.view.history.as_ref().map(|history| history.id()),
+            verdict: facts.verdict(psync),
+            guard,
+            stands_aside: !facts.link.phase.is_up() && sample.is_some_and(Sample::own_link_would_allow_writes),
+            storage_degraded: self.bridge.store.trouble().is_some(),
+            loads_our_snapshots: !matches!(format, Some(RdbFormat::Valkey(_)))
+                || handshake.hello.version.is_some_and(Version::loads_valkey_format),
+        })
+    }
+
+    async fn splice(&self, handshake: Handshake, reason: Option<SpliceReason>) {
+        let routed = reason.map(|reason| {
+            let route = Route::Spliced(reason);
+            info!(replica = %handshake.address(), reason = route.reason(), "passing a replica through to Redis");
+            self.routes.add(handshake.address(), route)
+        });
+        let taken_back = async {
+            match &routed {
+                Some(routed) => routed.take_back.cancelled().await,
+                None => std::future::pending().await,
+            }
+        };
+        let Handshake { peer, redis, login, auth, .. } = handshake;
+        drop((login, auth));
+        tokio::select! {
+            () = splice::run(peer, End { stream: redis.stream, inbox: redis.inbox }, &self.spliced_connections) => {}
+            () = taken_back => {}
+            () = self.downstream.draining.cancelled() => {}
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Takes the stream from a link into the store.
+
+use std::time::Duration;
+
+use super::disk_wait::{DiskWait, Gap};
+use super::gather::{Batch, Gatherer};
+use super::spool::{self, Spool};
+use crate::bridge::{Bridge, SyncKind};
+use crate::net::without_waiting;
+use crate::protocol::{Info, Role, TimedCommands};
+use crate::sync::Published;
+use crate::upstream::connection::client::Client;
+use crate::upstream::error::UpstreamError;
+
+/// Before the replicas get a turn, however much more the master has.
+const MAX_BATCHES_IN_A_ROW: u8 = 8;
+
+/// How the link came up.
+pub struct Start<'a> {
+    pub info: Option<&'a Info>,
+    pub kind: SyncKind,
+    pub spooled: Option<Spool>,
+    pub gap: &'a Published<Gap>,
+    /// Has the probe read INFO at once.
+    pub probe: &'a tokio::sync::Notify,
+}
+
+impl Start<'_> {
+    /// A proxy upstream buffers nothing for us, and understands `HELD`.
+    pub fn is_behind_proxy(&self) -> bool {
+        self.info.is_some_and(|info| matches!(info.role, Role::Proxy { .. }))
+    }
+}
+
+pub struct Intake<'a> {
+    bridge: &'a Bridge,
+    gatherer: Gatherer,
+    /// Never empty.
+    spooled: Option<Spool>,
+    disk_wait: DiskWait<'a>,
+    batches_in_a_row: u8,
+}
+
+impl<'a> Intake<'a> {
+    pub fn new(bridge: &'a Bridge, start: Start<'a>) -> std::io::Result<Self> {
+        Ok(Self {
+            bridge,
+            gatherer: Gatherer::new(TimedCommands::of(start.info.and_then(|info| info.server)))?,
+            disk_wait: DiskWait::new(start.gap, start.is_behind_proxy()),
+            spooled: start.spooled.filter(|spool| !spool.is_empty()),
+            batches_in_a_row: 0,
+        })
+    }
+
+    /// Waits until there is something to forward. Safe to cancel. Call `forward` after an error too: the last
+    /// bytes of a master that has died are the ones that matter most.
+    pub async fn ready(&mut self, master: &mut Client) -> Result<(), UpstreamError> {
+        if self.spooled.is_some() { Ok(()) } else { self.gatherer.gather(master).await }
+    }
+
+    /// True if the bytes held a GETACK.
+    pub async fn forward(&mut self, master: &mut Client) -> Result<bool, UpstreamError> {
+        self.unspool(master).await?;
+        let batch = self.gatherer.take(master);
+        let more = batch.is_full();
+        let Batch { len, getack, .. } = batch;
+        if len == 0 {
+            return Ok(false);
+        }
+        let bridge = self.bridge;
+        bridge.store.append(batch.pieces);
+        // The master comes first: it must not buffer because the replicas take long to write to.
+        // With no disk, though, what they have not taken is soon gone.
+        let go_on = more && bridge.store.trouble().is_none();
+        self.batches_in_a_row = if go_on { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
+        if self.batches_in_a_row == 0 {
+            tokio::task::yield_now().await;
+        }
+        bridge.counters.received.inc_by(len as u64);
+        bridge.link.note_io();
+        if bridge.store.persist() {
+            self.disk_wait.wait(&bridge.store).await;
+        }
+        self.gatherer.hold_for(if more {
+            Duration::ZERO
+        } else {
+            bridge.settings.load().config.downstream.batch_delay
+        });
+        Ok(getack)
+    }
+
+    /// Makes the spool's oldest chunk the next batch. What the master has sent meanwhile goes to its end.
+    async fn unspool(&mut self, master: &mut Client) -> Result<(), UpstreamError> {
+        let Some(spool) = &mut self.spooled else { return Ok(()) };
+        if let Some(bytes) = spool.take().await? {
+            self.gatherer.add_earlier(bytes)?;
+        }
+        if spool.is_empty() {
+            self.spooled = None;
+            return Ok(());
+        }
+        // At most one chunk for each that is forwarded, so that the spool cannot grow.
+        // A closed connection can wait until the spool is empty.
+        while master.inbox.data().len() < spool::CHUNK
+            && matches!(without_waiting(master.inbox.fill(&mut master.stream, spool::CHUNK)).await, Some(Ok(())))
+        {
+        }
+        spool.drain(&mut master.inbox).await
+    }
+}
