@@ -1,7 +1,9 @@
-//! Wall-clock time, as it is stored and reported.
+//! Time as it is stored and reported: by the wall clock, which may step, and since the boot, which does not.
 
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 /// Milliseconds since the Unix epoch.
@@ -32,5 +34,50 @@ impl Timestamp {
 
     pub fn age(self) -> Duration {
         Self::now().since(self)
+    }
+}
+
+/// A moment by the time since the machine booted, which nobody can set. It outlasts a restart of the proxy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct BootTime {
+    boot: String,
+    millis: u64,
+}
+
+impl BootTime {
+    pub fn now() -> Self {
+        // Without the kernel's id, moments compare within this process alone.
+        static BOOT: LazyLock<String> = LazyLock::new(|| {
+            let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
+            id.map_or_else(|_| fastrand::u128(..).to_string(), |id| id.trim().to_owned())
+        });
+        let elapsed = Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default();
+        Self { boot: BOOT.clone(), millis: elapsed.as_millis() as u64 }
+    }
+
+    /// `None` if `earlier` is of another boot or machine.
+    pub fn since(&self, earlier: &Self) -> Option<Duration> {
+        self.millis.checked_sub(earlier.millis).filter(|_| self.boot == earlier.boot).map(Duration::from_millis)
+    }
+
+    pub fn later_by(&self, time: Duration) -> Self {
+        Self { boot: self.boot.clone(), millis: self.millis.saturating_add(time.as_millis() as u64) }
+    }
+}
+
+/// One moment, by both clocks.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Moment {
+    pub boot: BootTime,
+    pub wall: Timestamp,
+}
+
+impl Moment {
+    pub fn now() -> Self {
+        Self { boot: BootTime::now(), wall: Timestamp::now() }
+    }
+
+    pub fn later_by(&self, time: Duration) -> Self {
+        Self { boot: self.boot.later_by(time), wall: Timestamp(self.wall.0.saturating_add(time.as_millis() as u64)) }
     }
 }

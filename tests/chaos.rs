@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! heir ◄── master ──► relay ──► proxy 0 ──► proxy 1      three replicas move among the proxies
+//!                     stranger  three Sentinels name the relay
 //! ```
 //!
 //! Half of the rounds have timed commands in their load. After each round everyone must converge, and no more full syncs may have happened than the
@@ -37,6 +38,8 @@ enum Fault {
     Failover,
     Rewind,
     NewHistory,
+    WrongSentinel,
+    Stranger,
 }
 use Fault::*;
 
@@ -61,6 +64,8 @@ const FAULTS: &[Fault] = &[
     Failover,
     Rewind,
     NewHistory,
+    WrongSentinel,
+    Stranger,
 ];
 
 impl Fault {
@@ -78,7 +83,12 @@ struct Cluster {
     rng: Rng,
     replicas: [Server; 3],
     proxies: [(Proxy, Shim); 2],
+    /// Of proxy 0.
+    config: String,
+    voters: [Voter; 3],
     relay: Relay,
+    /// Another deployment's master, from which nobody may ever sync.
+    stranger: Server,
     heir: Server,
     master: Server,
     /// Full syncs given by servers that have since been replaced, less those that heirs took.
@@ -87,14 +97,19 @@ struct Cluster {
 
 impl Cluster {
     fn start(rng: Rng, workers: u32) -> Self {
+        let stranger = Server::start(QUIET);
+        stranger.populate(1000, 10);
         let master = Server::start(QUIET);
         master.populate(200, 1000);
         let heir = Server::replica_of(master.port(), QUIET);
         converged(&master, [&heir]);
         let relay = Relay::start(master.port());
+        let voters = [(); 3].map(|()| Voter::naming(relay.port(), 1));
+        let common = format!("{CONFIG}\nruntime.workers = {workers}\n");
+        let config = format!("{common}{}", Voter::setting(&voters));
         let mut upstream = relay.port();
-        let proxies = [(); 2].map(|()| {
-            let mut proxy = Proxy::new(upstream, &format!("{CONFIG}\nruntime.workers = {workers}"));
+        let proxies = [&config, &common].map(|config| {
+            let mut proxy = Proxy::new(upstream, config);
             let shim = Shim::load_into(&mut proxy);
             proxy.restart();
             proxy.wait_link("up");
@@ -102,7 +117,7 @@ impl Cluster {
             (proxy, shim)
         });
         let replicas = [0, 0, 1].map(|tier| Server::replica_of(proxies[tier].0.port(), &[]));
-        Self { rng, replicas, proxies, relay, heir, master, past_syncs: 0 }
+        Self { rng, replicas, proxies, config, voters, relay, stranger, heir, master, past_syncs: 0 }
     }
 
     fn draw(&mut self, most: usize) -> Vec<Fault> {
@@ -197,8 +212,37 @@ impl Cluster {
                 self.heir.populate(200, 1000);
                 self.hand_over(load);
             }
+            // It stays wrong through later rounds. Only ever the first is, so the other two are a majority.
+            WrongSentinel => match rng.u8(..4) {
+                0 => self.voters[0].fall_silent(),
+                1 => self.voters[0].name(self.relay.port(), rng.u64(..100)),
+                _ => self.voters[0].name(self.stranger.port(), rng.u64(..100)),
+            },
+            Stranger => self.lead_to_stranger(load),
         }
         load.advance(self.rng.u64(1..20));
+    }
+
+    /// The guard holds for this fault alone, since it would also hold a master that `NewHistory` brings.
+    fn lead_to_stranger(&mut self, load: &Load) {
+        let proxy = &mut self.proxies[0].0;
+        wait_until("the stranger to age", || self.stranger.info().number("uptime_in_seconds") >= 5);
+        proxy.wait_caught_up(&self.master);
+        proxy.wait_link("up");
+        proxy.configure(&format!("{}guard.mode = 'hold'", self.config));
+        assert_eq!(proxy.post("/reload").code, 200);
+        self.relay.point_at(self.stranger.port());
+        self.relay.cut();
+        proxy.wait_link("holding");
+        if self.rng.bool() {
+            proxy.restart();
+            proxy.wait_link("holding");
+        }
+        load.advance(self.rng.u64(1..60));
+        self.relay.point_at(self.master.port());
+        proxy.wait_link("up");
+        proxy.configure(&self.config);
+        assert_eq!(proxy.post("/reload").code, 200);
     }
 
     /// The heir and the master change places.
@@ -248,6 +292,7 @@ impl Cluster {
             proxy.wait_status("/fetch/running", false);
             wait_written(proxy);
         }
+        assert_eq!(self.stranger.sync_full(), 0);
     }
 
     /// Full syncs so far that the masters gave to a proxy, then those that each replica took.
@@ -287,7 +332,7 @@ fn allowance(faults: &[Fault]) -> (i64, i64) {
     let refreshes = count(&|fault| fault == Refresh);
     // Redis 6.2 forgets its position if a proxy goes away before it answers PSYNC.
     let forgetful = Binary::chosen().version < (7, 0);
-    if count(&|fault| fault.loses_data() || (forgetful && matches!(fault, Kill | Stop))) == 0 {
+    if count(&|fault| fault.loses_data() || (forgetful && matches!(fault, Kill | Stop | Stranger))) == 0 {
         // A fetch that another proxy waits for is made again if a fault interrupts it.
         return (refreshes.min(1) * faults.len() as i64, 0);
     }

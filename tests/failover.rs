@@ -1,5 +1,8 @@
 //! The master changes, restarts, moves or falls silent, and the proxy follows.
 
+mod fork_point;
+mod masterless;
+
 use std::time::Duration;
 
 use crate::harness::*;

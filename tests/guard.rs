@@ -1,4 +1,8 @@
-//! With `guard.mode = "hold"`, a master that has lost its data wipes nobody.
+//! With `guard.mode = "hold"`, a master that has lost its data, or a stranger in its place, wipes nobody.
+
+mod blind_spots;
+mod legitimate;
+mod strangers;
 
 use std::time::Duration;
 
@@ -15,6 +19,22 @@ fn guarded() -> Scene {
 /// Waits until the guard has seen the master's present key count.
 fn wait_counted(scene: &Scene) {
     scene.proxy.wait_status("/guard/last_keys", scene.master.keys());
+}
+
+/// Waits until the proxy has heard from its master while `other` had been running for a measurable time.
+fn ran_beside(scene: &Scene, other: &Server) {
+    wait_until("the server to age", || other.info().number("uptime_in_seconds") >= 2);
+    scene.master.populate(scene.master.keys() as usize / 10, 10);
+    converged(&scene.master, [&scene.replica]);
+    wait_counted(scene);
+}
+
+fn keep_an_aof(master: &Server) {
+    master.set("appendonly", "yes");
+    wait_until("the AOF's rewrite", || {
+        let info = master.info();
+        info.number("aof_rewrite_in_progress") + info.number("aof_rewrite_scheduled") == 0
+    });
 }
 
 /// The proxy holds, has not synced from the master, and gives old and new replicas `digest`.

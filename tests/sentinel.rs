@@ -3,6 +3,8 @@
 //! `failover-timeout` keeps its default of three minutes. That is how long a proxy in the way
 //! would hold up `+switch-master`, and far past the deadline of every wait here.
 
+mod votes;
+
 use crate::harness::*;
 
 /// Two Sentinels that know each other and all the master's replicas.

@@ -36,6 +36,59 @@ tests:
               summary: a is not receiving from its master.
               runbook_url: docs/runbook.md#psyncproxylinkdown
 
+  - name: a chain with no master alerts, but not for a failover or during a restore
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_upstream_masterless{instance="a"}', values: 0x4 1x10 }
+      - { series: 'psync_proxy_guard_holding{instance="a"}', values: 0x15 }
+      - { series: 'psync_proxy_upstream_masterless{instance="blip"}', values: 0x6 1 0x6 }
+      - { series: 'psync_proxy_upstream_masterless{instance="restoring"}', values: 1x15 }
+      - { series: 'psync_proxy_guard_holding{instance="restoring"}', values: 1x15 }
+    alert_rule_test:
+      - { alertname: PsyncProxyNoMasterInChain, eval_time: 5m, exp_alerts: [] }
+      - alertname: PsyncProxyNoMasterInChain
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: The upstream of a answers, but has no master above it.
+              runbook_url: docs/runbook.md#psyncproxynomasterinchain
+
+  - name: lasting dissent and a lost majority alert; a failover, one dead Sentinel and a proxy without any do not
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_sentinels{instance="dissent",answer="agrees"}', values: 2x10 }
+      - { series: 'psync_proxy_sentinels{instance="dissent",answer="disagrees"}', values: 1x10 }
+      - { series: 'psync_proxy_sentinels{instance="dissent",answer="none"}', values: 0x10 }
+      - { series: 'psync_proxy_sentinels{instance="half",answer="agrees"}', values: 2x10 }
+      - { series: 'psync_proxy_sentinels{instance="half",answer="disagrees"}', values: 0x10 }
+      - { series: 'psync_proxy_sentinels{instance="half",answer="none"}', values: 2x10 }
+      - { series: 'psync_proxy_sentinels{instance="failover",answer="agrees"}', values: 3x4 1 3x4 }
+      - { series: 'psync_proxy_sentinels{instance="failover",answer="disagrees"}', values: 0x4 2 0x4 }
+      - { series: 'psync_proxy_sentinels{instance="failover",answer="none"}', values: 0x10 }
+      - { series: 'psync_proxy_sentinels{instance="one-dead",answer="agrees"}', values: 2x10 }
+      - { series: 'psync_proxy_sentinels{instance="one-dead",answer="disagrees"}', values: 0x10 }
+      - { series: 'psync_proxy_sentinels{instance="one-dead",answer="none"}', values: 1x10 }
+      - { series: 'psync_proxy_sentinels{instance="plain",answer="agrees"}', values: 0x10 }
+      - { series: 'psync_proxy_sentinels{instance="plain",answer="disagrees"}', values: 0x10 }
+      - { series: 'psync_proxy_sentinels{instance="plain",answer="none"}', values: 0x10 }
+    alert_rule_test:
+      - { alertname: PsyncProxySentinelsDisagree, eval_time: 1m, exp_alerts: [] }
+      - alertname: PsyncProxySentinelsDisagree
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: dissent }
+            exp_annotations:
+              summary: A Sentinel names another master than the one that dissent follows.
+              runbook_url: docs/runbook.md#psyncproxysentinelsdisagree
+      - alertname: PsyncProxyNoSentinelMajority
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: half }
+            exp_annotations:
+              summary: No majority of the Sentinels names the master of half.
+              runbook_url: docs/runbook.md#psyncproxynosentinelmajority
+
   - name: a growing gap alerts, but not while the link is down
     interval: 1m
     input_series:
@@ -195,7 +248,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations:
-              summary: a suspects that its master lost data, and waits for a decision.
+              summary: a suspects that its master lost data or was swapped, and waits for a decision.
               runbook_url: docs/runbook.md#psyncproxyguardholding
 
   - name: a loss that was followed alerts, and one that was held does not
@@ -212,7 +265,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations:
-              summary: The master of a came back with data missing, and the replicas followed it.
+              summary: The master of a came back with data missing or was swapped, and the replicas followed it.
               runbook_url: docs/runbook.md#psyncproxymasterlostdata
 
   - name: a rejected file alerts, and an accepted one does not

@@ -6,7 +6,7 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
 use super::report;
-use super::status::{ReplicaStatus, Status};
+use super::status::{ReplicaStatus, Status, UpstreamStatus};
 use crate::bridge::Stale;
 use crate::downstream::{Downstream, Kind, State};
 use crate::node::{Node, NodeStatus, Route};
@@ -52,6 +52,12 @@ pub fn render(downstream: &Downstream, node: Option<&Node>) -> Result<String> {
         "1 while the stream from the master is attached.",
         f64::from(upstream.link == "up"),
     )?;
+    page.gauge(
+        "upstream_masterless",
+        "1 while the upstream answers, but has no master above it.",
+        f64::from(upstream.masterless),
+    )?;
+    sentinels(&page, upstream)?;
     page.gauge("upstream_offset_bytes", "The master's own offset.", upstream.offset.map(|offset| offset as f64))?;
     page.gauge("upstream_ack_offset_bytes", "The offset last acknowledged to the master.", upstream.ack_offset as f64)?;
     page.gauge("upstream_ack_links", "Open links that carry ACKs, the main one included.", upstream.ack_links as f64)?;
@@ -126,6 +132,17 @@ pub fn render(downstream: &Downstream, node: Option<&Node>) -> Result<String> {
     let mut families = page.0.gather();
     families.extend(downstream.bridge.counters.registry.gather());
     TextEncoder::new().encode_to_string(&families)
+}
+
+fn sentinels(page: &Page, upstream: &UpstreamStatus) -> Result<()> {
+    let answers = page.family("sentinels", "Configured Sentinels, by whether they name the master.", &["answer"])?;
+    let named = || upstream.sentinels.iter().filter_map(|sentinel| sentinel.master.as_ref());
+    let agreeing = named().filter(|master| Some(*master) == upstream.address.as_ref()).count();
+    let silent = upstream.sentinels.len() - named().count();
+    for (answer, count) in [("agrees", agreeing), ("disagrees", named().count() - agreeing), ("none", silent)] {
+        answers.with_label_values(&[answer]).set(count as f64);
+    }
+    Ok(())
 }
 
 fn node_mode(page: &Page, node: &NodeStatus) -> Result<()> {

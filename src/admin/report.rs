@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::status::*;
-use crate::bridge::Bridge;
 use crate::bridge::freshness::Freshness;
+use crate::bridge::{Bridge, Vote};
 use crate::clock::Timestamp;
 use crate::config::GuardMode;
 use crate::downstream::{Downstream, Kind, Replica};
@@ -77,6 +77,7 @@ pub fn status(downstream: &Downstream, node: Option<&Node>) -> Status {
             holding: bridge.holding(),
             last_keys: record.keys,
             master_gone_back: record.gone_back.is_some(),
+            stranger: record.hold.is_some_and(|hold| hold.stranger.is_some()),
         },
         replicas: downstream.registry.list().iter().map(|found| replica(downstream, found, view.head)).collect(),
     }
@@ -89,7 +90,7 @@ fn upstream(bridge: &Bridge, view: &View) -> UpstreamStatus {
     let info = state.info();
     let offset = info.map(|info| info.position.offset);
     UpstreamStatus {
-        address: state.address.as_ref().map(ToString::to_string),
+        address: state.address().map(ToString::to_string),
         link: phase.label().into(),
         reason: phase.reason().map(Into::into),
         state_seconds: state.phase_age().as_secs(),
@@ -100,6 +101,17 @@ fn upstream(bridge: &Bridge, view: &View) -> UpstreamStatus {
         ack_offset: link.acknowledged().get(),
         ack_links: link.ack_links.load(Relaxed) + usize::from(phase.is_up()),
         last_io_timestamp: link.last_io().map(Timestamp::seconds),
+        masterless: state.is_masterless(),
+        sentinels: state.votes.iter().map(sentinel).collect(),
+    }
+}
+
+fn sentinel(Vote { sentinel, answer }: &Vote) -> SentinelStatus {
+    SentinelStatus {
+        address: sentinel.to_string(),
+        master: answer.as_ref().ok().map(|(master, _)| master.to_string()),
+        epoch: answer.as_ref().ok().map(|(_, epoch)| *epoch),
+        error: answer.as_ref().err().cloned(),
     }
 }
 

@@ -48,6 +48,20 @@ pub struct UpstreamStatus {
     /// Open links that carry ACKs, the main one included.
     pub ack_links: usize,
     pub last_io_timestamp: Option<f64>,
+    /// The upstream answers, but its chain has no master at the top.
+    pub masterless: bool,
+    pub sentinels: Vec<SentinelStatus>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct SentinelStatus {
+    pub address: String,
+    /// The node that it names.
+    pub master: Option<String>,
+    pub epoch: Option<u64>,
+    /// Why it names none.
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -139,6 +153,8 @@ pub struct GuardStatus {
     pub last_keys: Option<u64>,
     /// The master has gone back in time under the same id, so its offset says nothing about its data.
     pub master_gone_back: bool,
+    /// The server that is held seems to be another deployment's.
+    pub stranger: bool,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

@@ -92,7 +92,10 @@ impl Counters {
             sent_stream: sent.with_label_values(&["stream"]),
             auth_failures: counter("auth_failures_total", "Logins refused for a wrong user or password.")?,
             connections_refused: counter("connections_refused_total", "Connections refused or evicted at a limit.")?,
-            guard_trips: counter("guard_trips_total", "Times that the master came back with data lost.")?,
+            guard_trips: counter(
+                "guard_trips_total",
+                "Times that the master came back with data lost, or was a stranger.",
+            )?,
             full_sync_duration: register(&registry, Histogram::with_opts(duration))?,
             upstream_syncs: family("upstream_syncs_total", "Times that the link to the master came up.", &["kind"])?,
             fetches: family("snapshot_fetches_total", "Snapshots asked for.", &["source", "result"])?,

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
+use super::target::{Target, Vote};
 use crate::clock::Timestamp;
 use crate::config::Address;
 use crate::protocol::{Info, Offset};
@@ -20,6 +21,8 @@ const INFO_LIFETIME: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Phase {
     Down(String),
+    /// Down, though the upstream answers: its chain has no master at the top.
+    Masterless(String),
     /// The master answers, but it is too early to ask it for anything.
     Waiting(String),
     Holding(String),
@@ -35,7 +38,7 @@ impl Phase {
 
     pub fn label(&self) -> &'static str {
         match self {
-            Self::Down(_) => "down",
+            Self::Down(_) | Self::Masterless(_) => "down",
             Self::Waiting(_) => "waiting",
             Self::Holding(_) => "holding",
             Self::Syncing => "syncing",
@@ -45,7 +48,9 @@ impl Phase {
 
     pub fn reason(&self) -> Option<&str> {
         match self {
-            Self::Down(reason) | Self::Waiting(reason) | Self::Holding(reason) => Some(reason),
+            Self::Down(reason) | Self::Masterless(reason) | Self::Waiting(reason) | Self::Holding(reason) => {
+                Some(reason)
+            }
             Self::Syncing | Self::Up(_) => None,
         }
     }
@@ -54,8 +59,9 @@ impl Phase {
 /// One consistent look at the link. It never changes; the link publishes another.
 #[derive(Clone)]
 pub struct LinkState {
-    /// Where the master is thought to be.
-    pub address: Option<Address>,
+    pub target: Option<Target>,
+    /// One for each configured Sentinel.
+    pub votes: Vec<Vote>,
     pub phase: Phase,
     phase_since: Instant,
     down_since: Instant,
@@ -66,6 +72,16 @@ pub struct LinkState {
 }
 
 impl LinkState {
+    pub fn address(&self) -> Option<&Address> {
+        self.target.as_ref().map(|target| &target.address)
+    }
+
+    /// Whether the upstream answers, and is known to have no master above it.
+    pub fn is_masterless(&self) -> bool {
+        let unlinked = self.info.as_ref().is_some_and(|(info, at)| !info.is_linked() && at.elapsed() < INFO_LIFETIME);
+        unlinked || matches!(self.phase, Phase::Masterless(_))
+    }
+
     /// Whether a Sentinel that is waiting for the link to come up would wait long.
     pub fn keeps_sentinel_waiting(&self) -> bool {
         let overdue = self.redirected.is_some_and(|since| since.elapsed() > REDIRECT_PATIENCE);
@@ -107,7 +123,15 @@ impl Default for Link {
     fn default() -> Self {
         let now = Instant::now();
         let phase = Phase::Down("not connected yet".into());
-        let state = LinkState { address: None, phase, phase_since: now, down_since: now, redirected: None, info: None };
+        let state = LinkState {
+            target: None,
+            votes: Vec::new(),
+            phase,
+            phase_since: now,
+            down_since: now,
+            redirected: None,
+            info: None,
+        };
         Self {
             state: Published::new(Arc::new(state)),
             cue: Notify::new(),
@@ -135,9 +159,20 @@ impl Link {
         self.state.update(|state| change(Arc::make_mut(state)))
     }
 
-    /// True if that is a change.
-    pub fn point_at(&self, address: &Address) -> bool {
-        self.update(|state| state.address.replace(address.clone()).as_ref() != Some(address))
+    /// True if that is another address.
+    pub fn point_at(&self, target: Target) -> bool {
+        self.update(|state| {
+            let moved = state.address() != Some(&target.address);
+            state.target = Some(target);
+            moved
+        })
+    }
+
+    pub fn count_votes(&self, votes: Vec<Vote>) {
+        self.update(|state| {
+            state.votes = votes;
+            false
+        });
     }
 
     /// True if that is a change.
@@ -166,7 +201,7 @@ impl Link {
         let is_named =
             |address: &Address| address.host.as_bytes() == host && address.port.to_string().as_bytes() == port;
         self.update(|state| {
-            let there = state.phase.is_up() && state.address.as_ref().is_some_and(is_named);
+            let there = state.phase.is_up() && state.address().is_some_and(is_named);
             state.redirected = (!there).then(|| state.redirected.unwrap_or_else(Instant::now));
             false
         });

@@ -6,6 +6,7 @@ mod counters;
 mod demand;
 pub mod freshness;
 mod link;
+mod target;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ pub use attached::{AttachedDonor, AttachedDonors, Listing, Login};
 pub use counters::{Counters, Disconnect, FullReason, Refusal, Source, Stale, SyncKind};
 pub use demand::{Demand, FetchStart, Fetched, Fetcher, Want, Wanted};
 pub use link::{Link, LinkState, Phase};
+pub use target::{Target, Vote};
 
 use crate::config::{Config, GuardMode};
 use crate::net::Tls;

@@ -16,6 +16,7 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Proxy", Some(proxy)),
         ("Node", status.node.as_ref().map(node)),
         (if status.node.is_some() { "Redis" } else { "Master" }, Some(master(status))),
+        ("Sentinels", sentinels(status)),
         ("Link", Some(link(status))),
         ("Guard", Some(guard(status))),
         ("History", Some(history(status))),
@@ -57,6 +58,18 @@ fn master(status: &Status) -> String {
     ])
 }
 
+/// Only those that do not name the master are spelt out.
+fn sentinels(status: &Status) -> Option<String> {
+    let upstream = &status.upstream;
+    let others = upstream.sentinels.iter().filter(|one| one.master.is_none() || one.master != upstream.address);
+    let others = Vec::from_iter(others.map(|one| match one.master.as_ref().zip(one.epoch) {
+        Some((master, epoch)) => format!("; {} names {master} at epoch {epoch}", one.address),
+        None => format!("; {}: {}", one.address, one.error.as_deref().unwrap_or_default()),
+    }));
+    let all = upstream.sentinels.len();
+    (all > 0).then(|| format!("{} of {all} name the master{}", all - others.len(), others.concat()))
+}
+
 fn link(status: &Status) -> String {
     let upstream = &status.upstream;
     let state = format!("{} for {}", upstream.link, seconds(upstream.state_seconds as f64));
@@ -71,6 +84,7 @@ fn link(status: &Status) -> String {
     join([
         Some(state),
         behind.map(|(master, ours)| match master.saturating_sub(ours.offset) {
+            _ if upstream.masterless => "but the upstream has lost its own master".to_owned(),
             0 => "level with the master".to_owned(),
             bytes => format!("{} behind the master", human_bytes(bytes)),
         }),

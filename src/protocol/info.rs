@@ -1,42 +1,11 @@
 //! What the proxy reads from a server's `INFO`.
 
-use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::background::Background;
+use super::fields::InfoFields;
 use super::{Flavor, Offset, Position, ReplId, Server, Version, printable};
-
-/// The `name:value` lines of an `INFO` reply.
-pub struct InfoFields<'a>(HashMap<&'a str, &'a str>);
-
-impl<'a> InfoFields<'a> {
-    pub fn parse(text: &'a str) -> Self {
-        Self(text.lines().filter_map(|line| line.split_once(':')).collect())
-    }
-
-    pub fn get(&self, name: &str) -> Option<&'a str> {
-        self.0.get(name).copied()
-    }
-
-    fn read<T>(&self, name: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
-        parse(self.get(name)?.as_bytes())
-    }
-
-    fn number(&self, name: &str) -> Option<u64> {
-        self.read(name, super::number)
-    }
-
-    fn is(&self, name: &str, value: &str) -> bool {
-        self.get(name) == Some(value)
-    }
-
-    /// The sum over lines like `db3:keys=12,expires=0`.
-    fn keys(&self) -> u64 {
-        let databases = self.0.iter().filter(|(name, _)| name.starts_with("db"));
-        let counts = databases.filter_map(|(_, value)| value.strip_prefix("keys=")?.split(',').next()?.parse().ok());
-        counts.fold(0, u64::saturating_add)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -86,6 +55,7 @@ pub struct Info {
     pub has_failed_commands: bool,
     /// The offset and age of a proxy's cached snapshot.
     pub snapshot: Option<(Offset, Duration)>,
+    pub background: Background,
 }
 
 impl Info {
@@ -133,6 +103,7 @@ impl Info {
             has_failed_commands: fields.number("unexpected_error_replies") > Some(0),
             snapshot: snapshot.filter(|_| is_proxy).map(|(offset, millis)| (offset, Duration::from_millis(millis))),
             keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
+            background: Background::parse(&fields),
         })
     }
 
@@ -182,6 +153,7 @@ impl Info {
             may_evict: false,
             has_failed_commands: false,
             snapshot: None,
+            background: Background::default(),
         }
     }
 }

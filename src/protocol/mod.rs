@@ -1,7 +1,9 @@
 //! The replication protocol as plain data and state machines. Nothing here does I/O or reads a clock.
 
+mod background;
 mod buffer_limit;
 mod commands;
+mod fields;
 mod framing;
 mod handshake;
 mod info;
@@ -11,11 +13,13 @@ pub mod resp;
 mod scanner;
 mod version;
 
+pub use background::{Endpoint, MAX_LISTED};
 pub use buffer_limit::BufferLimit;
 pub use commands::TimedCommands;
+pub use fields::InfoFields;
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply, UNLISTED_PORT};
-pub use info::{Info, InfoFields, MasterBacklog, Role};
+pub use info::{Info, MasterBacklog, Role};
 pub use position::{Offset, Position, ReplId};
 pub use rdb::{RdbCheck, RdbError, RdbFormat, stream_database};
 pub use resp::Reply;

@@ -113,6 +113,17 @@ impl Store {
         });
     }
 
+    /// Lets replicas resume from `previous`, if the history is on `id` and its backlog begins no later.
+    pub fn note_previous(&self, id: ReplId, previous: Position) {
+        self.change(|state| {
+            let reaches = state.start() <= previous.offset && previous.offset <= state.tail.head();
+            if let Some(history) = state.history.as_mut().filter(|history| reaches && history.id() == id) {
+                Arc::make_mut(history).inherit(previous);
+                state.disk.manifest_outdated = true;
+            }
+        });
+    }
+
     pub fn set_limits(&self, settings: &config::Storage) {
         let mut state = self.state.lock();
         state.limits = Limits::of(settings);

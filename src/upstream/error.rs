@@ -23,6 +23,10 @@ pub enum UpstreamError {
     NotYet(&'static str),
     #[error("{0}")]
     Held(String),
+    #[error("{0}")]
+    Stranger(String),
+    #[error("the upstream has no master above it: {0}")]
+    Masterless(&'static str),
 }
 
 impl From<std::io::Error> for UpstreamError {

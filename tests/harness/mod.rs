@@ -14,6 +14,7 @@ mod relay;
 mod scene;
 mod servers;
 mod shim;
+mod voter;
 
 pub use certificates::*;
 pub use damage::*;
@@ -25,3 +26,4 @@ pub use relay::*;
 pub use scene::*;
 pub use servers::*;
 pub use shim::*;
+pub use voter::*;

@@ -31,12 +31,12 @@ fn wait_counts_each_replica_and_forgets_one_that_has_left() {
     wait_counts(&master, 2);
     replicas[0].thaw();
 
-    for gone in 0..3 {
+    for (gone, replica) in replicas.iter_mut().enumerate() {
         let mut client = master.client();
         client.run(&["INCR", "n"]);
         let left = 3 - gone as i64;
         assert_eq!(client.run(&["WAIT", &left.to_string(), "30000"]).int(), left);
-        replicas[gone].kill();
+        replica.kill();
         wait_eq("the count for the same write", left - 1, || client.run(&["WAIT", "0", "1"]).int());
     }
     wait_eq("the list", [NO_PORT], || master.listed());

@@ -21,7 +21,7 @@ fn whatever_a_client_sends_it_gets_what_redis_would_say() {
     let long = format!("AUTH pw\r\n*2\r\n$4\r\nECHO\r\n$40000\r\n{}\r\nQUIT\r\n", "x".repeat(40_000));
     let requests = [
         "PING\r\nGET k\r\nQUIT\r\n",
-        "\r\nping\r\nAUTH wrong\r\nAUTH \"p\\x77\"\r\nPING hello\r\nPING\r\nQUIT\r\n",
+        "\r\nAUTH wrong\r\nping\r\nAUTH \"p\\x77\"\r\nPING hello\r\nPING\r\nQUIT\r\n",
         "AUTH pw\r\nREPLCONF nonsense 1\r\nREPLCONF capa\r\nREPLCONF ACK 5\r\nPING\r\nQUIT\r\n",
         "AUTH pw\r\nMULTI\r\nPING\r\nEXEC\r\nSUBSCRIBE c\r\nPING\r\nQUIT\r\n",
         "SYNC\r\nQUIT\r\n",

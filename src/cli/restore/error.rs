@@ -47,6 +47,11 @@ pub enum RestoreError {
     )]
     GoneBack,
     #[error(
+        "the server at the master's address seems to be another deployment's, and has keys that a restore would \
+         overwrite; correct the address, or empty that server first"
+    )]
+    Stranger,
+    #[error(
         "the proxy serves nobody while it holds, not even the master; set \
          downstream.serve_stale = true, which needs no restart, and run this again"
     )]

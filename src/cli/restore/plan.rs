@@ -25,6 +25,9 @@ pub fn decide(status: &Status, master: &MasterState, copying: bool) -> Result<Pl
     if status.guard.master_gone_back {
         return Err(RestoreError::GoneBack);
     }
+    if is_stranger(status, master) {
+        return Err(RestoreError::Stranger);
+    }
     let complete = master.reach(&history.id).is_some_and(|reach| reach >= history.offset);
     // INFO was read first, so a busy master may seem a little behind the proxy that follows it.
     let followed = status.upstream.link == "up" && master.id == history.id;
@@ -46,6 +49,10 @@ pub fn decide(status: &Status, master: &MasterState, copying: bool) -> Result<Pl
         return Err(RestoreError::ServesNothing);
     }
     Ok(plan)
+}
+
+pub fn is_stranger(status: &Status, master: &MasterState) -> bool {
+    status.guard.stranger && status.upstream.link == "holding" && master.follows.is_none() && master.keys > 0
 }
 
 pub fn has_snapshot(status: &Status) -> bool {

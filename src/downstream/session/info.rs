@@ -6,7 +6,7 @@ use std::fmt::Display;
 use crate::bridge::{LinkState, Phase, freshness};
 use crate::downstream::replica::registry::{Kind, State};
 use crate::downstream::shared::Downstream;
-use crate::protocol::{Flavor, Offset, ReplId, Reply};
+use crate::protocol::{Flavor, MAX_LISTED, Offset, ReplId, Reply, Role};
 
 #[derive(Default)]
 struct Text(String);
@@ -14,6 +14,10 @@ struct Text(String);
 impl Text {
     fn field(&mut self, name: impl Display, value: impl Display) {
         self.0 += &format!("{name}:{value}\r\n");
+    }
+
+    fn list(&mut self, name: &str, items: impl Iterator<Item = impl Display>) {
+        self.field(name, Vec::from_iter(items.take(MAX_LISTED).map(|item| item.to_string())).join(","));
     }
 }
 
@@ -68,7 +72,7 @@ fn stats(downstream: &Downstream, text: &mut Text) {
 }
 
 fn master(link: &LinkState) -> (&str, u16) {
-    link.address.as_ref().map_or(("?", 0), |address| (&address.host, address.port))
+    link.address().map_or(("?", 0), |address| (&address.host, address.port))
 }
 
 fn replication(downstream: &Downstream, text: &mut Text) {
@@ -131,9 +135,18 @@ fn replication(downstream: &Downstream, text: &mut Text) {
         text.field("snapshot_offset", snapshot.position.offset);
         text.field("snapshot_age_ms", snapshot.taken.age().as_millis());
     }
-    if let Some(keys) = bridge.store.master_record().keys {
+    let record = bridge.store.master_record();
+    if let Some(keys) = record.keys {
         text.field("master_keys", keys);
     }
+    if let Some(contact) = record.contact {
+        text.field("master_keys_offset", contact.offset);
+    }
+    text.list("known_replids", view.history.iter().flat_map(|history| history.known_ids()));
+    // A link that is down is part of no loop.
+    let above = link.info().filter(|info| phase.is_up() && matches!(info.role, Role::Proxy { .. }));
+    let run_ids = above.into_iter().flat_map(|info| [&info.run_id].into_iter().chain(&info.background.proxies_above));
+    text.list("proxies_above", run_ids);
 }
 
 pub fn role(downstream: &Downstream) -> Reply {

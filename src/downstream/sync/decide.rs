@@ -104,7 +104,7 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
     let view = now.view;
     let Some(history) = &view.history else { return Verdict::Full(FullReason::UnknownId) };
     let past_head = have.offset > view.head;
-    match history.shared_until(have.id) {
+    match history.shared_until(have.id).filter(|&end| have.offset <= end || history.has_seen(have.id)) {
         Some(end) if have.offset > end || history.is_ambiguous(have) => Verdict::Full(FullReason::Diverged),
         Some(_) if past_head => Verdict::Linger(Refusal::Ahead),
         Some(_) if have.offset < view.start => Verdict::Full(FullReason::BehindBacklog),

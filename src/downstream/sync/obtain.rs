@@ -94,7 +94,7 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
 /// Returns the upstream's offset if the head is still short of it, and otherwise zero.
 async fn catch_up(bridge: &Bridge) -> Offset {
     let downtime = bridge.link.state().downtime();
-    let back = bridge.link.wait_until(|link| !matches!(link.phase, Phase::Down(_)));
+    let back = bridge.link.wait_until(|link| !matches!(link.phase, Phase::Down(_) | Phase::Masterless(_)));
     let _ = timeout(RECONNECT.saturating_sub(downtime), back).await;
 
     let mut store_changes = bridge.store.changes();

@@ -19,11 +19,14 @@ pub struct History {
     /// Where a branch ended that a master gave up while it kept the id. Up to there, that id names two streams.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     abandoned: Vec<Position>,
+    /// An era that ended before this history began. Replicas that are past its end are a surprise all the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    inherited: Option<ReplId>,
 }
 
 impl History {
     pub fn new(id: ReplId) -> Self {
-        Self { id, eras: Vec::new(), unrelated: Vec::new(), abandoned: Vec::new() }
+        Self { id, eras: Vec::new(), unrelated: Vec::new(), abandoned: Vec::new(), inherited: None }
     }
 
     /// A history that starts afresh, and remembers only having seen this one's ids.
@@ -70,7 +73,21 @@ impl History {
     }
 
     pub fn has_seen(&self, id: ReplId) -> bool {
-        self.shared_until(id).is_some() || self.unrelated.contains(&id)
+        (self.shared_until(id).is_some() && self.inherited != Some(id)) || self.unrelated.contains(&id)
+    }
+
+    /// The newest first.
+    pub fn known_ids(&self) -> impl Iterator<Item = ReplId> {
+        let eras = self.eras.iter().map(|era| era.id);
+        [self.id].into_iter().chain(eras).chain(self.unrelated.iter().copied())
+    }
+
+    /// Takes the master's word that `previous` led up to this history, if that has had no other id yet.
+    pub fn inherit(&mut self, previous: Position) {
+        if self.eras.is_empty() && previous.id != self.id {
+            self.eras.push(previous);
+            self.inherited = Some(previous.id);
+        }
     }
 
     /// Moves to the id `next`, whose stream is that of `via.id` up to `via.offset`.
@@ -84,6 +101,7 @@ impl History {
         for era in &mut self.eras {
             era.offset = if era.id == via.id { via.offset } else { era.offset.min(shared) };
         }
+        self.inherited.take_if(|inherited| *inherited == next);
         self.id = next;
     }
 }
@@ -104,6 +122,15 @@ mod tests {
         history.switch(ReplId::of('c'), Position::of('b', 2000));
         assert_eq!(history.eras(), [Position::of('b', 2000), Position::of('a', 1000)]);
         assert!(history.holds(Position::of('a', 1000)) && !history.holds(Position::of('a', 1001)));
+    }
+
+    #[test]
+    fn an_inherited_id_is_shared_but_was_never_seen() {
+        let mut history = History::new(ReplId::of('b'));
+        history.inherit(Position::of('a', 1000));
+        assert!(history.holds(Position::of('a', 1000)) && !history.has_seen(ReplId::of('a')));
+        history.note_unrelated(ReplId::of('a'));
+        assert!(history.holds(Position::of('a', 1000)) && history.has_seen(ReplId::of('a')));
     }
 
     #[test]

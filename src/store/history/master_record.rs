@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
 use crate::protocol::{RdbFormat, ReplId, Server};
+use crate::store::history::contact::Contact;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
@@ -16,6 +17,7 @@ pub struct MasterRecord {
     /// The master's key count when it was last seen on our history.
     pub keys: Option<u64>,
     pub last_contact: Timestamp,
+    pub contact: Option<Contact>,
     pub hold: Option<Hold>,
     /// The run id of a master that an operator has chosen to follow, whatever it lost.
     pub accepted: Option<String>,
@@ -35,6 +37,16 @@ pub struct RdbWriter {
 pub struct Hold {
     pub reason: String,
     pub run_id: String,
+    /// Set if the server is held for being another deployment's.
+    #[serde(default)]
+    pub stranger: Option<Stranger>,
+}
+
+/// What is left to know a stranger by once it has restarted.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Stranger {
+    pub id: ReplId,
+    pub keys: Option<u64>,
 }
 
 impl MasterRecord {
@@ -44,6 +56,12 @@ impl MasterRecord {
             (Some(now), Some(then)) => now.abs_diff(then) > then / 16,
             (now, then) => now != then,
         };
-        keys_moved || *saved != Self { keys: saved.keys, last_contact: saved.last_contact, ..self.clone() }
+        let contact_moved = match (&self.contact, &saved.contact) {
+            (Some(now), Some(then)) => now.is_worth_saving(then),
+            (now, then) => now != then,
+        };
+        let rest =
+            Self { keys: saved.keys, last_contact: saved.last_contact, contact: saved.contact.clone(), ..self.clone() };
+        keys_moved || contact_moved || *saved != rest
     }
 }

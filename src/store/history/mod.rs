@@ -1,6 +1,7 @@
 //! Which stream the store holds, what is in it, and what it remembers of the master.
 
 pub mod chain;
+pub mod contact;
 pub mod epoch;
 pub mod marks;
 pub mod master_record;

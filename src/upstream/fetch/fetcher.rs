@@ -34,6 +34,8 @@ const MAX_ATTACHED_ATTEMPTS: usize = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Trigger {
     Operator,
+    /// The first history began without a snapshot, which `restore` and `export` need.
+    First,
     Replica,
     /// A replica would rather have a newer snapshot, but not at the price of a fork of the master.
     OldWrites,
@@ -54,6 +56,8 @@ struct Fetcher {
     stale: Option<Stale>,
     /// Whether the current fetch has asked anyone for a snapshot.
     cost_a_fork: bool,
+    /// Whether any has. The first snapshot is worth one fork with nobody waiting.
+    has_forked: bool,
 }
 
 struct AheadFetch {
@@ -81,6 +85,7 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
         old_writes_paused_until: None,
         stale: None,
         cost_a_fork: false,
+        has_forked: false,
     };
     let mut wants = bridge.demand.wants();
     loop {
@@ -94,6 +99,7 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
             fetcher.start();
             let peer = transfer.client.peer;
             let result = transfer.complete(&bridge).await.inspect_err(|error| fetcher.donors.let_down_by(peer, error));
+            fetcher.has_forked = true;
             fetcher.finish(result, None);
         } else if let Some(trigger) = fetcher.trigger().filter(|_| handed_over.is_empty()) {
             let epoch = fetcher.start();
@@ -103,6 +109,7 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
                 _ = bridge.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
             };
             fetcher.cost_a_fork |= fetcher.donors.take_forked();
+            fetcher.has_forked |= fetcher.cost_a_fork;
             // The next master owes nothing for it.
             let replaced = matches!(result, Err(UpstreamError::Replaced));
             let pause = if replaced { None } else { fetcher.pause_after(trigger, result.is_ok()) };
@@ -167,7 +174,8 @@ impl Fetcher {
             && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));
         let wanted = bridge.demand.wanted();
         let on_demand = wanted.map(|wanted| if wanted.may_fork_master { Trigger::Replica } else { Trigger::OldWrites });
-        on_demand.or(ahead.then_some(Trigger::Ahead))
+        let first = view.format.is_none() && phase.is_up() && !self.has_forked && !settings.config.node.enabled;
+        on_demand.or(first.then_some(Trigger::First)).or(ahead.then_some(Trigger::Ahead))
     }
 
     async fn fetch(&mut self, trigger: Trigger) -> Result<(), UpstreamError> {
@@ -188,7 +196,7 @@ impl Fetcher {
         }
 
         let master_may_fork = match trigger {
-            Trigger::Operator => true,
+            Trigger::Operator | Trigger::First => true,
             Trigger::Ahead if settings.config.snapshot.donors.is_empty() => true,
             // Those who were reading the snapshot that a donor broke off are about to come back.
             Trigger::Replica if self.cost_a_fork => true,
@@ -324,7 +332,7 @@ impl Fetcher {
             (false, false) => Some(CHEAP_RETRY),
         };
         match trigger {
-            Trigger::Operator | Trigger::Replica => return pause,
+            Trigger::Operator | Trigger::First | Trigger::Replica => return pause,
             Trigger::OldWrites if self.cost_a_fork => {
                 self.old_writes_paused_until = pause.map(|pause| Instant::now() + pause)
             }
@@ -359,6 +367,7 @@ impl Trigger {
     fn reason(self) -> &'static str {
         match self {
             Self::Operator => "an operator asked",
+            Self::First => "the first sync",
             Self::Replica => "a replica needs one",
             Self::OldWrites => "a replica would have to replay old writes",
             Self::Ahead => "the snapshot is stale",

@@ -1,124 +1,140 @@
-//! Notices a master that has come back with data lost, and holds it off if the settings say so.
+//! Notices a master that has lost data, or a stranger in its place, and holds it off if the settings say so.
 
-use std::time::Duration;
+use std::net::SocketAddr;
 
 use tracing::warn;
 
-use crate::bridge::Bridge;
-use crate::config::{self, GuardMode, human_bytes};
-use crate::protocol::Info;
-use crate::store::Hold;
+use super::outage::{self, Outage};
+use super::suspicion::Case;
+use crate::bridge::{Bridge, Target};
+use crate::clock::{Moment, Timestamp};
+use crate::config::GuardMode;
+use crate::protocol::{Endpoint, Info, Role};
+use crate::store::{Contact, Hold};
 use crate::upstream::error::UpstreamError;
 
-#[derive(Default)]
 pub struct Guard {
     /// The run id of the master that was last reported, so that retries do not count again.
     reported: Option<String>,
 }
 
-/// Why the master seems to have lost data. `lost` is how many of our bytes it lacks, `None` on another history.
-fn suspicion(
-    settings: &config::Guard,
-    info: &Info,
-    lost: Option<u64>,
-    last_keys: Option<u64>,
-    outage: Duration,
-) -> Option<String> {
-    if let Some((now, before)) = info.keys.zip(last_keys)
-        && (now as f64) < before as f64 * settings.min_keys_ratio
-    {
-        return Some(format!("the master has {now} keys, where it had {before}"));
-    }
-    if settings.mode == GuardMode::Hold && lost.is_none() && info.keys.zip(last_keys).is_none() {
-        return Some("the master is on another history, and there are no key counts to judge it by".into());
-    }
-    // Uptime is counted in clock ticks of a second, so it can read one too high.
-    let restarted = info.uptime.is_some_and(|uptime| uptime < outage + Duration::from_secs(1));
-    let lost = lost.filter(|&lost| restarted && lost > settings.max_rewind)?;
-    Some(format!("the master has restarted without the last {} of its stream", human_bytes(lost)))
+/// A server that has answered, and how we came to it.
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    pub target: &'a Target,
+    pub peer: SocketAddr,
+    pub info: &'a Info,
+}
+
+/// Remembers an upstream that was on our history after the moment `asked`.
+pub fn note_contact(bridge: &Bridge, target: &Target, info: &Info, asked: Moment) {
+    let background = &info.background;
+    let contact = Contact {
+        at: asked,
+        server_time: background.time,
+        offset: background.keys_offset.unwrap_or(info.position.offset),
+        run_id: info.run_id.clone(),
+        named_by: target.named_by.clone(),
+        master: background.master.clone(),
+        replicas: background.replicas.clone(),
+    };
+    bridge.store.update_master_record(|record| {
+        record.server = info.server;
+        record.keys = info.keys;
+        record.last_contact = Timestamp::now();
+        record.contact = Some(contact);
+    });
 }
 
 impl Guard {
-    /// Passes or holds a master before anything is asked of it.
-    pub fn judge(&mut self, bridge: &Bridge, info: &Info, lost: Option<u64>) -> Result<(), UpstreamError> {
+    pub fn new(bridge: &Bridge) -> Self {
+        bridge.store.update_master_record(outage::bring_up_to_date);
+        Self { reported: None }
+    }
+
+    /// Passes or holds a server before anything is asked of it. `lost` is how many of our bytes it lacks, or `None`
+    /// on another history.
+    pub fn judge(&mut self, bridge: &Bridge, candidate: Candidate<'_>, lost: Option<u64>) -> Result<(), UpstreamError> {
         if lost == Some(0) {
             bridge.store.update_master_record(|record| record.hold = None);
+            self.reported = None;
             return Ok(());
         }
+        let Candidate { target, peer, info } = candidate;
         let record = bridge.store.master_record();
-        let found = suspicion(&bridge.settings().config.guard, info, lost, record.keys, record.last_contact.age());
-        self.rule(bridge, &info.run_id, found)
+        let view = bridge.store.view();
+        let our_id = view.history.as_ref().map(|history| history.id());
+        // A proxy that does not list its ids has judged its own master, and gets the benefit of the doubt.
+        let knows_our_id = matches!(info.role, Role::Proxy { .. })
+            && info.background.known_ids.as_ref().zip(our_id).is_none_or(|(ids, id)| ids.contains(&id));
+        let counted_at = record.contact.as_ref().map(|contact| contact.offset);
+        let case = Case {
+            settings: &bridge.settings().config.guard,
+            record: &record,
+            info,
+            reached_at: &[
+                Endpoint { host: target.address.host.clone(), port: target.address.port },
+                Endpoint { host: peer.ip().to_canonical().to_string(), port: peer.port() },
+            ],
+            named_by: &target.named_by,
+            lost,
+            head: view.resume,
+            outage: Outage::measure(&record, info, &Moment::now(), bridge.started.elapsed()),
+            knows_our_id,
+            has_uncounted_writes: counted_at.is_some_and(|offset| view.marks.first_write_after(offset).is_some()),
+        };
+        self.rule(bridge, &info.run_id, case.verdict())
     }
 
-    /// Without INFO, a master can only be judged once it has offered another history.
-    pub fn judge_blind(&mut self, bridge: &Bridge, offers_other_history: bool) -> Result<(), UpstreamError> {
+    /// Without INFO, a master can only be judged once it has offered another history. Nothing can then end the hold
+    /// but an operator, who may also do that by changing the address.
+    pub fn judge_blind(
+        &mut self,
+        bridge: &Bridge,
+        target: &Target,
+        offers_other_history: bool,
+    ) -> Result<(), UpstreamError> {
+        let record = bridge.store.master_record();
+        let is_chosen = record.contact.is_some_and(|contact| contact.was_named_otherwise(&target.named_by));
         let holds = offers_other_history && bridge.settings().config.guard.mode == GuardMode::Hold;
-        self.rule(
-            bridge,
-            "",
-            holds.then(|| "the master is on another history, and without +info its data cannot be judged".into()),
-        )
+        let new = holds.then(|| "the master is on another history, and without +info its data cannot be judged".into());
+        let reason = record.hold.map(|hold| hold.reason).or(new).filter(|_| !is_chosen);
+        self.rule(bridge, "", reason.map(|reason| Hold { reason, run_id: String::new(), stranger: None }))
     }
 
-    /// A hold, once made, stays whatever the master looks like later.
-    fn rule(&mut self, bridge: &Bridge, run_id: &str, found: Option<String>) -> Result<(), UpstreamError> {
-        let mode = bridge.settings().config.guard.mode;
-        let (news, hold) = bridge.store.update_master_record(|record| {
-            let held = record.hold.take().map(|hold| hold.reason);
-            if record.accepted.as_deref() == Some(run_id) {
-                return (None, None);
-            }
-            let news = found.clone().filter(|_| held.is_none());
-            let reason = held.or(found).filter(|_| mode == GuardMode::Hold);
-            record.hold = reason.clone().map(|reason| Hold { reason, run_id: run_id.into() });
-            (news, reason)
+    fn rule(&mut self, bridge: &Bridge, run_id: &str, verdict: Option<Hold>) -> Result<(), UpstreamError> {
+        let holds = bridge.settings().config.guard.mode == GuardMode::Hold;
+        let (verdict, was_held) = bridge.store.update_master_record(|record| {
+            let verdict = verdict.filter(|_| record.accepted.as_deref() != Some(run_id));
+            let earlier = std::mem::replace(&mut record.hold, verdict.clone().filter(|_| holds));
+            (verdict, earlier.is_some())
         });
-        if let Some(reason) = news.filter(|_| self.reported.as_deref() != Some(run_id)) {
+        let Some(Hold { reason, stranger, .. }) = verdict else { return Ok(()) };
+        if !was_held && self.reported.as_deref() != Some(run_id) {
             self.reported = Some(run_id.into());
             bridge.counters.guard_trips.inc();
-            if hold.is_none() {
+            let what = if stranger.is_some() { "be another deployment's" } else { "have lost data" };
+            if !holds {
                 warn!(
                     reason,
-                    "the master seems to have lost data, and replicas will follow it; guard.mode = \"hold\" prevents that"
+                    "the master seems to {what}, and replicas will follow it; guard.mode = \"hold\" prevents that"
                 );
             }
         }
-        hold.map_or(Ok(()), |reason| Err(UpstreamError::Held(reason)))
+        match stranger {
+            _ if !holds => Ok(()),
+            Some(_) => Err(UpstreamError::Stranger(reason)),
+            None => Err(UpstreamError::Held(reason)),
+        }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::protocol::Position;
-
-    const SETTINGS: config::Guard = config::Guard { mode: GuardMode::Hold, min_keys_ratio: 0.5, max_rewind: 100 };
-
-    fn suspects(keys: u64, uptime: u64, lost: Option<u64>) -> bool {
-        let info = Info {
-            keys: Some(keys),
-            uptime: Some(Duration::from_secs(uptime)),
-            ..Info::of(Position::of('b', 0), None)
-        };
-        suspicion(&SETTINGS, &info, lost, Some(1000), Duration::from_secs(10)).is_some()
-    }
-
-    #[test]
-    fn too_few_keys_are_suspect() {
-        assert!(suspects(499, 9999, None));
-        assert!(!suspects(500, 1, None));
-    }
-
-    #[test]
-    fn another_history_with_no_key_count_is_suspect() {
-        let info = Info { keys: None, ..Info::of(Position::of('b', 0), None) };
-        assert!(suspicion(&SETTINGS, &info, None, Some(1000), Duration::ZERO).is_some());
-    }
-
-    #[test]
-    fn a_long_rewind_is_suspect_after_a_restart_but_not_after_a_failover() {
-        assert!(suspects(1000, 10, Some(101)));
-        assert!(!suspects(1000, 10, Some(100)));
-        assert!(!suspects(1000, 11, Some(101)));
-    }
+/// For an upstream that does not let us run INFO.
+pub fn note_blind_contact(bridge: &Bridge, target: &Target) {
+    let contact = Contact { at: Moment::now(), named_by: target.named_by.clone(), ..Contact::default() };
+    bridge.store.update_master_record(|record| {
+        record.server = None;
+        record.keys = None;
+        record.contact = Some(contact);
+    });
 }

@@ -6,8 +6,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tracing::debug;
 
+use super::guard;
+use super::masterless::ChainCheck;
 use crate::bridge::Bridge;
-use crate::clock::Timestamp;
+use crate::clock::Moment;
+use crate::config::Address;
 use crate::protocol::{Info, Role};
 use crate::sync::Published;
 use crate::upstream::connection::client::{Client, ClientError};
@@ -29,10 +32,13 @@ struct Probe<'a> {
     asked_for_limit: bool,
 }
 
-/// `at_sync` is what the master said when the link came up. Ends only if that master is gone for certain.
+/// `at_sync` is what the master said when the link came up. Ends only if that master is gone for certain, or
+/// its chain has no master.
 pub async fn run(
     bridge: &Bridge,
+    address: &Address,
     peer: &Peer,
+    chain: &mut ChainCheck,
     at_sync: Option<&Info>,
     gap: &Published<Gap>,
     cue: &Notify,
@@ -47,20 +53,21 @@ pub async fn run(
         };
         let _ = tokio::time::timeout_at(due, cued).await;
         wait = INTERVAL;
+        let asked = Moment::now();
         match probe.ask().await {
             Ok(Some(info)) => {
                 let both_masters = |before: &&Info| before.role == Role::Master && info.role == Role::Master;
                 if at_sync.filter(both_masters).is_some_and(|before| before.run_id != info.run_id) {
                     return Err(UpstreamError::Unfit("another process answers at the master's address"));
                 }
-                if !info.loading && bridge.store.view().holds(info.position) {
-                    bridge.store.update_master_record(|record| {
-                        record.server = info.server;
-                        record.keys = info.keys;
-                        record.last_contact = Timestamp::now();
-                    });
+                let link = bridge.link.state();
+                let target = link.target.as_ref().filter(|target| target.address == *address);
+                if let Some(target) = target.filter(|_| !info.loading && bridge.store.view().holds(info.position)) {
+                    guard::note_contact(bridge, target, &info, asked);
                 }
+                let verdict = at_sync.map_or(Ok(()), |at_sync| chain.observe(bridge, at_sync, &info));
                 bridge.link.saw(Some(info));
+                verdict?;
             }
             Ok(None) => {
                 bridge.link.saw(None);

@@ -1,152 +1,159 @@
 //! Keeps the master's address current: from the settings, or by asking the configured Sentinels.
 
-use std::sync::Arc;
-use std::time::Duration;
+mod ask;
+mod vote;
 
-use tokio::task::JoinSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
 use tracing::{info, warn};
 
-use super::connection::client::{Client, ClientError};
-use crate::bridge::{Bridge, Phase, Settings};
+use self::ask::{Answer, Sentinels, TIMEOUT};
+use self::vote::{Opinion, Ours};
+use super::connection::client::Client;
+use crate::bridge::{Bridge, Phase, Settings, Target, Vote};
 use crate::config::{Address, Master, Sentinel};
-use crate::protocol::Reply;
+use crate::protocol::{Info, Offset};
+use crate::store::View;
 
 const INTERVAL: Duration = Duration::from_millis(500);
-/// A dead Sentinel delays each round by this much.
-const TIMEOUT: Duration = Duration::from_secs(1);
 /// Cues come from clients, and must not turn into a flood of questions.
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
 
-/// A Sentinel's answer. Each failover raises the epoch.
-#[derive(Clone, Debug, PartialEq, Eq)]
-struct Opinion {
-    epoch: u64,
-    master: Address,
-}
-
-#[derive(Default)]
 struct Locator {
-    /// The settings that `connections` were made under.
-    asked: Option<Sentinel>,
-    connections: Vec<Option<Client>>,
-    believed: Option<Opinion>,
+    sentinels: Sentinels,
+    /// What the majority says, or, while there is none, what is being followed.
+    incumbent: Option<Opinion>,
+    dispute: Option<Dispute>,
+    /// The node that a majority named, for as long as nobody has contradicted it without one.
+    confirmed: Option<Address>,
     complaint: Option<String>,
 }
 
+/// A minority names a node that continues our history.
+struct Dispute {
+    challenger: Opinion,
+    incumbent: Address,
+    since: Instant,
+}
+
 pub async fn run(bridge: Arc<Bridge>) {
-    let mut locator = Locator::default();
+    let mut locator: Option<Locator> = None;
     loop {
         let settings = bridge.settings();
-        let found = match &settings.config.upstream.master {
-            Master::At(address) => Some(address.clone()),
-            Master::Sentinel(sentinel) => locator.ask_all(&bridge, &settings, sentinel).await,
-        };
-        if let Some(master) = found.filter(|found| bridge.link.point_at(found)) {
-            info!(%master, "following");
+        match &settings.config.upstream.master {
+            Master::At(address) => {
+                locator = None;
+                bridge.link.count_votes(Vec::new());
+                let named_by = vec![address.to_string()];
+                follow(&bridge, Target { address: address.clone(), named_by, is_confirmed: true });
+            }
+            Master::Sentinel(sentinel) => {
+                locator.take_if(|locator| locator.sentinels.settings != *sentinel);
+                locator.get_or_insert_with(|| Locator::new(sentinel)).poll(&bridge, &settings).await;
+            }
         }
         tokio::time::sleep(MIN_INTERVAL).await;
-        let polls = matches!(settings.config.upstream.master, Master::Sentinel(_));
         tokio::select! {
             () = bridge.link.cue.notified() => {}
-            () = tokio::time::sleep(INTERVAL), if polls => {}
+            () = tokio::time::sleep(INTERVAL), if locator.is_some() => {}
         }
     }
 }
 
-/// The newest opinion wins. An older epoch than before is a Sentinel that has been cut off, unless all agree.
-fn choose(believed: Option<Opinion>, opinions: Vec<Opinion>, all_answered: bool) -> Option<Opinion> {
-    let is_believed = |opinion: &Opinion| believed.as_ref().is_some_and(|believed| believed.master == opinion.master);
-    let newest = opinions.into_iter().max_by_key(|opinion| (opinion.epoch, is_believed(opinion)));
-    newest
-        .filter(|newest| all_answered || believed.as_ref().is_none_or(|believed| newest.epoch > believed.epoch))
-        .or(believed)
+fn follow(bridge: &Bridge, target: Target) {
+    let master = target.address.clone();
+    if bridge.link.point_at(target) {
+        info!(%master, "following");
+    }
 }
 
 impl Locator {
-    async fn ask_all(&mut self, bridge: &Bridge, settings: &Arc<Settings>, sentinel: &Sentinel) -> Option<Address> {
-        if self.asked.as_ref() != Some(sentinel) {
-            let connections = sentinel.addresses.iter().map(|_| None).collect();
-            *self = Self { asked: Some(sentinel.clone()), connections, ..Self::default() };
+    fn new(sentinel: &Sentinel) -> Self {
+        Self { sentinels: Sentinels::new(sentinel), incumbent: None, dispute: None, confirmed: None, complaint: None }
+    }
+
+    async fn poll(&mut self, bridge: &Bridge, settings: &Arc<Settings>) {
+        let answers = self.sentinels.ask_all(settings).await;
+        let opinions = Vec::from_iter(answers.iter().filter_map(|(_, answer)| answer.as_ref().ok().cloned()));
+        let majority = vote::majority(&opinions, answers.len());
+        self.confirmed.take_if(|confirmed| opinions.iter().any(|opinion| opinion.master != *confirmed));
+        if let Some(majority) = &majority {
+            self.confirmed = Some(majority.master.clone());
+            self.incumbent = Some(majority.clone());
         }
-        let mut questions = JoinSet::new();
-        for (index, connection) in self.connections.iter_mut().enumerate() {
-            let connection = connection.take();
-            let settings = settings.clone();
-            let sentinel = sentinel.clone();
-            questions.spawn(async move { (index, ask(connection, &settings, &sentinel, index).await) });
+
+        let chosen = self.challenger(bridge, settings, &opinions).await.or_else(|| self.incumbent.clone());
+        self.incumbent.clone_from(&chosen);
+        if let Some(Opinion { master: address, .. }) = chosen {
+            let Sentinel { addresses, master_name, .. } = &self.sentinels.settings;
+            let named_by = addresses.iter().map(|sentinel| format!("{master_name}@{sentinel}")).collect();
+            follow(bridge, Target { is_confirmed: self.confirmed.as_ref() == Some(&address), address, named_by });
+        } else if let Some(target) = bridge.link.state().target.clone().filter(|_| !opinions.is_empty()) {
+            // The address is from earlier settings, and these Sentinels do not vouch for it.
+            follow(bridge, Target { is_confirmed: false, ..target });
         }
-        let mut answers = questions.join_all().await;
-        answers.sort_by_key(|(index, _)| *index);
-        let mut opinions = Vec::new();
-        let mut complaint = None;
-        for (index, answer) in answers {
-            match answer {
-                Ok((client, opinion)) => {
-                    self.connections[index] = Some(client);
-                    opinions.push(opinion);
-                }
-                Err(error) => complaint = Some(format!("Sentinel {}: {error}", sentinel.addresses[index])),
-            }
+        self.report(bridge, &answers, majority.is_some());
+    }
+
+    /// A node that a minority names, and that is to be followed all the same.
+    async fn challenger(&mut self, bridge: &Bridge, settings: &Settings, opinions: &[Opinion]) -> Option<Opinion> {
+        let earlier_dispute = self.dispute.take();
+        // Read before any node is asked, or a master that we follow would seem to be behind us.
+        let View { history, resume: head, .. } = { bridge.store.view() };
+        let ours = Ours { history: history.as_ref()?, head, max_rewind: settings.config.guard.max_rewind };
+        let mut nodes = Vec::new();
+        for opinion in vote::challengers(opinions, self.incumbent.as_ref()) {
+            let info = look_at(settings, &opinion.master).await.or_else(|| as_followed(bridge, &opinion.master, head));
+            nodes.extend(info.map(|info| (opinion, info)));
         }
-        let all_answered = complaint.is_none();
-        let complaint = complaint.filter(|_| opinions.is_empty());
-        if let Some(reason) = complaint.as_ref().filter(|_| complaint != self.complaint) {
-            warn!(reason, "no Sentinel names the master; check upstream.sentinel");
-            if bridge.link.state().address.is_none() {
-                bridge.link.enter(Phase::Down(reason.clone()));
+        let Some(incumbent) = &self.incumbent else { return ours.best_of(&nodes).cloned() };
+        let (opinion, info) = nodes.into_iter().find(|(_, info)| ours.cost_of(info).is_some())?;
+
+        let is_the_same = |dispute: &Dispute| dispute.challenger == opinion && dispute.incumbent == incumbent.master;
+        let since = earlier_dispute.filter(is_the_same).map_or_else(Instant::now, |dispute| dispute.since);
+        self.dispute = Some(Dispute { challenger: opinion.clone(), incumbent: incumbent.master.clone(), since });
+        let wins = ours.is_plain_successor(&info, since.elapsed())
+            || ours.prefers(&info, look_at(settings, &incumbent.master).await.as_ref(), since.elapsed());
+        wins.then_some(opinion)
+    }
+
+    /// One line for each change in what is wrong.
+    fn report(&mut self, bridge: &Bridge, answers: &[Answer], has_majority: bool) {
+        let votes = Vec::from_iter(answers.iter().map(|(sentinel, answer)| Vote {
+            sentinel: sentinel.clone(),
+            answer: answer.as_ref().map(|opinion| (opinion.master.clone(), opinion.epoch)).map_err(ToString::to_string),
+        }));
+        let named = Vec::from_iter(votes.iter().filter_map(|vote| Some(&vote.answer.as_ref().ok()?.0)));
+        let problem = match named[..] {
+            [] => Some("no Sentinel names the master; check upstream.sentinel"),
+            _ if !has_majority => Some("no majority of the configured Sentinels names one master; check them"),
+            [first, ..] if named.iter().any(|other| *other != first) => Some("the Sentinels disagree"),
+            _ => None,
+        };
+        let reason = Vec::from_iter(votes.iter().map(ToString::to_string)).join("; ");
+        let complaint = problem.map(|problem| format!("{problem}: {reason}"));
+        if let Some((problem, complaint)) = problem.zip(complaint.as_ref()).filter(|_| complaint != self.complaint) {
+            warn!(reason, "{problem}");
+            if bridge.link.state().target.is_none() {
+                bridge.link.enter(Phase::Down(complaint.clone()));
             }
         }
         self.complaint = complaint;
-        self.believed = choose(self.believed.take(), opinions, all_answered);
-        self.believed.as_ref().map(|opinion| opinion.master.clone())
+        bridge.link.count_votes(votes);
     }
 }
 
-async fn ask(
-    connection: Option<Client>,
-    settings: &Settings,
-    sentinel: &Sentinel,
-    index: usize,
-) -> Result<(Client, Opinion), ClientError> {
-    let mut client = match connection {
-        Some(client) => client,
-        None => {
-            Client::connect(&sentinel.addresses[index], &settings.tls, sentinel.credentials.as_ref(), TIMEOUT).await?
-        }
-    };
-    // In this order, so that a new epoch is never paired with the old address.
-    let state = words(client.call(&["SENTINEL", "MASTER", &sentinel.master_name]).await?);
-    let address = words(client.call(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", &sentinel.master_name]).await?);
-    let epoch =
-        state.as_chunks().0.iter().find(|[name, _]| name == "config-epoch").and_then(|[_, epoch]| epoch.parse().ok());
-    let master = match &address[..] {
-        [host, port] if host.bytes().all(|byte| byte.is_ascii_graphic()) => {
-            port.parse().ok().map(|port| Address { host: host.clone(), port })
-        }
-        _ => None,
-    };
-    let (epoch, master) = epoch.zip(master).ok_or_else(|| ClientError::Unexpected("it names no master".into()))?;
-    Ok((client, Opinion { epoch, master }))
+/// What the link knows of `node`, if it is following that: one slow answer must not send us back to the old master.
+fn as_followed(bridge: &Bridge, node: &Address, head: Offset) -> Option<Info> {
+    let link = bridge.link.state();
+    let mut info = link.info().filter(|_| link.is_following() && link.address() == Some(node))?.clone();
+    info.position.offset = info.position.offset.max(head);
+    Some(info)
 }
 
-fn words(reply: Reply) -> Vec<String> {
-    let Reply::Array(items) = reply else { return Vec::new() };
-    items.iter().map(|item| item.text().unwrap_or_default()).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn opinion(epoch: u64, port: u16) -> Opinion {
-        Opinion { epoch, master: Address { host: "redis".into(), port } }
-    }
-
-    #[test]
-    fn a_sentinel_that_missed_the_failover_is_not_believed() {
-        let (old, new) = (opinion(3, 1), opinion(4, 2));
-        assert_eq!(choose(Some(old.clone()), vec![old.clone(), new.clone()], false), Some(new.clone()));
-        assert_eq!(choose(Some(new.clone()), vec![old.clone()], false), Some(new.clone()));
-        assert_eq!(choose(Some(new), vec![old.clone()], true), Some(old));
-    }
+/// On a connection of its own, so that a wrong vote does not cost the link.
+async fn look_at(settings: &Settings, node: &Address) -> Option<Info> {
+    let login = settings.config.upstream.credentials.as_ref();
+    Client::connect(node, &settings.tls, login, TIMEOUT).await.ok()?.info().await.ok()?
 }

@@ -18,6 +18,34 @@ groups:
           summary: "{{ $labels.instance }} is not receiving from its master."
           runbook_url: docs/runbook.md#psyncproxylinkdown
 
+      # A failover leaves a chain with no master for seconds, and a restore for as long as it takes.
+      - alert: PsyncProxyNoMasterInChain
+        expr: psync_proxy_upstream_masterless == 1 unless psync_proxy_guard_holding == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The upstream of {{ $labels.instance }} answers, but has no master above it."
+          runbook_url: docs/runbook.md#psyncproxynomasterinchain
+
+      # They disagree for a moment in every failover.
+      - alert: PsyncProxySentinelsDisagree
+        expr: sum without (answer) (psync_proxy_sentinels{answer="disagrees"}) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "A Sentinel names another master than the one that {{ $labels.instance }} follows."
+          runbook_url: docs/runbook.md#psyncproxysentinelsdisagree
+
+      - alert: PsyncProxyNoSentinelMajority
+        expr: |
+          sum without (answer) (psync_proxy_sentinels{answer="agrees"})
+          <= (sum without (answer) (psync_proxy_sentinels) > 0) / 2
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "No majority of the Sentinels names the master of {{ $labels.instance }}."
+          runbook_url: docs/runbook.md#psyncproxynosentinelmajority
+
       # By default the master drops a replica that stays 64 MB behind for a minute.
       - alert: PsyncProxyBehindMaster
         expr: psync_proxy_upstream_offset_bytes - psync_proxy_repl_offset_bytes > 16 * 1024 * 1024 and psync_proxy_upstream_link_up == 1
@@ -93,14 +121,14 @@ groups:
         expr: psync_proxy_guard_holding == 1
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} suspects that its master lost data, and waits for a decision."
+          summary: "{{ $labels.instance }} suspects that its master lost data or was swapped, and waits for a decision."
           runbook_url: docs/runbook.md#psyncproxyguardholding
 
       - alert: PsyncProxyMasterLostData
         expr: increase(psync_proxy_guard_trips_total[15m]) > 0 unless max_over_time(psync_proxy_guard_holding[15m]) == 1
         labels: { severity: critical }
         annotations:
-          summary: "The master of {{ $labels.instance }} came back with data missing, and the replicas followed it."
+          summary: "The master of {{ $labels.instance }} came back with data missing or was swapped, and the replicas followed it."
           runbook_url: docs/runbook.md#psyncproxymasterlostdata
 
       - alert: PsyncProxyReloadFailed

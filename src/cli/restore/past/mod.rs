@@ -105,6 +105,7 @@ async fn check(
     match &master.follows {
         Some(other) if !is_interrupted => return Err(RestoreError::NotMaster(other.clone())),
         _ if status.guard.master_gone_back => return Err(RestoreError::GoneBack),
+        _ if plan::is_stranger(status, master) => return Err(RestoreError::Stranger),
         None if status.upstream.link == "up" && status.guard.holding.is_some() => {
             return Err(RestoreError::ReplicasHaveMore);
         }

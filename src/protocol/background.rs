@@ -1,0 +1,129 @@
+//! What a server's `INFO` says about where it and its data come from. Any of it may be missing.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::fields::InfoFields;
+use super::position::{Offset, ReplId};
+use super::printable;
+
+/// Of replicas, ids and proxies. Each list is kept or passed on, and so needs a bound.
+pub const MAX_LISTED: usize = 64;
+
+/// An address as a server writes it. It is only ever compared, never dialled.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Background {
+    /// The process has certainly run for this long, and at most a second longer.
+    pub running_for: Option<Duration>,
+    /// The server's own clock, as time since the Unix epoch.
+    pub time: Option<Duration>,
+    pub port: Option<u16>,
+    /// Whose replica it is.
+    pub master: Option<Endpoint>,
+    pub replicas: Vec<Endpoint>,
+    /// Whether the process has ever received anything from a master. Redis 6.2 does not say.
+    pub has_replicated: Option<bool>,
+    /// It has only what clients have written since it started.
+    pub started_empty: bool,
+    /// For a proxy: the offset at which the keys were counted.
+    pub keys_offset: Option<Offset>,
+    /// For a proxy: the ids that it has been on, on this history or before it.
+    pub known_ids: Option<Vec<ReplId>>,
+    /// For a proxy: the run ids of the proxies above it.
+    pub proxies_above: Vec<String>,
+}
+
+impl Background {
+    pub fn parse(fields: &InfoFields<'_>) -> Self {
+        let time = fields.number("server_time_usec").map(Duration::from_micros);
+        let port = |name| fields.get(name)?.parse().ok();
+        let list = |name| Some(fields.get(name)?.split(',').filter(|item| !item.is_empty()).take(MAX_LISTED));
+        let has_replicated = fields.number("total_net_repl_input_bytes").map(|bytes| bytes > 0);
+        let master = fields.get("master_host").zip(port("master_port"));
+        let lines = (0..MAX_LISTED).map_while(|index| fields.get(&format!("slave{index}")));
+        let mut replicas = Vec::from_iter(lines.filter_map(replica));
+        replicas.sort();
+        replicas.dedup();
+        Self {
+            running_for: fields.number("uptime_in_seconds").map(|uptime| running_for(uptime, time)),
+            time,
+            port: port("tcp_port"),
+            master: master.map(|(host, port)| Endpoint { host: printable(host.as_bytes()), port }),
+            replicas,
+            has_replicated,
+            started_empty: has_replicated != Some(true) && loaded_nothing(fields),
+            keys_offset: fields.read("master_keys_offset", Offset::parse),
+            known_ids: list("known_replids").map(|ids| ids.filter_map(|id| ReplId::parse(id.as_bytes())).collect()),
+            proxies_above: list("proxies_above").into_iter().flatten().map(|id| printable(id.as_bytes())).collect(),
+        }
+    }
+}
+
+/// Uptime counts the clock's ticks: a server that started at 10.9 s shows 2 at 12.3 s, and has run at least 1.3 s.
+fn running_for(uptime: u64, time: Option<Duration>) -> Duration {
+    let since_tick = time.map_or(0, |time| time.subsec_nanos());
+    Duration::new(uptime, since_tick).saturating_sub(Duration::from_secs(1))
+}
+
+fn loaded_nothing(fields: &InfoFields<'_>) -> bool {
+    // Redis 6.2 does not count what it loads. There, every key must be explained by a change, and no promotion.
+    let all_written_since = || {
+        fields.number("rdb_changes_since_last_save").is_some_and(|changes| changes >= fields.keys())
+            && fields.is("second_repl_offset", "-1")
+    };
+    fields.is("aof_enabled", "0")
+        && fields.number("rdb_last_load_keys_loaded").map_or_else(all_written_since, |keys| keys == 0)
+}
+
+/// Reads `ip=10.0.0.1,port=6379,state=online,...`.
+fn replica(line: &str) -> Option<Endpoint> {
+    let value = |name: &str| line.split(',').find_map(|pair| pair.strip_prefix(name));
+    Some(Endpoint { host: printable(value("ip=")?.as_bytes()), port: value("port=")?.parse().ok()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(lines: &str) -> Background {
+        Background::parse(&InfoFields::parse(&lines.replace(' ', "\r\n")))
+    }
+
+    #[test]
+    fn uptime_is_a_lower_bound() {
+        let running_for = |lines| parse(lines).running_for.map(|time| time.as_millis());
+        assert_eq!(running_for("uptime_in_seconds:2 server_time_usec:12300000"), Some(1300));
+        assert_eq!(running_for("uptime_in_seconds:2"), Some(1000));
+        assert_eq!(running_for("uptime_in_seconds:0 server_time_usec:12300000"), Some(0));
+        assert_eq!(running_for("uptime_in_seconds:-30"), None);
+    }
+
+    #[test]
+    fn replicas_are_listed_once_each() {
+        let found = parse("slave0:ip=::1,port=7,state=online slave1:ip=::1,port=7,lag=0 slave2:ip=a,port=65536");
+        assert_eq!(found.replicas, [Endpoint { host: "::1".into(), port: 7 }]);
+    }
+
+    #[test]
+    fn only_a_server_that_neither_loaded_nor_replicated_started_empty() {
+        let new = "aof_enabled:0 rdb_last_load_keys_loaded:0 total_net_repl_input_bytes:0 db0:keys=5";
+        let old = "aof_enabled:0 rdb_changes_since_last_save:5 second_repl_offset:-1 db0:keys=5";
+        assert!(parse(new).started_empty && parse(old).started_empty);
+        for (lines, from, to) in [
+            (new, "enabled:0", "enabled:1"),
+            (new, "loaded:0", "loaded:5"),
+            (new, "bytes:0", "bytes:14"),
+            (old, "save:5", "save:4"),
+            (old, "offset:-1", "offset:100"),
+        ] {
+            assert!(!parse(&lines.replace(from, to)).started_empty, "{to}");
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! The last time that the upstream answered on our history, and who it was. The guard compares newcomers with it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Moment;
+use crate::protocol::{Endpoint, Offset};
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Contact {
+    /// When it was asked, since it was alive after that for certain. The stream may wait long in buffers.
+    pub at: Moment,
+    /// Its own clock then, as time since the Unix epoch.
+    pub server_time: Option<Duration>,
+    /// Its offset when its keys were counted.
+    pub offset: Offset,
+    pub run_id: String,
+    /// The settings that led to it: its address, or each Sentinel with the master's name.
+    pub named_by: Vec<String>,
+    /// Whose replica it was.
+    pub master: Option<Endpoint>,
+    pub replicas: Vec<Endpoint>,
+}
+
+impl Contact {
+    /// The manifest's copy may be this much older.
+    pub const SAVE_INTERVAL: Duration = Duration::from_secs(10);
+
+    /// Whether an operator has pointed the proxy elsewhere since. One more or one fewer Sentinel is not that.
+    pub fn was_named_otherwise(&self, named_by: &[String]) -> bool {
+        !self.named_by.iter().any(|name| named_by.contains(name))
+    }
+
+    pub(super) fn is_worth_saving(&self, saved: &Self) -> bool {
+        self.at.boot.since(&saved.at.boot).is_none_or(|age| age >= Self::SAVE_INTERVAL)
+            || self.run_id != saved.run_id
+            || self.named_by != saved.named_by
+            || self.master != saved.master
+            || self.replicas != saved.replicas
+    }
+}

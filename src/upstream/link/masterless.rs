@@ -1,0 +1,148 @@
+//! Notices an upstream replica with no master at the top of its chain. In a loop every link reports that it is up.
+//!
+//! The addresses that a server names are compared, but never dialled.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use crate::bridge::Bridge;
+use crate::config::Address;
+use crate::protocol::{Endpoint, Info, Position, Role};
+use crate::upstream::connection::client::{Client, resolve};
+use crate::upstream::error::UpstreamError;
+
+/// A master sends a PING every ten seconds by default.
+const ONE_PING: Duration = Duration::from_secs(15);
+/// The other signs do not need the name.
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
+
+const OWN_REPLICA: &str = "it is this proxy's own replica; point the address at the master";
+const OWN_PROXY: &str = "it is a proxy that gets its stream from this one; point the address at the master";
+const MUTUAL: &str = "it is a replica of its own replica; make one of the two a master";
+const SILENT: &str = "it is a replica whose stream stands still, with not even a master's PING; it may replicate \
+                      in a loop, or from this proxy";
+const UNLINKED: &str = "it is a replica that has lost its own master";
+
+/// Outlasts connections, since a loop grants each new one.
+#[derive(Default)]
+pub struct ChainCheck {
+    /// Where an upstream replica has stood, and since when.
+    standstill: Option<(Position, Instant)>,
+}
+
+impl ChainCheck {
+    /// Before anything is asked of the upstream.
+    pub async fn admit(&mut self, bridge: &Bridge, upstream: &mut Client, info: &Info) -> Result<(), UpstreamError> {
+        if is_beside_node(bridge) {
+            return Ok(());
+        }
+        if let (Role::Replica { linked: true, .. }, Some(master)) = (info.role, &info.background.master) {
+            let local = upstream.local_addr()?.ip();
+            let may_match =
+                is_our_port(bridge, master) || info.background.replicas.iter().any(|r| r.port == master.port);
+            let names = if may_match { names_of(master).await } else { Vec::new() };
+            if is_our_port(bridge, master)
+                && our_hosts(bridge, local, upstream.peer).iter().any(|host| names.contains(host))
+            {
+                return Err(UpstreamError::Masterless(OWN_REPLICA));
+            }
+            let is_master = |replica: &Endpoint| replica.port == master.port && names.contains(&replica.host);
+            if info.background.replicas.iter().any(is_master) {
+                return self.unless_ahead(bridge, info, MUTUAL);
+            }
+        }
+        self.check_stream(bridge, info)
+    }
+
+    /// With each INFO while the link is up.
+    pub fn observe(&mut self, bridge: &Bridge, at_sync: &Info, info: &Info) -> Result<(), UpstreamError> {
+        if info.run_id != at_sync.run_id || is_beside_node(bridge) {
+            return Ok(());
+        }
+        match info.role {
+            Role::Replica { linked: false, .. } => self.unless_ahead(bridge, info, UNLINKED)?,
+            Role::Replica { .. } if info.background.master != at_sync.background.master => {
+                return Err(UpstreamError::Unfit("the upstream has become the replica of another server"));
+            }
+            _ => {}
+        }
+        self.check_stream(bridge, info)
+    }
+
+    /// Bytes that we lack are taken first. They also prove that the upstream has had a master other than us.
+    fn unless_ahead(&self, bridge: &Bridge, info: &Info, reason: &'static str) -> Result<(), UpstreamError> {
+        let view = bridge.store.view();
+        let is_ahead = view.holds(info.position) && info.position.offset > view.resume;
+        if is_ahead { Ok(()) } else { Err(UpstreamError::Masterless(reason)) }
+    }
+
+    fn check_stream(&mut self, bridge: &Bridge, info: &Info) -> Result<(), UpstreamError> {
+        if info.background.proxies_above.contains(&bridge.run_id.to_string())
+            || info.run_id == bridge.run_id.to_string()
+        {
+            return Err(UpstreamError::Masterless(OWN_PROXY));
+        }
+        // An upstream proxy watches its own upstream, and says whether it has a master.
+        if !matches!(info.role, Role::Replica { .. }) {
+            self.standstill = None;
+            return Ok(());
+        }
+        let timeout = bridge.settings().config.upstream.timeout;
+        // Behind a Service, the port is all that shows of us.
+        let may_be_ours = info.background.master.as_ref().is_some_and(|master| is_our_port(bridge, master));
+        let patience = if may_be_ours { timeout.min(ONE_PING) } else { timeout };
+        let is_ours = bridge.store.view().holds(info.position);
+        if self.stands_for(info.position, Instant::now()) >= patience && is_ours {
+            return self.unless_ahead(bridge, info, SILENT);
+        }
+        Ok(())
+    }
+
+    fn stands_for(&mut self, position: Position, now: Instant) -> Duration {
+        self.standstill.take_if(|(before, _)| *before != position);
+        now.duration_since(self.standstill.get_or_insert((position, now)).1)
+    }
+}
+
+/// Such a sidecar has one server to follow, whose master is for Sentinel or the Cluster to choose.
+fn is_beside_node(bridge: &Bridge) -> bool {
+    bridge.settings().config.node.enabled
+}
+
+fn is_our_port(bridge: &Bridge, master: &Endpoint) -> bool {
+    master.port == bridge.listen.port() || Some(master.port) == bridge.settings().config.upstream.announce_port
+}
+
+/// The hosts under which a server at `peer` would reach this proxy. `local` is our address towards it.
+fn our_hosts(bridge: &Bridge, local: IpAddr, peer: SocketAddr) -> Vec<String> {
+    let listen = bridge.listen.ip();
+    let ip = if listen.is_unspecified() { local } else { listen }.to_canonical();
+    // To a server on another host, a loopback address means that host.
+    let ip = Some(ip).filter(|ip| !ip.is_loopback() || peer.ip().to_canonical().is_loopback());
+    ip.map(|ip| ip.to_string()).into_iter().chain(bridge.settings().config.upstream.announce_ip.clone()).collect()
+}
+
+/// The host as it is written, and its IP addresses.
+async fn names_of(endpoint: &Endpoint) -> Vec<String> {
+    let address = Address { host: endpoint.host.clone(), port: endpoint.port };
+    let records = tokio::time::timeout(RESOLVE_TIMEOUT, resolve(&address)).await.ok().and_then(Result::ok);
+    let ips = records.into_iter().flatten().map(|record| record.ip().to_canonical().to_string());
+    ips.chain([address.host]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_standstill_ends_with_any_new_byte_or_id() {
+        let start = Instant::now();
+        let mut check = ChainCheck::default();
+        let mut look =
+            |id, offset, at| check.stands_for(Position::of(id, offset), start + Duration::from_secs(at)).as_secs();
+        assert_eq!(
+            [look('a', 1, 0), look('a', 1, 7), look('a', 2, 8), look('b', 2, 9), look('b', 2, 20)],
+            [0, 7, 0, 0, 11]
+        );
+    }
+}

@@ -1,0 +1,152 @@
+//! Decides whether a server that lacks some of our stream may replace it. No I/O.
+
+use super::outage::Outage;
+use crate::config::{self, GuardMode, human_bytes};
+use crate::protocol::{Endpoint, Info, Offset};
+use crate::store::{Contact, Hold, MasterRecord, Stranger};
+
+/// No command that adds a key is much shorter, and few updates are much longer.
+const BYTES_PER_KEY: u64 = 64;
+
+/// All that is known of a server and of the master before it.
+pub struct Case<'a> {
+    pub settings: &'a config::Guard,
+    pub record: &'a MasterRecord,
+    pub info: &'a Info,
+    /// The names under which we reached it.
+    pub reached_at: &'a [Endpoint],
+    /// The settings that led to it.
+    pub named_by: &'a [String],
+    /// How many of our bytes it lacks, or `None` on another history.
+    pub lost: Option<u64>,
+    pub head: Offset,
+    pub outage: Outage,
+    /// It is a proxy that has been on our present id.
+    pub knows_our_id: bool,
+    /// The stream has writes that the last key count does not reflect.
+    pub has_uncounted_writes: bool,
+}
+
+impl Case<'_> {
+    /// What the guard would hold now: the earlier hold if that still stands, or else a new one.
+    pub fn verdict(&self) -> Option<Hold> {
+        let run_id = self.info.run_id.clone();
+        let stranger = Stranger { id: self.info.position.id, keys: self.info.keys };
+        if let Some(earlier) = self.record.hold.as_ref().filter(|hold| self.is_still_held(hold)) {
+            return Some(Hold { reason: earlier.reason.clone(), run_id, stranger: earlier.stranger.map(|_| stranger) });
+        }
+        if self.is_operators_choice() {
+            // An empty server is what a restore starts from, and nobody moves replicas to one to keep them empty.
+            let before =
+                self.record.keys.filter(|&keys| keys > 0 && self.info.keys == Some(0) && self.counts_keys())?;
+            return Some(Hold {
+                reason: format!("the master has 0 keys, where it had {before}"),
+                run_id,
+                stranger: None,
+            });
+        }
+        if self.is_stranger() {
+            let reason = "another server answers at the master's address: it is on an unrelated history, and was \
+                          already running while the proxy still followed its own master";
+            return Some(Hold { reason: reason.into(), run_id, stranger: Some(stranger) });
+        }
+        self.loss().map(|reason| Hold { reason, run_id, stranger: None })
+    }
+
+    fn contact(&self) -> Option<&Contact> {
+        self.record.contact.as_ref()
+    }
+
+    fn counts_keys(&self) -> bool {
+        self.settings.min_keys_ratio > 0.0
+    }
+
+    fn is_same_process(&self) -> bool {
+        self.contact().is_some_and(|contact| !contact.run_id.is_empty() && contact.run_id == self.info.run_id)
+    }
+
+    fn is_operators_choice(&self) -> bool {
+        self.contact().is_some_and(|contact| contact.was_named_otherwise(self.named_by))
+    }
+
+    /// New keys do not bring lost ones back, and neither does a restart. Only another server can end a hold.
+    fn is_still_held(&self, hold: &Hold) -> bool {
+        if hold.run_id == self.info.run_id {
+            return true;
+        }
+        match (self.lost, hold.stranger) {
+            _ if self.is_operators_choice() => false,
+            (Some(lost), None) => lost > self.settings.max_rewind,
+            (None, None) => true,
+            (Some(_), Some(_)) => false,
+            (None, Some(stranger)) => self.resembles(stranger),
+        }
+    }
+
+    /// After a restart from an AOF, only the key count tells the stranger from our own master.
+    fn resembles(&self, stranger: Stranger) -> bool {
+        let Info { position, previous, keys, .. } = self.info;
+        if position.id == stranger.id || previous.is_some_and(|previous| previous.id == stranger.id) {
+            return true;
+        }
+        let distance = |other: Option<u64>| Some(keys.as_ref()?.abs_diff(other?));
+        distance(stranger.keys).zip(distance(self.record.keys)).is_none_or(|(theirs, ours)| theirs <= ours)
+    }
+
+    fn is_stranger(&self) -> bool {
+        self.lost.is_none()
+            // After a rollback the id is ours, and the other rules judge what is left under it.
+            && self.record.gone_back.is_none()
+            && !self.is_same_process()
+            && !self.knows_our_id
+            && self.outage.began_after_start_of(self.info)
+            && !self.belongs_to_our_deployment()
+    }
+
+    /// After two failovers a server no longer remembers our id, though it has our data.
+    fn belongs_to_our_deployment(&self) -> bool {
+        let Some(contact) = self.contact() else { return false };
+        let background = &self.info.background;
+        let was_a_replica = self.reached_at.iter().any(|name| contact.replicas.contains(name));
+        let is_a_sibling = contact.master.is_some() && contact.master == background.master;
+        let follows_a_replica = background.master.as_ref().is_some_and(|master| contact.replicas.contains(master));
+        // Behind a Service its address is hidden. But promotions keep the offset, which a stranger's is not near.
+        let slack = self.settings.max_rewind;
+        let near_our_head =
+            |end: Offset| self.head.since(end) <= slack && end.since(self.head) <= slack + self.head.get() / 4;
+        let looks_promoted = background.has_replicated != Some(false)
+            && self.info.previous.is_some_and(|previous| near_our_head(previous.offset))
+            && contact.replicas.iter().any(|replica| Some(replica.port) == background.port);
+        was_a_replica || is_a_sibling || follows_a_replica || looks_promoted
+    }
+
+    /// Why the master seems to have lost data.
+    fn loss(&self) -> Option<String> {
+        let counts = self.info.keys.zip(self.record.keys);
+        if let Some((now, before)) = counts {
+            if (now as f64) < before as f64 * self.settings.min_keys_ratio {
+                return Some(format!("the master has {now} keys, where it had {before}"));
+            }
+            let started_empty = self.info.background.started_empty && !self.is_same_process();
+            if self.is_outdated(before) && (now == 0 || started_empty) {
+                return Some(format!(
+                    "the master has come back empty, and has {now} keys, where it had just been written to"
+                ));
+            }
+        } else if self.settings.mode == GuardMode::Hold && self.lost.is_none() {
+            return Some("the master is on another history, and there are no key counts to judge it by".into());
+        }
+        let restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
+        let lost = self.lost.filter(|&lost| restarted && lost > self.settings.max_rewind)?;
+        Some(format!("the master has restarted without the last {} of its stream", human_bytes(lost)))
+    }
+
+    /// Keys are counted once a second, which says little of a master that is just being filled.
+    fn is_outdated(&self, count: u64) -> bool {
+        let uncounted = self.contact().map_or(0, |contact| self.head.since(contact.offset));
+        self.counts_keys() && self.has_uncounted_writes && uncounted / BYTES_PER_KEY >= count
+    }
+}
+
+#[cfg(test)]
+mod tests;
