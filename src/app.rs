@@ -86,7 +86,7 @@ async fn serve(
     let config = &settings.config;
     let replica_listener = bind(config.downstream.listen, "--listen or downstream.listen", workers)?;
     let admin_listener = bind(config.admin.listen, "--admin-listen or admin.listen", &Handle::current())?;
-    let (store, store_threads) = Store::open(&config.storage)?;
+    let (store, store_threads) = Store::open(&config.storage, config.snapshot.keep_for)?;
     let listen = replica_listener.local_addr()?;
     let admin = admin_listener.local_addr()?;
     info!(replicas = %listen, %admin, dir = %config.storage.dir.display(), version = env!("CARGO_PKG_VERSION"), "listening");

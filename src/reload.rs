@@ -95,7 +95,7 @@ impl Reloader {
         // This may read the system's root certificates.
         let settings = in_time(self.off_runtime(|| Tls::new(&config).map(|tls| Settings { config, tls }))).await?;
         self.log.set_level(settings.config.log.level);
-        self.bridge.store.set_limits(&settings.config.storage);
+        self.bridge.store.set_limits(&settings.config.storage, settings.config.snapshot.keep_for);
         self.bridge.settings.store(Arc::new(settings));
         self.bridge.link.cue.notify_one();
         Ok(restart_needed)

@@ -1,6 +1,7 @@
 //! `export`, `log` and `restore` of a past point give the data that the master had then.
 
 mod export;
+mod keep_for;
 mod log;
 mod undo;
 

@@ -55,6 +55,13 @@ impl Config {
                     .to_owned(),
             );
         }
+        if self.snapshot.keep_for.is_some() && self.snapshot.refresh == Refresh::OnDemand {
+            warnings.push(
+                "snapshot.keep_for is set, but with on-demand refresh no point is in reach once the \
+                 backlog has left the last snapshot behind; set snapshot.donors, or snapshot.refresh = \"ahead\""
+                    .to_owned(),
+            );
+        }
         if holds && !self.downstream.serve_stale {
             warnings.push(
                 "guard.mode is \"hold\", but with downstream.serve_stale = false a holding proxy \

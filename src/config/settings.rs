@@ -30,6 +30,7 @@ const MAX_SIZE: u64 = 1024 * TIB;
 const MAX_CONNECTIONS: usize = 1_000_000;
 
 const UNLIMITED: &[&str] = &["unlimited", "none"];
+const OFF: &[&str] = &["off", "none"];
 const AUTO: &[&str] = &["auto", "none"];
 
 const REFRESH: Choices<Refresh> = &[("on-demand", Refresh::OnDemand), ("ahead", Refresh::Ahead)];
@@ -91,6 +92,7 @@ declare! {
         replay_messages: bool = false, switch();
         refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
         min_interval: Duration = seconds(300), duration(Duration::ZERO..=MAX_DURATION);
+        keep_for: Option<Duration> = None, duration(TIMEOUT).or(OFF);
     }
 
     #[derive(Copy, Eq)]

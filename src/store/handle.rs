@@ -5,6 +5,7 @@
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
@@ -124,9 +125,10 @@ impl Store {
         });
     }
 
-    pub fn set_limits(&self, settings: &config::Storage) {
+    pub fn set_limits(&self, settings: &config::Storage, keep_for: Option<Duration>) {
         let mut state = self.state.lock();
         state.limits = Limits::of(settings);
+        state.retention.keep_for = keep_for;
         self.settle(&mut state);
     }
 

@@ -18,6 +18,7 @@ use crate::store::history::epoch::{Epoch, Generation};
 use crate::store::history::marks::Marks;
 use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
+use crate::store::snapshot::retention::Retention;
 use crate::store::snapshot::set::Snapshots;
 
 #[derive(Clone, Copy)]
@@ -49,6 +50,7 @@ pub struct State {
     pub timeline: Timeline,
     pub marks: Arc<Marks>,
     pub snapshots: Snapshots,
+    pub retention: Retention,
     /// Why the snapshot in service was dropped, until that has been logged.
     pub snapshot_lost: Option<Coverage>,
     /// Segments that were replaced, and go once the manifest has moved on.
@@ -87,6 +89,10 @@ impl State {
             self.snapshots.retire(file);
             self.disk.manifest_outdated = true;
         }
+    }
+
+    pub fn thin_snapshots(&mut self) {
+        self.disk.manifest_outdated |= self.snapshots.thin(&self.retention);
     }
 
     /// A snapshot that the backlog will never join again.
@@ -196,7 +202,7 @@ impl State {
             resume: self.backlog.written_resume(),
             runs: self.backlog.runs(),
             snapshot: self.snapshots.durable().map(|snapshot| snapshot.entry()),
-            older_snapshots: Vec::new(),
+            older_snapshots: self.snapshots.older().iter().map(|snapshot| snapshot.entry()).collect(),
             synced: false,
             record: self.record.clone(),
             marks: Some(self.marks.saved(self.backlog.start(), self.backlog.written_resume())),

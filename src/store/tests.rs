@@ -47,7 +47,7 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
     for seed in 0..8 {
         let mut random = fastrand::Rng::with_seed(seed);
         let dir = tempfile::tempdir().unwrap();
-        let (mut store, mut threads) = Store::open(&settings(&dir)).unwrap();
+        let (mut store, mut threads) = Store::open(&settings(&dir), None).unwrap();
         store.start_at(Position::of('a', 0));
         let mut stream = Vec::<u8>::new();
         let mut boundaries = vec![0];
@@ -74,7 +74,7 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
             } else {
                 threads.close();
                 drop(store);
-                (store, threads) = Store::open(&settings(&dir)).unwrap();
+                (store, threads) = Store::open(&settings(&dir), None).unwrap();
                 let start = store.view().start.get() as usize;
                 assert!(read_all(&store).await == stream[start..boundaries[boundaries.len() - 1]], "seed {seed}");
             }
@@ -93,7 +93,7 @@ async fn cuts_switches_and_restarts_never_change_a_byte() {
 async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_restart() {
     let dir = tempfile::tempdir().unwrap();
     for (digit, offset, bytes) in [('a', 500, &b"first"[..]), ('b', 100, b""), ('c', 9000, b"third")] {
-        let (store, threads) = Store::open(&settings(&dir)).unwrap();
+        let (store, threads) = Store::open(&settings(&dir), None).unwrap();
         let epoch = store.view().epoch;
         store.start_at(Position::of(digit, offset));
         assert_ne!(store.view().epoch, epoch);
@@ -101,7 +101,7 @@ async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_
         threads.close();
         drop(store);
 
-        let (store, threads) = Store::open(&settings(&dir)).unwrap();
+        let (store, threads) = Store::open(&settings(&dir), None).unwrap();
         assert_eq!(store.id(), Some(ReplId::of(digit)));
         assert_eq!(store.view().start, Offset::new(offset));
         assert_eq!(read_all(&store).await, bytes);
@@ -127,14 +127,14 @@ fn marks_are_the_same_after_a_stop_a_crash_and_a_release_that_keeps_none() {
     use super::disk::manifest::Manifest;
     let load = |dir: &tempfile::TempDir| Manifest::load(dir.path(), &mut Vec::new()).unwrap().unwrap();
     let dir = tempfile::tempdir().unwrap();
-    let (store, threads) = Store::open(&settings(&dir)).unwrap();
+    let (store, threads) = Store::open(&settings(&dir), None).unwrap();
     store.start_at(Position::of('a', 0));
     let timed = append_command(&store, &["HPERSIST", "h", "FIELDS", "1", "f"]);
     threads.close();
     drop(store);
     let early = load(&dir).marks;
 
-    let (store, threads) = Store::open(&settings(&dir)).unwrap();
+    let (store, threads) = Store::open(&settings(&dir), None).unwrap();
     let message = append_command(&store, &["PUBLISH", "news", "old"]);
     let write = append_command(&store, &["SET", "k", &"HPERSIST".repeat(40_000)]);
     let fork = append_command(&store, &["PING"]);
@@ -143,7 +143,7 @@ fn marks_are_the_same_after_a_stop_a_crash_and_a_release_that_keeps_none() {
 
     for marks in [load(&dir).marks, early, None] {
         Manifest { marks, ..load(&dir) }.save(dir.path()).unwrap();
-        let (store, threads) = Store::open(&settings(&dir)).unwrap();
+        let (store, threads) = Store::open(&settings(&dir), None).unwrap();
         let marks = store.view().marks;
         assert!(marks.timed_after(timed.back(1)) && !marks.timed_after(timed));
         assert!(marks.message_after(message.back(1)) && !marks.message_after(message));

@@ -4,19 +4,23 @@ use std::sync::Arc;
 
 use crate::store::disk::names::FileName;
 use crate::store::snapshot::file::Snapshot;
+use crate::store::snapshot::retention::Retention;
 
 #[derive(Default)]
 pub struct Snapshots {
     current: Option<Arc<Snapshot>>,
     /// What `current` replaced. The manifest names this one until that one, and the stream up to it, are synced.
     predecessor: Option<Arc<Snapshot>>,
+    /// Replaced and synced ones, oldest first, for as long as the retention wants them.
+    older: Vec<Arc<Snapshot>>,
     pub incoming: Vec<Arc<Snapshot>>,
     retired: Vec<Arc<Snapshot>>,
 }
 
 impl Snapshots {
-    pub fn new(current: Option<Arc<Snapshot>>) -> Self {
-        Self { current, ..Self::default() }
+    /// The last of `recovered` is taken into service.
+    pub fn new(mut recovered: Vec<Arc<Snapshot>>) -> Self {
+        Self { current: recovered.pop(), older: recovered, ..Self::default() }
     }
 
     /// The one in service.
@@ -29,9 +33,13 @@ impl Snapshots {
         self.predecessor.as_ref().or(self.current.as_ref())
     }
 
+    pub fn older(&self) -> &[Arc<Snapshot>] {
+        &self.older
+    }
+
     /// Those that are whole and still of use, oldest first.
     pub fn held(&self) -> impl Iterator<Item = &Arc<Snapshot>> {
-        self.predecessor.iter().chain(&self.current)
+        self.older.iter().chain(&self.predecessor).chain(&self.current)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Arc<Snapshot>> {
@@ -50,20 +58,32 @@ impl Snapshots {
     /// The current one has reached the disk. True if that changes the manifest.
     pub fn note_synced(&mut self) -> bool {
         let Some(predecessor) = self.predecessor.take() else { return false };
-        self.retired.push(predecessor);
+        self.older.push(predecessor);
         true
+    }
+
+    /// Retires the older ones that are not wanted. True if that changes the manifest.
+    pub fn thin(&mut self, retention: &Retention) -> bool {
+        let before = self.older.len();
+        let point = |snapshot: &Arc<Snapshot>| (snapshot.taken, snapshot.position.offset);
+        while let Some(place) = retention.surplus(&Vec::from_iter(self.older.iter().chain(self.durable()).map(point))) {
+            self.retired.push(self.older.remove(place));
+        }
+        self.older.len() < before
     }
 
     /// If it was in service, the newest of the others takes its place.
     pub fn retire(&mut self, file: FileName) {
+        self.retired.extend(self.older.extract_if(.., |snapshot| snapshot.file() == file));
         self.retired.extend(self.predecessor.take_if(|snapshot| snapshot.file() == file));
         if let Some(current) = self.current.take_if(|snapshot| snapshot.file() == file) {
             self.retired.push(current);
-            self.current = self.predecessor.take();
+            self.current = self.predecessor.take().or_else(|| self.older.pop());
         }
     }
 
     pub fn retire_all(&mut self) {
+        self.retired.append(&mut self.older);
         self.retired.extend(self.predecessor.take());
         self.retired.extend(self.current.take());
     }

@@ -6,6 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::{Condvar, Mutex};
@@ -25,6 +26,7 @@ use crate::store::handle::Store;
 use crate::store::history::epoch::{Epoch, Generation};
 use crate::store::history::marks::Marks;
 use crate::store::snapshot::file::Snapshot;
+use crate::store::snapshot::retention::Retention;
 use crate::store::snapshot::set::Snapshots;
 use crate::store::start::recovery::{Recovered, recover};
 use crate::store::start::rescan;
@@ -39,7 +41,7 @@ pub struct Threads {
 
 impl Store {
     /// Blocks, but only briefly, whatever the size of the backlog.
-    pub fn open(settings: &config::Storage) -> Result<(Arc<Self>, Threads), OpenError> {
+    pub fn open(settings: &config::Storage, keep_for: Option<Duration>) -> Result<(Arc<Self>, Threads), OpenError> {
         let dir = &settings.dir;
         let unusable = |source| OpenError::Unusable { dir: dir.clone(), source };
         DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unusable)?;
@@ -50,10 +52,10 @@ impl Store {
             error!(cause, "found damage in the data directory; keeping what can be proven");
         }
 
-        let snapshot = manifest.as_ref().and_then(|manifest| manifest.snapshot);
-        let snapshot = snapshot.map(|entry| Arc::new(Snapshot::recovered(entry)));
-        let whole = snapshot.as_ref().map(|snapshot| snapshot.extent(0..snapshot.progress().len));
-        let inherited = whole.into_iter().chain(backlog.extents()).collect();
+        let entries = manifest.iter().flat_map(|manifest| manifest.snapshots());
+        let snapshots = Vec::from_iter(entries.map(|entry| Arc::new(Snapshot::recovered(entry))));
+        let whole = snapshots.iter().rev().map(|snapshot| snapshot.extent(0..snapshot.progress().len));
+        let inherited = whole.chain(backlog.extents()).collect();
         let marks = Marks::recovered(manifest.as_mut().and_then(|manifest| manifest.marks.take()), backlog.written());
         let (history, mut record) =
             manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.record)).unwrap_or_default();
@@ -67,7 +69,8 @@ impl Store {
             timeline: timeline(dir, &backlog),
             marks: Arc::new(marks),
             backlog,
-            snapshots: Snapshots::new(snapshot),
+            snapshots: Snapshots::new(snapshots),
+            retention: Retention::new(keep_for),
             snapshot_lost: None,
             superseded: Vec::new(),
             record,

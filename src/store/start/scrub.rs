@@ -65,8 +65,9 @@ pub fn verify(dir: &Path, mut progress: impl FnMut(u64, u64)) -> Result<Report, 
     report.backlog = Some((Position { id: manifest.history.id(), offset: backlog.written() }, backlog.start()));
     report.snapshot = manifest.snapshot.map(|entry| (entry.position, entry.len));
 
-    let snapshot = manifest.snapshot.map(|entry| Extent { file: FileName::Snapshot(entry.tag), range: 0..entry.len });
-    let extents: Vec<_> = snapshot.into_iter().chain(backlog.extents()).collect();
+    let snapshots =
+        manifest.snapshots().map(|entry| Extent { file: FileName::Snapshot(entry.tag), range: 0..entry.len });
+    let extents: Vec<_> = snapshots.chain(backlog.extents()).collect();
     let total = extents.iter().map(|extent| extent.range.end - extent.range.start).sum();
     let mut done = 0;
     for extent in &extents {

@@ -30,6 +30,7 @@ pub fn run(store: &Store) {
         }
 
         let mut state = store.state.lock();
+        state.thin_snapshots();
         if usable && !state.closing {
             let outdated = state.disk.manifest_outdated
                 || state.disk.manifest.error.is_some()

@@ -40,6 +40,7 @@ pub fn sync(store: &Store) {
     if result.is_err() {
         state.disk.unsynced.extend(files);
     } else if reached == state.snapshots.current().map(|snapshot| snapshot.file()) && state.snapshots.note_synced() {
+        state.thin_snapshots();
         state.disk.manifest_outdated = true;
         store.manifest_wanted.notify_one();
     }
