@@ -9,6 +9,7 @@ mod caught_up;
 mod chaos;
 mod cli;
 mod commands;
+mod compression;
 mod corruption;
 mod crash;
 mod crowds;

@@ -85,8 +85,8 @@ fn one_link_counts_one_replica_however_many_there_are() {
 
 #[test]
 fn no_timer_sits_between_an_ack_and_the_master() {
-    // A wait for the batch, or for the ACK of each second, would take these rounds five minutes.
-    let scene = Scene::start("ack.links = 2\ndownstream.batch_delay = '900ms'");
+    // A wait for the batch, or for the ACK of each second, would take these rounds three minutes or more.
+    let scene = Scene::start("ack.links = 2\ndownstream.batch_delay = '10s'");
     let _second = scene.join();
     let (mut client, start) = (scene.master.client(), Instant::now());
     for round in 0..300 {

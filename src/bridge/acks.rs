@@ -135,6 +135,11 @@ impl AckBoard {
         Seat { board: self.clone(), number }
     }
 
+    /// How many replicas are being fed, of those that acknowledge.
+    pub fn seats(&self) -> usize {
+        self.seats.lock().entries.len()
+    }
+
     /// The `k`-th highest acknowledgement, counting from 1, or `None` if fewer replicas acknowledge.
     pub fn rank(&self, epoch: Epoch, k: usize) -> Option<Ranked> {
         let seats = self.seats.lock();

@@ -4,6 +4,8 @@
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
+use crate::net::Traffic;
+
 macro_rules! labels {
     ($(#[$doc:meta])* $name:ident { $($variant:ident => $label:literal),+ $(,)? }) => {
         $(#[$doc])*
@@ -64,6 +66,8 @@ pub struct Counters {
     pub received: IntCounter,
     pub sent_snapshot: IntCounter,
     pub sent_stream: IntCounter,
+    pub compressed_sent: Traffic,
+    pub compressed_received: Traffic,
     pub auth_failures: IntCounter,
     pub connections_refused: IntCounter,
     pub guard_trips: IntCounter,
@@ -83,6 +87,9 @@ impl Counters {
         let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help)));
         let family = |name, help, labels: &[&str]| register(&registry, IntCounterVec::new(opts(name, help), labels));
         let sent = family("downstream_sent_bytes_total", "Bytes sent to replicas.", &["kind"])?;
+        let plain = family("compression_plain_bytes_total", "Bytes that compressed links carried.", &["direction"])?;
+        let wire = family("compression_wire_bytes_total", "What those bytes took on the wire.", &["direction"])?;
+        let traffic = |way| Traffic { plain: plain.with_label_values(&[way]), wire: wire.with_label_values(&[way]) };
         let duration =
             HistogramOpts::from(opts("full_sync_duration_seconds", "From a replica's request to its first ACK."))
                 .buckets(vec![0.1, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 150.0, 300.0, 900.0, 3600.0]);
@@ -90,6 +97,8 @@ impl Counters {
             received: counter("upstream_received_bytes_total", "Stream and snapshot bytes received.")?,
             sent_snapshot: sent.with_label_values(&["snapshot"]),
             sent_stream: sent.with_label_values(&["stream"]),
+            compressed_sent: traffic("sent"),
+            compressed_received: traffic("received"),
             auth_failures: counter("auth_failures_total", "Logins refused for a wrong user or password.")?,
             connections_refused: counter("connections_refused_total", "Connections refused or evicted at a limit.")?,
             guard_trips: counter(

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use super::address::{Address, REDIS_PORT};
 use super::error::ConfigError;
 use super::settings::Config;
-use super::types::{AckMode, Master};
+use super::types::{AckMode, Compression, Master};
 
 impl Config {
     /// The server that a sidecar in node mode stands beside.
@@ -35,6 +35,7 @@ impl Config {
             (matches!(upstream.master, Master::Sentinel(_)), "upstream.sentinel", "the sidecar follows 127.0.0.1:6379"),
             (upstream.announce_ip.is_some(), "upstream.announce_ip", NAMES),
             (upstream.announce_port.is_some(), "upstream.announce_port", NAMES),
+            (upstream.compression != Compression::None, "upstream.compression", "the upstream is the local Redis"),
             (own_users, "downstream.password or downstream.users", LOGINS),
             (downstream.allow_anonymous, "downstream.allow_anonymous", LOGINS),
             (ack.mode != AckMode::Replica, "ack.mode", LINKS),

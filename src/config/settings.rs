@@ -17,7 +17,9 @@ use super::kinds::{
     Choices, FilePath, Listener, choice, duration, host, number, rate, share, size, switch, version, word,
 };
 use super::parts::{Donors, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
-use super::types::{AckMode, Credentials, DownstreamTls, GuardMode, LogFormat, Master, Refresh, UpstreamTls};
+use super::types::{
+    AckMode, Compression, Credentials, DownstreamTls, GuardMode, LogFormat, Master, Refresh, UpstreamTls,
+};
 use super::units::{GIB, KIB, MIB, TIB};
 
 /// Far beyond any use, and far short of overflowing an `Instant`.
@@ -33,6 +35,7 @@ const UNLIMITED: &[&str] = &["unlimited", "none"];
 const OFF: &[&str] = &["off", "none"];
 const AUTO: &[&str] = &["auto", "none"];
 
+const COMPRESSION: Choices<Compression> = &[("none", Compression::None), ("zstd", Compression::Zstd)];
 const REFRESH: Choices<Refresh> = &[("on-demand", Refresh::OnDemand), ("ahead", Refresh::Ahead)];
 const ACK_MODE: Choices<AckMode> =
     &[("replica", AckMode::Replica), ("received", AckMode::Received), ("none", AckMode::None)];
@@ -59,6 +62,7 @@ declare! {
         // A command is renamed so that nobody can guess it.
         psync_command: String = "PSYNC".to_owned(), word().hidden_unless("PSYNC");
         timeout: Duration = seconds(60), duration(TIMEOUT);
+        compression: Compression = Compression::None, choice(COMPRESSION);
         tls: Option<UpstreamTls> = None, UpstreamTlsKeys;
     }
 

@@ -54,6 +54,12 @@ pub struct PemFile {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compression {
+    None,
+    Zstd,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refresh {
     OnDemand,
     Ahead,

@@ -47,7 +47,7 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
 ) {
     let SyncRequest { mut stream, inbox, peer, hello, psync, login } = request;
     let Ok(sink) = stream.sink() else { return };
-    let login = Login { credentials: login, encrypted: matches!(stream, Stream::Tls(_)) };
+    let login = Login { credentials: login, encrypted: stream.is_encrypted() };
     let (incoming, outgoing) = tokio::io::split(stream);
     let mut writer = Writer::new(outgoing, sink, downstream.bridge.clone());
     let connection = Connection::attach(downstream, peer, hello, psync, login);
@@ -80,7 +80,7 @@ async fn send(
             info!(replica = %connection.replica.address, %offset, "partial resync");
             connection.replica.note_load(true);
             connection.begin_stream(State::Online, epoch, offset, offset);
-            writer.send(&PsyncReply::Continue(connection.hello.psync2.then_some(id)).encode()).await?;
+            writer.grant(connection, PsyncReply::Continue(connection.hello.psync2.then_some(id))).await?;
             Ok(Cursor::new(bridge.store.clone(), epoch, offset))
         }
         Answer::Full(grant, ticket) => Box::pin(full_sync(connection, writer, grant, ticket)).await?,

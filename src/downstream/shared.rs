@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rustix::process::{Resource, getrlimit};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::feed::fan_out::FanOut;
@@ -18,6 +19,8 @@ use crate::net::Gate;
 const MAX_VISITORS: usize = 1024;
 /// Left for the store's files, the links upstream and the admin port.
 const RESERVED_DESCRIPTORS: u64 = 256;
+/// Each takes about 1 MB. Further proxies are sent plain bytes.
+const MAX_COMPRESSED_LINKS: usize = 128;
 
 pub struct Downstream {
     pub bridge: Arc<Bridge>,
@@ -28,6 +31,7 @@ pub struct Downstream {
     pub(super) lateness: Lateness,
     pub(super) queue: Queue,
     pub(super) rate_limit: RateLimit,
+    pub(super) compressed_links: Arc<Semaphore>,
     pub failed_logins: LogLimit,
     /// Stop accepting, and let replicas go once they have all that the proxy holds.
     pub draining: CancellationToken,
@@ -43,6 +47,7 @@ impl Downstream {
             lateness: Lateness::default(),
             queue: Queue::default(),
             rate_limit: RateLimit::default(),
+            compressed_links: Arc::new(Semaphore::new(MAX_COMPRESSED_LINKS)),
             failed_logins: LogLimit::default(),
             draining,
         })

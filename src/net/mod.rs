@@ -1,5 +1,6 @@
-//! Sockets: TCP or TLS behind one type, admission of connections, sendfile, and a precise timer.
+//! Sockets: TCP or TLS behind one type, compression, admission of connections, sendfile, and a precise timer.
 
+mod compressed;
 mod gate;
 mod inbox;
 mod pause;
@@ -7,6 +8,7 @@ mod socket;
 mod stream;
 mod tls;
 
+pub use compressed::{Compressor, Traffic};
 pub use gate::{Gate, Pass, raise_descriptor_limit};
 pub use inbox::{Inbox, without_waiting};
 pub use pause::Pause;

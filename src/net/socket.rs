@@ -32,6 +32,9 @@ enum Handle {
 }
 
 impl Socket {
+    /// Stands in while a socket is moved.
+    pub(super) const LOST: Self = Self(Handle::Lost);
+
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;

@@ -9,12 +9,15 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
-use super::{Sink, Socket, Tls};
+use super::compressed::Decompressor;
+use super::{Sink, Socket, Tls, Traffic};
 use crate::config::Address;
 
 pub enum Stream {
     Plain(Socket),
     Tls(Box<TlsStream<Socket>>),
+    /// What is read from it is decompressed. What is written passes as it is.
+    Compressed(Box<Stream>, Box<Decompressor>),
 }
 
 /// Every record of the name, looked up anew.
@@ -44,7 +47,24 @@ impl Stream {
         match self {
             Self::Plain(socket) => socket,
             Self::Tls(stream) => stream.get_mut().0,
+            Self::Compressed(inner, _) => inner.socket(),
         }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        match self {
+            Self::Plain(_) => false,
+            Self::Tls(_) => true,
+            Self::Compressed(inner, _) => inner.is_encrypted(),
+        }
+    }
+
+    /// From here on the peer sends frames, of which `early` has been read already.
+    pub fn decompress(&mut self, early: &[u8], traffic: Traffic) -> io::Result<()> {
+        let decompressor = Box::new(Decompressor::new(early, traffic)?);
+        let inner = std::mem::replace(self, Self::Plain(Socket::LOST));
+        *self = Self::Compressed(Box::new(inner), decompressor);
+        Ok(())
     }
 
     pub fn has_peer_certificate(&self) -> bool {
@@ -55,7 +75,7 @@ impl Stream {
     pub fn sink(&mut self) -> io::Result<Option<Sink>> {
         match self {
             Self::Plain(socket) => socket.sink().map(Some),
-            Self::Tls(_) => Ok(None),
+            Self::Tls(_) | Self::Compressed(..) => Ok(None),
         }
     }
 }
@@ -65,13 +85,18 @@ macro_rules! either {
         match $this.get_mut() {
             Stream::Plain(socket) => Pin::new(socket).$method($($argument),*),
             Stream::Tls(stream) => Pin::new(stream).$method($($argument),*),
+            Stream::Compressed(inner, _) => Pin::new(inner).$method($($argument),*),
         }
     };
 }
 
 impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        either!(self, poll_read(cx, buf))
+        match self.get_mut() {
+            Self::Plain(socket) => Pin::new(socket).poll_read(cx, buf),
+            Self::Tls(stream) => Pin::new(stream).poll_read(cx, buf),
+            Self::Compressed(inner, decompressor) => decompressor.poll_read(cx, inner, buf),
+        }
     }
 }
 

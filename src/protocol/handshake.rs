@@ -1,6 +1,6 @@
 //! The words of the replication handshake, in both directions.
 //!
-//! Proxies add three that Redis ignores: `capa min-offset=N` (the oldest snapshot that will do),
+//! Proxies add some that Redis ignores: `capa min-offset=N` (the oldest snapshot that will do), `capa proxy-zstd`,
 //! `capa proxy-link=K` (this is link K of a proxy, 1 being its main one), and `HELD n` and `QUIET 1` after an ACK.
 
 use super::resp::integer;
@@ -12,6 +12,9 @@ const NODE_ID_LEN: usize = 40;
 /// one with port 0 as dead.
 pub const UNLISTED_PORT: &str = "65536";
 
+/// As a capability, it asks for compression. At the end of the answer to `PSYNC`, it says that frames follow.
+pub const ZSTD: &str = "proxy-zstd";
+
 /// What a replica says of itself with `REPLCONF` before it asks for the stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hello {
@@ -21,6 +24,7 @@ pub struct Hello {
     pub eof: bool,
     pub psync2: bool,
     pub rdb_only: bool,
+    pub zstd: bool,
     pub proxy_link: Option<u8>,
     pub min_offset: Option<Offset>,
 }
@@ -52,6 +56,7 @@ impl Hello {
         match name {
             b"eof" => self.eof = true,
             b"psync2" => self.psync2 = true,
+            _ if name == ZSTD.as_bytes() => self.zstd = true,
             _ => {
                 if let Some(offset) = name.strip_prefix(b"min-offset=").and_then(Offset::parse) {
                     self.min_offset = Some(offset);
@@ -127,6 +132,14 @@ impl PsyncReply {
             Self::Continue(None) => "+CONTINUE\r\n".into(),
         }
         .into_bytes()
+    }
+
+    pub fn encode_compressed(self) -> Vec<u8> {
+        [self.encode().trim_ascii_end(), b" ", ZSTD.as_bytes(), b"\r\n"].concat()
+    }
+
+    pub fn announces_compression(line: &[u8]) -> bool {
+        line.rsplit(|&byte| byte == b' ').next() == Some(ZSTD.as_bytes())
     }
 }
 

@@ -7,6 +7,7 @@
 mod certificates;
 mod damage;
 mod http;
+mod json;
 mod node;
 mod proxy;
 mod raw_replica;
@@ -19,6 +20,7 @@ mod voter;
 pub use certificates::*;
 pub use damage::*;
 pub use http::*;
+pub use json::*;
 pub use node::*;
 pub use proxy::*;
 pub use raw_replica::*;

@@ -3,6 +3,7 @@
 
 use std::io::IoSlice;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -19,9 +20,12 @@ pub const MAX_WRITE: usize = 1024 * 1024;
 /// After this many bytes or writes, the link to the master and the ACKs get a turn.
 const BYTES_PER_TURN: usize = 8 << 20;
 const WRITES_PER_TURN: usize = 128;
+/// Waking another thread takes about as long as this many writes.
+const ENOUGH_FOR_ONE_THREAD: usize = 8;
 
 #[derive(Default)]
 pub struct FanOut {
+    size: AtomicUsize,
     joining: Mutex<Vec<Member>>,
     joined: Notify,
     left: Notify,
@@ -44,18 +48,26 @@ struct Batch {
 }
 
 /// Has the loop let go of a replica's socket as soon as its feed is gone.
-struct WakeOnDrop<'a>(&'a FanOut);
+struct Membership<'a>(&'a FanOut);
 
-impl Drop for WakeOnDrop<'_> {
+impl Drop for Membership<'_> {
     fn drop(&mut self) {
+        self.0.size.fetch_sub(1, Relaxed);
         self.0.left.notify_one();
     }
 }
 
 impl FanOut {
+    /// A few replicas share the first loop, and many are spread evenly. `all` is not empty.
+    pub fn choose(all: &[Self]) -> &Self {
+        let load = |fan_out: &&Self| fan_out.size.load(Relaxed) / ENOUGH_FOR_ONE_THREAD;
+        all.iter().min_by_key(load).unwrap_or(&all[0])
+    }
+
     /// Returns the cursor once the replica needs its own feed again, or `None` if the loop has ended.
     pub async fn feed(&self, cursor: Cursor, sink: Sink, replica: Arc<Replica>) -> Option<Cursor> {
-        let _wake = WakeOnDrop(self);
+        self.size.fetch_add(1, Relaxed);
+        let _membership = Membership(self);
         let (hand_back, returned) = oneshot::channel();
         self.joining.lock().push(Member { cursor, sink, replica, hand_back });
         self.joined.notify_one();
@@ -69,7 +81,7 @@ impl FanOut {
         loop {
             let concerns_all = tokio::select! {
                 biased;
-                _ = heads.changed() => true,
+                _ = heads.changed(), if !members.is_empty() => true,
                 () = self.left.notified() => true,
                 () = self.joined.notified() => false,
             };

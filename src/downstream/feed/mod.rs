@@ -15,7 +15,7 @@ use super::replica::connection::Connection;
 use super::replica::ending::Ending;
 use super::replica::writer::Writer;
 use crate::store::{Cursor, Extent, MAX_PIECES, Next};
-use fan_out::MAX_WRITE;
+use fan_out::{FanOut, MAX_WRITE};
 
 /// So that one replica's catching up is no long wait for a reader thread.
 const MAX_FILE_PORTION: u64 = 8 << 20;
@@ -44,7 +44,7 @@ pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: C
             Step::AtHead => {
                 match &writer.sink {
                     Some(sink) => {
-                        let fan_out = &downstream.fan_outs[replica.number as usize % downstream.fan_outs.len()];
+                        let fan_out = FanOut::choose(&downstream.fan_outs);
                         let returned = fan_out.feed(cursor, sink.clone(), replica.shared()).await;
                         cursor = returned.ok_or_else(Ending::shutdown)?;
                     }

@@ -8,22 +8,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, WriteHalf};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout};
+use tracing::warn;
 
+use super::connection::Connection;
 use super::ending::Ending;
 use crate::bridge::{Bridge, Disconnect};
-use crate::net::{Sink, Stream};
+use crate::net::{Compressor, Sink, Stream, without_waiting};
+use crate::protocol::PsyncReply;
 use crate::store::{Extent, FileError, FileReader};
 
-/// How much of a file is read at a time for a replica under TLS.
-const TLS_PORTION: u64 = 256 * 1024;
+/// How much of a file is read at a time for a replica whose bytes are encrypted or compressed.
+const COPIED_PORTION: u64 = 256 * 1024;
 /// A sender that is blocked looks this often at whether its bytes still exist.
 const BLOCKED_RECHECK: Duration = Duration::from_millis(500);
 
 pub struct Writer {
-    pub half: WriteHalf<Stream>,
-    /// `None` under TLS.
+    pub half: Compressor<WriteHalf<Stream>>,
+    /// `None` under TLS or compression.
     pub sink: Option<Sink>,
+    /// Its place among the compressed links.
+    place: Option<OwnedSemaphorePermit>,
     reader: FileReader,
     bridge: Arc<Bridge>,
     /// Since when the socket has taken nothing.
@@ -32,7 +38,8 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(half: WriteHalf<Stream>, sink: Option<Sink>, bridge: Arc<Bridge>) -> Self {
-        Self { half, sink, reader: FileReader::new(bridge.store.clone()), bridge, blocked_since: None }
+        let reader = FileReader::new(bridge.store.clone());
+        Self { half: Compressor::new(half), sink, place: None, reader, bridge, blocked_since: None }
     }
 
     fn patience(&self) -> Duration {
@@ -46,6 +53,22 @@ impl Writer {
             self.half.flush().await
         };
         Ok(timeout(patience, sent).await.map_err(|_| Ending::timeout())??)
+    }
+
+    /// Grants a `PSYNC`. All that follows is compressed if the replica has asked for that.
+    pub async fn grant(&mut self, connection: &Connection<'_>, reply: PsyncReply) -> Result<(), Ending> {
+        // Without psync2, `+CONTINUE` has no fields to add one to.
+        if !(connection.hello.zstd && connection.hello.psync2) {
+            return self.send(&reply.encode()).await;
+        }
+        self.place = connection.downstream.compressed_links.clone().try_acquire_owned().ok();
+        if self.place.is_none() {
+            warn!(replica = %connection.replica.address, "too many compressed links; sending plain bytes");
+            return self.send(&reply.encode()).await;
+        }
+        self.send(&reply.encode_compressed()).await?;
+        self.sink = None;
+        Ok(self.half.begin(self.bridge.counters.compressed_sent.clone())?)
     }
 
     /// Fails once the socket has taken nothing for the whole timeout.
@@ -67,12 +90,18 @@ impl Writer {
             let reading = self.reader.read(extent, sink.clone(), |sink, file, range| sink.send(file, range));
             finish(reading, patience).await?.map_or(0, |(sent, _)| sent)
         } else {
-            // The TLS layer takes what fits its own buffer. The rest is read again, so a frozen replica holds no more.
+            // TLS and compression take what fits their buffers. The rest is read again, so a frozen replica holds no more.
             let Ok(flushed) = timeout(BLOCKED_RECHECK, self.half.flush()).await else { return Ok(0) };
             flushed?;
-            extent.range.end = extent.range.end.min(extent.range.start + TLS_PORTION);
+            extent.range.end = extent.range.end.min(extent.range.start + COPIED_PORTION);
             let Some(bytes) = self.read_file(extent).await? else { return Ok(0) };
-            timeout(BLOCKED_RECHECK, self.half.write(&bytes)).await.unwrap_or(Ok(0))? as u64
+            let mut sent = timeout(BLOCKED_RECHECK, self.half.write(&bytes)).await.unwrap_or(Ok(0))?;
+            while sent < bytes.len()
+                && let Some(len @ 1..) = without_waiting(self.half.write(&bytes[sent..])).await.transpose()?
+            {
+                sent += len;
+            }
+            sent as u64
         };
         self.blocked_since = (sent == 0).then_some(blocked_since);
         Ok(sent)

@@ -33,9 +33,10 @@ pub async fn send_snapshot(connection: &Connection<'_>, writer: &mut Writer, gra
     // After a mark, a replica acknowledges as soon as it has loaded, which tells a failed load from a quick departure.
     let needs_proof = connection.takes_mark() && replica.may_have_failed_to_load();
     let framing = snapshot.total_len().filter(|_| !needs_proof).map_or_else(Framing::random_mark, Framing::Length);
-    let reply = PsyncReply::Full(Position { id: grant.id, offset: snapshot.position.offset });
-    let reply = if *psync == Psync::Legacy { Vec::new() } else { reply.encode() };
-    writer.send(&[reply, framing.header()].concat()).await?;
+    if *psync != Psync::Legacy {
+        writer.grant(connection, PsyncReply::Full(Position { id: grant.id, offset: snapshot.position.offset })).await?;
+    }
+    writer.send(&framing.header()).await?;
 
     let share = downstream.rate_limit.share();
     let mut updates = snapshot.watch();

@@ -84,6 +84,8 @@ pub struct Client {
     pub inbox: Inbox,
     pub peer: SocketAddr,
     pub timeout: Duration,
+    /// This is the main link, and it has asked for compression.
+    pub(super) expects_compression: bool,
 }
 
 pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> {
@@ -136,7 +138,7 @@ impl Client {
             io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ClientError::Tls(error),
             _ => ClientError::Connect(error),
         })?;
-        let mut client = Self { stream, inbox: Inbox::default(), peer, timeout: patience };
+        let mut client = Self { stream, inbox: Inbox::default(), peer, timeout: patience, expects_compression: false };
         if let Some(login) = login {
             client.log_in(login).await?;
         }

@@ -1,10 +1,11 @@
 //! The replica's side of the replication handshake.
 
-use tracing::debug;
+use tracing::{debug, info};
 
 use super::client::{Client, ClientError};
 use crate::bridge::Bridge;
-use crate::protocol::{Ack, Flavor, Info, Offset, Position, PsyncReply, UNLISTED_PORT, printable, resp};
+use crate::config::Compression;
+use crate::protocol::{Ack, Flavor, Info, Offset, Position, PsyncReply, UNLISTED_PORT, ZSTD, printable, resp};
 
 /// What a replication connection is for.
 #[derive(Clone, Copy)]
@@ -30,6 +31,10 @@ impl Client {
         options.extend(upstream.announce_ip.iter().filter(|_| listed).map(|ip| vec!["ip-address", ip]));
         options.push(vec!["capa", "eof", "capa", "psync2"]);
         options.push(vec!["capa", &purpose]);
+        if upstream.compression == Compression::Zstd {
+            options.push(vec!["capa", ZSTD]);
+            self.expects_compression = matches!(kind, ConnectionKind::Link(1));
+        }
         if matches!(kind, ConnectionKind::Snapshot(_)) {
             options.push(vec!["rdb-only", "1"]);
         }
@@ -67,9 +72,20 @@ impl Client {
             return match &self.line().await?[..] {
                 [] => continue,
                 [b'-', text @ ..] => Err(ClientError::refusal(printable(text)).in_handshake()),
-                line => PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line))),
+                line => self.take_answer(bridge, line),
             };
         }
+    }
+
+    fn take_answer(&mut self, bridge: &Bridge, line: &[u8]) -> Result<PsyncReply, ClientError> {
+        let answer = PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line)))?;
+        if PsyncReply::announces_compression(line) {
+            let early = std::mem::take(&mut self.inbox);
+            self.stream.decompress(early.data(), bridge.counters.compressed_received.clone())?;
+        } else if self.expects_compression {
+            info!("the upstream does not compress, and sends plain bytes; upstream.compression needs a proxy there");
+        }
+        Ok(answer)
     }
 
     pub async fn acknowledge(&mut self, ack: Ack) -> Result<(), ClientError> {

@@ -1,11 +1,11 @@
-//! Reads the stream in batches. A quiet stream is passed on at once; a busy one is gathered for up to
-//! `downstream.batch_delay`, since one write to each replica for many commands is where the CPU is saved.
+//! Reads the stream in batches. A quiet stream is passed on at once; a busy one is gathered for as long as
+//! `pace` says, since one write to each replica for many commands is where the CPU is saved.
 
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::net::{Pause, Stream, without_waiting};
+use crate::net::{Pause, without_waiting};
 use crate::protocol::{Scanned, Scanner, TimedCommands};
 use crate::store::{Piece, RECEIVE_BUFFER};
 use crate::upstream::connection::client::Client;
@@ -107,7 +107,7 @@ impl Gatherer {
         if full {
             self.seal(master);
         }
-        Ok(full || matches!(master.stream, Stream::Tls(_)))
+        Ok(full || master.stream.is_encrypted())
     }
 
     fn seal(&mut self, master: &mut Client) {

@@ -1,9 +1,10 @@
 //! Takes the stream from a link into the store.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::disk_wait::{DiskWait, Gap};
 use super::gather::{Batch, Gatherer};
+use super::pace::{Forwarded, Pace, longest_pause};
 use super::spool::{self, Spool};
 use crate::bridge::{Bridge, SyncKind};
 use crate::net::without_waiting;
@@ -35,6 +36,7 @@ impl Start<'_> {
 pub struct Intake<'a> {
     bridge: &'a Bridge,
     gatherer: Gatherer,
+    pace: Pace,
     /// Never empty.
     spooled: Option<Spool>,
     disk_wait: DiskWait<'a>,
@@ -46,6 +48,7 @@ impl<'a> Intake<'a> {
         Ok(Self {
             bridge,
             gatherer: Gatherer::new(TimedCommands::of(start.info.and_then(|info| info.server)))?,
+            pace: Pace::default(),
             disk_wait: DiskWait::new(start.gap, start.is_behind_proxy()),
             spooled: start.spooled.filter(|spool| !spool.is_empty()),
             batches_in_a_row: 0,
@@ -68,6 +71,7 @@ impl<'a> Intake<'a> {
             return Ok(false);
         }
         let bridge = self.bridge;
+        let taken = Instant::now();
         bridge.store.append(batch.pieces);
         // The master comes first: it must not buffer because the replicas take long to write to.
         // With no disk, though, what they have not taken is soon gone.
@@ -81,11 +85,9 @@ impl<'a> Intake<'a> {
         if bridge.store.persist() {
             self.disk_wait.wait(&bridge.store).await;
         }
-        self.gatherer.hold_for(if more {
-            Duration::ZERO
-        } else {
-            bridge.settings.load().config.downstream.batch_delay
-        });
+        let longest = longest_pause(bridge.settings.load().config.downstream.batch_delay, bridge.acks.seats());
+        let pause = self.pace.pause_after(Forwarded { taken, done: Instant::now() }, longest);
+        self.gatherer.hold_for(if more { Duration::ZERO } else { pause });
         Ok(getack)
     }
 

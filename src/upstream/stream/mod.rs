@@ -4,5 +4,6 @@ pub mod ack_links;
 pub mod disk_wait;
 mod gather;
 pub mod intake;
+mod pace;
 pub mod relay;
 pub mod spool;
