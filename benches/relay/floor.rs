@@ -1,8 +1,8 @@
-//! The least that a relay with a 1 ms pause can cost on this machine: a loop that reads, appends to a file and writes
-//! to each socket. It parses nothing, checks nothing, and lets the slowest replica hold up the rest.
+//! The least that a relay can cost on this machine: a loop that reads and writes to each socket. It parses nothing,
+//! checks nothing, and lets the slowest replica hold up the rest.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
@@ -17,8 +17,8 @@ use crate::sinks::Sinks;
 
 const BUFFER: usize = 1 << 20;
 
-/// The loop's CPU seconds for the load.
-pub fn cost(master: &Server, load: Load) -> f64 {
+/// A link to the master at that offset, and both ends of a connection for each replica.
+fn connect(master: &Server, replicas: usize) -> (Link, u64, Vec<TcpStream>, Vec<Link>) {
     let setup = Setup::new(master, Kind::Direct);
     let from = setup.settle();
     let upstream = Link::resume(&setup.endpoint, &from);
@@ -28,8 +28,31 @@ pub fn cost(master: &Server, load: Load) -> f64 {
         near.set_nodelay(true).expect("set TCP_NODELAY");
         (near, Link::over(listener.accept().expect("accept").0, None))
     };
-    let (replicas, links): (Vec<_>, Vec<_>) = (0..REPLICAS).map(pair).unzip();
-    let sinks = Sinks::drain(links, from.offset, false);
+    let (near, far) = (0..replicas).map(pair).unzip();
+    (upstream, from.offset, near, far)
+}
+
+/// Gives `measure` the replicas of a loop that forwards at once and stores nothing, and their offset.
+pub fn forwarding<T>(master: &Server, replicas: usize, measure: impl FnOnce(Vec<Link>, u64) -> T) -> T {
+    let (mut upstream, offset, replicas, links) = connect(master, replicas);
+    let socket = upstream.socket.try_clone().expect("duplicate a socket");
+    let relay = thread::spawn(move || {
+        let mut buffer = vec![0; BUFFER];
+        while let Ok(len @ 1..) = upstream.read(&mut buffer) {
+            // They leave first.
+            replicas.iter().for_each(|mut replica| drop(replica.write_all(&buffer[..len])));
+        }
+    });
+    let result = measure(links, offset);
+    socket.shutdown(Shutdown::Both).expect("end the link");
+    relay.join().expect("the loop ran to its end");
+    result
+}
+
+/// The CPU seconds for the load of a loop that also appends to a file, and pauses for 1 ms.
+pub fn cost(master: &Server, load: Load) -> f64 {
+    let (upstream, offset, replicas, links) = connect(master, REPLICAS);
+    let sinks = Sinks::drain(links, offset, false);
     let done = AtomicBool::new(false);
     let seconds = thread::scope(|scope| {
         let relay = scope.spawn(|| relay(upstream, &replicas, &done));
@@ -45,7 +68,8 @@ pub fn cost(master: &Server, load: Load) -> f64 {
 
 fn relay(mut upstream: Link, replicas: &[TcpStream], done: &AtomicBool) -> f64 {
     upstream.socket.set_nonblocking(true).expect("set O_NONBLOCK");
-    let (mut file, mut buffer) = (tempfile::tempfile().expect("make a file"), vec![0; BUFFER]);
+    let mut file = tempfile::tempfile().expect("make a file");
+    let mut buffer = vec![0; BUFFER];
     while !done.load(Relaxed) {
         let len = match upstream.read(&mut buffer) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => 0,

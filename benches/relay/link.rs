@@ -2,12 +2,12 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use tokio_rustls::rustls::{ClientConfig, ClientConnection, StreamOwned};
 
-use crate::servers::{DEADLINE, encode, loopback};
+use crate::servers::{DEADLINE, Port, encode, loopback};
 
 /// Large enough that the reader's system calls do not limit a transfer.
 pub const READ_SIZE: usize = 256 * 1024;
@@ -59,14 +59,12 @@ impl Link {
 
     /// Connects and shakes hands.
     pub fn open(endpoint: &Endpoint) -> Self {
-        static ANNOUNCED_PORT: AtomicU16 = AtomicU16::new(1);
-
         let socket = TcpStream::connect(loopback(endpoint.port)).expect("connect");
         let mut link = Self::over(socket, endpoint.tls.as_ref());
-        let port = ANNOUNCED_PORT.fetch_add(1, Relaxed).to_string();
-        link.call(&["REPLCONF", "listening-port", &port]);
-        link.call(&["REPLCONF", "capa", "eof", "capa", "psync2"]);
-        link.call(&["REPLCONF", "version", "99.0.0"]);
+        for command in introduction() {
+            link.stream.get_mut().write_all(&command).expect("send a command");
+            link.line();
+        }
         link
     }
 
@@ -99,7 +97,9 @@ impl Link {
             Framing::Length(length) => return discard(self, length),
             Framing::Mark(mark) => mark,
         };
-        let (mut buffer, mut tail, mut total) = (vec![0; READ_SIZE], Vec::new(), 0);
+        let mut buffer = vec![0; READ_SIZE];
+        let mut tail = Vec::new();
+        let mut total = 0;
         // Nothing follows the mark until an ACK is sent.
         while tail != mark {
             let count = self.read(&mut buffer).expect("read a snapshot");
@@ -136,6 +136,20 @@ impl Link {
         let mut lines = self.stream.by_ref().lines().map(|line| line.expect("read a line"));
         lines.find(|line| !line.is_empty()).expect("the peer hung up")
     }
+}
+
+/// What a new replica says before PSYNC. Each has a name of its own. A proxy may dial their port to ask for a
+/// snapshot, so that is one which is kept free.
+pub fn introduction() -> Vec<Vec<u8>> {
+    static PORT: LazyLock<Port> = LazyLock::new(Port::reserve);
+    static NUMBER: AtomicU32 = AtomicU32::new(1);
+
+    vec![
+        encode(&["REPLCONF", "listening-port", &PORT.number().to_string()]),
+        encode(&["REPLCONF", "ip-address", &format!("replica-{}.invalid", NUMBER.fetch_add(1, Relaxed))]),
+        encode(&["REPLCONF", "capa", "eof", "capa", "psync2"]),
+        encode(&["REPLCONF", "version", "99.0.0"]),
+    ]
 }
 
 impl Read for Link {

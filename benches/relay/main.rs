@@ -7,10 +7,13 @@
 //! | `RELAY_BENCH_RUNS` | 3 | Repeats, of which the median is shown |
 //! | `RELAY_BENCH_SCALE` | 1 | Multiplies every load and dataset; targets hold only at 1 |
 //! | `RELAY_BENCH_PROXY` | this package's | Another binary to measure |
+//! | `RELAY_BENCH_CHART` | `target/tmp/headline.svg` | Where the headline's chart goes |
 //!
-//! It needs `redis-benchmark` and a `redis-server` with TLS on PATH, 8 GB of memory and 5 GB of disk.
+//! It needs `redis-benchmark` and a `redis-server` with TLS on PATH, 16 GB of memory, 5 GB of disk and 12,000 open files.
 
+mod chart;
 mod cpu;
+mod crowd;
 mod floor;
 mod link;
 mod load;
@@ -24,6 +27,8 @@ mod sinks;
 #[allow(dead_code)]
 #[path = "../../tests/harness/http.rs"]
 mod http;
+#[path = "../../tests/harness/json.rs"]
+mod json;
 #[path = "../../tests/harness/servers/mod.rs"]
 mod servers;
 

@@ -22,6 +22,10 @@ pub fn proxy_binary() -> PathBuf {
     std::fs::canonicalize(&path).unwrap_or_else(|error| panic!("no proxy at {path:?}: {error}"))
 }
 
+pub fn chart_path() -> PathBuf {
+    env::var_os("RELAY_BENCH_CHART").unwrap_or(concat!(env!("CARGO_TARGET_TMPDIR"), "/headline.svg").into()).into()
+}
+
 fn positive<T: FromStr + PartialOrd + Default>(name: &str, default: T) -> T {
     let Ok(text) = env::var(name) else {
         return default;

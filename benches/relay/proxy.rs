@@ -21,8 +21,12 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    /// Returns as soon as it listens. `more_config` is further TOML tables.
+    /// Returns as soon as it listens. `more_config` is further TOML.
     pub fn start(master: &Server, more_config: &str) -> Self {
+        Self::behind(master.port(), more_config)
+    }
+
+    pub fn behind(upstream: u16, more_config: &str) -> Self {
         let mut proxy = Self {
             process: None,
             port: Port::reserve(),
@@ -30,9 +34,8 @@ impl Proxy {
             dir: TempDir::with_prefix("psync-bench-").expect("create a directory"),
         };
         let config = format!(
-            "[upstream]\naddress = '{}'\n[downstream]\nlisten = '127.0.0.1:{}'\n\
-             [admin]\nlisten = '127.0.0.1:{}'\n[storage]\ndir = {:?}\n{more_config}",
-            master.address(),
+            "upstream.address = '127.0.0.1:{upstream}'\ndownstream.listen = '127.0.0.1:{}'\n\
+             admin.listen = '127.0.0.1:{}'\nstorage.dir = {:?}\n{more_config}",
             proxy.port(),
             proxy.admin_port.number(),
             proxy.dir.path().join("data"),
@@ -44,11 +47,33 @@ impl Proxy {
     }
 
     pub fn synced(master: &Server, more_config: &str) -> Self {
-        let proxy = Self::start(master, more_config);
-        proxy.wait_status("the first sync", |status| {
+        Self::start(master, more_config).wait_synced()
+    }
+
+    pub fn sidecar(redis: &Server) -> Self {
+        let proxy = Self::start(redis, "node.enabled = true");
+        proxy.wait_status("the link", |status| status["upstream"]["link"] == "up");
+        proxy
+    }
+
+    pub fn wait_synced(self) -> Self {
+        self.wait_status("the first sync", |status| {
             status["upstream"]["link"] == "up" && status["snapshot"]["usable"] == true
         });
-        proxy
+        self
+    }
+
+    pub fn refresh(&self) {
+        let output = self.command().arg("refresh").output().expect("run refresh");
+        assert!(output.status.success(), "refresh failed: {output:?}");
+    }
+
+    /// The sum of the series of `name` whose labels contain `label`.
+    pub fn metric(&self, name: &str, label: &str) -> f64 {
+        let page = http(self.admin_port.number(), "GET", "/metrics", &[]).expect("read the metrics").body;
+        let series =
+            page.lines().filter_map(|line| line.strip_prefix("psync_proxy_")?.strip_prefix(name)?.rsplit_once(' '));
+        series.filter(|(labels, _)| labels.contains(label)).filter_map(|(_, value)| value.parse::<f64>().ok()).sum()
     }
 
     /// Waits until the stream is on disk through `offset`, so that no work is left uncounted.

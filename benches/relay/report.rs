@@ -48,11 +48,13 @@ pub enum Unit {
     Bytes,
     BytesPerSecond,
     Cores,
+    Count,
 }
 
 impl Unit {
-    fn show(self, value: f64) -> String {
+    pub fn show(self, value: f64) -> String {
         let (value, unit) = match self {
+            Self::Count => return value.to_string(),
             Self::Seconds if value < 1e-3 => (value * 1e6, " µs"),
             Self::Seconds if value < 1.0 => (value * 1e3, " ms"),
             Self::Seconds => (value, " s"),
@@ -105,7 +107,11 @@ impl Row {
         Self {
             direct: samples.median(Kind::Direct),
             cascade: cascades.min_by(|a, b| a.1.total_cmp(&b.1)),
-            ..Self::new(measure, unit, samples.median(Kind::Proxy).expect("a figure for the proxy"))
+            ..Self::new(
+                measure,
+                unit,
+                samples.median(Kind::Proxy).or(samples.median(Kind::Node)).expect("a figure for the proxy"),
+            )
         }
     }
 
@@ -175,7 +181,7 @@ pub fn print_header() {
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     println!(
         "{} cores of {}, Linux {}. Medians of {} runs at scale {}; \
-         memory, and the slower figures that no target uses, are one run. \
+         the headline, memory, and the slower figures that no target uses, are one run. \
          The master is Valkey 9.1; the cascade is the better of Redis 8.8 and Valkey 9.1.\n",
         std::thread::available_parallelism().map_or(1, usize::from),
         model.map_or("an unknown CPU", |(_, name)| name),

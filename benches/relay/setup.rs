@@ -23,6 +23,8 @@ pub enum Kind {
     Redis,
     Valkey,
     Proxy,
+    /// The proxy as the master's sidecar in node mode.
+    Node,
 }
 
 impl Kind {
@@ -34,6 +36,13 @@ pub enum Relay {
     None,
     Cascade(Server),
     Proxy(Proxy),
+}
+
+impl Relay {
+    pub fn proxy(&self) -> &Proxy {
+        let Self::Proxy(proxy) = self else { panic!("this set-up has no proxy") };
+        proxy
+    }
 }
 
 /// A master, and the place where its replicas connect.
@@ -58,6 +67,7 @@ impl<'a> Setup<'a> {
             Kind::Redis => cascade(REDIS_8_8.required(), master, &[]),
             Kind::Valkey => cascade(VALKEY_9_1.required(), master, &[]),
             Kind::Proxy => Relay::Proxy(Proxy::synced(master, "")),
+            Kind::Node => Relay::Proxy(Proxy::sidecar(master)),
         };
         Self::with_relay(master, relay)
     }
@@ -111,7 +121,10 @@ impl<'a> Setup<'a> {
 
     /// What it costs to bring `load` to that many replicas.
     pub fn cost(&self, load: Load, replicas: usize) -> Cost {
-        let sinks = self.attach(replicas);
+        self.cost_with(load, &self.attach(replicas))
+    }
+
+    pub fn cost_with(&self, load: Load, sinks: &Sinks) -> Cost {
         let master = CpuClock::start(self.master.process());
         let feeder = CpuClock::start(self.feeder());
         load.run(self.master);

@@ -7,16 +7,20 @@ use std::time::{Duration, Instant};
 
 use memchr::memmem::Finder;
 
+use crate::cpu::CpuClock;
+use crate::floor;
 use crate::link::{Endpoint, Link, READ_SIZE};
 use crate::load::fill_with_small_keys;
 use crate::options::{runs, scaled};
-use crate::report::{Base, Row, Samples, Unit, median, percentile};
+use crate::report::{Base, Row, Samples, Unit, median, percentile, repeat};
 use crate::servers::{DEADLINE, Server, encode};
 use crate::setup::{Kind, REPLICAS, Setup, master};
 use crate::sinks::Sinks;
 
-/// The default `downstream.batch_delay`, and 1 ms more.
-const ALLOWED_EXCESS: f64 = 0.002;
+/// The default `downstream.batch_delay`.
+const ALLOWED_EXCESS: f64 = 0.001;
+/// As many replicas as most users have.
+const FEW: usize = 3;
 
 /// 1 Gbit/s. At one pace, every set-up has four transfers running for the whole measurement.
 const SYNC_BYTES_PER_SECOND: f64 = 125e6;
@@ -39,8 +43,12 @@ pub fn quiet() -> Vec<Row> {
     let row = |replicas| {
         let samples =
             Samples::take(&Kind::ALL, |kind| median(delays(&Setup::new(&master(), kind), replicas, QUIET, 0)));
+        let of_floor = repeat(|| {
+            let master = master();
+            median(floor::forwarding(&master, replicas, |links, offset| time_probes(&master, links, offset, QUIET)))
+        });
         let title = format!("Delay on a quiet master, median, fan-out of {replicas}");
-        Row::of(title, Unit::Seconds, &samples).ratio_at_most(Base::Cascade, 1.0)
+        Row::of(title, Unit::Seconds, &samples).other("floor", of_floor).ratio_at_most(Base::Cascade, 0.95)
     };
     vec![row(1), row(REPLICAS)]
 }
@@ -50,6 +58,24 @@ pub fn under_load() -> Vec<Row> {
         Samples::take(&Kind::ALL, |kind| percentile(delays(&Setup::new(&master(), kind), REPLICAS, BUSY, 0), 0.99));
     let title = format!("Delay at 20,000 SETs/s, 99th percentile, {REPLICAS} replicas");
     vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
+}
+
+pub fn with_few_replicas() -> Vec<Row> {
+    let mut cpu = Samples::default();
+    let delay = Samples::take(&Kind::RELAYS, |kind| {
+        let master = master();
+        let setup = Setup::new(&master, kind);
+        let clock = CpuClock::start(setup.feeder());
+        let delays = delays(&setup, FEW, BUSY, 0);
+        cpu.add(kind, clock.seconds());
+        percentile(delays, 0.99)
+    });
+    vec![
+        Row::of(format!("Delay at 20,000 SETs/s, 99th percentile, {FEW} replicas"), Unit::Seconds, &delay)
+            .ratio_at_most(Base::Cascade, 1.25),
+        Row::of(format!("Relay's CPU at 20,000 SETs/s, {FEW} replicas"), Unit::Seconds, &cpu)
+            .ratio_at_most(Base::Cascade, 1.0),
+    ]
 }
 
 pub fn during_full_syncs() -> Vec<Row> {
@@ -64,12 +90,12 @@ pub fn during_full_syncs() -> Vec<Row> {
         }
     }
     let title = "Delay at 20,000 SETs/s, 99th percentile, during four full syncs of 1 Gbit/s each";
-    vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
+    vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, 2.0 * ALLOWED_EXCESS)]
 }
 
 /// A cascade has no figure: it acknowledges for itself, not for the replica behind it.
-pub fn wait_round_trip() -> Vec<Row> {
-    let samples = Samples::take(&[Kind::Direct, Kind::Proxy], |kind| {
+pub fn wait_round_trip(through: Kind, heading: &str) -> Vec<Row> {
+    let samples = Samples::take(&[Kind::Direct, through], |kind| {
         let master = master();
         let setup = Setup::new(&master, kind);
         let replica = Server::replica_with(master.binary(), setup.endpoint.port, &[]);
@@ -83,30 +109,36 @@ pub fn wait_round_trip() -> Vec<Row> {
             start.elapsed().as_secs_f64()
         }))
     });
-    vec![Row::of("SET and `WAIT 1`, median round trip", Unit::Seconds, &samples).ratio_to(Base::Direct)]
+    vec![
+        Row::of(format!("{heading}SET and `WAIT 1`, median round trip"), Unit::Seconds, &samples)
+            .ratio_to(Base::Direct),
+    ]
 }
 
-/// Seconds from sending each probe to its arrival at one of the replicas.
 fn delays(setup: &Setup, replicas: usize, pace: Pace, full_syncs: usize) -> Vec<f64> {
-    let rounds = scaled(pace.rounds);
     let from = setup.settle();
-    let mut links: Vec<_> = (0..replicas).map(|_| Link::resume(&setup.endpoint, &from)).collect();
-    // The middle one, since replicas are served in some order.
-    let observer = links.remove(replicas / 2);
-    let _others = (replicas > 1).then(|| Sinks::drain(links, from.offset, false));
-
+    let links = (0..replicas).map(|_| Link::resume(&setup.endpoint, &from)).collect();
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
         for _ in 0..full_syncs {
             scope.spawn(|| read_snapshot(&setup.endpoint, &done));
         }
-        let arrivals = scope.spawn(|| arrivals(observer, rounds));
-        let departures = write(setup.master, pace, rounds);
-        let arrivals = arrivals.join();
+        let delays = time_probes(setup.master, links, from.offset, pace);
         done.store(true, Relaxed);
-        let pairs = departures.into_iter().zip(arrivals.expect("the observer failed"));
-        pairs.map(|(sent, arrived)| (arrived - sent).as_secs_f64()).collect()
+        delays
     })
+}
+
+/// Seconds from sending each probe to its arrival at one of the replicas.
+fn time_probes(master: &Server, mut links: Vec<Link>, offset: u64, pace: Pace) -> Vec<f64> {
+    let rounds = scaled(pace.rounds);
+    // The middle one, since replicas are served in some order.
+    let observer = links.remove(links.len() / 2);
+    let _others = (!links.is_empty()).then(|| Sinks::drain(links, offset, false));
+    let arrivals = thread::spawn(move || arrivals(observer, rounds));
+    let departures = write(master, pace, rounds);
+    let pairs = departures.into_iter().zip(arrivals.join().expect("the observer failed"));
+    pairs.map(|(sent, arrived)| (arrived - sent).as_secs_f64()).collect()
 }
 
 fn write(master: &Server, pace: Pace, rounds: usize) -> Vec<Instant> {
@@ -127,7 +159,9 @@ fn write(master: &Server, pace: Pace, rounds: usize) -> Vec<Instant> {
 
 fn arrivals(mut link: Link, count: usize) -> Vec<Instant> {
     let finder = Finder::new(PROBE);
-    let (mut buffer, mut kept, mut times) = (vec![0; READ_SIZE], 0, Vec::with_capacity(count));
+    let mut buffer = vec![0; READ_SIZE];
+    let mut kept = 0;
+    let mut times = Vec::with_capacity(count);
     while times.len() < count {
         let end = kept + link.read(&mut buffer[kept..]).expect("read the stream");
         assert!(end > kept, "the observer was hung up on");
@@ -143,7 +177,9 @@ fn arrivals(mut link: Link, count: usize) -> Vec<Instant> {
 fn read_snapshot(endpoint: &Endpoint, done: &AtomicBool) {
     let mut link = Link::open(endpoint);
     link.begin_full_sync();
-    let (start, mut buffer, mut total) = (Instant::now(), vec![0; READ_SIZE], 0);
+    let start = Instant::now();
+    let mut buffer = vec![0; READ_SIZE];
+    let mut total = 0;
     // The limit on time matters only if the writer has failed.
     while !done.load(Relaxed) && start.elapsed() < DEADLINE {
         let count = link.read(&mut buffer).expect("read a snapshot");

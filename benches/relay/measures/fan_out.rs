@@ -10,9 +10,11 @@ use crate::options::{runs, scaled};
 use crate::report::{Base, Row, Samples, Unit, median};
 use crate::setup::{Kind, REPLICAS, Setup, master};
 
-pub fn cpu(load: Load, target: f64) -> Vec<Row> {
-    let (mut of_relay, mut of_master) = (Samples::default(), Samples::default());
-    let (mut with_one_replica, mut of_floor) = (Vec::new(), Vec::new());
+pub fn cpu(load: Load) -> Vec<Row> {
+    let mut of_relay = Samples::default();
+    let mut of_master = Samples::default();
+    let mut with_one_replica = Vec::new();
+    let mut of_floor = Vec::new();
     for _ in 0..runs() {
         for kind in Kind::RELAYS {
             let cost = Setup::new(&master(), kind).cost(load, REPLICAS);
@@ -28,10 +30,10 @@ pub fn cpu(load: Load, target: f64) -> Vec<Row> {
     vec![
         Row::of(title("Relay's"), Unit::Seconds, &of_relay)
             .other("floor", median(of_floor))
-            .ratio_at_most(Base::Cascade, target),
+            .ratio_at_most(Base::Other, 1.15),
         Row::of(title("Master's"), Unit::Seconds, &of_master)
             .other("one replica", median(with_one_replica))
-            .ratio_at_most(Base::Other, 1.1),
+            .ratio_at_most(Base::Other, 1.05),
     ]
 }
 

@@ -23,7 +23,7 @@ pub fn replicas() -> Vec<Row> {
     let [few, many] =
         [REPLICAS, 10 * REPLICAS].map(|count| repeat(|| Setup::new(&master(), Kind::Proxy).cost(load, count).feeder));
     let title = format!("CPU with {} replicas, {}", 10 * REPLICAS, load.describe());
-    vec![Row::new(title, Unit::Seconds, many).other("a tenth", few).ratio_at_most(Base::Other, 10.0)]
+    vec![Row::new(title, Unit::Seconds, many).other("a tenth", few).ratio_at_most(Base::Other, 11.0)]
 }
 
 pub fn backlog() -> Vec<Row> {

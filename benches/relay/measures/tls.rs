@@ -15,7 +15,8 @@ use crate::setup::{NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
 
 pub fn fan_out() -> Vec<Row> {
     let dir = TempDir::with_prefix("psync-bench-").expect("create a directory");
-    let (cert, key) = (dir.path().join("cert.pem"), dir.path().join("key.pem"));
+    let cert = dir.path().join("cert.pem");
+    let key = dir.path().join("key.pem");
     let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).expect("make a certificate");
     fs::write(&cert, identity.cert.pem()).expect("write the certificate");
     fs::write(&key, identity.signing_key.serialize_pem()).expect("write the key");
@@ -38,7 +39,8 @@ pub fn fan_out() -> Vec<Row> {
     };
 
     let of_cascade = repeat(|| {
-        let (master, port) = (master(), Port::reserve());
+        let master = master();
+        let port = Port::reserve();
         let config =
             format!("tls-port {}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no", port.number());
         cost(&master, cascade(binary, &master, &[&config]), port.number())

@@ -20,12 +20,14 @@ const TRANSFERS_PER_RUN: usize = 3;
 pub fn cached_full_sync() -> Vec<Row> {
     let master = master();
     fill_with_small_keys(&master);
-    let (mut whole, mut first_byte) = (Samples::default(), Samples::default());
-    let (mut bare, mut size) = (Vec::new(), 0);
+    let mut whole = Samples::default();
+    let mut first_byte = Samples::default();
+    let mut bare = Vec::new();
+    let mut size = 0;
     for kind in Kind::ALL {
         let mut setup = Setup::new(&master, kind);
         let repeats = match kind {
-            Kind::Proxy => runs() * TRANSFERS_PER_RUN,
+            Kind::Proxy | Kind::Node => runs() * TRANSFERS_PER_RUN,
             Kind::Direct => runs(),
             Kind::Redis | Kind::Valkey => 1,
         };
@@ -74,7 +76,8 @@ pub fn catch_up() -> Vec<Row> {
     let from = setup.settle();
     LARGE.with_bytes(800_000_000).run(&master);
     let size = setup.settle().offset - from.offset;
-    let (mut served, mut bare) = (Vec::new(), Vec::new());
+    let mut served = Vec::new();
+    let mut bare = Vec::new();
     for _ in 0..runs() * TRANSFERS_PER_RUN {
         let start = Instant::now();
         discard(&mut Link::resume(&setup.endpoint, &from), size);

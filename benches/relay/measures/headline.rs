@@ -1,0 +1,153 @@
+//! What a master and its clients go through while four real replicas join it, one after another.
+
+use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, setpriority_process};
+
+use crate::chart::{self, Panel};
+use crate::options::scaled;
+use crate::proxy::Proxy;
+use crate::report::{Base, Row, Samples, Unit, percentile};
+use crate::servers::{Info, Server, encode};
+use crate::setup::{Kind, master};
+
+const KEYS: usize = 2_000_000;
+const VALUE: usize = 1_000;
+const REPLICAS: usize = 4;
+/// 5,000 overwrites a second.
+const PERIOD: Duration = Duration::from_millis(1);
+const WRITES_PER_PERIOD: usize = 5;
+const MEMORY_INTERVAL: Duration = Duration::from_millis(500);
+const SYNC_DEADLINE: Duration = Duration::from_secs(600);
+
+const FIGURES: [(&str, Unit); 6] = [
+    ("Master's forks", Unit::Count),
+    ("Time with a fork running", Unit::Seconds),
+    ("Master's peak memory, with its children", Unit::Bytes),
+    ("Clients' worst latency", Unit::Seconds),
+    ("Clients' 99.9th-percentile latency", Unit::Seconds),
+    ("Until the last replica is online", Unit::Seconds),
+];
+
+pub fn joining_replicas() -> Vec<Row> {
+    let master = master();
+    let value = noise();
+    let mut client = master.client();
+    for keys in (0..scaled(KEYS)).collect::<Vec<_>>().chunks(100) {
+        client.pipeline(&keys.iter().map(|&key| set(key, &value)).collect::<Vec<_>>()).expect("fill the master");
+    }
+    let title = format!(
+        "{REPLICAS} replicas join a master with {:.1} GB under 5,000 overwrites a second",
+        master.info().number("used_memory") as f64 / 1e9
+    );
+    let [direct, proxy] = [Kind::Direct, Kind::Proxy].map(|kind| observe(&master, kind));
+    let panels: Vec<_> = (FIGURES.into_iter().enumerate())
+        .map(|(index, (name, unit))| Panel { name, unit, direct: direct[index], proxy: proxy[index] })
+        .collect();
+    chart::write(&title, &panels);
+    let row = |panel: &Panel| {
+        let mut samples = Samples::default();
+        samples.add(Kind::Direct, panel.direct);
+        samples.add(Kind::Proxy, panel.proxy);
+        Row::of(format!("{title}. {}", panel.name), panel.unit, &samples).ratio_to(Base::Direct)
+    };
+    panels.iter().map(row).collect()
+}
+
+/// The figures in the order of `FIGURES`. The proxy starts with nothing, so its own sync is among them.
+fn observe(master: &Server, kind: Kind) -> [f64; FIGURES.len()] {
+    let forks_before = master.forks();
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let latencies = scope.spawn(|| overwrite(master, &done));
+        let memory = scope.spawn(|| watch_memory(master, &done));
+        let start = Instant::now();
+        let joined = scope.spawn(move || join(master, kind)).join();
+        let seconds = start.elapsed().as_secs_f64();
+        done.store(true, Relaxed);
+        let latencies = latencies.join().expect("the writer ran to its end");
+        let (peak, forked) = memory.join().expect("the memory was watched");
+        joined.expect("the replicas joined");
+        let forks = (master.forks() - forks_before) as f64;
+        [forks, forked, peak, percentile(latencies.clone(), 1.0), percentile(latencies, 0.999), seconds]
+    })
+}
+
+fn join(master: &Server, kind: Kind) -> (Vec<Server>, Option<Proxy>) {
+    let proxy = (kind == Kind::Proxy).then(|| Proxy::start(master, ""));
+    let mut client = master.client();
+    let replica = |_| {
+        // Its own disk is no part of what is compared.
+        let replica = Server::start_with(master.binary(), &["repl-diskless-load swapdb"]);
+        // A real one has a host of its own, and takes no CPU from the master.
+        setpriority_process(Pid::from_raw(replica.process().pid() as i32), 19).expect("lower a priority");
+        replica.follow(proxy.as_ref().map_or(master.port(), Proxy::port));
+        let start = Instant::now();
+        let mut wait_until = |ready: &dyn Fn() -> bool| {
+            while !ready() {
+                assert!(start.elapsed() < SYNC_DEADLINE, "a replica did not sync");
+                sleep(Duration::from_millis(100));
+            }
+            Info::parse(client.run(&["INFO", "replication"]).text()).number("master_repl_offset")
+        };
+        let head = wait_until(&|| replica.link_up());
+        wait_until(&|| replica.offset() >= head);
+        assert_eq!(replica.keys(), scaled(KEYS) as u64);
+        replica
+    };
+    ((0..REPLICAS).map(replica).collect(), proxy)
+}
+
+/// Seconds for each round of writes. One that a stall has held up counts from when it was due.
+fn overwrite(master: &Server, done: &AtomicBool) -> Vec<f64> {
+    let value = noise();
+    let keys = scaled(KEYS);
+    let mut client = master.client();
+    let mut latencies = Vec::new();
+    let mut due = Instant::now();
+    while !done.load(Relaxed) {
+        let commands: Vec<_> = (0..WRITES_PER_PERIOD).map(|_| set(fastrand::usize(..keys), &value)).collect();
+        due += PERIOD;
+        let start = due.checked_duration_since(Instant::now()).map_or(due, |early| {
+            sleep(early);
+            Instant::now()
+        });
+        client.pipeline(&commands).expect("write to the master");
+        latencies.push(start.elapsed().as_secs_f64());
+    }
+    latencies
+}
+
+/// The peak of the master's resident bytes plus the pages that only its children hold, and the seconds with a child.
+fn watch_memory(master: &Server, done: &AtomicBool) -> (f64, f64) {
+    let pid = master.process().pid();
+    let mut peak = 0;
+    let mut forked = Duration::ZERO;
+    while !done.load(Relaxed) {
+        let start = Instant::now();
+        let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).expect("list the children");
+        let private: u64 = children.split_whitespace().filter_map(private_bytes).sum();
+        peak = peak.max(master.process().memory("VmRSS") + private);
+        sleep(MEMORY_INTERVAL);
+        forked += if children.is_empty() { Duration::ZERO } else { start.elapsed() };
+    }
+    (peak as f64, forked.as_secs_f64())
+}
+
+/// `None` if it has exited.
+fn private_bytes(pid: &str) -> Option<u64> {
+    let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
+    let kilobytes = rollup.lines().find_map(|line| line.strip_prefix("Private_Dirty:"))?;
+    Some(kilobytes.trim_end_matches("kB").trim().parse::<u64>().ok()? * 1024)
+}
+
+fn set(key: usize, value: &[u8]) -> Vec<u8> {
+    encode(&[b"SET", format!("key:{key}").as_bytes(), value])
+}
+
+fn noise() -> Vec<u8> {
+    (0..VALUE).map(|_| fastrand::u8(..)).collect()
+}
