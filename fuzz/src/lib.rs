@@ -1,0 +1,36 @@
+//! Fuzzes the proxy's parsers. Its library offers only `main`, so their modules are compiled into this crate.
+//! `docs/testing.md` says how to run it.
+
+// Most of each module is not a parser.
+#![allow(dead_code, unused_imports)]
+
+#[path = "../../src/clock.rs"]
+mod clock;
+#[path = "../../src/config/mod.rs"]
+mod config;
+#[path = "../../src/protocol/mod.rs"]
+mod protocol;
+#[path = "../../src/store/mod.rs"]
+mod store;
+
+#[path = "../../src/cli"]
+mod cli {
+    pub mod backup {
+        pub mod key_positions;
+        pub mod parser;
+        pub mod time;
+
+        /// The real one would bring the whole proxy with it.
+        pub mod error {
+            #[derive(Debug, PartialEq)]
+            pub enum BackupError {
+                NotCommands(crate::protocol::Offset),
+            }
+        }
+    }
+}
+
+pub mod data_dir;
+pub mod frames;
+pub mod text;
+pub mod wire;
