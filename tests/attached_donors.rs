@@ -175,6 +175,22 @@ fn a_replica_that_ran_a_timed_command_late_does_not_pass_on_its_loss() {
 }
 
 #[test]
+fn nor_does_one_that_ran_it_after_its_connection_had_ended() {
+    let Some(binary) = REDIS_8_8.binary() else { return };
+    let master = Server::start_with(binary, &["repl-ping-replica-period 1"]);
+    let proxy = Proxy::synced(master.port(), "downstream.timeout = '3s'");
+    let late = attach(&master, &proxy, &[]);
+    late.freeze();
+    save_a_field(&master);
+    proxy.wait_log(&["replica dropped", "timeout"]);
+    late.thaw();
+    wait_eq("partial resyncs", 1, || proxy.partial_syncs());
+    wait_until("it to catch up", || late.offset() == master.offset());
+    assert!(!has_the_field(&late));
+    assert!(has_the_field(&attach(&master, &proxy, &[])));
+}
+
+#[test]
 fn nor_does_one_to_which_the_proxy_itself_brought_it_late() {
     let Some(binary) = REDIS_8_8.binary() else { return };
     let master = Server::start_with(binary, &[]);
@@ -222,4 +238,22 @@ fn a_valkey_9_replica_of_an_older_master_is_asked_for_that_masters_format() {
     assert_eq!((master.sync_full(), donor.sync_full()), (1, 1));
     assert_eq!(proxy.status("/snapshot/format"), "REDIS0011");
     attach(&master, &proxy, &[]);
+}
+
+#[test]
+fn a_replica_that_is_about_to_return_after_a_restart_is_waited_for() {
+    let master = Server::start(QUIET);
+    let mut proxy = Proxy::synced(master.port(), "snapshot.max_tail = 0");
+    let donor = attach(&master, &proxy, &[]);
+    master.run(&["INCR", "n"]);
+    converged(&master, [&donor]);
+    donor.freeze();
+    proxy.restart();
+    proxy.wait_link("up");
+    let mut first = RawReplica::connect(proxy.port());
+    first.send_psync(&["?", "-1"]);
+    proxy.wait_replicas("waiting", 1);
+    donor.thaw();
+    first.answer();
+    assert_eq!((master.sync_full(), donor.sync_full()), (1, 1));
 }

@@ -258,6 +258,24 @@ fn a_backup_has_the_present_data_on_every_tier_or_fails() {
 }
 
 #[test]
+fn a_backup_that_is_asked_for_during_an_outage_has_what_was_written_in_it() {
+    let master = Server::start(QUIET);
+    let relay = Relay::start(master.port());
+    let proxy = Proxy::synced(relay.port(), "");
+    relay.refuse();
+    proxy.wait_link("down");
+    master.populate(10, 10);
+    holds_for("the outage", Duration::from_secs(1), || proxy.count("upstream_link_up") == 0);
+    let restored = std::thread::scope(|scope| {
+        let backup = scope.spawn(|| take_backup(&master, &proxy));
+        proxy.wait_replicas("waiting", 1);
+        relay.resume();
+        backup.join().unwrap()
+    });
+    assert_eq!(restored.unwrap().digest(), master.digest());
+}
+
+#[test]
 fn a_chained_proxy_keeps_a_snapshots_true_age() {
     let master = Server::start(&[]);
     let mut first = Proxy::new(master.port(), "snapshot.max_age = '1h'");

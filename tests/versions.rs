@@ -110,8 +110,10 @@ fn a_proxy_does_not_hold_up_a_valkey_clusters_slot_changes() {
     // Only the newest format can hold this.
     source.run(&["HSETEX", "hash", "EX", "3600", "FIELDS", "1", "field", "value"]);
 
-    let proxy = Proxy::synced(source.port(), "");
-    wait_until("the link to be online", || source.info().text("slave0").contains("online"));
+    let proxy = Proxy::synced(source.port(), "ack.links = 2\nsnapshot.ask_replicas = false");
+    let replicas = [(); 2].map(|()| Server::replica_with(valkey, proxy.port(), &[]));
+    wait_eq("the links", 2, || proxy.count("upstream_ack_links"));
+    replicas.iter().for_each(Server::freeze);
     source.run(&["CLUSTER", "SETSLOT", "5", "MIGRATING", id.text()]);
     source.run(&["CLUSTER", "SETSLOT", "5", "STABLE"]);
     proxy.refresh().unwrap();

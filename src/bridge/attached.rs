@@ -13,9 +13,17 @@ use crate::protocol::Offset;
 /// How long one that could not be reached, or broke off a snapshot, is left alone. It doubles with each failure.
 const MIN_REST: Duration = Duration::from_secs(30);
 const MAX_REST_DOUBLINGS: u32 = 5;
+/// A replica dials its master once a second.
+const RETURN_TIME: Duration = Duration::from_millis(1500);
 
 #[derive(Default)]
-pub struct AttachedDonors(Mutex<BTreeMap<u64, Arc<AttachedDonor>>>);
+pub struct AttachedDonors(Mutex<List>);
+
+#[derive(Default)]
+struct List {
+    donors: BTreeMap<u64, Arc<AttachedDonor>>,
+    returns_until: Option<Instant>,
+}
 
 /// What a replica's connection has proved.
 #[derive(Clone)]
@@ -27,6 +35,7 @@ pub struct Login {
 pub struct AttachedDonor {
     /// Where its connection comes from, at its `listening-port`. Never an address that it announced.
     pub address: SocketAddr,
+    pub listed: Instant,
     login: Login,
     state: Mutex<DonorState>,
 }
@@ -54,14 +63,28 @@ pub struct Listing {
 impl AttachedDonors {
     /// `number` is the connection's.
     pub fn add(self: &Arc<Self>, number: u64, address: SocketAddr, login: Login) -> Listing {
-        let donor = Arc::new(AttachedDonor { address, login, state: Mutex::default() });
-        self.0.lock().insert(number, donor.clone());
+        let mut list = self.0.lock();
+        let donor = Arc::new(AttachedDonor { address, listed: Instant::now(), login, state: Mutex::default() });
+        list.donors.insert(number, donor.clone());
         Listing { list: self.clone(), number, donor }
     }
 
     /// Oldest connection first.
-    pub fn all(&self) -> Vec<Arc<AttachedDonor>> {
-        self.0.lock().values().cloned().collect()
+    pub fn listed_since(&self, instant: Option<Instant>) -> Vec<Arc<AttachedDonor>> {
+        self.0.lock().donors.values().filter(|donor| Some(donor.listed) > instant).cloned().collect()
+    }
+
+    fn all(&self) -> Vec<Arc<AttachedDonor>> {
+        self.listed_since(None)
+    }
+
+    /// Replicas have just been cut off, by a restart or a failover.
+    pub fn expect_returns(&self) {
+        self.0.lock().returns_until = Some(Instant::now() + RETURN_TIME);
+    }
+
+    pub fn are_returns_expected(&self) -> bool {
+        self.0.lock().returns_until.is_some_and(|until| Instant::now() < until)
     }
 
     /// Whether one is online that may be asked.
@@ -139,7 +162,7 @@ impl DonorState {
 impl Drop for Listing {
     fn drop(&mut self) {
         self.donor.state.lock().has_left = true;
-        self.list.0.lock().remove(&self.number);
+        self.list.0.lock().donors.remove(&self.number);
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::counters::Stale;
 use super::link::LinkState;
 use crate::config;
-use crate::protocol::{Info, MasterBacklog, Offset, Position, RdbFormat, Server};
+use crate::protocol::{Info, MasterBacklog, Offset, Position, RdbFormat, Role, Server};
 use crate::store::{LastMarks, Snapshot, View};
 
 /// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
@@ -128,7 +128,11 @@ pub fn master_backlog(link: &LinkState, view: &View) -> MasterBacklog {
 
 /// Whether the master itself would let a replica resume from `have`, which lies on our history.
 pub fn master_would_resume(have: Position, link: &LinkState, view: &View) -> bool {
-    let knows_id = info_on_history(link, view)
+    let info = info_on_history(link, view);
+    let knows_id = info
         .is_none_or(|info| have.id == info.position.id || info.previous.is_some_and(|previous| previous.id == have.id));
-    knows_id && have.offset >= master_backlog(link, view).start
+    // The upstream itself asks, in a restore. Its backlog ends where it stands.
+    let is_upstream =
+        !link.phase.is_up() && info.is_some_and(|info| info.role != Role::Master && info.position == have);
+    knows_id && !is_upstream && have.offset >= master_backlog(link, view).start
 }

@@ -69,6 +69,7 @@ pub struct LinkState {
     redirected: Option<Instant>,
     /// `None` if the master does not let us ask.
     info: Option<(Info, Instant)>,
+    info_asked: Instant,
 }
 
 impl LinkState {
@@ -102,6 +103,11 @@ impl LinkState {
         self.info.as_ref().map(|(info, _)| info)
     }
 
+    /// Whether that INFO may lack what was written before `instant`.
+    pub fn info_predates(&self, instant: Instant) -> bool {
+        self.info.is_some() && self.info_asked < instant
+    }
+
     /// Whether our head is the top master's, as far as can be told. A link that has gone silent still looks up.
     pub fn is_following(&self) -> bool {
         let vouched = self.info.as_ref().is_none_or(|(info, at)| info.is_linked() && at.elapsed() < INFO_LIFETIME);
@@ -131,6 +137,7 @@ impl Default for Link {
             down_since: now,
             redirected: None,
             info: None,
+            info_asked: now,
         };
         Self {
             state: Published::new(Arc::new(state)),
@@ -189,8 +196,9 @@ impl Link {
         })
     }
 
-    pub fn saw(&self, info: Option<Info>) {
+    pub fn saw(&self, info: Option<Info>, asked: Instant) {
         self.update(|state| {
+            state.info_asked = asked;
             state.info = info.map(|info| (info, Instant::now()));
             true
         });

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use tracing::warn;
+use tracing::{error, warn};
 
 pub use acks::{AckBoard, Ranked, Seat};
 pub use attached::{AttachedDonor, AttachedDonors, Listing, Login};
@@ -24,8 +24,10 @@ pub use target::{Target, Vote};
 
 use crate::config::{Config, GuardMode};
 use crate::net::Tls;
-use crate::protocol::ReplId;
+use crate::protocol::{Position, ReplId};
 use crate::store::{Store, View};
+
+const MAX_HELD_BACK: usize = 64;
 
 /// What a reload replaces, in one piece.
 pub struct Settings {
@@ -49,13 +51,17 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn new(settings: Settings, store: Arc<Store>, listen: SocketAddr) -> prometheus::Result<Self> {
+        let attached = Arc::new(AttachedDonors::default());
+        if store.id().is_some() {
+            attached.expect_returns();
+        }
         Ok(Self {
             settings: ArcSwap::from_pointee(settings),
             store,
             link: Link::default(),
             acks: Arc::default(),
             demand: Arc::default(),
-            attached: Arc::default(),
+            attached,
             counters: Counters::new()?,
             listen,
             run_id: ReplId::random(),
@@ -74,16 +80,40 @@ impl Bridge {
             && (!config.snapshot.donors.is_empty() || self.attached.has_candidate(config))
     }
 
+    pub fn holds_master(&self) -> bool {
+        self.settings().config.guard.mode == GuardMode::Hold && self.store.master_record().hold.is_some()
+    }
+
     /// Why the guard holds the master off or replicas back, if it does.
     pub fn holding(&self) -> Option<String> {
         if self.settings().config.guard.mode != GuardMode::Hold {
             return None;
         }
-        let (record, history) = (self.store.master_record(), self.store.view().history?);
+        let record = self.store.master_record();
+        let history = self.store.view().history;
         record.hold.map(|hold| hold.reason).or_else(|| {
-            let id = record.held_back.into_iter().find(|&id| !history.has_seen(id))?;
+            let id = record.held_back.into_iter().find(|&id| history.as_ref().is_none_or(|ours| !ours.has_seen(id)))?;
             Some(format!("replicas on the unknown id {id} are further than the master, which may have lost its data"))
         })
+    }
+
+    /// Remembers a replica that is further than the master, so that it stays held once the master has passed it.
+    pub fn hold_back(&self, Position { id, offset }: Position) {
+        let view = self.store.view();
+        let is_new = self.store.update_master_record(|record| {
+            record.held_back.retain(|&held| view.history.as_ref().is_none_or(|history| !history.has_seen(held)));
+            let is_new = !record.held_back.contains(&id) && record.held_back.len() < MAX_HELD_BACK;
+            record.held_back.extend(is_new.then_some(id));
+            is_new
+        });
+        if is_new {
+            self.counters.guard_trips.inc();
+            error!(
+                %id, %offset, head = %view.head,
+                "the guard is holding back replicas that are further than the master, which may have lost its data; \
+                 restore the master from one of them, or run `psync-proxy accept` to overwrite them"
+            );
+        }
     }
 
     /// Ends the guard's hold at an operator's word. Returns why it held, or `None` if it did not.
@@ -91,7 +121,8 @@ impl Bridge {
         let reason = self.holding()?;
         let held_back = self.store.update_master_record(|record| {
             record.accepted = record.hold.take().map(|hold| hold.run_id).or(record.accepted.take());
-            std::mem::take(&mut record.held_back)
+            record.released = std::mem::take(&mut record.held_back);
+            record.released.clone()
         });
         held_back.into_iter().for_each(|id| self.store.note_unrelated(id));
         warn!(reason, "an operator accepted the master; replicas will take its data");

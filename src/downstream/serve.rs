@@ -18,7 +18,7 @@ use super::sync::send::send_snapshot;
 use super::sync::stages::{self, Answer};
 use crate::bridge::{Disconnect, Login, Refusal};
 use crate::config::Credentials;
-use crate::net::{Inbox, Stream};
+use crate::net::{Inbox, Stream, without_waiting};
 use crate::protocol::{Hello, Position, Psync, PsyncReply, Reply};
 use crate::store::{Coverage, Cursor, View};
 
@@ -63,6 +63,10 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
         Err(ending) = connection.watchdog() => ending,
         ending = beside(connection.replica.shared()) => ending,
     };
+    // Redis 6.2 forgets its position if it gets no answer.
+    if ending.reason == Disconnect::LinkClosed && connection.replica.progress().state == State::Waiting {
+        let _ = without_waiting(writer.send(b"-NOMASTERLINK The sidecar has lost its connection to Redis\r\n")).await;
+    }
     connection.report(closing_for.unwrap_or(ending));
 }
 

@@ -35,7 +35,7 @@ impl Node {
         loop {
             tokio::time::sleep(INTERVAL).await;
             let Some(sample) = self.redis.latest() else { continue };
-            let following = self.bridge.link.state().phase.is_up() && self.bridge.holding().is_none();
+            let following = self.bridge.link.state().phase.is_up() && !self.bridge.holds_master();
             if following && self.bridge.store.id() == Some(sample.info.position.id) && !self.end_a_splice(&sample) {
                 self.close_a_direct_link(&sample).await;
             }

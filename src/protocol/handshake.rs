@@ -30,6 +30,11 @@ pub struct Hello {
 }
 
 impl Hello {
+    /// Such as `redis-cli --rdb`. No tail follows its snapshot, so that has to hold every write.
+    pub fn is_backup(&self) -> bool {
+        self.rdb_only && self.min_offset.is_none()
+    }
+
     /// Takes the arguments of one `REPLCONF`. An error is the text of the reply.
     pub fn update(&mut self, arguments: &[Vec<u8>]) -> Result<(), String> {
         let (pairs, []) = arguments.as_chunks::<2>() else { return Err("ERR syntax error".into()) };

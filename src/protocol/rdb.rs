@@ -19,7 +19,7 @@ pub enum RdbFormat {
 }
 
 impl RdbFormat {
-    fn parse(header: &[u8]) -> Option<Self> {
+    pub fn parse(header: &[u8]) -> Option<Self> {
         match header.strip_prefix(b"REDIS") {
             Some(digits) => super::number(digits).map(Self::Redis),
             None => super::number(header.strip_prefix(b"VALKEY")?).map(Self::Valkey),

@@ -78,6 +78,13 @@ impl Server {
         no_newer_release || format.no_newer_than(self.rdb_format())
     }
 
+    /// False only if it is known not to. A release beyond the table may load a newer format.
+    pub fn may_load(self, format: RdbFormat) -> bool {
+        let future = Self { version: Version { major: u16::MAX, ..self.version }, ..self };
+        let may_be_unknown = self.rdb_format() == future.rdb_format() && self.rdb_format().no_newer_than(format);
+        format.no_newer_than(self.rdb_format()) || may_be_unknown
+    }
+
     /// Whether it has every command that `master` can send.
     pub fn knows_commands_of(self, master: Self) -> bool {
         match (self.flavor, master.flavor) {

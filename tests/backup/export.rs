@@ -202,3 +202,20 @@ fn a_copy_of_the_directory_is_not_taken_for_the_running_proxys() {
     fails_with(proxy.run(&["export", "--output", "-", "--data-dir", "absent"]), "cannot read the data directory");
     fails_with(proxy.run(&["export", "--output", "data/manifest"]), "a file of the data directory");
 }
+
+#[test]
+fn an_export_warns_if_the_master_cannot_be_asked_although_the_link_is_up() {
+    let mut master = Server::start(QUIET);
+    let first = Proxy::synced(master.port(), "");
+    let second = Proxy::synced(first.port(), "");
+    let warns = |proxy: &Proxy| {
+        let file = proxy.dir().join(format!("{}.aof", fastrand::u32(..)));
+        succeeds(proxy.run(&["export", "--output", file.to_str().unwrap()])).stderr.contains("may have later writes")
+    };
+    assert!(!warns(&first) && !warns(&second));
+    master.freeze();
+    assert!(warns(&first));
+    master.kill();
+    first.wait_link("down");
+    assert!(warns(&second));
+}

@@ -84,7 +84,7 @@ fn points_outlast_a_failover_and_a_rewind_but_not_a_new_history() {
     assert_eq!(scene.master.forks(), forks);
     reaches(&scene, &first);
 
-    scene.master.restart_empty();
+    scene.switch_to(Server::start(QUIET));
     scene.write_and_converge();
     wait_snapshots(&scene, 1);
     fails_with(scene.proxy.run(&["export", "--output", "-", "--at", &first.time]), "reach");

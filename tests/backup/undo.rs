@@ -149,6 +149,45 @@ fn an_interrupted_restore_is_taken_back_by_a_plain_one() {
 }
 
 #[test]
+fn taking_it_back_runs_no_timed_command_late() {
+    let Some(binary) = REDIS_8_8.binary() else { return };
+    let master = Server::start_with(binary, &[QUIET, &["repl-backlog-size 16mb"]].concat());
+    let proxy = Proxy::synced(master.port(), "snapshot.keep_for = '1h'");
+    let replica = Server::replica_with(binary, proxy.port(), &[]);
+    let site = Site { master, proxy, replica };
+    site.master.churn(3, 2 * MIB);
+    let point = site.master.offset().to_string();
+    converged(&site.master, [&site.replica]);
+    crate::late_replay::save_a_field(&site.master);
+    site.proxy.wait_caught_up(&site.master);
+    site.proxy.refresh().unwrap();
+    let digest = site.master.digest();
+    site.interrupt(&["--offset", &point]);
+    succeeds(site.restore(&[]));
+    site.assert_at(&digest);
+}
+
+#[test]
+fn an_old_journal_does_not_pass_for_the_restore_that_is_asked_for_now() {
+    let site = Site::start(&[], "", &[]);
+    let before = site.flush();
+    let point = serde_json::json!({
+        "typed": format!("--offset {}", before.offset),
+        "id": site.master.id(),
+        "offset": before.offset.parse::<u64>().unwrap(),
+    });
+    succeeds(site.restore(&["--offset", &before.offset]));
+    // What a kill just before the command's last step leaves.
+    let journal = serde_json::json!({ "master": site.master.address(), "proxy": "a:1", "changes": [], "point": point });
+    let path = site.proxy.write_file("data/restore-journal", journal.to_string());
+    fs::File::open(path).unwrap().set_modified(SystemTime::now() - Duration::from_secs(86_400)).unwrap();
+    site.master.run(&["FLUSHALL"]);
+    fails_with(site.restore(&["--offset", &before.offset]), "run this again");
+    succeeds(site.restore(&["--offset", &before.offset]));
+    site.assert_at(&before.digest);
+}
+
+#[test]
 fn a_master_that_cannot_reach_the_command_keeps_its_data() {
     let site = Site::start(&[], "", &[]);
     let before = site.flush();
@@ -259,4 +298,21 @@ fn any_restore_across_a_timed_command_needs_the_flag() {
     assert_eq!(master.keys(), 0);
     succeeds(proxy.run(&["restore", "--yes", "--allow-timed-commands"]));
     assert!(master.keys() > 10);
+}
+
+#[test]
+fn a_master_whose_upgrade_was_rolled_back_is_not_sent_a_snapshot_that_it_cannot_load() {
+    let (Some(new), Some(old)) = (REDIS_8_8.binary(), REDIS_7_0.binary()) else { return };
+    let mut master = Server::start_with(new, QUIET);
+    master.populate(10, 10);
+    let relay = Relay::start(master.port());
+    let proxy = Proxy::synced(relay.port(), "guard.mode = 'hold'");
+    master.kill();
+    let master = Server::start_with(old, QUIET);
+    relay.point_at(master.port());
+    proxy.wait_link("holding");
+    for options in [&["restore", "--yes"][..], &["restore", "--yes", "--offset", "0"]] {
+        fails_with(proxy.run(options), "which the master cannot load");
+        assert_eq!(master.info().text("role"), "master");
+    }
 }

@@ -91,3 +91,18 @@ fn a_replica_is_followed_for_just_as_long_as_it_has_a_master() {
     wait_eq("the gauge", 0, || second_tier.count("upstream_masterless"));
     assert_eq!(upstream.sync_full(), 1);
 }
+
+#[test]
+fn a_master_on_the_announced_host_and_the_listening_port_is_not_the_proxy() {
+    let master = Server::start(QUIET);
+    let upstream = Server::replica_of(master.port(), QUIET);
+    converged(&master, [&upstream]);
+    let relay = Relay::start(upstream.port());
+    let mut proxy = Proxy::new(relay.port(), "upstream = { announce_ip = '127.0.0.9', announce_port = 7000 }");
+    relay.replace(&[
+        ["master_host:127.0.0.1", "master_host:127.0.0.9"],
+        [&format!("master_port:{}", master.port()), &format!("master_port:{}", proxy.port())],
+    ]);
+    proxy.restart();
+    proxy.wait_link("up");
+}

@@ -13,8 +13,9 @@ fn stranger_to(scene: &Scene) -> Server {
 #[test]
 fn a_stranger_is_held_until_the_real_master_is_back() {
     let mut scene = guarded();
+    let stranger = stranger_to(&scene);
     let digest = scene.master.digest();
-    let real = scene.switch_to(stranger_to(&scene));
+    let real = scene.switch_to(stranger);
     holds(&scene, &digest);
     scene.proxy.wait_log(&["another server answers", "check what the address leads to"]);
 
@@ -36,8 +37,8 @@ fn a_stranger_is_held_until_the_real_master_is_back() {
 #[test]
 fn a_stranger_that_took_over_while_the_proxy_was_down_is_held_until_accepted() {
     let mut scene = guarded();
-    let digest = scene.master.digest();
     let stranger = stranger_to(&scene);
+    let digest = scene.master.digest();
     wait_written(&scene.proxy);
     scene.proxy.kill();
     let _real = scene.switch_to(stranger);
@@ -74,13 +75,14 @@ fn the_hold_also_ends_with_the_real_master_back_from_its_aof() {
 #[test]
 fn another_deployments_replica_or_proxy_is_a_stranger_too() {
     let scene = guarded();
-    let digest = scene.master.digest();
     let theirs = Server::start(QUIET);
     theirs.populate(1000, 10);
     let their_proxy = Proxy::synced(theirs.port(), "");
     let their_replica = Server::replica_of(theirs.port(), QUIET);
     their_replica.wait_link_up();
+    wait_until("their proxy to age", || their_proxy.info().number("uptime_in_seconds") >= 2);
     ran_beside(&scene, &their_replica);
+    let digest = scene.master.digest();
     for port in [their_proxy.port(), their_replica.port()] {
         scene.relay.point_at(port);
         scene.relay.cut();

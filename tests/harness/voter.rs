@@ -28,7 +28,7 @@ impl Voter {
 
     /// The line of the proxy's config that has it ask `voters`.
     pub fn setting(voters: &[Self]) -> String {
-        let addresses = Vec::from_iter(voters.iter().map(|voter| loopback(voter.relay.port())));
+        let addresses = Vec::from_iter(voters.iter().map(|voter| voter.relay.address()));
         format!("upstream.sentinel = {{ addresses = {addresses:?}, master_name = 'main' }}\n")
     }
 }

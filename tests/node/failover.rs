@@ -138,3 +138,46 @@ fn with_the_guard_set_to_follow_an_emptied_master_is_followed_as_without_a_sidec
     master.wait_feeds(&[&heir, &other]);
     assert_eq!((heir.redis.keys(), master.redis.forks()), (1, 1));
 }
+
+#[test]
+fn a_replica_that_is_moved_here_from_a_busier_master_is_no_sign_of_loss() {
+    let [master, heir, other] = three_nodes("");
+    heir.sidecar.configure(&Node::settings(&heir.redis, "guard.mode = 'hold'"));
+    assert_eq!(heir.sidecar.post("/reload").code, 200);
+    heir.redis.promote();
+    other.redis.promote();
+    other.redis.churn(0, 100_000);
+    other.redis.follow(heir.port());
+    master.redis.follow(heir.port());
+    heir.wait_feeds(&[&master, &other]);
+    assert_eq!(heir.sidecar.count("guard_trips_total"), 0);
+}
+
+#[test]
+fn a_sidecar_that_is_new_too_holds_replicas_back_until_an_operator_accepts() {
+    for config in [&[WITH_NO_FILE][..], &[WITH_NO_FILE, "min-replicas-to-write 1"]] {
+        let [mut master, heir, other] = three_nodes("guard.mode = 'hold'");
+        let digest = master.redis.digest();
+        master.sidecar.kill();
+        std::fs::remove_dir_all(master.sidecar.data_dir()).unwrap();
+        master.redis.restart_with(config);
+        master.sidecar.restart();
+        wait_eq("the hold", 1, || master.sidecar.count("guard_holding"));
+        holds_for("the data", Duration::from_secs(2), || heir.redis.digest() == digest);
+        assert_eq!(master.sidecar.post("/guard/accept").code, 200);
+        master.wait_feeds(&[&heir, &other]);
+    }
+}
+
+#[test]
+fn a_master_that_is_level_with_its_sidecar_but_not_yet_promoted_stays_held() {
+    let ([master, heir, other], _sentinel, digest) = emptied(&[WITH_NO_FILE]);
+    master.redis.follow(master.port());
+    master.sidecar.wait_log(&["has yet to be promoted"]);
+    holds_for("the hold", Duration::from_secs(2), || {
+        master.sidecar.count("guard_holding") == 1 && master.listed().is_empty()
+    });
+    master.redis.promote();
+    master.wait_feeds(&[&heir, &other]);
+    assert_eq!(master.redis.digest(), digest);
+}

@@ -52,3 +52,17 @@ fn a_master_that_hides_config_gets_a_warning_about_the_file() {
     assert!(outcome.stderr.contains("delete that file"), "{outcome:?}");
     site.assert_restored();
 }
+
+#[test]
+fn a_restore_ends_only_when_a_slow_rewrite_of_the_aof_has() {
+    let mut master = Server::start(QUIET);
+    master.populate(200, 10);
+    let proxy = Proxy::synced(master.port(), "guard.mode = 'hold'");
+    let digest = master.digest();
+    master.restart_with(&["appendonly yes", "rdb-key-save-delay 10000"]);
+    proxy.wait_link("holding");
+    assert_eq!(proxy.run(&["restore", "--yes"]).code, Some(0));
+    master.restart_with(&["appendonly yes"]);
+    wait_eq("loading", 0, || master.info().number("loading"));
+    assert_eq!(master.digest(), digest);
+}

@@ -154,7 +154,7 @@ fn a_failover_is_followed_on_the_first_vote_even_if_the_old_master_comes_back_em
 }
 
 #[test]
-fn one_vote_does_not_rewind_far_while_the_majoritys_master_lives() {
+fn one_vote_does_not_rewind_far_against_a_majority_even_if_its_master_is_silent() {
     let mut site = Site::start(0);
     let left_behind = site.promoted();
     site.master.churn(0, 2 << 20);
@@ -164,5 +164,7 @@ fn one_vote_does_not_rewind_far_while_the_majoritys_master_lives() {
     site.keeps_away_from(&left_behind);
 
     site.master.kill();
+    site.keeps_away_from(&left_behind);
+    site.voters[1].name(left_behind.port(), 1);
     site.follows(&left_behind);
 }

@@ -48,7 +48,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &Options) -> Result<(), Ba
     source.archive.narrow(tail.clone());
     let archive = &source.archive;
     let snapshot = archive.snapshot_for(tail.start).ok_or(no_snapshot)?;
-    if let Some(server) = archive.server.filter(|_| !point::is_loadable(archive, snapshot)) {
+    if let Some(server) = archive.server.filter(|server| !server.may_load(snapshot.format)) {
         note(format_args!("warning: the snapshot has the format {}, which {server} cannot load", snapshot.format));
     }
     if archive.server.is_some_and(Server::replicates_relative_expiries) && !tail.is_empty() {
@@ -78,7 +78,8 @@ async fn present(source: &mut Source<'_>, options: &PointOptions) -> Result<Rang
     let mut fetches = 0;
     loop {
         let archive = &source.archive;
-        let loadable = |snapshot: &&StoredSnapshot| point::is_loadable(archive, snapshot);
+        let loadable =
+            |snapshot: &&StoredSnapshot| archive.server.is_none_or(|server| server.may_load(snapshot.format));
         let tail = archive.snapshots.last().filter(loadable).map(|newest| newest.offset..end.max(newest.offset));
         let timed = match tail {
             Some(tail) if options.allow_timed_commands => return options.admit(archive, tail),
@@ -196,11 +197,13 @@ fn write_pieces(
 /// A server loads a file that merely stops short. So a stream that fails after `sent` gets an end that is no command.
 fn spoil(archive: &Archive, sent: Offset, output: &mut ExportFile) -> Option<()> {
     let mut scanner = Scanner::default();
-    let boundary = archive.boundary_before(sent, archive.start).ok()?;
     let rescan = |batch: &mut Batch| {
         scanner.scan(batch.bytes()).map(|_| ()).map_err(|_| BackupError::NotCommands(batch.start()))
     };
-    archive.read_stream(boundary..sent, rescan).ok()?;
+    // If this fails too, the filler still ends any value that is not longer than it.
+    if let Ok(boundary) = archive.boundary_before(sent, archive.start) {
+        let _ = archive.read_stream(boundary..sent, rescan);
+    }
     let filler = b"!export failed!".repeat(4096);
     let mut next = &b"\r\n"[..];
     // A value that was cut has to be filled up first.

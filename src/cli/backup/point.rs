@@ -9,7 +9,7 @@ use crate::cli::backup::source::Source;
 use crate::cli::backup::time::{self, TypedTime};
 use crate::cli::output::note;
 use crate::clock::Timestamp;
-use crate::protocol::{self, Offset, Server, Version};
+use crate::protocol::{self, Offset};
 use crate::store::{Archive, StoredSnapshot};
 
 /// The proxy notes its last contact with the master once a second.
@@ -132,16 +132,6 @@ pub fn timed_command(archive: &Archive, tail: Range<Offset>) -> Result<Option<St
         })
     })?;
     Ok(Some(format!("{} at offset {}", protocol::printable(&last.0), last.1)))
-}
-
-/// By the master as it was last seen, which may have been rolled back since the snapshot was taken.
-pub fn is_loadable(archive: &Archive, snapshot: &StoredSnapshot) -> bool {
-    archive.server.is_none_or(|server| {
-        let future = Server { version: Version { major: u16::MAX, ..server.version }, ..server };
-        let may_be_unknown =
-            server.rdb_format() == future.rdb_format() && server.rdb_format().no_newer_than(snapshot.format);
-        snapshot.format.no_newer_than(server.rdb_format()) || may_be_unknown
-    })
 }
 
 /// The database in which the commands after a snapshot run, until one of them selects another.

@@ -10,7 +10,7 @@ use crate::cli::output::{note, printable};
 use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::net::{self, Tls};
-use crate::protocol::{Offset, Position};
+use crate::protocol::{Info, Offset, Position};
 use crate::store::Archive;
 use crate::upstream::Client;
 
@@ -118,7 +118,15 @@ async fn await_masters_head(api: &Api, config: &Config, tls: &Tls) -> Result<(St
         ));
         return Ok((status, false));
     }
-    let Some(head) = masters_head(&status, config, tls).await else { return Ok((api.status().await?, true)) };
+    let head = match ask_upstream(&status, config, tls).await {
+        // Without INFO, a link that is up is all there is to go by.
+        Some(None) => return Ok((api.status().await?, true)),
+        Some(Some(info)) if info.is_linked() && is_on(&status, info.position) => info.position,
+        _ => {
+            note("warning: the master cannot be asked how far it is, so it may have later writes");
+            return Ok((status, false));
+        }
+    };
     let mut wait = Wait::new();
     while boundary(&status) < head.offset {
         let received = status.history.as_ref().filter(|history| history.id == head.id.to_string());
@@ -132,13 +140,18 @@ async fn await_masters_head(api: &Api, config: &Config, tls: &Tls) -> Result<(St
     Ok((status, true))
 }
 
-async fn masters_head(status: &Status, config: &Config, tls: &Tls) -> Option<Position> {
+fn is_on(status: &Status, position: Position) -> bool {
+    status.history.as_ref().is_some_and(|history| history.id == position.id.to_string())
+}
+
+/// `None` if it does not answer.
+async fn ask_upstream(status: &Status, config: &Config, tls: &Tls) -> Option<Option<Info>> {
     let address = status.upstream.address.as_ref()?.parse().ok()?;
     let ask = async {
         let mut master = Client::connect(&address, tls, config.upstream.credentials.as_ref(), MASTER_TIMEOUT).await?;
         master.info().await
     };
-    Some(tokio::time::timeout(MASTER_TIMEOUT, ask).await.ok()?.ok()??.position)
+    tokio::time::timeout(MASTER_TIMEOUT, ask).await.ok()?.ok()
 }
 
 /// Lasts for as long as an offset keeps rising.

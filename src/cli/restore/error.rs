@@ -82,8 +82,10 @@ pub enum RestoreError {
     NotFollowing { link: String },
     #[error("the data directory holds another history than the proxy does; give this command the proxy's own settings")]
     OtherDirectory,
-    #[error("the snapshot for that point has the format {0}, which the master cannot load")]
+    #[error("the snapshot has the format {0}, which the master cannot load")]
     Unloadable(String),
+    #[error("an old restore to offset {0} had not been tidied up, and now is; to go back anew, run this again")]
+    OldJournal(u64),
     #[error("the master or its history changed while the question stood open, so nothing was done; run this again")]
     ChangedMeanwhile,
     #[error("cannot listen for the master on {address}: {source}; choose another with --serve-on")]

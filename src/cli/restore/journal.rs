@@ -5,6 +5,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,7 @@ pub const DELETE_SYNC_FILES: &str = "rdb-del-sync-files";
 const NAME: &str = "restore-journal";
 /// Far more than a few settings take.
 const MAX_BYTES: u64 = 1 << 20;
+const RECENT: Duration = Duration::from_secs(10 * 60);
 
 /// A setting of the master that must be different while it copies from the proxy.
 #[derive(Clone, Deserialize, PartialEq, Serialize)]
@@ -73,6 +75,11 @@ impl Journal {
     /// The address that the master was told to copy from.
     pub fn proxy(&self) -> Option<Address> {
         self.record.as_ref()?.proxy.parse().ok()
+    }
+
+    pub fn is_old(&self) -> bool {
+        let written = fs::metadata(&self.path).and_then(|metadata| metadata.modified());
+        written.is_ok_and(|written| written.elapsed().is_ok_and(|age| age > RECENT))
     }
 
     pub fn point(&self) -> Option<&Point> {

@@ -16,6 +16,7 @@ use crate::cli::restore::plan::{self, Plan};
 use crate::cli::restore::session::{POLL, Session};
 use crate::cli::restore::transfer;
 use crate::config::{Address, Config};
+use crate::protocol::RdbFormat;
 
 pub async fn run(session: &mut Session<'_>, config: &Config, options: &Options) -> Result<(), RestoreError> {
     let given_up = session.journal.point().cloned();
@@ -24,8 +25,13 @@ pub async fn run(session: &mut Session<'_>, config: &Config, options: &Options) 
         None => plan::proxy_address(&session.api.status().await?, &config.upstream, session.master.local_ip().await?)?,
     };
     let (mut plan, mut status, state) = survey(session, &proxy).await?;
-    if plan == Plan::Start && (!plan::has_snapshot(&status) || plan::replays_timed_command(&status, &state)) {
+    let lacks_snapshot = plan == Plan::Start && !plan::has_snapshot(&status);
+    if lacks_snapshot || (plan != Plan::Nothing && plan::replays_timed_command(&status, &state)) {
         status = snapshot_from_donor(session.api, status).await?;
+    }
+    let format = status.snapshot.as_ref().and_then(|snapshot| RdbFormat::parse(snapshot.format.as_bytes()));
+    if let Some(format) = format.filter(|_| plan == Plan::Start) {
+        state.check_loads(format)?;
     }
     if plan != Plan::Nothing {
         if plan::replays_timed_command(&status, &state) {
@@ -94,7 +100,7 @@ async fn snapshot_from_donor(api: &Api, mut status: Status) -> Result<Status, Re
 async fn finish(session: &mut Session<'_>, plan: Plan) -> Result<(), RestoreError> {
     let interrupted = session.journal.proxy().is_some();
     if interrupted || plan != Plan::Nothing {
-        session.replace_rdb_file().await;
+        session.renew_files().await;
     }
     session.put_settings_back().await?;
     session.journal.remove()?;

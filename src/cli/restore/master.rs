@@ -8,7 +8,7 @@ use crate::cli::restore::error::RestoreError;
 use crate::cli::restore::journal::{Change, DELETE_SYNC_FILES};
 use crate::config::{Address, Credentials, Downstream};
 use crate::net::Tls;
-use crate::protocol::{InfoFields, Reply};
+use crate::protocol::{Info, InfoFields, RdbFormat, Reply, Server};
 use crate::upstream::{Client, ClientError};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -22,9 +22,20 @@ enum Persistence {
     Aof,
 }
 
+/// The fields of INFO that tell of a save in the background.
+struct Job {
+    running: &'static [&'static str],
+    outcome: &'static str,
+}
+
+const RDB_SAVE: Job = Job { running: &["rdb_bgsave_in_progress"], outcome: "rdb_last_bgsave_status" };
+const AOF_REWRITE: Job =
+    Job { running: &["aof_rewrite_in_progress", "aof_rewrite_scheduled"], outcome: "aof_last_bgrewrite_status" };
+
 /// What INFO says.
 #[derive(Debug, Default)]
 pub struct MasterState {
+    pub server: Option<Server>,
     pub keys: u64,
     /// Redis 6 replicates expiries as "from now", so a replay starts them again.
     pub relative_expiries: bool,
@@ -62,6 +73,7 @@ impl MasterState {
         // INFO names the first byte of the new id.
         let previous_end = number("second_repl_offset").and_then(|next| next.checked_sub(1));
         Some(Self {
+            server: Info::parse(text).and_then(|info| info.server),
             keys: keys.fold(0, u64::saturating_add),
             relative_expiries: major < 7,
             is_cluster_node: number("cluster_enabled") == Some(1),
@@ -76,6 +88,12 @@ impl MasterState {
                 "loading_total_bytes",
             )),
         })
+    }
+
+    /// A server drops its data before it finds that it cannot load a snapshot.
+    pub fn check_loads(&self, format: RdbFormat) -> Result<(), RestoreError> {
+        let loads = self.server.is_none_or(|server| server.may_load(format));
+        if loads { Ok(()) } else { Err(RestoreError::Unloadable(format.to_string())) }
     }
 
     /// How far its data reaches on the history `id`, if it is on it at all.
@@ -206,29 +224,33 @@ impl<'a> Master<'a> {
         Ok(if saves { Persistence::Rdb } else { Persistence::None })
     }
 
-    /// Has a master that starts from an RDB file save now, since the sync left the snapshot there without the
-    /// writes after it. An AOF has them all.
-    pub async fn replace_rdb_file(&mut self, patience: Duration) -> Result<(), RestoreError> {
-        if self.persistence().await? != Persistence::Rdb {
-            return Ok(());
-        }
+    /// Returns once the master's next start would load all that it has now. A sync leaves the snapshot as the RDB
+    /// file, without the writes after it, and the old AOF until a rewrite has ended.
+    pub async fn renew_files(&mut self, patience: Duration) -> Result<(), RestoreError> {
         let deadline = Instant::now() + patience;
-        // A save that is running may have started during the replay.
-        self.wait_for_save(deadline).await?;
-        match self.call(&["BGSAVE"]).await {
-            Err(RestoreError::Refused { reply, .. }) if reply.contains("already in progress") => {}
-            outcome => drop(outcome?),
-        }
-        if self.wait_for_save(deadline).await? { Ok(()) } else { Err(RestoreError::SaveFailed) }
+        let saved = match self.persistence().await? {
+            Persistence::None => true,
+            Persistence::Aof => self.wait_for(&AOF_REWRITE, deadline).await?,
+            Persistence::Rdb => {
+                // A save that is running may have started during the replay.
+                self.wait_for(&RDB_SAVE, deadline).await?;
+                match self.call(&["BGSAVE"]).await {
+                    Err(RestoreError::Refused { reply, .. }) if reply.contains("already in progress") => {}
+                    outcome => drop(outcome?),
+                }
+                self.wait_for(&RDB_SAVE, deadline).await?
+            }
+        };
+        if saved { Ok(()) } else { Err(RestoreError::SaveFailed) }
     }
 
-    /// Returns once no save is running, and whether the last one succeeded.
-    async fn wait_for_save(&mut self, deadline: Instant) -> Result<bool, RestoreError> {
+    /// Returns once no such job is running, and whether the last one succeeded.
+    async fn wait_for(&mut self, job: &Job, deadline: Instant) -> Result<bool, RestoreError> {
         loop {
             let text = self.call(&["INFO", "persistence"]).await?.text().unwrap_or_default();
             let info = InfoFields::parse(&text);
-            if info.get("rdb_bgsave_in_progress") != Some("1") {
-                return Ok(info.get("rdb_last_bgsave_status") == Some("ok"));
+            if !job.running.iter().any(|field| info.get(field) == Some("1")) {
+                return Ok(info.get(job.outcome) == Some("ok"));
             }
             if Instant::now() > deadline {
                 return Err(RestoreError::StillSaving);

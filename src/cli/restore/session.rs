@@ -54,11 +54,11 @@ impl Session<'_> {
     }
 
     /// Call it before the journal goes, so that a second run repeats it.
-    pub async fn replace_rdb_file(&mut self) {
-        if let Err(error) = self.master.replace_rdb_file(self.patience).await {
+    pub async fn renew_files(&mut self) {
+        if let Err(error) = self.master.renew_files(self.patience).await {
             note(format_args!(
-                "warning: {error}. The master's RDB file may hold the snapshot without the later writes, which a \
-                 restart would lose; have it save, or delete the file if it keeps nothing on disk"
+                "warning: {error}. The master's files may lack what was restored, which a restart would lose; \
+                 have it save, or delete its RDB file if it keeps nothing on disk"
             ));
         }
     }

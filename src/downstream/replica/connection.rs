@@ -81,8 +81,12 @@ impl<'a> Connection<'a> {
         address.set_port(port);
         let listing = self.downstream.bridge.attached.add(self.replica.number, address, self.login.clone());
         // A snapshot makes a clean start, but the record stands until an ACK shows that it has been loaded.
-        if state == State::Online && self.replica.ran_late() {
-            listing.donor.note_ran_late();
+        if state == State::Online {
+            let ran_late = self.replica.ran_late();
+            self.replica.note_ran_late(ran_late);
+            if ran_late {
+                listing.donor.note_ran_late();
+            }
         }
         let _ = self.listing.set((listing, began));
         self.check_lateness(began);
@@ -175,10 +179,19 @@ impl<'a> Connection<'a> {
 
     pub fn report(&self, Ending { reason, detail }: Ending) {
         let replica = &self.replica.address;
-        let state = self.replica.progress().state;
+        let Progress { state, holds, sent, .. } = self.replica.progress();
+        if let Some((holds, sent)) = holds.zip(sent).filter(|(holds, sent)| holds < sent) {
+            self.check_lateness(holds);
+            if self.downstream.bridge.store.view().marks.timed_within(holds..sent) {
+                self.replica.note_left_with_timed();
+            }
+        }
         // One that cannot load a snapshot may hang up as soon as it sees the header.
         if matches!(state, State::Snapshot | State::Loading) && reason == Disconnect::Closed {
             self.replica.note_load(false);
+        }
+        if reason == Disconnect::HistoryChanged && self.listing.get().is_some() {
+            self.downstream.bridge.attached.expect_returns();
         }
         self.downstream.bridge.counters.disconnect(reason).inc();
         let state = state.label();

@@ -10,7 +10,7 @@ use crate::store::View;
 use crate::sync::Published;
 
 /// A replica that is on time acknowledges within a second.
-const LATE: Duration = Duration::from_secs(2);
+pub const LATE: Duration = Duration::from_secs(2);
 const INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
@@ -58,8 +58,8 @@ struct Tracker {
     /// The last timed command at each recent look.
     recent: VecDeque<(Instant, Offset)>,
     level: Option<Level>,
-    /// What it has to reach to be level again.
-    target: Option<Offset>,
+    /// What it has to reach to be level as of that instant.
+    target: Option<(Offset, Instant)>,
 }
 
 impl Tracker {
@@ -88,8 +88,9 @@ impl Tracker {
             self.level = Some(Level::AtTheSnapshot);
             self.target = None;
         } else if link.is_following() {
-            let upstream = freshness::upstream_offset(link, view).unwrap_or(view.head);
-            let target = upstream.min(*self.target.get_or_insert(upstream));
+            let upstream = freshness::upstream_offset(link, view).unwrap_or_default().max(view.head);
+            let (target, as_of) = *self.target.get_or_insert((upstream, now));
+            let target = target.min(upstream);
             let (gap_start, gap_age) = match level {
                 Level::BeforeTheStart(head) => (head, Duration::MAX),
                 Level::AtTheSnapshot => {
@@ -101,7 +102,7 @@ impl Tracker {
                 self.limits.arrived_late = self.limits.arrived_late.max(timed.min(target));
             }
             if view.head >= target {
-                self.level = Some(Level::At(view.head, now));
+                self.level = Some(Level::At(target, as_of));
                 self.target = None;
             }
         }

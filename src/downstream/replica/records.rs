@@ -29,6 +29,8 @@ pub struct Record {
     pub unconfirmed_loads: u32,
     /// It has run a timed command late since it last loaded a snapshot.
     pub ran_late: bool,
+    /// When it left with a timed command that it had been sent and had not acknowledged.
+    pub left_with_timed: Option<Instant>,
     updated: Instant,
 }
 
@@ -57,7 +59,14 @@ impl Records {
             records.remove(&oldest);
         }
         let updated = Instant::now();
-        let blank = Record { full_sync: None, refusal: None, unconfirmed_loads: 0, ran_late: false, updated };
+        let blank = Record {
+            full_sync: None,
+            refusal: None,
+            unconfirmed_loads: 0,
+            ran_late: false,
+            left_with_timed: None,
+            updated,
+        };
         let record = records.entry(identity).or_insert(blank);
         record.updated = updated;
         change(record)

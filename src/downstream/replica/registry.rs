@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::lateness::LATE;
 use super::records::{Identity, Record, Records};
 use crate::bridge::{FullReason, Refusal};
 use crate::config::Address;
@@ -216,12 +217,21 @@ impl Attached {
         }
     }
 
+    /// One that was stalled runs what its socket still holds just before it comes back.
     pub fn ran_late(&self) -> bool {
-        self.record().is_some_and(|record| record.ran_late)
+        let was_stalled = |record: Record| record.left_with_timed.is_some_and(|left| left.elapsed() > LATE);
+        self.record().is_some_and(|record| record.ran_late || was_stalled(record))
+    }
+
+    pub fn note_left_with_timed(&self) {
+        self.remember(|record| record.left_with_timed = Some(Instant::now()));
     }
 
     pub fn note_ran_late(&self, ran_late: bool) {
-        self.remember(|record| record.ran_late = ran_late);
+        self.remember(|record| {
+            record.ran_late = ran_late;
+            record.left_with_timed = None;
+        });
     }
 
     fn is_identifiable(&self) -> bool {

@@ -48,9 +48,8 @@ pub enum Settle {
 }
 
 impl Request<'_> {
-    /// Such as `redis-cli --rdb`. No tail follows its snapshot, so that has to hold every write.
     pub fn is_backup(&self) -> bool {
-        self.hello.rdb_only && self.hello.min_offset.is_none()
+        self.hello.is_backup()
     }
 
     /// A replica that cannot load a snapshot flushes its data first.
@@ -68,7 +67,7 @@ impl Request<'_> {
         // A proxy that names its oldest snapshot has judged the tail itself, and a backup gets none.
         let judges_tail = !self.is_backup() && self.hello.min_offset.is_none();
         let marks = if judges_tail { self.marks } else { LastMarks::default() };
-        let shared = self.shared_from.map(|from| LastMarks { timed: from, message: from, write: from });
+        let shared = self.shared_from.map(LastMarks::all);
         Freshness {
             view: supply.view,
             settings: &supply.config.snapshot,

@@ -1,11 +1,15 @@
 //! Decides how to answer PSYNC.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::bridge::{Bridge, FullReason, LinkState, Phase, Refusal, Settings, freshness};
 use crate::config::GuardMode;
-use crate::protocol::{Position, Psync, ReplId, Role};
+use crate::protocol::{Info, Position, Psync, ReplId, Role};
 use crate::store::{MasterRecord, View};
+
+/// A master's own replicas are back within this time of its restart.
+const RETURN_TIME: Duration = Duration::from_secs(5 * 60);
 
 /// One look at all that an answer depends on. It keeps snapshots on disk, so do not hold it across a wait.
 pub struct Facts {
@@ -22,6 +26,17 @@ impl Facts {
         Self { link, view: bridge.store.view(), settings: bridge.settings(), record: bridge.store.master_record() }
     }
 
+    /// Whether a replica on this id that is further than `upstream` suggests that it has lost data. Sentinel and the
+    /// Cluster also move replicas between masters, so in node mode that has to be one that has just started.
+    pub fn is_evidence_of_loss(&self, id: ReplId, upstream: Option<&Info>) -> bool {
+        let has_just_started = |info: &Info| {
+            info.background.has_replicated != Some(true) && info.uptime.is_none_or(|uptime| uptime < RETURN_TIME)
+        };
+        self.view.history.as_ref().is_none_or(|history| !history.has_seen(id))
+            && !self.record.released.contains(&id)
+            && (!self.settings.config.node.enabled || upstream.is_none_or(has_just_started))
+    }
+
     /// Changes nothing, so anyone may ask.
     pub fn verdict(&self, psync: Psync) -> Verdict {
         let config = &self.settings.config;
@@ -33,6 +48,7 @@ impl Facts {
             master_would_resume: matches!(psync, Psync::Resume(have) if freshness::master_would_resume(have, &self.link, &self.view)),
             serve_stale: config.downstream.serve_stale,
             held_back: (config.guard.mode == GuardMode::Hold).then_some(&self.record.held_back),
+            is_evidence_of_loss: matches!(psync, Psync::Resume(have) if self.is_evidence_of_loss(have.id, self.link.info())),
             restoring: held_master
                 .filter(|info| matches!(info.role, Role::Replica { .. }))
                 .map(|info| info.position.id),
@@ -51,6 +67,8 @@ struct Situation<'a> {
     serve_stale: bool,
     /// With the guard set to hold: the ids that it has held back so far.
     held_back: Option<&'a [ReplId]>,
+    /// If the replica is further than the master.
+    is_evidence_of_loss: bool,
     /// The id of a held master that has been made a replica, to get its data back.
     restoring: Option<ReplId>,
 }
@@ -120,7 +138,7 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
         // It may be on the id of a new master that we have yet to reach.
         None if past_head && !now.following => Verdict::Linger(Refusal::MasterDown),
         None if !history.has_seen(have.id)
-            && now.held_back.is_some_and(|held| past_head || held.contains(&have.id)) =>
+            && now.held_back.is_some_and(|held| (past_head && now.is_evidence_of_loss) || held.contains(&have.id)) =>
         {
             Verdict::Refuse(Refusal::HeldBack)
         }
@@ -148,6 +166,7 @@ mod tests {
             master_would_resume: false,
             serve_stale: true,
             held_back: None,
+            is_evidence_of_loss: true,
             restoring: None,
         };
         adjust(&mut now);

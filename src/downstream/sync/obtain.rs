@@ -18,6 +18,8 @@ use crate::store::{Epoch, LastMarks, Snapshot, View};
 const TOGETHER: Duration = Duration::from_secs(2);
 /// A link that is down for less than this, as after a start, is most likely about to come up.
 const RECONNECT: Duration = Duration::from_secs(1);
+/// Nothing announces that a link has gone silent.
+const SILENCE_RECHECK: Duration = Duration::from_millis(500);
 
 pub struct Grant {
     pub snapshot: Arc<Snapshot>,
@@ -62,12 +64,15 @@ struct Wait<'a> {
     connection: &'a Connection<'a>,
     first_round: u64,
     turn: Turn,
+    /// When a backup asked, until an INFO from after that has told what the present data is.
+    backup_asked: Option<Instant>,
     want: Option<Want>,
     idle: Option<Idle>,
 }
 
 pub async fn obtain(connection: &Connection<'_>) -> Obtained {
     let bridge = &connection.downstream.bridge;
+    let backup_asked = connection.hello.is_backup().then(Instant::now);
     let unseen_until = catch_up(bridge).await;
     let mut store_changes = bridge.store.changes();
     let mut link_changes = bridge.link.changes();
@@ -75,7 +80,7 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
     let mut heads = bridge.store.heads();
     let fetcher = bridge.demand.fetcher();
     let turn = Turn { unseen_until, ..Turn::now(&bridge.store.view(), &fetcher) };
-    let mut wait = Wait { connection, first_round: fetcher.finished, turn, want: None, idle: None };
+    let mut wait = Wait { connection, first_round: fetcher.finished, turn, backup_asked, want: None, idle: None };
     loop {
         match wait.step() {
             Step::Done(obtained) => return obtained,
@@ -140,7 +145,15 @@ impl<'a> Wait<'a> {
         let tried = fetcher.finished > self.first_round;
         let running = fetcher.running.is_some();
 
-        let request = self.request(&facts.view, &fetcher);
+        if let Some(asked) = self.backup_asked.filter(|_| following) {
+            if link.info_predates(asked.into_std()) {
+                return Step::Wait { deadline: Some(Instant::now() + SILENCE_RECHECK), for_head: false };
+            }
+            let unseen_until = freshness::upstream_offset(link, &facts.view).filter(|&end| facts.view.head < end);
+            self.turn = Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts.view, &fetcher) };
+            self.backup_asked = None;
+        }
+        let request = self.request(&facts.view, &fetcher, following);
         let settles = tried || fetcher.backing_off || !link.phase.is_up();
         let supply = Supply {
             view: &facts.view,
@@ -179,7 +192,8 @@ impl<'a> Wait<'a> {
         let awaits_fetch = self.want.is_some() && running;
         let deadline = self.idle.zip(patience).map(|(idle, patience)| idle.since + patience).filter(|_| !awaits_fetch);
         if deadline.is_none_or(|deadline| Instant::now() < deadline) {
-            return Step::Wait { deadline, for_head: matches!(choice, Some(Choice::AwaitHead)) };
+            let for_head = matches!(choice, Some(Choice::AwaitHead)) || facts.view.head < self.turn.unseen_until;
+            return Step::Wait { deadline, for_head };
         }
         Step::Done(if backup_lacks_master {
             Obtained::Refuse(Refusal::MasterDown)
@@ -190,13 +204,14 @@ impl<'a> Wait<'a> {
         })
     }
 
-    fn request(&mut self, view: &View, fetcher: &Fetcher) -> Request<'a> {
+    fn request(&mut self, view: &View, fetcher: &Fetcher, following: bool) -> Request<'a> {
         if self.turn.epoch != view.epoch {
             self.turn = Turn::now(view, fetcher);
         }
-        // Marks are taken back when a link ends inside a transaction.
-        let mut marks = self.turn.marks.earliest(view.marks.last());
-        marks.write = marks.write.max(self.turn.unseen_until);
+        // What has yet to arrive may hold anything.
+        let unseen = LastMarks::all(self.turn.unseen_until);
+        let marks = self.turn.marks.latest(unseen).earliest(view.marks.last());
+        let marks = if following && view.head < self.turn.unseen_until { marks.latest(unseen) } else { marks };
         Request {
             psync: self.connection.psync,
             hello: &self.connection.hello,

@@ -5,21 +5,19 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
-use tracing::error;
 
 use super::decide::{Facts, Verdict};
 use super::obtain::{Grant, Obtained, obtain};
 use super::queue::Ticket;
 use super::waiting::{LINGER, until};
-use crate::bridge::{Bridge, Refusal};
+use crate::bridge::Refusal;
 use crate::downstream::replica::connection::Connection;
 use crate::downstream::replica::ending::Ending;
 use crate::downstream::replica::writer::Writer;
 use crate::protocol::{Position, Psync};
-use crate::store::{Epoch, View};
+use crate::store::Epoch;
 
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
-const MAX_HELD_BACK: usize = 64;
 
 pub enum Answer<'a> {
     Continue(Position, Epoch),
@@ -89,7 +87,7 @@ async fn decide<'a>(connection: &Connection<'a>) -> Option<Answer<'a>> {
             Verdict::Full(_) => return None,
             Verdict::Refuse(refusal) => {
                 if let (Refusal::HeldBack, Psync::Resume(position)) = (refusal, connection.psync) {
-                    note_held_back(bridge, position, &facts.view);
+                    bridge.hold_back(position);
                 }
                 return Some(Answer::Refuse(refusal));
             }
@@ -132,22 +130,5 @@ async fn while_full(connection: &Connection<'_>, event: impl Future<Output = ()>
         biased;
         () = event => true,
         () = overturned => false,
-    }
-}
-
-fn note_held_back(bridge: &Bridge, Position { id, offset }: Position, view: &View) {
-    let is_new = bridge.store.update_master_record(|record| {
-        record.held_back.retain(|&held| view.history.as_ref().is_none_or(|history| !history.has_seen(held)));
-        let is_new = !record.held_back.contains(&id) && record.held_back.len() < MAX_HELD_BACK;
-        record.held_back.extend(is_new.then_some(id));
-        is_new
-    });
-    if is_new {
-        bridge.counters.guard_trips.inc();
-        error!(
-            %id, %offset, head = %view.head,
-            "the guard is holding back replicas that are further than the master, which may have lost its data; \
-             restore the master from one of them, or run `psync-proxy accept` to overwrite them"
-        );
     }
 }

@@ -12,6 +12,8 @@ use crate::upstream::{Client, Mode, Start, UpstreamError};
 const DEMOTION_TIME: Duration = Duration::from_secs(15);
 /// A replica that asked this recently is still waiting, or about to ask again.
 const STILL_ASKING: Duration = Duration::from_secs(5);
+/// A waiting replica asks again after each attempt.
+const MIN_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 impl Mode for Node {
     async fn admit(&self, info: Option<&Info>) -> Result<(), UpstreamError> {
@@ -37,7 +39,9 @@ impl Mode for Node {
     }
 
     async fn retry_wanted(&self) {
-        self.asked.subscribe().changed().await;
+        let mut asked = self.asked.subscribe();
+        tokio::time::sleep(MIN_RETRY_PAUSE).await;
+        asked.changed().await;
     }
 
     async fn relay(&self, master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {

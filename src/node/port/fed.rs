@@ -151,7 +151,7 @@ impl<'a> Fed<'a> {
         let bridge = &self.node.bridge;
         let mut told = false;
         loop {
-            if bridge.holding().is_none() {
+            if !bridge.holds_master() {
                 match join::safe_head(self.node).await {
                     Ok(head) if bridge.store.id() == Some(head.id) => return head,
                     Err(UpstreamError::NotYet(TOO_BUSY)) if !std::mem::replace(&mut told, true) => {

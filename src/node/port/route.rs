@@ -17,6 +17,8 @@ pub struct Situation<'a> {
     pub guard: Guard,
     /// The sidecar keeps no link, since that would satisfy `min-replicas-to-write`.
     pub stands_aside: bool,
+    /// The replica is further than Redis on an id that the sidecar never saw, so Redis may have lost data.
+    pub shows_loss: bool,
     pub storage_degraded: bool,
     pub loads_our_snapshots: bool,
 }
@@ -74,8 +76,7 @@ pub fn may_splice(now: &Situation<'_>) -> bool {
         _ if redis.role != Role::Master => true,
         Psync::Resume(have) if redis.would_resume(have) => true,
         _ if now.verdict == Verdict::Refuse(Refusal::HeldBack) => false,
-        // A sidecar with no history has nothing to judge by but the replica itself.
-        Psync::Resume(have) if now.id.is_none() && have.offset > redis.position.offset => false,
+        _ if now.shows_loss => false,
         _ => trusted == Some(redis.position.id) || (now.phase.is_up() && now.id == Some(redis.position.id)),
     }
 }
@@ -102,6 +103,7 @@ mod tests {
             verdict,
             guard: Guard::Follows,
             stands_aside: false,
+            shows_loss: false,
             storage_degraded: false,
             loads_our_snapshots: true,
         }

@@ -19,7 +19,7 @@ use crate::net::{Inbox, Pass, Stream};
 use crate::node::local_redis::Sample;
 use crate::node::routes::{Route, SpliceReason};
 use crate::node::shared::Node;
-use crate::protocol::{Hello, Position, Psync, RdbFormat, ReplId, Version};
+use crate::protocol::{Hello, Info, Position, Psync, RdbFormat, ReplId, Role, Version};
 use crate::upstream::ClientError;
 
 const TLS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -72,7 +72,7 @@ impl Node {
                 Next::Other => {
                     handshake.name_the_peer().await?;
                     let outcome =
-                        self.splice_if_cleared(&handshake, Psync::Fresh, SpliceReason::UnknownHandshake).await;
+                        self.splice_if_cleared(&mut handshake, Psync::Fresh, SpliceReason::UnknownHandshake).await;
                     return Ok(matches!(outcome, Outcome::Splice(_)).then_some((handshake, outcome)));
                 }
             };
@@ -140,17 +140,23 @@ impl Node {
     }
 
     fn is_restoring(&self) -> bool {
-        self.bridge.holding().is_some()
+        self.bridge.holds_master()
     }
 
     async fn sample(&self) -> Option<Arc<Sample>> {
         timeout(PATIENCE, self.redis.ask()).await.ok().flatten()
     }
 
-    async fn splice_if_cleared(&self, handshake: &Handshake, psync: Psync, reason: SpliceReason) -> Outcome {
+    async fn splice_if_cleared(&self, handshake: &mut Handshake, psync: Psync, reason: SpliceReason) -> Outcome {
         let guarded = self.bridge.settings().config.guard.mode == GuardMode::Hold;
-        if !guarded || self.judge(handshake, psync, self.sample().await.as_deref(), route::may_splice) {
-            return Outcome::Splice(Some(reason));
+        let sample = if guarded { self.sample().await } else { None };
+        if !guarded || self.judge(handshake, psync, sample.as_deref(), route::may_splice) {
+            // Sentinel closes ordinary connections, and Redis may have died while the replica waited.
+            let is_closed = handshake.redis.stream.socket().is_closed();
+            return if is_closed { Outcome::Refuse(NO_REDIS.into()) } else { Outcome::Splice(Some(reason)) };
+        }
+        if let Some(have) = sample.and_then(|sample| shows_loss(&Facts::of(&self.bridge), psync, &sample.info)) {
+            self.bridge.hold_back(have);
         }
         if self.downstream.failed_logins.is_due() {
             warn!(replica = %handshake.address(), "keeping a replica from a master that the guard has not cleared");
@@ -180,6 +186,7 @@ impl Node {
             verdict: facts.verdict(psync),
             guard,
             stands_aside: !facts.link.phase.is_up() && sample.is_some_and(Sample::own_link_would_allow_writes),
+            shows_loss: sample.is_some_and(|sample| shows_loss(&facts, psync, &sample.info).is_some()),
             storage_degraded: self.bridge.store.trouble().is_some(),
             loads_our_snapshots: !matches!(format, Some(RdbFormat::Valkey(_)))
                 || handshake.hello.version.is_some_and(Version::loads_valkey_format),
@@ -206,4 +213,11 @@ impl Node {
             () = self.downstream.draining.cancelled() => {}
         }
     }
+}
+
+/// The replica's position, if it suggests that Redis has lost data.
+fn shows_loss(facts: &Facts, psync: Psync, redis: &Info) -> Option<Position> {
+    let Psync::Resume(have) = psync else { return None };
+    let is_further = redis.role == Role::Master && have.offset > redis.position.offset;
+    (is_further && facts.is_evidence_of_loss(have.id, Some(redis))).then_some(have)
 }

@@ -39,6 +39,19 @@ pub struct LastMarks {
 }
 
 impl LastMarks {
+    pub fn all(offset: Offset) -> Self {
+        Self { timed: offset, message: offset, write: offset }
+    }
+
+    /// The later of each kind.
+    pub fn latest(self, other: Self) -> Self {
+        Self {
+            timed: self.timed.max(other.timed),
+            message: self.message.max(other.message),
+            write: self.write.max(other.write),
+        }
+    }
+
     /// The earlier of each kind.
     pub fn earliest(self, other: Self) -> Self {
         Self {
@@ -49,7 +62,6 @@ impl LastMarks {
     }
 }
 
-#[allow(dead_code)]
 impl Marks {
     pub fn last(&self) -> LastMarks {
         let unknown = if self.is_scanning() { self.unscanned.end } else { Offset::ZERO };
@@ -63,6 +75,7 @@ impl Marks {
     }
 
     /// Whether an application's PUBLISH or SPUBLISH does.
+    #[cfg(test)]
     pub fn message_after(&self, offset: Offset) -> bool {
         self.is_unscanned(offset..Offset::UNBOUNDED) || self.messages.first_after(offset).is_some()
     }

@@ -25,6 +25,9 @@ pub struct MasterRecord {
     pub gone_back: Option<ReplId>,
     /// Ids of replicas that are held back, because they seem to have more than the master.
     pub held_back: Vec<ReplId>,
+    /// Those that an operator has let go, which a proxy with no history has no other place to note.
+    #[serde(skip)]
+    pub released: Vec<ReplId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]

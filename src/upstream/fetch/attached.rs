@@ -30,23 +30,39 @@ pub struct Search {
     floor: Offset,
     /// Not yet dialled, the most promising first.
     candidates: Vec<Arc<AttachedDonor>>,
+    /// When the last one that has been considered was listed.
+    newest: Option<std::time::Instant>,
     began: Instant,
     budget: Duration,
 }
 
 impl Search {
-    pub fn new(bridge: Arc<Bridge>, floor: Offset, donors: &mut Donors) -> Self {
-        let config = &bridge.settings().config;
-        let mut candidates = if config.snapshot.ask_replicas { bridge.attached.all() } else { Vec::new() };
-        candidates.retain(|donor| {
-            let objection = donor.objection(config);
-            if let Some(reason) = objection {
-                donors.pass_over(Origin::Attached, donor.address, &UpstreamError::Unfit(reason));
+    pub fn new(bridge: Arc<Bridge>, floor: Offset) -> Self {
+        let level = bridge.store.view().resume;
+        Self { level, floor, candidates: Vec::new(), newest: None, began: Instant::now(), budget: BUDGET, bridge }
+    }
+
+    /// Adds those that have attached since the last look. True if more are about to.
+    fn add_newcomers(&mut self, donors: &mut Donors) -> bool {
+        let config = &self.bridge.settings().config;
+        if !config.snapshot.ask_replicas {
+            return false;
+        }
+        let more = self.bridge.attached.are_returns_expected();
+        let newcomers = self.bridge.attached.listed_since(self.newest);
+        self.newest = self.newest.max(newcomers.iter().map(|donor| donor.listed).max());
+        let before = self.candidates.len();
+        for donor in newcomers {
+            match donor.objection(config) {
+                Some(reason) => donors.pass_over(Origin::Attached, donor.address, &UpstreamError::Unfit(reason)),
+                None if donor.state().is_resting() => {}
+                None => self.candidates.push(donor),
             }
-            objection.is_none() && !donor.state().is_resting()
-        });
-        candidates.sort_by_cached_key(|donor| donor.state().rank());
-        Self { level: bridge.store.view().resume, floor, candidates, began: Instant::now(), budget: BUDGET, bridge }
+        }
+        if self.candidates.len() > before {
+            self.candidates.sort_by_cached_key(|donor| donor.state().rank());
+        }
+        more
     }
 
     /// The next one that is fit. It has not been asked for a snapshot yet.
@@ -54,7 +70,10 @@ impl Search {
         let deadline = Instant::now() + self.budget;
         let mut probes = JoinSet::new();
         let mut dialled: Vec<(Arc<AttachedDonor>, Instant)> = Vec::new();
-        while Instant::now() < deadline && !(self.candidates.is_empty() && probes.is_empty()) {
+        while Instant::now() < deadline {
+            if !self.add_newcomers(donors) && self.candidates.is_empty() && probes.is_empty() {
+                break;
+            }
             if dialled.last().is_none_or(|(_, since)| since.elapsed() >= HEAD_START)
                 && let Some(donor) = self.take_level()
             {

@@ -275,7 +275,7 @@ impl Fetcher {
         let on_history = |position| is_on_stored_history(&bridge, position);
         let terms =
             Terms { on_history: &on_history, floor: self.floor(trigger), master: bridge.store.master_record().server };
-        let mut search = Search::new(bridge.clone(), terms.floor, &mut self.donors);
+        let mut search = Search::new(bridge.clone(), terms.floor);
         for _ in 0..MAX_ATTACHED_ATTEMPTS {
             let Some((donor, vetted)) = search.next(&mut self.donors).await else { break };
             let file = self.take_file(reserved).await?;

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, mpsc};
 use tracing::{error, info, warn};
@@ -132,6 +132,7 @@ impl<M: Mode> Follower<M> {
     async fn follow(&mut self, address: &Address) -> Result<Infallible, UpstreamError> {
         let bridge = self.bridge.clone();
         let asked = Moment::now();
+        let dialled = Instant::now();
         let (mut master, info) = self.connect(address).await?;
         if !self.scope.as_ref().is_some_and(|scope| scope.is_of(&master, info.as_ref())) {
             self.scope = Some(Scope::open(&bridge, &self.current_peer, &address.host, &master, info.as_ref()));
@@ -139,7 +140,7 @@ impl<M: Mode> Follower<M> {
         if let Some((dropped, info)) = self.dropped.take().zip(info.as_ref()) {
             self.negotiation.full_sync.overflowed = dropped.explain(&mut master, info).await?;
         }
-        bridge.link.saw(info.clone());
+        bridge.link.saw(info.clone(), dialled);
         if info.is_none() && !std::mem::replace(&mut self.told_of_missing_info, true) {
             warn!(
                 "the master does not let this user run INFO; replicating without its offset, rewinds, donors, \

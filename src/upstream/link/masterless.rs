@@ -41,12 +41,10 @@ impl ChainCheck {
             let may_match =
                 is_our_port(bridge, master) || info.background.replicas.iter().any(|r| r.port == master.port);
             let names = if may_match { names_of(master).await } else { Vec::new() };
-            if is_our_port(bridge, master)
-                && our_hosts(bridge, local, upstream.peer).iter().any(|host| names.contains(host))
-            {
+            let is_master = |server: &Endpoint| server.port == master.port && names.contains(&server.host);
+            if our_addresses(bridge, local, upstream.peer).iter().any(is_master) {
                 return Err(UpstreamError::Masterless(OWN_REPLICA));
             }
-            let is_master = |replica: &Endpoint| replica.port == master.port && names.contains(&replica.host);
             if info.background.replicas.iter().any(is_master) {
                 return self.unless_ahead(bridge, info, MUTUAL);
             }
@@ -113,13 +111,17 @@ fn is_our_port(bridge: &Bridge, master: &Endpoint) -> bool {
     master.port == bridge.listen.port() || Some(master.port) == bridge.settings().config.upstream.announce_port
 }
 
-/// The hosts under which a server at `peer` would reach this proxy. `local` is our address towards it.
-fn our_hosts(bridge: &Bridge, local: IpAddr, peer: SocketAddr) -> Vec<String> {
+/// The addresses under which a server at `peer` would reach this proxy. `local` is our address towards it.
+fn our_addresses(bridge: &Bridge, local: IpAddr, peer: SocketAddr) -> Vec<Endpoint> {
     let listen = bridge.listen.ip();
     let ip = if listen.is_unspecified() { local } else { listen }.to_canonical();
     // To a server on another host, a loopback address means that host.
     let ip = Some(ip).filter(|ip| !ip.is_loopback() || peer.ip().to_canonical().is_loopback());
-    ip.map(|ip| ip.to_string()).into_iter().chain(bridge.settings().config.upstream.announce_ip.clone()).collect()
+    let host = ip.map(|ip| ip.to_string());
+    let port = bridge.listen.port();
+    let upstream = &bridge.settings().config.upstream;
+    let announced = (upstream.announce_ip.clone().or(host.clone()), upstream.announce_port.unwrap_or(port));
+    [(host, port), announced].into_iter().filter_map(|(host, port)| Some(Endpoint { host: host?, port })).collect()
 }
 
 /// The host as it is written, and its IP addresses.

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use super::full_sync::FullSync;
-use super::guard::{Candidate, Guard};
+use super::guard::{Candidate, Guard, note_contact};
 use super::join;
 use super::mode::Mode;
 use super::plan::{Plan, bytes_lost, plan, reused_id};
 use crate::bridge::{Bridge, SyncKind, Target};
+use crate::clock::Moment;
 use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
 use crate::store::{History, Purpose, View};
 use crate::upstream::connection::client::{Client, ClientError};
@@ -86,12 +87,21 @@ impl<M: Mode> Negotiation<M> {
         let candidate = |info| Candidate { target, peer, info };
         match (&view.history, info) {
             // A node that is a replica has its data from another, whose own sidecar guards that.
-            (Some(_), Some(info)) if info.role != Role::Master && self.bridge.settings().config.node.enabled => {}
+            (_, Some(info)) if info.role != Role::Master && self.bridge.settings().config.node.enabled => {
+                if self.bridge.holds_master() && view.holds(info.position) && info.position.offset <= view.resume {
+                    return Err(UpstreamError::NotYet("Redis is being restored, and has yet to be promoted"));
+                }
+                self.bridge.store.update_master_record(|record| record.held_back.clear());
+            }
             (Some(_), Some(info)) => self.guard.judge(&self.bridge, candidate(info), lost)?,
             (Some(_), None) => self.guard.judge_blind(&self.bridge, target, false)?,
             (None, _) => {}
         }
         if let Err(error) = self.mode.admit(info).await {
+            // With no link there is no probe, and the guard would go by an old count of keys.
+            if let Some(info) = info {
+                note_contact(&self.bridge, target, info, Moment::now());
+            }
             // Replicas can resume under the new id without us.
             if let (Plan::Resume { fork, master_end }, Some(info)) = (plan, info) {
                 self.resume(&view, fork, info.position.id, master_end)?;

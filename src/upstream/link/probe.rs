@@ -54,6 +54,7 @@ pub async fn run(
         let _ = tokio::time::timeout_at(due, cued).await;
         wait = INTERVAL;
         let asked = Moment::now();
+        let began = Instant::now();
         match probe.ask().await {
             Ok(Some(info)) => {
                 let both_masters = |before: &&Info| before.role == Role::Master && info.role == Role::Master;
@@ -66,11 +67,11 @@ pub async fn run(
                     guard::note_contact(bridge, target, &info, asked);
                 }
                 let verdict = at_sync.map_or(Ok(()), |at_sync| chain.observe(bridge, at_sync, &info));
-                bridge.link.saw(Some(info));
+                bridge.link.saw(Some(info), began);
                 verdict?;
             }
             Ok(None) => {
-                bridge.link.saw(None);
+                bridge.link.saw(None, began);
                 wait = INTERVAL_WHEN_DENIED;
             }
             Err(error) => debug!(%error, "the INFO probe failed"),

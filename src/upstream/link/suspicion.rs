@@ -122,6 +122,11 @@ impl Case<'_> {
 
     /// Why the master seems to have lost data.
     fn loss(&self) -> Option<String> {
+        let restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
+        // After a failover that loses little, few keys are what the application has left, as of a queue.
+        if !restarted && self.info.uptime.is_some() && self.lost.is_some_and(|lost| lost <= self.settings.max_rewind) {
+            return None;
+        }
         let counts = self.info.keys.zip(self.record.keys);
         if let Some((now, before)) = counts {
             if (now as f64) < before as f64 * self.settings.min_keys_ratio {
@@ -136,7 +141,6 @@ impl Case<'_> {
         } else if self.settings.mode == GuardMode::Hold && self.lost.is_none() {
             return Some("the master is on another history, and there are no key counts to judge it by".into());
         }
-        let restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
         let lost = self.lost.filter(|&lost| restarted && lost > self.settings.max_rewind)?;
         Some(format!("the master has restarted without the last {} of its stream", human_bytes(lost)))
     }

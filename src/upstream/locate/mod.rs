@@ -83,7 +83,8 @@ impl Locator {
             self.incumbent = Some(majority.clone());
         }
 
-        let chosen = self.challenger(bridge, settings, &opinions).await.or_else(|| self.incumbent.clone());
+        let chosen =
+            self.challenger(bridge, settings, &opinions, majority.is_some()).await.or_else(|| self.incumbent.clone());
         self.incumbent.clone_from(&chosen);
         if let Some(Opinion { master: address, .. }) = chosen {
             let Sentinel { addresses, master_name, .. } = &self.sentinels.settings;
@@ -97,11 +98,18 @@ impl Locator {
     }
 
     /// A node that a minority names, and that is to be followed all the same.
-    async fn challenger(&mut self, bridge: &Bridge, settings: &Settings, opinions: &[Opinion]) -> Option<Opinion> {
+    async fn challenger(
+        &mut self,
+        bridge: &Bridge,
+        settings: &Settings,
+        opinions: &[Opinion],
+        has_majority: bool,
+    ) -> Option<Opinion> {
         let earlier_dispute = self.dispute.take();
         // Read before any node is asked, or a master that we follow would seem to be behind us.
         let View { history, resume: head, .. } = { bridge.store.view() };
-        let ours = Ours { history: history.as_ref()?, head, max_rewind: settings.config.guard.max_rewind };
+        let ours =
+            Ours { history: history.as_ref()?, head, max_rewind: settings.config.guard.max_rewind, has_majority };
         let mut nodes = Vec::new();
         for opinion in vote::challengers(opinions, self.incumbent.as_ref()) {
             let info = look_at(settings, &opinion.master).await.or_else(|| as_followed(bridge, &opinion.master, head));
@@ -113,9 +121,11 @@ impl Locator {
         let is_the_same = |dispute: &Dispute| dispute.challenger == opinion && dispute.incumbent == incumbent.master;
         let since = earlier_dispute.filter(is_the_same).map_or_else(Instant::now, |dispute| dispute.since);
         self.dispute = Some(Dispute { challenger: opinion.clone(), incumbent: incumbent.master.clone(), since });
-        let wins = ours.is_plain_successor(&info, since.elapsed())
-            || ours.prefers(&info, look_at(settings, &incumbent.master).await.as_ref(), since.elapsed());
-        wins.then_some(opinion)
+        if ours.is_plain_successor(&info, since.elapsed()) {
+            return Some(opinion);
+        }
+        let other = look_at(settings, &incumbent.master).await.or_else(|| as_followed(bridge, &incumbent.master, head));
+        ours.prefers(&info, other.as_ref(), since.elapsed()).then_some(opinion)
     }
 
     /// One line for each change in what is wrong.

@@ -48,8 +48,10 @@ pub fn challengers(opinions: &[Opinion], incumbent: Option<&Opinion>) -> Vec<Opi
 pub struct Ours<'a> {
     pub history: &'a History,
     pub head: Offset,
-    /// What a single vote may cost while the majority's master is alive.
+    /// What a single vote may cost while a majority names another node.
     pub max_rewind: u64,
+    /// A majority has named the incumbent in this very round.
+    pub has_majority: bool,
 }
 
 impl Ours<'_> {
@@ -71,7 +73,10 @@ impl Ours<'_> {
     /// not answer.
     pub fn prefers(&self, challenger: &Info, incumbent: Option<&Info>, disputed_for: Duration) -> bool {
         let Some(cost) = self.cost_of(challenger) else { return false };
-        let Some(incumbent) = incumbent.filter(|incumbent| incumbent.role == Role::Master) else { return true };
+        let Some(incumbent) = incumbent.filter(|incumbent| incumbent.role == Role::Master) else {
+            // It may only be busy. After a real failover, the majority follows within seconds.
+            return !self.has_majority || cost <= self.max_rewind;
+        };
         let id = challenger.position.id;
         let is_superseded = incumbent.position.id == id || incumbent.previous.is_some_and(|previous| previous.id == id);
         // The old master may be back already, without its data, before the majority has heard of the failover.
@@ -111,7 +116,7 @@ mod tests {
     fn with_ours<T>(decide: impl FnOnce(Ours<'_>) -> T) -> T {
         let mut history = History::new(ReplId::of('a'));
         history.switch(ReplId::of('b'), Position::of('a', 1000));
-        decide(Ours { history: &history, head: Offset::new(2000), max_rewind: 100 })
+        decide(Ours { history: &history, head: Offset::new(2000), max_rewind: 100, has_majority: true })
     }
 
     fn prefers(challenger: &Info, incumbent: Option<&Info>, disputed_for: Duration) -> bool {
@@ -149,7 +154,8 @@ mod tests {
         assert!(prefers(&heir, Some(&master('b', None)), FRESH));
         let lagging = master('c', Some(('b', 1899)));
         assert!(!with_ours(|ours| ours.is_plain_successor(&lagging, FRESH)));
-        assert!(prefers(&lagging, None, GRACE));
+        assert!(prefers(&heir, None, GRACE) && !prefers(&lagging, None, FRESH));
+        assert!(with_ours(|ours| Ours { has_majority: false, ..ours }.prefers(&lagging, None, GRACE)));
         // The old master is back, empty.
         assert!(prefers(&lagging, Some(&master('x', None)), FRESH));
     }

@@ -109,7 +109,10 @@ async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result
         ));
     }
     match client.psync(bridge, Some(now.position)).await {
-        Ok(PsyncReply::Continue(answered)) if answered.is_none_or(|answered| answered == id) => Ok(Some(client)),
+        Ok(PsyncReply::Continue(answered)) if answered.is_none_or(|answered| answered == id) => {
+            client.stay_out_of_slot_changes(&now).await?;
+            Ok(Some(client))
+        }
         Ok(PsyncReply::Continue(_)) => Err(UpstreamError::Unfit("the master has changed")),
         Ok(PsyncReply::Full(_)) | Err(ClientError::Unexpected(_) | ClientError::Timeout(_)) => Ok(None),
         Err(error) => Err(error.into()),

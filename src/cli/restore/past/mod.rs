@@ -39,6 +39,12 @@ pub async fn run(
         session.journal.point().filter(|point| master.follows.is_some() || master.id != point.id).cloned();
     let resumed = interrupted.clone().filter(|point| point.typed == typed);
     if let Some(point) = resumed.as_ref().filter(|point| was_promoted_at(&master, point)) {
+        // Somebody who types the same words much later may be dealing with another accident.
+        if session.journal.is_old() && status.upstream.link == "up" {
+            session.put_settings_back().await?;
+            session.journal.remove()?;
+            return Err(RestoreError::OldJournal(point.offset));
+        }
         return finish(session, point, "Finished an interrupted restore").await;
     }
     check(session, config, &status, &master).await?;
@@ -60,7 +66,7 @@ pub async fn run(
         return Ok(());
     }
 
-    let has_messages = prove(&source, tail.clone())?;
+    let has_messages = prove(&source, &master, tail.clone())?;
     let server = transfer::prepare(session, config, options).await?;
     let facts =
         notice::Facts { master: &master, tail: tail.clone(), discarded, has_messages, interrupted, typed: &typed };
@@ -122,18 +128,16 @@ async fn check(
 }
 
 /// Makes sure that the master can be given all of it, before it drops what it has. True if `tail` has a message.
-fn prove(source: &Source<'_>, tail: Range<Offset>) -> Result<bool, RestoreError> {
+fn prove(source: &Source<'_>, master: &MasterState, tail: Range<Offset>) -> Result<bool, RestoreError> {
     let snapshot = source.archive.snapshot_for(tail.start).ok_or(RestoreError::NoHistory)?;
-    if !point::is_loadable(&source.archive, snapshot) {
-        return Err(RestoreError::Unloadable(snapshot.format.to_string()));
-    }
+    master.check_loads(snapshot.format)?;
     Ok(notice::read_through(&source.archive, snapshot, tail)?)
 }
 
 async fn finish(session: &mut Session<'_>, point: &Point, outcome: &str) -> Result<(), RestoreError> {
     session.put_settings_back().await?;
     let keys = session.await_proxy(|master| was_promoted_at(master, point)).await?.keys;
-    session.replace_rdb_file().await;
+    session.renew_files().await;
     session.journal.remove()?;
     // The restore has succeeded, whether or not anyone reads this.
     let _ = print(format_args!(

@@ -105,6 +105,13 @@ fn too_few_keys_are_suspect() {
 }
 
 #[test]
+fn but_not_after_a_failover_that_loses_little() {
+    assert!(!long_running().lost(100).keys(0).is_held());
+    assert!(long_running().lost(101).keys(0).is_held());
+    assert!(restarted().lost(100).keys(0).is_held());
+}
+
+#[test]
 fn another_history_with_no_key_count_is_suspect() {
     assert!(restarted().with(|facts| facts.info.keys = None).is_held());
 }
