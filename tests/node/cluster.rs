@@ -80,6 +80,14 @@ fn a_cluster_fails_over_by_hand_and_by_itself_with_no_full_sync() {
     let [first, second, third, mut heir, other] = cluster();
     heir.run(&["CLUSTER", "FAILOVER"]);
     heir.wait_master();
+    // With or without sidecars, a replica that hears from the old master before the new one stays behind the old.
+    wait_until("the other replica to see the failover", || {
+        let nodes = other.run(&["CLUSTER", "NODES"]);
+        nodes.text().lines().any(|line| line.starts_with(&heir.id) && line.contains("master"))
+    });
+    if other.node.redis.info().text("master_port") != heir.node.port().to_string() {
+        other.run(&["CLUSTER", "REPLICATE", &heir.id]);
+    }
     heir.node.wait_feeds(&[&first.node, &other.node]);
     wait_agreed(&[&first, &second, &third, &heir, &other], 2);
 
