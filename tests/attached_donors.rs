@@ -247,6 +247,7 @@ fn a_replica_that_is_about_to_return_after_a_restart_is_waited_for() {
     let donor = attach(&master, &proxy, &[]);
     master.run(&["INCR", "n"]);
     converged(&master, [&donor]);
+    let before = master.sync_full();
     donor.freeze();
     proxy.restart();
     proxy.wait_link("up");
@@ -255,5 +256,5 @@ fn a_replica_that_is_about_to_return_after_a_restart_is_waited_for() {
     proxy.wait_replicas("waiting", 1);
     donor.thaw();
     first.answer();
-    assert_eq!((master.sync_full(), donor.sync_full()), (1, 1));
+    assert_eq!((master.sync_full(), donor.sync_full()), (before, 1));
 }

@@ -123,6 +123,7 @@ fn status_shows_the_master_the_store_and_each_replica() {
     let replica = Server::replica_of(proxy.port(), &["masterauth s3cret"]);
     converged(&master, [&replica]);
     proxy.wait_status("/replicas/0/state", "online");
+    proxy.wait_status("/replicas/0/catching_up", false);
     proxy.wait_status("/upstream/keys", 1_001);
     replica.freeze();
     master.churn(0, 3 << 20);

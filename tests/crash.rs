@@ -134,7 +134,10 @@ fn kill_at_each_step_of_a_switch_of_history_leaves_one_whole_history() {
         assert!(switched || !finished, "the old snapshot went before the new history was safe");
         outcomes[usize::from(switched)] += 1;
         held ^= usize::from(switched);
-        converged(&masters[held], [&Server::replica_of(proxy.port(), &[])]);
+        // Not the offsets: the master may have sent a PING since the kill.
+        let replica = Server::replica_of(proxy.port(), &[]);
+        replica.wait_link_up();
+        wait_eq("the history", (masters[held].id(), masters[held].digest()), || (replica.id(), replica.digest()));
         assert!(old.sync_full() + new.sync_full() <= syncs + 1, "step {step}");
         if finished {
             break;

@@ -17,7 +17,7 @@ fn filled_master() -> Server {
 }
 
 fn ask_for_a_snapshot(proxy: &Proxy) -> RawReplica {
-    let mut replica = RawReplica { client: proxy.client() };
+    let mut replica = RawReplica::with_no_address(proxy.client());
     replica.send_psync(&["?", "-1"]);
     replica
 }

@@ -39,6 +39,11 @@ impl RawReplica {
     pub fn handshake(mut client: Client, announced_port: u16) -> Self {
         client.run(&["REPLCONF", "listening-port", &announced_port.to_string()]);
         client.run(&["REPLCONF", "capa", "eof", "capa", "psync2"]);
+        Self::with_no_address(client)
+    }
+
+    /// Says only that it can load any snapshot.
+    pub fn with_no_address(mut client: Client) -> Self {
         // Redis refuses this option.
         client.call(&["REPLCONF", "version", "99.0.0"]);
         Self { client }
