@@ -2,7 +2,7 @@
 #   REDIS_PASSWORD=... docker compose -f deploy/compose.yaml up -d
 #   REDIS_PASSWORD=... docker compose -f deploy/compose.yaml exec proxy psync-proxy status
 x-redis: &redis
-  image: ${REDIS_IMAGE:-redis:8.2}
+  image: ${REDIS_IMAGE:-redis:8.8}
   environment:
     REDISCLI_AUTH: ${REDIS_PASSWORD:?set REDIS_PASSWORD to any password}
   restart: unless-stopped

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Semaphore};
 use tracing::{error, info, warn};
 
@@ -11,6 +12,7 @@ use crate::bridge::{Bridge, Settings};
 use crate::config::{Config, Sources};
 use crate::logging::Log;
 use crate::net::Tls;
+use crate::sync::Published;
 
 /// Files are read rather than watched, which also catches Kubernetes swapping them behind a symlink.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,6 +23,16 @@ const MAX_READS: usize = 8;
 /// The settings as the files have them, or why they cannot be read.
 type Loaded = Result<Config, String>;
 
+/// What a restart would make of the files, as of the last reload.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct SettingsStatus {
+    /// Why the proxy would not start; absent if it would.
+    pub invalid: Option<String>,
+    /// The keys that have changed, and keep their running value until then.
+    pub restart_needed: Vec<String>,
+}
+
 pub struct Reloader {
     sources: Sources,
     bridge: Arc<Bridge>,
@@ -28,12 +40,18 @@ pub struct Reloader {
     reads: Arc<Semaphore>,
     /// What was last acted on. The lock also keeps reloads apart.
     last: Mutex<Loaded>,
+    status: Published<SettingsStatus>,
 }
 
 impl Reloader {
     pub fn new(sources: Sources, bridge: Arc<Bridge>, log: Log) -> Self {
         let last = Mutex::new(Ok(bridge.settings().config.clone()));
-        Self { sources, bridge, log, reads: Arc::new(Semaphore::new(MAX_READS)), last }
+        let status = Published::new(SettingsStatus::default());
+        Self { sources, bridge, log, reads: Arc::new(Semaphore::new(MAX_READS)), last, status }
+    }
+
+    pub fn status(&self) -> SettingsStatus {
+        self.status.get()
     }
 
     /// Returns the keys that have changed but need a restart.
@@ -78,8 +96,13 @@ impl Reloader {
 
     /// If it is cancelled, nothing has changed.
     async fn act_on(&self, loaded: Loaded, last: &mut Loaded) -> Result<Vec<&'static str>, String> {
-        let result = async { self.apply(loaded.clone()?).await }.await;
+        let status = self.judge(loaded.clone()).await;
+        let result = match &status.invalid {
+            Some(reason) => Err(reason.clone()),
+            None => async { self.apply(loaded.clone()?).await }.await,
+        };
         *last = loaded;
+        self.status.set(status);
         self.bridge.counters.reload(result.is_ok()).inc();
         match &result {
             Ok(keys) if keys.is_empty() => info!("reloaded the settings"),
@@ -89,11 +112,25 @@ impl Reloader {
         result
     }
 
+    async fn judge(&self, loaded: Loaded) -> SettingsStatus {
+        match async { self.with_tls(loaded?).await }.await {
+            Ok(Settings { config, .. }) => {
+                let keys = config.restart_needed(&self.bridge.settings().config);
+                SettingsStatus { invalid: None, restart_needed: keys.into_iter().map(Into::into).collect() }
+            }
+            Err(reason) => SettingsStatus { invalid: Some(reason), restart_needed: Vec::new() },
+        }
+    }
+
+    /// This may read the system's root certificates.
+    async fn with_tls(&self, config: Config) -> Result<Settings, String> {
+        in_time(self.off_runtime(|| Tls::new(&config).map(|tls| Settings { config, tls }))).await
+    }
+
     async fn apply(&self, mut config: Config) -> Result<Vec<&'static str>, String> {
         let restart_needed =
             config.keep_restart_only(&self.bridge.settings().config).map_err(|error| error.to_string())?;
-        // This may read the system's root certificates.
-        let settings = in_time(self.off_runtime(|| Tls::new(&config).map(|tls| Settings { config, tls }))).await?;
+        let settings = self.with_tls(config).await?;
         self.log.set_level(settings.config.log.level);
         self.bridge.store.set_limits(&settings.config.storage, settings.config.snapshot.keep_for);
         self.bridge.settings.store(Arc::new(settings));

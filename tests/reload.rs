@@ -149,6 +149,32 @@ fn a_bad_file_changes_nothing() {
 }
 
 #[test]
+fn status_and_metrics_show_a_broken_file_until_it_is_mended() {
+    let master = Server::start(&[]);
+    let proxy = Proxy::synced(master.port(), "");
+    let good = proxy.complete("");
+    assert_eq!(proxy.count("config_valid"), 1);
+
+    for (broken, named) in [
+        (format!("{good}\n[log]\nlevle = 'info'"), "did you mean log.level"),
+        (format!("{good}\n[guard]\nmode = 'hodl'"), "guard.mode"),
+        (format!("[log]\nlevel = info\n{good}"), "line 2"),
+        (format!("{good}\n[guard"), "not valid TOML"),
+    ] {
+        proxy.write_file("psync-proxy.toml", broken);
+        wait_until(named, || proxy.status("/settings/invalid").as_str().is_some_and(|why| why.contains(named)));
+        assert_eq!(proxy.count("config_valid"), 0);
+        assert_eq!(proxy.run(&["health"]).code, Some(0));
+        let status = proxy.run(&["status"]);
+        assert!(status.stdout.contains("WOULD NOT START") && status.stdout.contains(named), "{status:?}");
+    }
+
+    proxy.configure("");
+    wait_eq("the settings to be valid", 1, || proxy.count("config_valid"));
+    assert!(!proxy.run(&["status"]).stdout.contains("Settings"));
+}
+
+#[test]
 fn keys_that_need_a_restart_are_named_and_the_rest_applies() {
     let master = Server::start(&[]);
     let proxy = Proxy::synced(master.port(), "");
@@ -158,6 +184,8 @@ fn keys_that_need_a_restart_are_named_and_the_rest_applies() {
 
     let response = proxy.post("/reload");
     assert_eq!(response.json(), json!({ "restart_needed": ["downstream.listen", "storage.dir"] }));
+    assert!(proxy.run(&["status"]).stdout.contains("waiting for a restart: downstream.listen, storage.dir"));
+    assert_eq!((proxy.count("config_restart_needed"), proxy.count("config_valid")), (1, 1));
     proxy.wait_log(&["restart", "downstream.listen"]);
     assert!(lets_in(&proxy, &["new"]));
     assert!(Client::try_connect(elsewhere.number()).is_err());

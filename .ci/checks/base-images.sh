@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Makes stand-ins for the official Redis and Rust images out of a Debian host's own files.
+# Makes stand-ins for the official Redis, Debian and Rust images out of a Debian host's own files.
 
 # Prints each program and the libraries that it loads.
 with_libraries() {
@@ -24,6 +24,10 @@ import() {
 
 import_redis() {
     with_libraries /usr/bin/{redis-server,redis-cli,redis-benchmark,sh,sleep} | import "$1"
+}
+
+import_nft() {
+    { with_libraries /usr/sbin/nft /usr/bin/{sh,bash,grep,install} && echo /usr/bin/ldd; } | import "$1"
 }
 
 # import_rust IMAGE MODE: Rust, a C compiler, and the crates of Cargo.lock, so that the build needs no network.

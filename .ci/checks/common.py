@@ -1,5 +1,8 @@
 """What the deployment checks share: running programs, waiting, and reading manifests."""
 
+import json
+import os
+import re
 import subprocess
 import time
 from collections.abc import Callable
@@ -10,6 +13,7 @@ import yaml
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
+VERSION = os.environ["VERSION"]
 
 # A part of a YAML or JSON document.
 Object = dict[str, Any]
@@ -35,7 +39,7 @@ def run(*command: object, timeout: float = 120, **options: Any) -> str:
     return str(done.stdout)
 
 
-def wait_for(what: str, probe: Callable[[], T | None], seconds: float = 60) -> T:
+def wait_for(what: str, probe: Callable[[], T | None], seconds: float = 60, pause: float = 0.1) -> T:
     """Returns the first true result of `probe`, which may fail until then."""
     deadline = time.monotonic() + seconds
     while True:
@@ -47,7 +51,7 @@ def wait_for(what: str, probe: Callable[[], T | None], seconds: float = 60) -> T
         except (Failed, OSError) as error:
             last = error
         require(time.monotonic() < deadline, f"gave up after {seconds} s waiting until {what}; last result: {last}")
-        time.sleep(0.1)
+        time.sleep(pause)
 
 
 def documents(text: str) -> list[Object]:
@@ -56,6 +60,19 @@ def documents(text: str) -> list[Object]:
 
 def kustomize(name: str) -> list[Object]:
     return documents(run("kubectl", "kustomize", DEPLOY / "kubernetes" / name))
+
+
+def dashboard_queries(job: str, instance: str) -> list[str]:
+    dashboard = json.loads((DEPLOY / "grafana/psync-proxy.json").read_text())
+    queries = [target["expr"] for panel in dashboard["panels"] for target in panel.get("targets", [])]
+    queries += [
+        re.sub(r"^label_values\((.*), \w+\)$", r"\1", variable["query"])
+        for variable in dashboard["templating"]["list"]
+        if variable["type"] == "query"
+    ]
+    return [
+        query.replace("$job", job).replace("$instance", instance).replace("$__rate_interval", "5m") for query in queries
+    ]
 
 
 def of_kind(objects: list[Object], kind: str) -> list[Object]:

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
-from common import DEPLOY, ROOT, Object, require, run, wait_for
+from common import DEPLOY, ROOT, Object, dashboard_queries, require, run, wait_for
 
 ALERTS = DEPLOY / "prometheus/alerts.yml"
 METRIC = r"\b(?:psync_proxy|process)_\w+"
@@ -107,15 +107,8 @@ def exercise(stack: Stack) -> None:
 
 
 def check_dashboard(stack: Stack) -> None:
-    dashboard = json.loads((DEPLOY / "grafana/psync-proxy.json").read_text())
-    queries = [target["expr"] for panel in dashboard["panels"] for target in panel.get("targets", [])]
-    queries += [
-        re.sub(r"^label_values\((.*), \w+\)$", r"\1", variable["query"])
-        for variable in dashboard["templating"]["list"]
-        if variable["type"] == "query"
-    ]
+    queries = dashboard_queries(job="proxy", instance=stack.admin)
     for query in queries:
-        query = query.replace("$job", "proxy").replace("$instance", stack.admin).replace("$__rate_interval", "5m")
         wait_for(f"there is data for {query}", lambda: stack.query(query), seconds=20)
     print(f"ok: all {len(queries)} dashboard queries return data")
 

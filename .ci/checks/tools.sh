@@ -3,7 +3,9 @@
 
 tools=$PWD/target/validators
 mkdir -p "$tools"
-export PYTHONDONTWRITEBYTECODE=1 PYTHONUNBUFFERED=1
+# The tag that the examples give the images.
+VERSION=$(sed -n '0,/^version = "\(.*\)"$/s//\1/p' Cargo.toml)
+export VERSION PYTHONDONTWRITEBYTECODE=1 PYTHONUNBUFFERED=1
 
 # one_at_a_time COMMAND...: the scripts run side by side, and may want the same package.
 one_at_a_time() (
@@ -54,6 +56,17 @@ install_debian() (
     fi
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@" >/dev/null
+)
+
+# need_unpacked PACKAGE: puts the files of a Debian package in $tools/PACKAGE, and installs nothing.
+need_unpacked() {
+    one_at_a_time install_once "$tools/$1" unpack_debian "$1"
+}
+
+unpack_debian() (
+    mkdir "$2" && cd "$2" || exit
+    apt-get download -qq "$1" 2>/dev/null || { apt-get update -qq && apt-get download -qq "$1"; }
+    dpkg --extract ./*.deb . && rm ./*.deb
 )
 
 # What every check of the manifests needs.

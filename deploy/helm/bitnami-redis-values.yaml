@@ -9,8 +9,8 @@ auth:
   usePasswordFiles: true # provides the volume redis-password
 
 master:
-  # Has to hold what is written while the proxy restarts.
-  extraFlags: ["--repl-backlog-size 64mb"]
+  # The backlog has to hold what is written while the proxy restarts. The pings keep idle replicas from timing out.
+  extraFlags: ["--repl-backlog-size 64mb", "--repl-ping-replica-period 2"]
   initContainers:
     - name: psync-proxy
       image: psync-proxy:0.2.0 # where you pushed the image
@@ -55,6 +55,8 @@ master:
       persistentVolumeClaim: { claimName: psync-proxy-data }
 
 replica:
+  # A replica that dials a pod as it goes away hears nothing, and waits this long before it tries again.
+  extraFlags: ["--repl-timeout 10"]
   # The chart's replica probes also PING this address. The proxy answers them, with the master up or down.
   externalMaster:
     enabled: true

@@ -268,6 +268,22 @@ tests:
               summary: The master of a came back with data missing or was swapped, and the replicas followed it.
               runbook_url: docs/runbook.md#psyncproxymasterlostdata
 
+  - name: a broken file alerts for as long as it is broken
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_config_valid{instance="a"}', values: 1 0x60 1x2 }
+      - { series: 'psync_proxy_config_valid{instance="mended"}', values: 1 0 1x62 }
+    alert_rule_test:
+      - { alertname: PsyncProxyWouldNotStart, eval_time: 1m, exp_alerts: [] }
+      - alertname: PsyncProxyWouldNotStart
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: a would not start again with its present configuration.
+              runbook_url: docs/runbook.md#psyncproxywouldnotstart
+      - { alertname: PsyncProxyWouldNotStart, eval_time: 63m, exp_alerts: [] }
+
   - name: a rejected file alerts, and an accepted one does not
     interval: 1m
     input_series:

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
-use super::report;
 use super::status::{ReplicaStatus, Status, UpstreamStatus};
+use super::{Admin, report};
 use crate::bridge::Stale;
-use crate::downstream::{Downstream, Kind, State};
-use crate::node::{Node, NodeStatus, Route};
+use crate::downstream::{Kind, State};
+use crate::node::{NodeStatus, Route};
 
 /// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
 const MAX_REPLICA_SERIES: usize = 2000;
@@ -31,8 +31,9 @@ impl Page {
     }
 }
 
-pub fn render(downstream: &Downstream, node: Option<&Node>) -> Result<String> {
-    let status = report::status(downstream, node);
+pub fn render(admin: &Admin) -> Result<String> {
+    let downstream = &admin.downstream;
+    let status = report::status(admin);
     let Status { upstream, backlog, .. } = &status;
     let snapshot = status.snapshot.as_ref();
     let page = Page(Registry::new());
@@ -44,6 +45,16 @@ pub fn render(downstream: &Downstream, node: Option<&Node>) -> Result<String> {
         "guard_holding",
         "1 while the guard holds the master off or replicas back.",
         f64::from(status.guard.holding.is_some()),
+    )?;
+    page.gauge(
+        "config_valid",
+        "1 unless the proxy would not start with its files as they are now.",
+        f64::from(status.settings.invalid.is_none()),
+    )?;
+    page.gauge(
+        "config_restart_needed",
+        "1 while a changed key waits for a restart.",
+        f64::from(!status.settings.restart_needed.is_empty()),
     )?;
     page.gauge("connections", "Open connections on the replication port.", downstream.gate.connections() as f64)?;
 

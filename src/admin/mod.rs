@@ -87,11 +87,11 @@ impl Admin {
             return error(StatusCode::FORBIDDEN, "actions are taken only from loopback, and with no Origin header");
         }
         match path {
-            "/metrics" => match metrics::render(&self.downstream, self.node.as_deref()) {
+            "/metrics" => match metrics::render(self) {
                 Ok(page) => respond(StatusCode::OK, prometheus::TEXT_FORMAT, page),
                 Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),
             },
-            "/status" => json(StatusCode::OK, &report::status(&self.downstream, self.node.as_deref())),
+            "/status" => json(StatusCode::OK, &report::status(self)),
             "/healthz" => match tokio::time::timeout(HEALTH_TIMEOUT, self.workers.spawn(async {})).await {
                 Ok(Ok(())) => respond(StatusCode::OK, "text/plain", "ok\n"),
                 _ => error(StatusCode::SERVICE_UNAVAILABLE, "the forwarding threads do not answer"),

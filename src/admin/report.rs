@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Admin;
 use super::status::*;
 use crate::bridge::freshness::Freshness;
 use crate::bridge::{Bridge, Vote};
@@ -12,7 +13,7 @@ use crate::node::Node;
 use crate::protocol::Offset;
 use crate::store::{Coverage, View};
 
-pub fn status(downstream: &Downstream, node: Option<&Node>) -> Status {
+pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
     let bridge = &downstream.bridge;
     let fetcher = bridge.demand.fetcher();
     let view = bridge.store.view();
@@ -26,7 +27,8 @@ pub fn status(downstream: &Downstream, node: Option<&Node>) -> Status {
         listen: bridge.listen.to_string(),
         ready: view.history.is_some(),
         serve_stale: config.downstream.serve_stale,
-        node: node.map(Node::status),
+        settings: reloader.status(),
+        node: node.as_deref().map(Node::status),
         upstream: upstream(bridge, &view),
         history: view.history.as_ref().map(|history| HistoryStatus {
             id: history.id().to_string(),

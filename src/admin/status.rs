@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::node::NodeStatus;
+use crate::reload::SettingsStatus;
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
@@ -15,6 +16,7 @@ pub struct Status {
     /// Whether the proxy holds a history, as `/readyz` reports.
     pub ready: bool,
     pub serve_stale: bool,
+    pub settings: SettingsStatus,
     /// Absent unless `node.enabled` is set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<NodeStatus>,

@@ -145,6 +145,7 @@ pub fn main() -> ExitCode {
 
 fn run(Cli { command, sources }: Cli) -> Result<(), Failure> {
     let api = || Ok::<_, Failure>(Api::new(sources.admin_listen()?)?);
+    let likely_api = || Ok::<_, Failure>(Api::new(sources.likely_admin_listen()?)?);
     let settings = || {
         let config = sources.load()?;
         Ok::<_, Failure>(Settings { tls: Tls::new(&config).map_err(|error| Failure::Tls(error.into()))?, config })
@@ -152,10 +153,10 @@ fn run(Cli { command, sources }: Cli) -> Result<(), Failure> {
     match command {
         None => Ok(app::run(sources.clone(), settings()?)?),
         Some(Command::Check) => check::run(&settings()?.config),
-        Some(Command::Status(options)) => block_on(status::run(&api()?, &options)),
+        Some(Command::Status(options)) => block_on(status::run(&likely_api()?, &options)),
         Some(Command::Refresh) => block_on(actions::refresh(&api()?)),
         Some(Command::Accept) => block_on(actions::accept(&api()?)),
-        Some(Command::Health) => block_on(actions::health(&api()?)),
+        Some(Command::Health) => block_on(actions::health(&likely_api()?)),
         Some(Command::Restore(options)) => {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(restore::run(&api()?, &config, &tls, &options).await?) })

@@ -14,6 +14,7 @@ pub fn render(status: &Status, now: f64) -> String {
     let proxy = format!("{}, version {}, up {}", status.listen, status.version, seconds(status.uptime_seconds as f64));
     let fields = [
         ("Proxy", Some(proxy)),
+        ("Settings", settings(status)),
         ("Node", status.node.as_ref().map(node)),
         (if status.node.is_some() { "Redis" } else { "Master" }, Some(master(status))),
         ("Sentinels", sentinels(status)),
@@ -43,6 +44,14 @@ pub fn render(status: &Status, now: f64) -> String {
     rows.extend(status.replicas.iter().map(replica));
     rows[1..].sort();
     format!("{summary}\n\n{}", table(rows))
+}
+
+fn settings(status: &Status) -> Option<String> {
+    match (&status.settings.invalid, &status.settings.restart_needed[..]) {
+        (Some(reason), _) => Some(format!("WOULD NOT START: {reason}")),
+        (None, []) => None,
+        (None, keys) => Some(format!("waiting for a restart: {}", keys.join(", "))),
+    }
 }
 
 fn node(node: &NodeStatus) -> String {

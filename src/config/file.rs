@@ -34,6 +34,16 @@ impl<'a> Document<'a> {
         Ok(values)
     }
 
+    /// One key of a file that has mistakes elsewhere.
+    pub fn salvage(&self, key: &'static str) -> Option<Values> {
+        let (root, _mistakes) = DeTable::parse_recoverable(self.text);
+        let table = root.get_ref().get(keys::table(key))?.get_ref().as_table()?;
+        let value = table.get(keys::leaf(key))?;
+        let mut values = Values::default();
+        values.set(key, self.origin_of(value.span()), self.raw(key, value).ok()?);
+        Some(values)
+    }
+
     pub fn user_list(&self) -> Result<Raw> {
         let list = DeValue::parse(self.text);
         self.users(&list.map_err(|_| self.origin.error(USERS, format!("not valid TOML; {USERS_FORM}")))?)

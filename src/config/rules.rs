@@ -44,6 +44,11 @@ impl Config {
         Ok(kept)
     }
 
+    /// The keys that differ from `running` and need a restart.
+    pub fn restart_needed(&self, running: &Config) -> Vec<&'static str> {
+        self.clone().copy_restart_only(running)
+    }
+
     /// Settings that are valid, but may not do what was meant. Each names its remedy.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = if self.node.enabled { self.node_mode_warnings() } else { Vec::new() };

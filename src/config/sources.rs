@@ -18,6 +18,8 @@ use super::settings::Config;
 use super::text;
 use super::values::{Raw, Values};
 
+const ADMIN_LISTEN: &str = "admin.listen";
+
 /// Short names for the variables that have a flag. Each beats the long name of its key.
 const SHORT_VARIABLES: [(&str, &str); 3] = [
     ("PSYNC_PROXY_UPSTREAM", "upstream.address"),
@@ -69,14 +71,25 @@ impl Sources {
     }
 
     /// `admin.listen` alone. A running proxy outlives a bad edit or an unreadable password file,
-    /// and so must the commands that only talk to it.
+    /// and so must the commands that only talk to it. Fails if a mistake in the file may hide the key.
     pub fn admin_listen(&self) -> Result<SocketAddr> {
-        const KEY: &str = "admin.listen";
         let mut values = self.over(Values::default(), |name| std::env::var_os(name))?;
-        if values.get(KEY).is_none() {
-            values = self.file()?;
+        if values.get(ADMIN_LISTEN).is_none() {
+            values = self.file().or_else(|error| self.salvage(ADMIN_LISTEN).ok_or(error))?;
         }
-        Listener.read(&values, KEY, Config::default().admin.listen)
+        Listener.read(&values, ADMIN_LISTEN, Config::default().admin.listen)
+    }
+
+    /// The same, but the default where a mistake in the file hides the key. That may be another proxy's port,
+    /// so it is only for commands that change nothing.
+    pub fn likely_admin_listen(&self) -> Result<SocketAddr> {
+        let given = self.over(Values::default(), |name| std::env::var_os(name))?.get(ADMIN_LISTEN).is_some();
+        match self.admin_listen() {
+            Err(_) if !given && self.config.as_ref().is_some_and(|path| path.is_file()) => {
+                Ok(Config::default().admin.listen)
+            }
+            found => found,
+        }
     }
 
     pub(super) fn load_with(&self, environment: impl Fn(&str) -> Option<OsString>) -> Result<Config> {
@@ -95,7 +108,7 @@ impl Sources {
         for (flag, key, text) in [
             ("--upstream", "upstream.address", self.upstream.as_ref().map(Secret::expose)),
             ("--listen", "downstream.listen", self.listen.as_deref()),
-            ("--admin-listen", "admin.listen", self.admin_listen.as_deref()),
+            ("--admin-listen", ADMIN_LISTEN, self.admin_listen.as_deref()),
             ("--data-dir", "storage.dir", self.data_dir.as_deref()),
         ] {
             if let Some(text) = text {
@@ -103,6 +116,12 @@ impl Sources {
             }
         }
         Ok(values)
+    }
+
+    fn salvage(&self, key: &'static str) -> Option<Values> {
+        let path = self.config.clone()?;
+        let text = Secret::new(text::read(&path).ok()?);
+        Document::new(text.expose(), Origin::File { path, line: None }).salvage(key)
     }
 
     fn file(&self) -> Result<Values> {

@@ -32,22 +32,29 @@ downstream:
     username: ""
     existingSecret: ""
     passwordKey: password
+    secondPasswordKey: "" # during a rotation: a key of the replicas' Secret whose password is accepted too
   allowAnonymous: false # needed where there is neither a password nor a client certificate
   tls:
     enabled: false
     existingSecret: "" # with tls.crt and tls.key
     requireClientCertificate: false # signed by ca.crt from that Secret
 
-# Any other keys of the proxy's file, by table. Running proxies pick up a change by themselves.
+# Any other keys of the proxy's file, by table. A change reaches running proxies within some 90 s, except that one of
+# the keys in files/restart-keys.txt rolls the pods.
 config:
   storage:
     backlog_size: 1GiB
   log:
     format: json
 
+# An upgrade first runs `psync-proxy check` on the new settings in a pod, and changes nothing if that fails.
+# The Secrets that they name must exist by then.
+checkBeforeUpgrade: true
+
+# Kubernetes refuses a later change of these. docs/deployment.md says how to grow a volume.
 persistence:
   enabled: true # false: an emptyDir, so each new pod needs a full sync
-  size: 4Gi # backlog_size, two snapshots, and headroom
+  size: 4Gi # 1.25 times backlog_size, and three snapshots
   storageClass: ""
 
 service:

@@ -3,6 +3,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 resources:
+  - ../scripts
   - master.yaml
   - replicas.yaml
   - services.yaml
@@ -19,8 +20,4 @@ configMapGenerator:
     files: [config.toml]
     options:
       # The proxy reloads the file by itself. A new name would restart the pod, and the master with it.
-      disableNameSuffixHash: true
-  - name: caught-up
-    files: [caught-up.sh]
-    options:
       disableNameSuffixHash: true

@@ -10,6 +10,7 @@ spec:
   template:
     metadata:
       labels: { app.kubernetes.io/name: redis, app.kubernetes.io/component: master }
+      annotations: { kubectl.kubernetes.io/default-container: redis }
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
@@ -35,7 +36,7 @@ spec:
             - { name: replication, containerPort: 6380 }
             - { name: admin, containerPort: 9380 }
           # /healthz never depends on Redis, which waits for this probe before it starts.
-          # There is no readiness probe: a failing one would take the master out of its Service.
+          # There is no readiness probe: a failing one would take the master out of its Service. A crash does that too.
           startupProbe:
             httpGet: { path: /healthz, port: admin }
             periodSeconds: 1
@@ -59,33 +60,28 @@ spec:
             - { name: proxy-data, mountPath: /var/lib/psync-proxy }
       containers:
         - name: redis
-          image: redis:8.2
-          command: [redis-server]
+          image: redis:8.8
+          command: [sh, /scripts/redis.sh, start]
           args:
-            - --requirepass
-            - $(REDISCLI_AUTH)
-            # For a restore, in which the master briefly replicates from the proxy.
-            - --masterauth
-            - $(REDISCLI_AUTH)
             - --maxmemory
             - 1gb
             # Has to hold what is written while the proxy restarts.
             - --repl-backlog-size
             - 64mb
+            # Idle replicas must hear something within their repl-timeout.
+            - --repl-ping-replica-period
+            - "2"
             # This master keeps nothing on disk. After a restart the guard holds, and `psync-proxy restore` refills it.
             - --save
             - ""
             - --dir
             - /data
-          env:
-            - name: REDISCLI_AUTH
-              valueFrom:
-                secretKeyRef: { name: redis, key: password }
           ports:
             - { name: redis, containerPort: 6379 }
           readinessProbe:
             exec:
-              command: [redis-cli, -e, ping]
+              command: [sh, /scripts/redis.sh, ready]
+            timeoutSeconds: 5
             periodSeconds: 5
           resources:
             requests: { cpu: 500m, memory: 2Gi }
@@ -98,11 +94,15 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: redis-data, mountPath: /data }
+            - { name: scripts, mountPath: /scripts, readOnly: true }
+            - { name: password, mountPath: /run/secrets/redis, readOnly: true }
       volumes:
         - name: proxy-config
           configMap: { name: psync-proxy }
         - name: password
           secret: { secretName: redis }
+        - name: scripts
+          configMap: { name: redis-scripts }
         - name: redis-data
           emptyDir: {}
   volumeClaimTemplates:
@@ -113,4 +113,5 @@ spec:
         accessModes: [ReadWriteOnce]
         resources:
           requests:
-            storage: 4Gi # 1.25 times the backlog, and three snapshots of up to 900 MiB
+            # 1.25 times the backlog, and three snapshots of up to 900 MiB. Kubernetes refuses a later change here.
+            storage: 4Gi

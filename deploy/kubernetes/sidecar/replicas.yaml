@@ -20,37 +20,32 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: redis
-          image: redis:8.2
-          command: [redis-server]
+          image: redis:8.8
+          command: [sh, /scripts/redis.sh, start]
           args:
             - --replicaof
             - redis-replication
             - "6380"
-            - --masterauth
-            - $(REDISCLI_AUTH)
-            - --requirepass
-            - $(REDISCLI_AUTH)
+            # A replica that dials a pod as it goes away hears nothing, and waits this long before it tries again.
+            - --repl-timeout
+            - "10"
             - --save
             - ""
             - --dir
             - /data
-          env:
-            - name: REDISCLI_AUTH
-              valueFrom:
-                secretKeyRef: { name: redis, key: password }
-            - { name: CAUGHT_UP_TIMEOUT, value: "5" }
           ports:
             - { name: redis, containerPort: 6379 }
           # Ready once it has caught up with the first sync. A lost link later leaves it serving reads.
           startupProbe:
             exec:
-              command: [sh, /probe/caught-up.sh]
+              command: [sh, /scripts/redis.sh, caught-up]
             timeoutSeconds: 10
             periodSeconds: 2
             failureThreshold: 900
           readinessProbe:
             exec:
-              command: [redis-cli, -e, ping]
+              command: [sh, /scripts/redis.sh, ready]
+            timeoutSeconds: 5
             periodSeconds: 5
           resources:
             requests: { cpu: 250m, memory: 2Gi }
@@ -63,9 +58,12 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: redis-data, mountPath: /data }
-            - { name: probe, mountPath: /probe, readOnly: true }
+            - { name: scripts, mountPath: /scripts, readOnly: true }
+            - { name: password, mountPath: /run/secrets/redis, readOnly: true }
       volumes:
         - name: redis-data
           emptyDir: {}
-        - name: probe
-          configMap: { name: caught-up }
+        - name: scripts
+          configMap: { name: redis-scripts }
+        - name: password
+          secret: { secretName: redis }

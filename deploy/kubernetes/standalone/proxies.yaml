@@ -71,4 +71,5 @@ spec:
         accessModes: [ReadWriteOnce]
         resources:
           requests:
-            storage: 4Gi # 1 GiB of backlog, two snapshots of up to 1 GiB, and headroom
+            # 1.25 times the backlog, and three snapshots of up to 900 MiB. Kubernetes refuses a later change here.
+            storage: 4Gi

@@ -1,5 +1,5 @@
-//! The `config` part of the Helm chart's schema follows from the declaration.
-//! `UPDATE_SCHEMA=1 cargo test --lib chart_schema` writes it anew.
+//! The `config` part of the Helm chart's schema, and its list of the keys that roll the pods, follow from the declaration.
+//! `UPDATE_SCHEMA=1 cargo test --lib chart_schema` writes them anew.
 //!
 //! The schema takes whatever the proxy takes. It bounds numbers, but of a text with a unit it checks only the form.
 
@@ -7,10 +7,11 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::config::field::Form;
+use crate::config::field::{Form, Key};
 use crate::config::keys::DECLARED;
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/helm/psync-proxy/values.schema.json");
+const RESTART_KEYS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/helm/psync-proxy/files/restart-keys.txt");
 const OPENING: &str = "\n    \"config\": {\n";
 const CLOSING: &str = "\n    },\n";
 
@@ -121,10 +122,14 @@ fn schema(form: &Form) -> Value {
     }
 }
 
+fn keys_in_config() -> impl Iterator<Item = &'static Key> {
+    DECLARED.iter().filter(|key| !NOT_IN_CONFIG.iter().any(|name| key.name.starts_with(name)))
+}
+
 /// One line for each key, between `OPENING` and `CLOSING`.
 fn config_part() -> String {
     let mut tables: Vec<(&str, Vec<String>)> = Vec::new();
-    for key in DECLARED.iter().filter(|key| !NOT_IN_CONFIG.iter().any(|name| key.name.starts_with(name))) {
+    for key in keys_in_config() {
         let (table, name) = key.name.split_once('.').unwrap();
         if tables.last().is_none_or(|(last, _)| *last != table) {
             tables.push((table, Vec::new()));
@@ -153,8 +158,19 @@ fn the_charts_schema_is_in_step_with_the_declaration() {
     let (_, after) = rest.split_once(CLOSING).unwrap();
     let wanted = format!("{before}{OPENING}{}{CLOSING}{after}", config_part());
     serde_json::from_str::<Value>(&wanted).unwrap();
+    expect_file(PATH, &wanted);
+}
+
+#[test]
+fn the_chart_rolls_its_pods_for_the_keys_that_need_a_restart() {
+    let lines = keys_in_config().filter(|key| key.needs_restart).map(|key| format!("{}\n", key.name));
+    expect_file(RESTART_KEYS, &String::from_iter(lines));
+}
+
+fn expect_file(path: &str, wanted: &str) {
     if std::env::var_os("UPDATE_SCHEMA").is_some() {
-        return fs::write(PATH, wanted).unwrap();
+        return fs::write(path, wanted).unwrap();
     }
-    assert!(found == wanted, "{PATH} is out of date; run UPDATE_SCHEMA=1 cargo test --lib chart_schema");
+    let found = fs::read_to_string(path).unwrap();
+    assert!(found == wanted, "{path} is out of date; run UPDATE_SCHEMA=1 cargo test --lib chart_schema");
 }

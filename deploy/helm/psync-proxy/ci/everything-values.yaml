@@ -8,7 +8,7 @@ upstream:
     auth: { username: watcher, existingSecret: sentinel }
   tls: { enabled: true, existingSecret: redis-tls, clientCertificate: true, serverName: redis.example }
 downstream:
-  auth: { username: replica, existingSecret: replicas }
+  auth: { username: replica, existingSecret: replicas, secondPasswordKey: second-password }
   tls: { enabled: true, existingSecret: proxy-tls, requireClientCertificate: true }
 config:
   upstream: { timeout: 30s }

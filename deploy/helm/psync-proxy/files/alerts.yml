@@ -131,6 +131,14 @@ groups:
           summary: "The master of {{ $labels.instance }} came back with data missing or was swapped, and the replicas followed it."
           runbook_url: docs/runbook.md#psyncproxymasterlostdata
 
+      - alert: PsyncProxyWouldNotStart
+        expr: psync_proxy_config_valid == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} would not start again with its present configuration."
+          runbook_url: docs/runbook.md#psyncproxywouldnotstart
+
       - alert: PsyncProxyReloadFailed
         expr: sum without (result) (increase(psync_proxy_config_reloads_total{result="failed"}[15m])) > 0
         labels: { severity: warning }

@@ -41,6 +41,15 @@ server_name = {{ toJson . }}
 listen = "0.0.0.0:6380"
 allow_anonymous = {{ $down.allowAnonymous }}
 {{- include "psync-proxy.credentials" (list "downstream-auth" $down.auth) }}
+{{- with $down.auth.secondPasswordKey }}
+{{- $own := not (empty $down.auth.existingSecret) }}
+{{- if not (or $own $up.auth.existingSecret) }}
+  {{- fail "downstream.auth.secondPasswordKey needs a Secret: set upstream.auth.existingSecret" }}
+{{- end }}
+{{- $username := $down.auth.username | default (ternary "" $up.auth.username $own) | default "default" }}
+{{- $file := printf "/run/secrets/%s/%s" (ternary "downstream-auth" "upstream-auth" $own) . }}
+users = [{ username = {{ toJson $username }}, password_file = {{ toJson $file }} }]
+{{- end }}
 {{- include "psync-proxy.keys" $extra.downstream }}
 {{- if $down.tls.enabled }}
 
@@ -62,6 +71,17 @@ listen = "0.0.0.0:9380"
 
 [{{ $table }}]
 {{- include "psync-proxy.keys" $keys }}
+{{- end }}
+{{- end -}}
+
+{{/* The values of the keys that a running proxy cannot change. */}}
+{{- define "psync-proxy.restart-only" -}}
+{{- range $key := .Files.Lines "files/restart-keys.txt" }}
+{{- $path := splitn "." 2 $key }}
+{{- $table := get $.Values.config $path._0 | default dict }}
+{{- if and $path._1 (hasKey $table $path._1) }}
+{{ $key }} = {{ get $table $path._1 }}
+{{- end }}
 {{- end }}
 {{- end -}}
 

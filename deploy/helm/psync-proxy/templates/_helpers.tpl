@@ -32,3 +32,43 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{- end }}
 {{- end }}
 {{- end -}}
+
+{{- define "psync-proxy.image" -}}
+image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+{{- end -}}
+
+{{/* What the proxies' pods and the check's have in common. */}}
+{{- define "psync-proxy.pod" -}}
+automountServiceAccountToken: false
+enableServiceLinks: false
+securityContext:
+  {{- toYaml .Values.podSecurityContext | nindent 2 }}
+{{- with .Values.image.pullSecrets }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ quote . }}
+  {{- end }}
+{{- end }}
+{{- range $key, $value := pick .Values "priorityClassName" "nodeSelector" "tolerations" }}
+{{- if $value }}
+{{ $key }}: {{ toJson $value }}
+{{- end }}
+{{- end }}
+{{- end -}}
+
+{{/*
+Kubernetes would refuse the StatefulSet only after Helm had changed the ConfigMap, perhaps to a backlog that no longer
+fits. It rewrites sizes in their largest unit, so only those in the same unit can be compared.
+*/}}
+{{- define "psync-proxy.refuse-resize" -}}
+{{- $name := include "psync-proxy.name" . -}}
+{{- $live := lookup "apps/v1" "StatefulSet" .Release.Namespace $name | default dict -}}
+{{- $wanted := .Values.persistence.size -}}
+{{- range dig "spec" "volumeClaimTemplates" list $live -}}
+  {{- $size := .spec.resources.requests.storage -}}
+  {{- if and (ne $size $wanted) (eq (regexFind "[A-Z]i?$" $size) (regexFind "[A-Z]i?$" $wanted)) -}}
+    {{- fail (printf "persistence.size is %s and cannot be changed by an upgrade alone: grow each claim, run `kubectl delete statefulset %s --cascade=orphan`, then upgrade" $size $name) -}}
+  {{- end -}}
+{{- end -}}
+{{- end -}}

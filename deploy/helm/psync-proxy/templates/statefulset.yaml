@@ -20,25 +20,15 @@ spec:
         {{- with .Values.podLabels }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
-      {{- with .Values.podAnnotations }}
       annotations:
+        psync-proxy/restart-only-keys: {{ include "psync-proxy.restart-only" . | sha256sum | quote }}
+        {{- with .Values.podAnnotations }}
         {{- toYaml . | nindent 8 }}
-      {{- end }}
-    spec:
-      automountServiceAccountToken: false
-      enableServiceLinks: false
-      securityContext:
-        {{- toYaml .Values.podSecurityContext | nindent 8 }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
         {{- end }}
-      {{- end }}
-      {{- range $key, $value := pick .Values "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
-      {{- if $value }}
-      {{ $key }}: {{ toJson $value }}
-      {{- end }}
+    spec:
+      {{- include "psync-proxy.pod" . | nindent 6 }}
+      {{- with .Values.affinity }}
+      affinity: {{ toJson . }}
       {{- end }}
       topologySpreadConstraints:
         - maxSkew: 1
@@ -49,8 +39,7 @@ spec:
               {{- include "psync-proxy.selector" . | nindent 14 }}
       containers:
         - name: psync-proxy
-          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          {{- include "psync-proxy.image" . | nindent 10 }}
           env:
             - name: PSYNC_PROXY_CONFIG
               value: /etc/psync-proxy/config.toml
@@ -92,6 +81,7 @@ spec:
         - name: data
           emptyDir: { sizeLimit: {{ .Values.persistence.size }} }
   {{- else }}
+  {{- include "psync-proxy.refuse-resize" . }}
   volumeClaimTemplates:
     - metadata:
         name: data

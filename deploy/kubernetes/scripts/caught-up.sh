@@ -113,13 +113,14 @@ id=
 head=
 said=
 rounds_left=$((timeout * 5))
-replica=$(ask "$@" INFO)
+# Only one section, since the shell searches a text in quadratic time.
+replica=$(ask "$@" INFO replication)
 while :; do
     link=$(field master_link_status "$replica")
     case $(field role "$replica") in
     master)
         # One that was promoted has nothing left to replay.
-        [ "$(field loading "$replica")" = 1 ] || exit 0
+        [ "$(field loading "$(ask "$@" INFO persistence)")" = 1 ] || exit 0
         state="the server is loading"
         ;;
     slave)
@@ -146,5 +147,5 @@ while :; do
     rounds_left=$((rounds_left - 1))
     # The shell cannot sleep by itself, but the CLI does after a command.
     ask "$@" -i 0.2 PING >/dev/null
-    replica=$(ask "$@" INFO)
+    replica=$(ask "$@" INFO replication)
 done
