@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from common import DEPLOY, VERSION, dashboard_queries, require
-from deployment import PROXY, Scenario, Skipped, refusal, status, steps
+from deployment import PROXY, Scenario, Skipped, refusal, steps
 from kube import REQUESTS, Namespace, until
 from plain import (
     Plain,
@@ -128,7 +128,8 @@ def a_lost_link_and_a_broken_file_raise_their_alerts(release: Monitored) -> None
     release.configure("backlog_size", "backlog_sise")
     wanted = {"PsyncProxyLinkDown", "PsyncProxyReloadFailed", "PsyncProxyWouldNotStart"}
     until(f"{wanted} fire", lambda: release.prometheus.alerts("firing") == wanted, seconds=300)
-    require("WRONGPASS" in status(release.proxies[0])["upstream"]["reason"], "the status does not say why")
+    # Not the status: by now the master has failed its probe, and left its Service.
+    require("WRONGPASS" in release.proxies[0].log(PROXY), "the log does not say why")
 
 
 FAULTS = [
