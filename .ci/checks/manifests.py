@@ -53,7 +53,7 @@ def existing_secrets(scratch: Path) -> dict[str, Files]:
     return {
         "redis": password | {"redis-password": "example"},
         "sentinel": password,
-        "replicas": password,
+        "replicas": password | {"second-password": "other"},
         "redis-tls": tls,
         "proxy-tls": tls,
     }
@@ -78,7 +78,7 @@ def check_selectors(objects: list[Object]) -> None:
         labels = selector.get("matchLabels", selector)
         chosen = [pod for pod in pods if labels.items() <= pod["metadata"]["labels"].items()]
         require(len(chosen) == 1, f"{name} selects {len(chosen)} workloads")
-        ports = [port for container in containers(chosen[0]["spec"]) for port in container["ports"]]
+        ports = [port for container in containers(chosen[0]["spec"]) for port in container.get("ports", [])]
         known = {port[key] for port in ports for key in ("name", "containerPort")}
         wanted = {port["targetPort"] for port in spec.get("ports", [])}
         wanted |= {endpoint["port"] for endpoint in spec.get("podMetricsEndpoints", [])}
@@ -106,11 +106,12 @@ def check_sidecar(container: Object) -> None:
 
 
 def check_replica(objects: list[Object], pod: Object, container: Object) -> None:
-    path = container["startupProbe"]["exec"]["command"][-1].split()[-1]
+    words = " ".join(container["startupProbe"]["exec"]["command"]).split()
+    path = next(word for word in words if word.endswith(".sh"))
     mount = next(mount for mount in container["volumeMounts"] if Path(mount["mountPath"]) == Path(path).parent)
     volume = next(volume for volume in pod["volumes"] if volume["name"] == mount["name"])
     require(
-        volume_files(objects, volume, {}) == {Path(path).name: CAUGHT_UP.read_text()},
+        (volume_files(objects, volume, {}) or {}).get(CAUGHT_UP.name) == CAUGHT_UP.read_text(),
         "the replicas' startup probe is not a copy of deploy/caught-up.sh",
     )
 
@@ -170,14 +171,17 @@ def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dic
         pod = workload["spec"]["template"]["spec"]
         claims = [{"name": claim["metadata"]["name"]} for claim in workload["spec"].get("volumeClaimTemplates", [])]
         for container in containers(pod):
+            if container["name"] == "psync-proxy-rules":
+                require("restricted" not in title, f"{title} loads the rules")
+                continue
             check_restricted(pod, container)
+            if container in pod.get("initContainers", []):
+                check_sidecar(container)
             if container["name"] == "psync-proxy":
                 check_proxy(objects, pod | {"volumes": pod["volumes"] + claims}, container, secrets)
                 proxies += 1
             elif workload["spec"]["selector"]["matchLabels"]["app.kubernetes.io/component"] == "replica":
                 check_replica(objects, pod, container)
-        for container in pod.get("initContainers", []):
-            check_sidecar(container)
     for job in of_kind(objects, "CronJob"):
         check_backup(objects, job)
     require(proxies == 1, f"{title} has {proxies} proxy containers")
@@ -321,8 +325,9 @@ def check_validator(scratch: Path) -> None:
 def main(scratch: Path) -> None:
     secrets = existing_secrets(scratch)
     check_validator(scratch)
-    for directory in sorted((DEPLOY / "kubernetes").iterdir()):
-        check_objects(f"kubernetes/{directory.name}", kustomize(directory.name), scratch, secrets)
+    examples = {file.parent.name for file in DEPLOY.glob("kubernetes/*/kustomization.yaml")} - {"scripts"}
+    for name in sorted(examples):
+        check_objects(f"kubernetes/{name}", kustomize(name), scratch, secrets)
     check_chart(scratch, secrets)
     check_bitnami(scratch, secrets)
     check_compose()

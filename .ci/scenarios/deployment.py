@@ -55,10 +55,11 @@ class Deployment:
         run(DEPLOY / "kubernetes/apply-passwords.sh", *self.namespace.options(), timeout=2 * DEADLINE)
         self.password = password
 
-    def require_refused(self, password: str, pod: Pod, port: int) -> None:
+    def require_refused(self, password: str, pod: Pod, port: int) -> str:
         stranger = Server(pod, lambda: password, port)
         complaint = refusal(lambda: stranger("PING"), f"the old password at {pod.name}:{port}")
         require("WRONGPASS" in complaint, complaint)
+        return complaint
 
 
 @dataclass
@@ -70,7 +71,9 @@ class Scenario:
     by_default: bool = True
 
 
-def steps(install: Callable[[Namespace], D], rest: Iterable[Callable[[D], None]]) -> Callable[[Namespace], Iterator[str]]:
+def steps(
+    install: Callable[[Namespace], D], rest: Iterable[Callable[[D], None]]
+) -> Callable[[Namespace], Iterator[str]]:
     """Each step starts from the state that the last one left."""
 
     def play(namespace: Namespace) -> Iterator[str]:

@@ -12,13 +12,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import chart
-import examples
 import nodes
+import plain_examples
 from common import Failed
 from deployment import Scenario, Skipped
 from kube import Api, Namespace
 
-SCENARIOS = {scenario.name: scenario for scenario in chart.SCENARIOS + nodes.SCENARIOS + examples.SCENARIOS}
+SCENARIOS = {scenario.name: scenario for scenario in chart.SCENARIOS + nodes.SCENARIOS + plain_examples.SCENARIOS}
 
 
 def say(text: str) -> None:

@@ -196,7 +196,7 @@ def the_password_is_rotated_with_no_lost_link(plain: Plain) -> None:
     def remove() -> None:
         plain.accept_second_password(False)
         for proxy in plain.proxies:
-            until(f"{proxy.name} refuses the old password", lambda: plain.require_refused(old, proxy, 6380) is None)
+            until(f"{proxy.name} refuses the old password", lambda: plain.require_refused(old, proxy, 6380))
         plain.apply_passwords(NEW_PASSWORD, None)
         plain.require_refused(old, plain.master.pod, 6379)
 

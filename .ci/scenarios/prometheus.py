@@ -36,6 +36,6 @@ class Prometheus:
 
     def require_quiet(self) -> None:
         """No alert has ever fired, and none is about to."""
-        until("no alert is pending", lambda: require(not (names := self.alerts("pending")), names) is None)
+        until("no alert is pending", lambda: not self.alerts("pending"))
         fired = self.query('max_over_time(ALERTS{alertstate="firing"}[1h])')
         require(not fired, f"alerts have fired: {fired}")

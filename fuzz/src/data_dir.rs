@@ -31,7 +31,7 @@ pub fn check(input: &[u8]) {
 
     let mut settings = Config::default().storage;
     settings.dir = dir.path().into();
-    if let Ok((store, threads)) = Store::open(&settings) {
+    if let Ok((store, threads)) = Store::open(&settings, Some(std::time::Duration::from_secs(3600))) {
         store.scrub_inherited();
         store.reach();
         let view = store.view();

@@ -45,8 +45,9 @@ def replicas_resume_from_further_back_than_any_memory_holds(plain: Plain) -> Non
         for replica in plain.replicas:
             replica("REPLICAOF", "127.0.0.1", 1)
         # 160 MB: more than the master's backlog and the sidecar's memory limit.
+        load = ["-q", "-c", "1", "-t", "set", "-n", "400", "-d", "100000"]
         for _ in range(4):
-            sidecar.execute("redis", "redis-benchmark", "-a", plain.password, *"-q -c 1 -t set -n 400 -d 100000".split())
+            sidecar.execute("redis", "redis-benchmark", "-a", plain.password, *load)
             offset = plain.master.number("master_repl_offset")
             until("the proxy has stored it", lambda: status(sidecar)["backlog"]["written_offset"] >= offset)
         for replica in plain.replicas:
