@@ -36,20 +36,7 @@ class Stack:
     def __init__(self, scratch: Path, cleanup: ExitStack) -> None:
         self.scratch, self.cleanup = scratch, cleanup
         self.master = self.redis("master", "--repl-diskless-sync-delay", "0")
-        log = self.start(
-            "proxy",
-            os.environ["PROXY_BINARY"],
-            "--upstream",
-            f"127.0.0.1:{self.master}",
-            "--listen",
-            "127.0.0.1:0",
-            "--admin-listen",
-            "127.0.0.1:0",
-        )
-        listening = wait_for(
-            "the proxy listens", lambda: re.search(r"replicas=\S+:(\d+) admin=(\S+)\s", log.read_text())
-        )
-        self.proxy, self.admin = listening.groups()
+        self.proxy, self.admin = self.start_proxy("proxy", self.master)
 
         (scratch / "prometheus.yml").write_text(
             yaml.safe_dump(
@@ -77,6 +64,13 @@ class Stack:
         self.cleanup.callback(process.wait)
         self.cleanup.callback(process.kill)
         return directory / "log"
+
+    def start_proxy(self, name: str, master: int, *variables: str) -> tuple[str, str]:
+        """Returns its port for replicas, and its admin address."""
+        addresses = ["--upstream", f"127.0.0.1:{master}", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]
+        log = self.start(name, "env", *variables, os.environ["PROXY_BINARY"], *addresses)
+        found = wait_for(f"the {name} listens", lambda: re.search(r"replicas=\S+:(\d+) admin=(\S+)\s", log.read_text()))
+        return found[1], found[2]
 
     def redis(self, name: str, *options: str) -> int:
         port = free_port()
@@ -129,9 +123,12 @@ def check_alerts(stack: Stack) -> None:
 
 
 def check_reference(stack: Stack) -> None:
-    scrape = get(stack.admin, "/metrics")
-    run("promtool", "check", "metrics", input=scrape)
-    exported = set(re.findall(r"^# TYPE psync_proxy_(\w+) (\w+)$", scrape, re.MULTILINE))
+    _, sidecar = stack.start_proxy("sidecar", stack.redis("node"), "PSYNC_PROXY_NODE_ENABLED=true")
+    exported = set()
+    for admin in (stack.admin, sidecar):
+        scrape = get(admin, "/metrics")
+        run("promtool", "check", "metrics", input=scrape)
+        exported |= set(re.findall(r"^# TYPE psync_proxy_(\w+) (\w+)$", scrape, re.MULTILINE))
     rows = re.findall(
         r"^\| `(\w+)[^|]*\| (counter|gauge|histogram) \|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE
     )
