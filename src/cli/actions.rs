@@ -26,7 +26,8 @@ pub enum FetchError {
 
 pub async fn refresh(api: &Api) -> Result<(), Failure> {
     let SnapshotStatus { size_bytes, format, offset, .. } = fetch_snapshot(api).await?;
-    let (size, format) = (human_bytes(size_bytes), printable(&format));
+    let size = human_bytes(size_bytes);
+    let format = printable(&format);
     Ok(print(format_args!("Fetched a snapshot of {size} ({format}) at offset {offset}.\n"))?)
 }
 

@@ -12,6 +12,6 @@ pub use compressed::{Compressor, Traffic};
 pub use gate::{Gate, Pass, raise_descriptor_limit};
 pub use inbox::{Inbox, without_waiting};
 pub use pause::Pause;
-pub use socket::{Sink, Socket};
+pub use socket::Sink;
 pub use stream::{Stream, resolve};
 pub use tls::Tls;

@@ -9,8 +9,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
-use super::compressed::Decompressor;
-use super::{Sink, Socket, Tls, Traffic};
+use super::compressed::{Decompressor, Traffic};
+use super::socket::{Sink, Socket};
+use super::tls::Tls;
 use crate::config::Address;
 
 pub enum Stream {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::InfoFields;
 use super::position::{Offset, ReplId};
-use super::printable;
+use super::text::printable;
 
 /// Of replicas, ids and proxies. Each list is kept or passed on, and so needs a bound.
 pub const MAX_LISTED: usize = 64;

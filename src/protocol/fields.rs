@@ -18,7 +18,7 @@ impl<'a> InfoFields<'a> {
     }
 
     pub(super) fn number(&self, name: &str) -> Option<u64> {
-        self.read(name, super::number)
+        self.read(name, super::text::number)
     }
 
     pub(super) fn is(&self, name: &str, value: &str) -> bool {

@@ -16,7 +16,7 @@ impl Framing {
         let text = line.strip_prefix(b"$")?;
         match text.strip_prefix(b"EOF:") {
             Some(mark) => mark.first_chunk().copied().map(Self::Mark),
-            None => super::number(text.split(|&byte| byte == b' ').next()?).map(Self::Length),
+            None => super::text::number(text.split(|&byte| byte == b' ').next()?).map(Self::Length),
         }
     }
 

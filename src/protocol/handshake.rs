@@ -3,8 +3,10 @@
 //! Proxies add some that Redis ignores: `capa min-offset=N` (the oldest snapshot that will do), `capa proxy-zstd`,
 //! `capa proxy-link=K` (this is link K of a proxy, 1 being its main one), and `HELD n` and `QUIET 1` after an ACK.
 
-use super::resp::integer;
-use super::{Offset, Position, ReplId, Version, number, printable, resp};
+use super::position::{Offset, Position, ReplId};
+use super::resp::{self, integer};
+use super::text::{number, printable};
+use super::version::Version;
 
 const NODE_ID_LEN: usize = 40;
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::background::Background;
 use super::fields::InfoFields;
-use super::{Flavor, Offset, Position, ReplId, Server, Version, printable};
+use super::position::{Offset, Position, ReplId};
+use super::text::printable;
+use super::version::{Flavor, Server, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {

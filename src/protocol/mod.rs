@@ -12,6 +12,7 @@ mod position;
 mod rdb;
 pub mod resp;
 mod scanner;
+mod text;
 mod version;
 
 pub use background::{Endpoint, MAX_LISTED};
@@ -26,17 +27,8 @@ pub use position::{Offset, Position, ReplId};
 pub use rdb::{RdbCheck, RdbError, RdbFormat, stream_database};
 pub use resp::Reply;
 pub use scanner::{ScanError, Scanned, Scanner};
+pub use text::printable;
 pub use version::{Flavor, Server, Version};
-
-/// Makes text from a peer safe for a log line or an error reply: short, printable and on one line.
-pub fn printable(text: &[u8]) -> String {
-    let shown = text.iter().take(200);
-    shown.map(|&byte| if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '?' }).collect()
-}
-
-fn number<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
-    std::str::from_utf8(text).ok()?.parse().ok()
-}
 
 #[cfg(test)]
 mod properties;

@@ -24,7 +24,7 @@ impl Offset {
 
     /// Reads an offset as ACK, INFO and `+FULLRESYNC` give it.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        u64::try_from(super::number::<i64>(text)?).ok().map(Self)
+        u64::try_from(super::text::number::<i64>(text)?).ok().map(Self)
     }
 
     /// Reads the number of a next or first byte: `PSYNC <id> 901` comes from a replica holding 900.

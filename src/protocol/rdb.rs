@@ -21,8 +21,8 @@ pub enum RdbFormat {
 impl RdbFormat {
     pub fn parse(header: &[u8]) -> Option<Self> {
         match header.strip_prefix(b"REDIS") {
-            Some(digits) => super::number(digits).map(Self::Redis),
-            None => super::number(header.strip_prefix(b"VALKEY")?).map(Self::Valkey),
+            Some(digits) => super::text::number(digits).map(Self::Redis),
+            None => super::text::number(header.strip_prefix(b"VALKEY")?).map(Self::Valkey),
         }
     }
 
@@ -108,7 +108,7 @@ pub fn stream_database(start: &[u8]) -> Option<u32> {
         let name = take_string(&mut rest)?;
         let value = take_string(&mut rest)?;
         if name == b"repl-stream-db" {
-            return super::number(&value);
+            return super::text::number(&value);
         }
     }
 }

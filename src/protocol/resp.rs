@@ -1,7 +1,7 @@
 //! RESP requests and replies outside the replication stream. These are small, so they are parsed whole.
 //! A parser returns the value and the bytes it took, or `None` while more bytes are needed.
 
-use super::{number, printable};
+use super::text::{number, printable};
 
 /// Handshake commands are under 1 KiB; the rest is room for long passwords.
 pub const MAX_REQUEST_BYTES: usize = 16 * 1024;

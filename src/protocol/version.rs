@@ -16,7 +16,7 @@ pub struct Version {
 
 impl Version {
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut parts = text.split(|byte| matches!(byte, b'.' | b'-')).map(super::number);
+        let mut parts = text.split(|byte| matches!(byte, b'.' | b'-')).map(super::text::number);
         Some(Self { major: parts.next()??, minor: parts.next()??, patch: parts.next()?? })
     }
 

@@ -18,7 +18,9 @@ impl Member {
         let mut node = Node::start(&[&bus_line], "");
         let bus_port = bus.as_ref().map_or(node.redis.port() + 10_000, Port::number);
         let announce = format!("cluster-announce-bus-port {bus_port}");
-        node.redis.restart_with(&["cluster-enabled yes", "cluster-node-timeout 3000", &announce]);
+        // Without the barrier, Redis may move a replica to one of the masters that have none.
+        let cluster = ["cluster-enabled yes", "cluster-node-timeout 3000", "cluster-migration-barrier 9", &announce];
+        node.redis.restart_with(&cluster);
         let id = node.redis.run(&["CLUSTER", "MYID"]).text().to_owned();
         Self { node, id, _bus: bus }
     }
