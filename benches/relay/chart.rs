@@ -1,4 +1,4 @@
-//! The headline as an SVG: for each figure a pair of bars, which begin at zero.
+//! The headline as an SVG: for each figure three bars, which begin at zero.
 
 use std::fs;
 
@@ -7,17 +7,19 @@ use crate::report::Unit;
 
 const COLUMNS: usize = 2;
 const PANEL_WIDTH: usize = 400;
-const PANEL_HEIGHT: usize = 84;
+const PANEL_HEIGHT: usize = 108;
 const MARGIN: usize = 20;
 const TITLE_HEIGHT: usize = 60;
-const LABEL_WIDTH: usize = 50;
-const LONGEST_BAR: f64 = 250.0;
+const LABEL_WIDTH: usize = 140;
+const LONGEST_BAR: f64 = 170.0;
 
 pub struct Panel {
     pub name: &'static str,
     pub unit: Unit,
     pub direct: f64,
     pub proxy: f64,
+    /// What the proxy itself costs, once.
+    pub first_sync: f64,
 }
 
 pub fn write(title: &str, panels: &[Panel]) {
@@ -35,9 +37,13 @@ pub fn write(title: &str, panels: &[Panel]) {
         let x = MARGIN + index % COLUMNS * PANEL_WIDTH;
         let y = TITLE_HEIGHT + index / COLUMNS * PANEL_HEIGHT;
         lines.push(format!(r#"<text x="{x}" y="{}" font-weight="bold">{}</text>"#, y + 4, panel.name));
-        let bars = [("direct", panel.direct, "#8c959f", y + 14), ("proxy", panel.proxy, "#0969da", y + 38)];
+        let bars = [
+            ("direct", panel.direct, "#8c959f", y + 14),
+            ("through the proxy", panel.proxy, "#0969da", y + 38),
+            ("its first sync, once", panel.first_sync, "#9ecbff", y + 62),
+        ];
         for (label, value, colour, top) in bars {
-            let len = (LONGEST_BAR * value / panel.direct.max(panel.proxy)).round() as usize;
+            let len = (LONGEST_BAR * value / panel.direct.max(panel.proxy).max(panel.first_sync)).round() as usize;
             let left = x + LABEL_WIDTH;
             lines.extend([
                 format!(r#"<text x="{x}" y="{}">{label}</text>"#, top + 14),

@@ -29,7 +29,7 @@ const FIGURES: [(&str, Unit); 6] = [
     ("Master's peak memory, with its children", Unit::Bytes),
     ("Clients' worst latency", Unit::Seconds),
     ("Clients' 99.9th-percentile latency", Unit::Seconds),
-    ("Until the last replica is online", Unit::Seconds),
+    ("Until all have synced", Unit::Seconds),
 ];
 
 pub fn joining_replicas() -> Vec<Row> {
@@ -43,48 +43,56 @@ pub fn joining_replicas() -> Vec<Row> {
         "{REPLICAS} replicas join a master with {:.1} GB under 5,000 overwrites a second",
         master.info().number("used_memory") as f64 / 1e9
     );
-    let [direct, proxy] = [Kind::Direct, Kind::Proxy].map(|kind| observe(&master, kind));
+    let (direct, _) = observe(&master, || join(&master, master.port()));
+    let (first_sync, proxy) = observe(&master, || Proxy::start(&master, ""));
+    let (through, _) = observe(&master, || join(&master, proxy.port()));
     let panels: Vec<_> = (FIGURES.into_iter().enumerate())
-        .map(|(index, (name, unit))| Panel { name, unit, direct: direct[index], proxy: proxy[index] })
+        .map(|(index, (name, unit))| Panel {
+            name,
+            unit,
+            direct: direct[index],
+            proxy: through[index],
+            first_sync: first_sync[index],
+        })
         .collect();
     chart::write(&title, &panels);
     let row = |panel: &Panel| {
         let mut samples = Samples::default();
         samples.add(Kind::Direct, panel.direct);
         samples.add(Kind::Proxy, panel.proxy);
-        Row::of(format!("{title}. {}", panel.name), panel.unit, &samples).ratio_to(Base::Direct)
+        let row = Row::of(format!("{title}. {}", panel.name), panel.unit, &samples);
+        row.other("the proxy's first sync", panel.first_sync).ratio_to(Base::Direct)
     };
     panels.iter().map(row).collect()
 }
 
-/// The figures in the order of `FIGURES`. The proxy starts with nothing, so its own sync is among them.
-fn observe(master: &Server, kind: Kind) -> [f64; FIGURES.len()] {
+/// The figures while `event` runs, in the order of `FIGURES`, and its result.
+fn observe<T: Send>(master: &Server, event: impl FnOnce() -> T + Send) -> ([f64; FIGURES.len()], T) {
     let forks_before = master.forks();
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
         let latencies = scope.spawn(|| overwrite(master, &done));
         let memory = scope.spawn(|| watch_memory(master, &done));
         let start = Instant::now();
-        let joined = scope.spawn(move || join(master, kind)).join();
+        let result = scope.spawn(event).join();
         let seconds = start.elapsed().as_secs_f64();
         done.store(true, Relaxed);
         let latencies = latencies.join().expect("the writer ran to its end");
         let (peak, forked) = memory.join().expect("the memory was watched");
-        joined.expect("the replicas joined");
         let forks = (master.forks() - forks_before) as f64;
-        [forks, forked, peak, percentile(latencies.clone(), 1.0), percentile(latencies, 0.999), seconds]
+        let figures = [forks, forked, peak, percentile(latencies.clone(), 1.0), percentile(latencies, 0.999), seconds];
+        (figures, result.expect("everyone synced"))
     })
 }
 
-fn join(master: &Server, kind: Kind) -> (Vec<Server>, Option<Proxy>) {
-    let proxy = (kind == Kind::Proxy).then(|| Proxy::start(master, ""));
+fn join(master: &Server, port: u16) -> Vec<Server> {
     let mut client = master.client();
     let replica = |_| {
         // Its own disk is no part of what is compared.
         let replica = Server::start_with(master.binary(), &["repl-diskless-load swapdb"]);
         // A real one has a host of its own, and takes no CPU from the master.
         setpriority_process(Pid::from_raw(replica.process().pid() as i32), 19).expect("lower a priority");
-        replica.follow(proxy.as_ref().map_or(master.port(), Proxy::port));
+        replica.follow(port);
         let start = Instant::now();
         let mut wait_until = |ready: &dyn Fn() -> bool| {
             while !ready() {
@@ -98,7 +106,7 @@ fn join(master: &Server, kind: Kind) -> (Vec<Server>, Option<Proxy>) {
         assert_eq!(replica.keys(), scaled(KEYS) as u64);
         replica
     };
-    ((0..REPLICAS).map(replica).collect(), proxy)
+    (0..REPLICAS).map(replica).collect()
 }
 
 /// Seconds for each round of writes. One that a stall has held up counts from when it was due.

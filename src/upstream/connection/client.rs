@@ -14,7 +14,8 @@ use crate::protocol::{BufferLimit, Info, Reply};
 
 /// A host that drops packets must not hold up the next attempt for the whole of `upstream.timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const REPLY_BUFFER: usize = 16 * 1024;
+/// It doubles for a longer reply. Node mode keeps one for each replica.
+const FIRST_REPLY_BUFFER: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
@@ -178,7 +179,7 @@ impl Client {
                         self.inbox.skip(len);
                         return Ok(value);
                     }
-                    None => self.inbox.fill(&mut self.stream, REPLY_BUFFER).await?,
+                    None => self.inbox.fill(&mut self.stream, self.inbox.data().len().max(FIRST_REPLY_BUFFER)).await?,
                 }
             }
         };
