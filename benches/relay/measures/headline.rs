@@ -44,7 +44,7 @@ pub fn joining_replicas() -> Vec<Row> {
         master.info().number("used_memory") as f64 / 1e9
     );
     let (direct, _) = observe(&master, || join(&master, master.port()));
-    let (first_sync, proxy) = observe(&master, || Proxy::start(&master, ""));
+    let (first_sync, proxy) = observe(&master, || Proxy::synced(&master, ""));
     let (through, _) = observe(&master, || join(&master, proxy.port()));
     let panels: Vec<_> = (FIGURES.into_iter().enumerate())
         .map(|(index, (name, unit))| Panel {
