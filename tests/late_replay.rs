@@ -153,7 +153,7 @@ fn a_stale_snapshot_or_a_late_resume_is_served_only_with_no_master_and_is_report
     returning.client.run(&["REPLCONF", "capa", "psync2"]);
     returning.send_psync(&[&id, &(start + 1).to_string()]);
     wait_eq("forks", 2, || master.forks());
-    assert_eq!(proxy.count(r#"replicas{state="waiting"}"#), 2);
+    proxy.wait_replicas("waiting", 2);
 
     master.kill();
     assert_eq!(new.answer(), Answer::Full { id: id.clone(), offset: start });
