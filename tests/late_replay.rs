@@ -214,7 +214,8 @@ fn plain_writes_expiries_and_hellos_cost_no_fetch() {
 #[test]
 fn old_writes_are_worth_a_donors_fork_but_never_the_masters() {
     let master = Server::start(&[]);
-    let mut proxy = Proxy::new(master.port(), "");
+    // On Redis 6.2 the default is five minutes too.
+    let mut proxy = Proxy::new(master.port(), "snapshot.max_age = '1h'");
     let shim = Shim::load_into(&mut proxy);
     proxy.restart();
     proxy.wait_status("/snapshot/usable", true);

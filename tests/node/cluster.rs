@@ -7,17 +7,21 @@ const KEYS: u32 = 300;
 struct Member {
     node: Node,
     id: String,
-    /// Before Redis 7 the bus port follows from the port.
-    _bus: Option<Port>,
+    _bus: Port,
 }
 
 impl Member {
     fn start() -> Self {
-        let bus = (Binary::chosen().version >= (7, 0)).then(Port::reserve);
-        let bus_line = bus.as_ref().map_or(String::new(), |bus| format!("cluster-port {}", bus.number()));
-        let mut node = Node::start(&[&bus_line], "");
-        let bus_port = bus.as_ref().map_or(node.redis.port() + 10_000, Port::number);
-        let announce = format!("cluster-announce-bus-port {bus_port}");
+        let (mut node, bus) = wait_for("a node with a free bus port", || {
+            if Binary::chosen().version >= (7, 0) {
+                let bus = Port::reserve();
+                return Ok((Node::start(&[&format!("cluster-port {}", bus.number())], ""), bus));
+            }
+            // Before Redis 7 the bus port follows from the port.
+            let node = Node::start(&[], "");
+            Port::try_reserve(node.redis.port() + 10_000).map(|bus| (node, bus)).ok_or("it is taken")
+        });
+        let announce = format!("cluster-announce-bus-port {}", bus.number());
         // Without the barrier, Redis may move a replica to one of the masters that have none.
         let cluster = ["cluster-enabled yes", "cluster-node-timeout 3000", "cluster-migration-barrier 9", &announce];
         node.redis.restart_with(&cluster);

@@ -30,7 +30,9 @@ impl Facts {
     /// Cluster also move replicas between masters, so in node mode that has to be one that has just started.
     pub fn is_evidence_of_loss(&self, id: ReplId, upstream: Option<&Info>) -> bool {
         let has_just_started = |info: &Info| {
-            info.background.has_replicated != Some(true) && info.uptime.is_none_or(|uptime| uptime < RETURN_TIME)
+            // Redis 6.2 does not say, but it has an earlier id only after a promotion.
+            let has_replicated = info.background.has_replicated.unwrap_or(info.previous.is_some());
+            !has_replicated && info.uptime.is_none_or(|uptime| uptime < RETURN_TIME)
         };
         self.view.history.as_ref().is_none_or(|history| !history.has_seen(id))
             && !self.record.released.contains(&id)

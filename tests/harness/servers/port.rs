@@ -6,7 +6,7 @@ use std::ops::Range;
 use socket2::{Domain, Socket, Type};
 
 /// Below Linux's ephemeral range, so that no outgoing connection is given one.
-const CANDIDATES: Range<u16> = 20_000..32_000;
+const CANDIDATES: Range<u16> = 11_000..32_000;
 
 /// A TCP port on 127.0.0.1. The reservation is the UDP port of the same number: the kernel gives
 /// that to one owner across all processes, and takes it back when the owner dies.
@@ -25,7 +25,8 @@ impl Port {
         self.number
     }
 
-    fn try_reserve(number: u16) -> Option<Self> {
+    pub fn try_reserve(number: u16) -> Option<Self> {
+        CANDIDATES.contains(&number).then_some(())?;
         let reservation = UdpSocket::bind(loopback(number)).ok()?;
         // The probe never listens, so a copy in a child that is between fork and exec blocks nobody.
         let probe = Socket::new(Domain::IPV4, Type::STREAM, None).ok()?;
