@@ -22,7 +22,9 @@ pub fn check(input: &[u8]) {
     match load(input) {
         Ok(config) => {
             config.warnings();
-            let again = load(config.normal_form().as_bytes()).unwrap();
+            let mut again = load(config.normal_form().as_bytes()).unwrap();
+            // The default starts at the working directory, and a path in a file at the file's.
+            again.storage.dir.clone_from(&config.storage.dir);
             assert_eq!((again.storage, again.snapshot, again.guard), (config.storage, config.snapshot, config.guard));
         }
         Err(error) => assert!(!error.to_string().contains('\n')),

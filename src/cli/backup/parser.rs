@@ -72,7 +72,8 @@ impl Parser {
     }
 
     fn take_line(&mut self, input: &mut &[u8]) -> Result<(), BackupError> {
-        let len = input.iter().take(MAX_LINE).position(|&byte| byte == b'\n').map_or(MAX_LINE, |end| end + 1);
+        let room = MAX_LINE - self.buffer.len();
+        let len = input.iter().take(room).position(|&byte| byte == b'\n').map_or(room, |end| end + 1);
         let bytes = self.advance(input, len);
         self.buffer.extend_from_slice(bytes);
         let line_start = self.at.back(self.buffer.len() as u64);
@@ -130,6 +131,12 @@ mod tests {
         for piece in 1..=stream.len() {
             assert_eq!(parse(stream, piece).unwrap(), expected, "{piece}");
         }
+    }
+
+    #[test]
+    fn a_line_is_too_long_however_it_is_split() {
+        let line = [&[b' '; MAX_LINE][..], b"\n"].concat();
+        assert!((1..=line.len()).all(|piece| parse(&line, piece).is_err()));
     }
 
     #[test]
