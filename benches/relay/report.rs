@@ -55,6 +55,7 @@ impl Unit {
     pub fn show(self, value: f64) -> String {
         let (value, unit) = match self {
             Self::Count => return value.to_string(),
+            _ if value == 0.0 => return value.to_string(),
             Self::Seconds if value < 1e-3 => (value * 1e6, " µs"),
             Self::Seconds if value < 1.0 => (value * 1e3, " ms"),
             Self::Seconds => (value, " s"),
