@@ -258,7 +258,8 @@ fn a_silent_replica_is_dropped_and_resumes_when_it_wakes() {
 #[test]
 fn a_value_larger_than_the_proxys_memory_passes_through() {
     let master = Server::start(&[]);
-    let proxy = Proxy::synced(master.port(), "");
+    // Small, since glibc may keep it once for each worker.
+    let proxy = Proxy::synced(master.port(), "storage.memory = '4MiB'");
     let replica = Server::replica_of(proxy.port(), &[]);
     replica.wait_link_up();
 
