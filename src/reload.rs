@@ -96,11 +96,9 @@ impl Reloader {
 
     /// If it is cancelled, nothing has changed.
     async fn act_on(&self, loaded: Loaded, last: &mut Loaded) -> Result<Vec<&'static str>, String> {
-        let status = self.judge(loaded.clone()).await;
-        let result = match &status.invalid {
-            Some(reason) => Err(reason.clone()),
-            None => async { self.apply(loaded.clone()?).await }.await,
-        };
+        let as_at_start = async { self.with_tls(loaded.clone()?).await }.await;
+        let status = self.judge(&as_at_start);
+        let result = async { self.apply(as_at_start?).await }.await;
         *last = loaded;
         self.status.set(status);
         self.bridge.counters.reload(result.is_ok()).inc();
@@ -112,13 +110,13 @@ impl Reloader {
         result
     }
 
-    async fn judge(&self, loaded: Loaded) -> SettingsStatus {
-        match async { self.with_tls(loaded?).await }.await {
+    fn judge(&self, as_at_start: &Result<Settings, String>) -> SettingsStatus {
+        match as_at_start {
             Ok(Settings { config, .. }) => {
                 let keys = config.restart_needed(&self.bridge.settings().config);
                 SettingsStatus { invalid: None, restart_needed: keys.into_iter().map(Into::into).collect() }
             }
-            Err(reason) => SettingsStatus { invalid: Some(reason), restart_needed: Vec::new() },
+            Err(reason) => SettingsStatus { invalid: Some(reason.clone()), restart_needed: Vec::new() },
         }
     }
 
@@ -127,10 +125,11 @@ impl Reloader {
         in_time(self.off_runtime(|| Tls::new(&config).map(|tls| Settings { config, tls }))).await
     }
 
-    async fn apply(&self, mut config: Config) -> Result<Vec<&'static str>, String> {
+    async fn apply(&self, Settings { mut config, tls }: Settings) -> Result<Vec<&'static str>, String> {
         let restart_needed =
             config.keep_restart_only(&self.bridge.settings().config).map_err(|error| error.to_string())?;
-        let settings = self.with_tls(config).await?;
+        // TLS depends on a key that may just have been put back.
+        let settings = if restart_needed.is_empty() { Settings { config, tls } } else { self.with_tls(config).await? };
         self.log.set_level(settings.config.log.level);
         self.bridge.store.set_limits(&settings.config.storage, settings.config.snapshot.keep_for);
         self.bridge.settings.store(Arc::new(settings));

@@ -117,7 +117,7 @@ impl Node {
             Ruling::Allowed => {}
             Ruling::Started => handshake.redis = handshake.login.connect(&self.bridge).await?,
             // It is being restored from the sidecar, and is itself the replica that asks.
-            Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.is_restoring() => {
+            Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.bridge.holds_master() => {
                 return Ok(Outcome::Feed(psync));
             }
             Ruling::Refused(line) => return Ok(Outcome::Refuse(line)),
@@ -137,10 +137,6 @@ impl Node {
             };
             return Ok(self.splice_if_cleared(handshake, psync, reason).await);
         }
-    }
-
-    fn is_restoring(&self) -> bool {
-        self.bridge.holds_master()
     }
 
     async fn sample(&self) -> Option<Arc<Sample>> {
