@@ -134,10 +134,11 @@ fn kill_at_each_step_of_a_switch_of_history_leaves_one_whole_history() {
         assert!(switched || !finished, "the old snapshot went before the new history was safe");
         outcomes[usize::from(switched)] += 1;
         held ^= usize::from(switched);
-        // Not the offsets: the master may have sent a PING since the kill.
+        // The proxy's offset, since the master may have sent a PING since the kill.
         let replica = Server::replica_of(proxy.port(), &[]);
         replica.wait_link_up();
-        wait_eq("the history", (masters[held].id(), masters[held].digest()), || (replica.id(), replica.digest()));
+        let wanted = (masters[held].id(), proxy.count("repl_offset_bytes"), masters[held].digest());
+        wait_eq("the history", wanted, || (replica.id(), replica.offset(), replica.digest()));
         assert!(old.sync_full() + new.sync_full() <= syncs + 1, "step {step}");
         if finished {
             break;
