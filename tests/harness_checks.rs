@@ -19,6 +19,18 @@ fn the_load_shows_a_repeated_command_in_the_digest() {
 }
 
 #[test]
+fn a_command_is_sent_again_when_the_server_hangs_up_on_it() {
+    let server = Server::start(&[]);
+    std::thread::scope(|scope| {
+        let reply = scope.spawn(|| server.call_until_answered(&["BLPOP", "list", "0"]));
+        wait_eq("blocked clients", 1, || server.info().number("blocked_clients"));
+        server.run(&["CLIENT", "KILL", "TYPE", "normal"]);
+        server.run(&["RPUSH", "list", "item"]);
+        assert_eq!(reply.join().unwrap().array()[1].text(), "item");
+    });
+}
+
+#[test]
 fn the_relay_stops_at_the_exact_byte_and_loses_nothing_by_a_silence() {
     let master = Server::start(&["repl-ping-replica-period 3600"]);
     let relay = Relay::start(master.port());

@@ -171,14 +171,16 @@ impl Deployment {
                 process.thaw();
             }
             Fault::KillOneLink => {
-                let links = master.redis.run(&["CLIENT", "LIST", "TYPE", "replica"]);
+                let links = master.redis.call_until_answered(&["CLIENT", "LIST", "TYPE", "replica"]);
                 let ids = links.text().lines().filter_map(|line| line.strip_prefix("id=")?.split(' ').next());
                 if let Some(id) = random.choice(ids.collect::<Vec<_>>()) {
                     drop(try_on_master(&["CLIENT", "KILL", "ID", id]));
                 }
             }
-            Fault::KillAllLinks => drop(self.nodes[anyone].redis.run(&["CLIENT", "KILL", "TYPE", "replica"])),
-            Fault::KillClients => drop(self.nodes[anyone].redis.run(&["CLIENT", "KILL", "TYPE", "normal"])),
+            Fault::KillAllLinks | Fault::KillClients => {
+                let kind = if fault == Fault::KillClients { "normal" } else { "replica" };
+                self.nodes[anyone].redis.call_until_answered(&["CLIENT", "KILL", "TYPE", kind]).int();
+            }
             Fault::Burst => drop(try_on_master(&["SET", "burst", &"x".repeat(2 << 20)])),
             Fault::RestartReplica => {
                 let replicaof = format!("replicaof 127.0.0.1 {}", master.port());
@@ -204,7 +206,7 @@ impl Deployment {
                 let heir = &self.nodes[replica];
                 for (from, to) in [(master, heir), (heir, master)] {
                     let command = ["FAILOVER", "TO", "127.0.0.1", &to.port().to_string()];
-                    wait_until("the order", || matches!(from.redis.client().call(&command), Reply::Text(_)));
+                    wait_until("the order", || matches!(from.redis.call_until_answered(&command), Reply::Text(_)));
                     wait_until("the handover", || {
                         let info = from.redis.info();
                         info.text("master_failover_state") == "no-failover" && info.text("role") == "slave"

@@ -170,6 +170,16 @@ impl Server {
         self.client().run(command)
     }
 
+    /// For a command that may run twice. It is sent again if the server hangs up on it, which Sentinel makes a
+    /// server do to all clients with each change of role. An error reply is returned like any other.
+    #[track_caller]
+    pub fn call_until_answered(&self, command: &[&str]) -> Reply {
+        wait_for(&format!("a reply to {command:?}"), || match self.try_client() {
+            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => panic!("no server to ask {command:?}"),
+            client => client?.try_call(command),
+        })
+    }
+
     /// `CONFIG SET`.
     #[track_caller]
     pub fn set(&self, setting: &str, value: &str) {
@@ -179,7 +189,7 @@ impl Server {
     /// `REPLICAOF` whatever listens on `port`.
     #[track_caller]
     pub fn follow(&self, port: u16) {
-        self.run(&["REPLICAOF", "127.0.0.1", &port.to_string()]);
+        self.call_until_answered(&["REPLICAOF", "127.0.0.1", &port.to_string()]).text();
     }
 
     #[track_caller]
@@ -189,7 +199,7 @@ impl Server {
 
     #[track_caller]
     pub fn info(&self) -> Info {
-        Info::parse(self.run(&["INFO"]).text())
+        Info::parse(self.call_until_answered(&["INFO"]).text())
     }
 
     pub fn id(&self) -> String {
@@ -217,7 +227,7 @@ impl Server {
 
     #[track_caller]
     pub fn digest(&self) -> String {
-        self.run(&["DEBUG", "DIGEST"]).text().to_owned()
+        self.call_until_answered(&["DEBUG", "DIGEST"]).text().to_owned()
     }
 
     pub fn link_up(&self) -> bool {
