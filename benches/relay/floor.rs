@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
+use crate::cpu::CpuClock;
 use crate::link::Link;
 use crate::load::Load;
 use crate::servers::{Server, loopback};
-use crate::setup::{Kind, REPLICAS, Setup};
+use crate::setup::{Cost, Kind, REPLICAS, Setup};
 use crate::sinks::Sinks;
 
 const BUFFER: usize = 1 << 20;
@@ -49,21 +50,23 @@ pub fn forwarding<T>(master: &Server, replicas: usize, measure: impl FnOnce(Vec<
     result
 }
 
-/// The CPU seconds for the load of a loop that also appends to a file, and pauses for 1 ms.
-pub fn cost(master: &Server, load: Load) -> f64 {
+/// What the load costs through a loop that also appends to a file, and pauses for 1 ms.
+pub fn cost(master: &Server, load: Load) -> Cost {
     let (upstream, offset, replicas, links) = connect(master, REPLICAS);
     let sinks = Sinks::drain(links, offset, false);
     let done = AtomicBool::new(false);
-    let seconds = thread::scope(|scope| {
+    let of_master = CpuClock::start(master.process());
+    let feeder = thread::scope(|scope| {
         let relay = scope.spawn(|| relay(upstream, &replicas, &done));
         load.run(master);
         sinks.wait_for(master.offset());
         done.store(true, Relaxed);
         relay.join().expect("the loop ran to its end")
     });
+    let cost = Cost { master: of_master.seconds(), feeder };
     // Before their sockets close.
     drop(sinks);
-    seconds
+    cost
 }
 
 fn relay(mut upstream: Link, replicas: &[TcpStream], done: &AtomicBool) -> f64 {

@@ -29,11 +29,14 @@ pub fn cpu(load: Load) -> Vec<Row> {
     let title = |whose| format!("{whose} CPU, {REPLICAS} replicas, {}", load.describe());
     vec![
         Row::of(title("Relay's"), Unit::Seconds, &of_relay)
-            .other("floor", median(of_floor))
+            .other("floor", median(of_floor.iter().map(|cost| cost.feeder)))
             .ratio_at_most(Base::Other, 1.15),
         Row::of(title("Master's"), Unit::Seconds, &of_master)
             .other("one replica", median(with_one_replica))
             .ratio_at_most(Base::Other, 1.05),
+        Row::of("The same, beside the master's behind the floor", Unit::Seconds, &of_master)
+            .other("floor", median(of_floor.iter().map(|cost| cost.master)))
+            .ratio_to(Base::Other),
     ]
 }
 
