@@ -64,8 +64,8 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
         ending = beside(connection.replica.shared()) => ending,
     };
     // Redis 6.2 forgets its position if it gets no answer.
-    if ending.reason == Disconnect::LinkClosed && connection.replica.progress().state == State::Waiting {
-        let _ = without_waiting(writer.send(b"-NOMASTERLINK The sidecar has lost its connection to Redis\r\n")).await;
+    if let Some(line) = ending.refusal.filter(|_| connection.replica.progress().state == State::Waiting) {
+        let _ = without_waiting(writer.send(&[line, b"\r\n"].concat())).await;
     }
     connection.report(closing_for.unwrap_or(ending));
 }

@@ -177,7 +177,7 @@ impl<'a> Connection<'a> {
         }
     }
 
-    pub fn report(&self, Ending { reason, detail }: Ending) {
+    pub fn report(&self, Ending { reason, detail, .. }: Ending) {
         let replica = &self.replica.address;
         let Progress { state, holds, sent, .. } = self.replica.progress();
         if let Some((holds, sent)) = holds.zip(sent).filter(|(holds, sent)| holds < sent) {

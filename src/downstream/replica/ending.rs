@@ -9,11 +9,13 @@ use crate::store::{FileError, Lost};
 pub struct Ending {
     pub reason: Disconnect,
     pub detail: String,
+    /// An error line for a replica whose PSYNC has no answer yet.
+    pub refusal: Option<&'static [u8]>,
 }
 
 impl Ending {
     pub fn new(reason: Disconnect, detail: impl Display) -> Self {
-        Self { reason, detail: detail.to_string() }
+        Self { reason, detail: detail.to_string(), refusal: None }
     }
 
     pub fn shutdown() -> Self {

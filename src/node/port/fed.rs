@@ -26,6 +26,8 @@ use crate::node::shared::Node;
 use crate::protocol::{Position, Psync};
 use crate::upstream::{Backoff, Client, ClientError, UpstreamError};
 
+pub const NO_REDIS: &[u8] = b"-NOMASTERLINK The sidecar has lost its connection to Redis";
+
 /// Sentinel reads a master's list of replicas every ten seconds.
 const PASS: Duration = Duration::from_secs(12);
 /// For Sentinels that have been reset or replaced since.
@@ -72,7 +74,7 @@ pub async fn run(node: &Node, handshake: Handshake, psync: Psync) {
         let fed = Fed { node, replica, login, routed };
         let Err(reason) = Box::pin(fed.keep_listed(redis)).await;
         fed.send_what_is_left().await;
-        Ending::new(Disconnect::LinkClosed, reason)
+        Ending { refusal: Some(NO_REDIS), ..Ending::new(Disconnect::LinkClosed, reason) }
     };
     serve_psync_with(&node.downstream, request, keep_listed).await;
 }

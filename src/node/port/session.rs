@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tracing::{debug, info, warn};
 
-use super::fed;
+use super::fed::{self, NO_REDIS};
 use super::handshake::{Handshake, Next};
 use super::login::{self, Login, Ruling};
 use super::route::{self, Decision, Guard, Situation};
@@ -29,7 +29,6 @@ const RECHECK: Duration = Duration::from_millis(50);
 
 // Any other error, or none, would make a replica forget its position.
 const STOPPING: &[u8] = b"-NOMASTERLINK The sidecar is stopping";
-const NO_REDIS: &[u8] = b"-NOMASTERLINK The sidecar has lost its connection to Redis";
 const GUARDED: &[u8] = b"-NOMASTERLINK The sidecar's guard has not cleared this master; see psync-proxy status";
 
 enum Outcome {

@@ -14,7 +14,7 @@ use super::transfer::Transfer;
 use crate::bridge::freshness::Freshness;
 use crate::bridge::{Bridge, FetchStart, Phase, Source, Stale};
 use crate::config::Refresh;
-use crate::protocol::{Offset, Role};
+use crate::protocol::{Offset, Position, Role};
 use crate::store::{Coverage, Epoch, Purpose, ReservedFile};
 use crate::sync::Published;
 use crate::upstream::backoff::Backoff;
@@ -227,6 +227,10 @@ impl Fetcher {
         bridge.demand.wanted().map_or(worthwhile, |wanted| wanted.floor.max(worthwhile))
     }
 
+    fn terms<'t>(&self, trigger: Trigger, on_history: &'t (dyn Fn(Position) -> bool + Sync)) -> Terms<'t> {
+        Terms { on_history, floor: self.floor(trigger), master: self.bridge.store.master_record().server }
+    }
+
     fn master_is_wanted(&self) -> bool {
         self.bridge.demand.wanted().is_some_and(|wanted| wanted.may_fork_master)
     }
@@ -247,8 +251,7 @@ impl Fetcher {
     ) -> Result<bool, UpstreamError> {
         let bridge = self.bridge.clone();
         let on_history = |position| is_on_stored_history(&bridge, position);
-        let terms =
-            Terms { on_history: &on_history, floor: self.floor(trigger), master: bridge.store.master_record().server };
+        let terms = self.terms(trigger, &on_history);
         let mut candidates = self.donors.candidates(&bridge).await.into_iter();
         loop {
             let file = self.take_file(reserved).await?;
@@ -273,8 +276,7 @@ impl Fetcher {
     ) -> Result<bool, UpstreamError> {
         let bridge = self.bridge.clone();
         let on_history = |position| is_on_stored_history(&bridge, position);
-        let terms =
-            Terms { on_history: &on_history, floor: self.floor(trigger), master: bridge.store.master_record().server };
+        let terms = self.terms(trigger, &on_history);
         let mut search = Search::new(bridge.clone(), terms.floor);
         for _ in 0..MAX_ATTACHED_ATTEMPTS {
             let Some((donor, vetted)) = search.next(&mut self.donors).await else { break };
