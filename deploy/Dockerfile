@@ -24,8 +24,6 @@ LABEL org.opencontainers.image.title="psync-proxy" \
 COPY --from=build /out /
 COPY --from=build --chown=65532:65532 /volume /var/lib/psync-proxy
 USER 65532:65532
-# Otherwise glibc may keep storage.memory once for each worker thread.
-ENV MALLOC_ARENA_MAX=1
 # The default storage.dir is relative, so it lands in the volume. No setting is given as ENV: it would beat the file.
 WORKDIR /var/lib/psync-proxy
 VOLUME /var/lib/psync-proxy

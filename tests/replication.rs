@@ -258,11 +258,7 @@ fn a_silent_replica_is_dropped_and_resumes_when_it_wakes() {
 #[test]
 fn a_value_larger_than_the_proxys_memory_passes_through() {
     let master = Server::start(&[]);
-    let mut proxy = Proxy::new(master.port(), "");
-    // As in the image and the unit.
-    proxy.env("MALLOC_ARENA_MAX", "1");
-    proxy.restart();
-    proxy.wait_status("/snapshot/usable", true);
+    let proxy = Proxy::synced(master.port(), "");
     let replica = Server::replica_of(proxy.port(), &[]);
     replica.wait_link_up();
 

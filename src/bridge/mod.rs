@@ -13,6 +13,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use bytes::BytesMut;
+use parking_lot::Mutex;
 use tracing::{error, warn};
 
 pub use acks::{AckBoard, Ranked, Seat};
@@ -23,11 +25,13 @@ pub use link::{Link, LinkState, Phase};
 pub use target::{Target, Vote};
 
 use crate::config::{Config, GuardMode};
-use crate::net::Tls;
+use crate::net::{Buffers, Tls};
 use crate::protocol::{Position, ReplId};
-use crate::store::{Store, View};
+use crate::store::{RECEIVE_BUFFER, Store, View};
 
 const MAX_HELD_BACK: usize = 64;
+/// What the link can hold beyond `storage.memory` before it waits for the disk.
+const STREAM_IN_FLIGHT: u64 = 2 << 20;
 
 /// What a reload replaces, in one piece.
 pub struct Settings {
@@ -47,6 +51,8 @@ pub struct Bridge {
     pub listen: SocketAddr,
     pub run_id: ReplId,
     pub started: Instant,
+    /// They outlast the links, as the bytes in them do.
+    stream_buffers: Mutex<Buffers>,
 }
 
 impl Bridge {
@@ -66,11 +72,18 @@ impl Bridge {
             listen,
             run_id: ReplId::random(),
             started: Instant::now(),
+            stream_buffers: Mutex::new(Buffers::of_size(RECEIVE_BUFFER)),
         })
     }
 
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.load_full()
+    }
+
+    /// An empty buffer for the next part of the stream.
+    pub fn stream_buffer(&self) -> BytesMut {
+        let keep = self.settings.load().config.storage.memory + STREAM_IN_FLIGHT;
+        self.stream_buffers.lock().lend(keep)
     }
 
     /// Whether a snapshot can likely be had without the master. It looks only when that matters: for old writes.

@@ -38,10 +38,22 @@ impl Inbox {
     /// Reads once, and fails at the end of the stream. A full buffer first makes room for `growth` more bytes.
     /// Safe to cancel.
     pub async fn fill(&mut self, source: &mut (impl AsyncRead + Unpin), growth: usize) -> io::Result<()> {
+        let len = self.filled + growth;
+        self.fill_with(source, || BytesMut::with_capacity(len)).await
+    }
+
+    /// The same, but a full buffer is replaced by the empty one that `next` gives.
+    pub async fn fill_with(
+        &mut self,
+        source: &mut (impl AsyncRead + Unpin),
+        next: impl FnOnce() -> BytesMut,
+    ) -> io::Result<()> {
         if self.is_full() {
-            let mut larger = BytesMut::zeroed(self.filled + growth);
-            larger[..self.filled].copy_from_slice(self.data());
-            self.buffer = larger;
+            let mut next = next();
+            next.extend_from_slice(self.data());
+            next.reserve(1);
+            next.resize(next.capacity(), 0);
+            self.buffer = next;
         }
         match source.read(&mut self.buffer[self.filled..]).await? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),

@@ -1,5 +1,6 @@
 //! Sockets: TCP or TLS behind one type, compression, admission of connections, sendfile, and a precise timer.
 
+mod buffers;
 mod compressed;
 mod gate;
 mod inbox;
@@ -8,6 +9,7 @@ mod socket;
 mod stream;
 mod tls;
 
+pub use buffers::Buffers;
 pub use compressed::{Compressor, Traffic};
 pub use gate::{Gate, Pass, raise_descriptor_limit};
 pub use inbox::{Inbox, without_waiting};

@@ -7,6 +7,7 @@ use tracing::info;
 
 use super::fitness::{Donation, TOO_NEW};
 use crate::bridge::{Bridge, Fetched, Source};
+use crate::net::Buffers;
 use crate::protocol::{Framing, RdbFormat, printable};
 use crate::store::{Arrival, RdbWriter};
 use crate::upstream::connection::client::{Client, ClientError};
@@ -86,6 +87,7 @@ async fn receive(
     };
     arrival.announce_len(framing.remaining());
 
+    let mut buffers = Buffers::of_size(BUFFER);
     let mut pieces = Vec::new();
     let mut gathered = 0;
     let mut write_at = None;
@@ -107,7 +109,8 @@ async fn receive(
             return Ok(());
         }
         let deadline = write_at.unwrap_or_else(|| Instant::now() + client.timeout);
-        match timeout_at(deadline, client.inbox.fill(&mut client.stream, BUFFER)).await {
+        let read = client.inbox.fill_with(&mut client.stream, || buffers.lend(2 * WRITE_BYTES as u64));
+        match timeout_at(deadline, read).await {
             Ok(read) => read?,
             Err(_) if write_at.is_some() => {}
             Err(_) => return Err(ClientError::Timeout(client.timeout).into()),

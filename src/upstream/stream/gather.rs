@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use crate::bridge::Bridge;
 use crate::net::{Pause, without_waiting};
 use crate::protocol::{Scanned, Scanner, TimedCommands};
-use crate::store::{Piece, RECEIVE_BUFFER};
+use crate::store::Piece;
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
 
@@ -25,7 +26,8 @@ pub struct Batch {
     pub getack: bool,
 }
 
-pub struct Gatherer {
+pub struct Gatherer<'a> {
+    bridge: &'a Bridge,
     scanner: Scanner,
     pause: Pause,
     batch: Batch,
@@ -39,10 +41,11 @@ pub struct Gatherer {
     watchful_until: Instant,
 }
 
-impl Gatherer {
-    pub fn new(timed: TimedCommands) -> std::io::Result<Self> {
+impl<'a> Gatherer<'a> {
+    pub fn new(bridge: &'a Bridge, timed: TimedCommands) -> std::io::Result<Self> {
         let now = Instant::now();
         Ok(Self {
+            bridge,
             scanner: Scanner::new(timed),
             pause: Pause::new()?,
             batch: Batch::default(),
@@ -65,21 +68,21 @@ impl Gatherer {
             }
             if self.batch.len == 0 && (early.is_zero() || !self.busy) {
                 self.busy = false;
-                master.inbox.fill(&mut master.stream, RECEIVE_BUFFER).await?;
+                fill(self.bridge, master).await?;
             } else if now < self.watchful_until {
                 tokio::select! {
                     biased;
-                    read = master.inbox.fill(&mut master.stream, RECEIVE_BUFFER) => read?,
+                    read = fill(self.bridge, master) => read?,
                     waited = self.pause.wait(early) => waited?,
                 }
             } else {
                 self.busy = true;
                 master.stream.socket().unwatch();
                 self.pause.wait(early.min(MAX_BLIND)).await?;
-                try_fill(master).await?;
+                try_fill(self.bridge, master).await?;
             }
             // A short read has emptied a plain socket. TLS hands over a record at a time.
-            while self.scan(master)? && !self.batch.is_full() && try_fill(master).await? {}
+            while self.scan(master)? && !self.batch.is_full() && try_fill(self.bridge, master).await? {}
         }
     }
 
@@ -151,7 +154,11 @@ fn joined(first: Scanned, len: usize, second: Scanned) -> Scanned {
     }
 }
 
+async fn fill(bridge: &Bridge, master: &mut Client) -> std::io::Result<()> {
+    master.inbox.fill_with(&mut master.stream, || bridge.stream_buffer()).await
+}
+
 /// Reads only if that takes no waiting.
-async fn try_fill(master: &mut Client) -> std::io::Result<bool> {
-    Ok(without_waiting(master.inbox.fill(&mut master.stream, RECEIVE_BUFFER)).await.transpose()?.is_some())
+async fn try_fill(bridge: &Bridge, master: &mut Client) -> std::io::Result<bool> {
+    Ok(without_waiting(fill(bridge, master)).await.transpose()?.is_some())
 }

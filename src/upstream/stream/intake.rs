@@ -35,7 +35,7 @@ impl Start<'_> {
 
 pub struct Intake<'a> {
     bridge: &'a Bridge,
-    gatherer: Gatherer,
+    gatherer: Gatherer<'a>,
     pace: Pace,
     /// Never empty.
     spooled: Option<Spool>,
@@ -47,7 +47,7 @@ impl<'a> Intake<'a> {
     pub fn new(bridge: &'a Bridge, start: Start<'a>) -> std::io::Result<Self> {
         Ok(Self {
             bridge,
-            gatherer: Gatherer::new(TimedCommands::of(start.info.and_then(|info| info.server)))?,
+            gatherer: Gatherer::new(bridge, TimedCommands::of(start.info.and_then(|info| info.server)))?,
             pace: Pace::default(),
             disk_wait: DiskWait::new(start.gap, start.is_behind_proxy()),
             spooled: start.spooled.filter(|spool| !spool.is_empty()),
