@@ -74,12 +74,11 @@ impl State {
 
     /// Brings memory and disk within their limits, and lets go of what that leaves useless.
     pub fn settle(&mut self) {
-        if self.disk.fault.is_some() {
-            self.tail.evict(self.limits.memory, Offset::UNBOUNDED);
-        } else {
-            // The page cache serves older bytes just as well. The rest of the limit is for a disk that falls behind.
+        let keep_after = if self.disk.fault.is_some() { Offset::UNBOUNDED } else { self.backlog.written() };
+        self.tail.evict(self.limits.memory, keep_after);
+        // The page cache serves older bytes just as well. After a fault or damage, though, the disk may lack them.
+        if self.disk.fault.is_none() && self.backlog.start() <= self.tail.start() {
             self.tail.evict(0, self.backlog.written().back(self.limits.memory / 4));
-            self.tail.evict(self.limits.memory, self.backlog.written());
         }
         if self.backlog.written() < self.tail.start() {
             self.backlog.restart(self.tail.head(), self.tail.resume());
