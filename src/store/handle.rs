@@ -3,6 +3,7 @@
 //! Invariant: while the state is locked, no other lock is taken. Waking tasks and logging take one, so they come after.
 
 use std::fs::File;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use tracing::error;
 use crate::clock::Timestamp;
 use crate::config;
 use crate::protocol::{Offset, Position, ReplId, Scanned};
+use crate::store::disk::directory::{self, Presence};
 use crate::store::disk::names::{Extent, FileName};
 use crate::store::disk::pool::ReaderPool;
 use crate::store::disk::proofs::Proofs;
@@ -205,14 +207,18 @@ impl Store {
         self.change(|state| state.start_at(position));
     }
 
-    /// Gives up a file, or its bytes before `until`. True if the damage is news.
-    pub(super) fn condemn(&self, file: FileName, until: Option<u64>, cause: &str) -> bool {
-        let Some(condemned) = self.change(|state| state.condemn(file, until)) else { return false };
+    /// Gives up a file, or its bytes before `until`. True if the damage is news. Fails, and gives up nothing, while
+    /// the path does not lead to our directory: the file may be sound.
+    pub(super) fn condemn(&self, file: FileName, until: Option<u64>, cause: &str) -> io::Result<bool> {
+        if let Ok(Presence::Away | Presence::Replaced) = directory::presence(&self.dir, &self.dir_lock.load_full()) {
+            return Err(io::Error::other("it has been moved or replaced"));
+        }
+        let Some(condemned) = self.change(|state| state.condemn(file, until)) else { return Ok(false) };
         if let Condemned::Snapshot(snapshot) = condemned {
             snapshot.announce();
         }
         error!(%file, cause, "found damage in the data directory; that part will not be served");
-        true
+        Ok(true)
     }
 
     pub(super) fn remove(&self, file: FileName) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
+use crate::clock::Timestamp;
 use crate::config;
 use crate::protocol::{Offset, Position, ReplId, Scanned, Scanner};
 
@@ -111,6 +112,67 @@ async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_
 }
 
 /// Appends a command in two pieces, and returns the offset after it.
+async fn append_and_write(store: &Store, len: usize) {
+    store.append([piece(vec![b'x'; len], Some(len))]);
+    store.persist();
+    let head = store.view().head;
+    let written = async {
+        loop {
+            let written = store.written.notified();
+            if store.state.lock().backlog.written() == head {
+                return;
+            }
+            written.await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(30), written).await.unwrap();
+}
+
+#[tokio::test]
+async fn memory_keeps_what_a_disk_that_works_again_does_not_have() {
+    let dir = tempfile::tempdir().unwrap();
+    let (store, threads) = Store::open(&settings(&dir), None).unwrap();
+    store.start_at(Position::of('a', 0));
+    let start = store.change(|state| {
+        state.disk.fault = Some("no space".into());
+        for _ in 0..30 {
+            state.tail.push(vec![b'x'; 10_000].into(), Some(10_000), Timestamp::now());
+        }
+        state.settle();
+        state.disk.fault = None;
+        state.start()
+    });
+    assert_eq!(start, Offset::new(50_000));
+    append_and_write(&store, 14).await;
+    assert_eq!(store.view().start, start);
+
+    for _ in 0..30 {
+        append_and_write(&store, 10_000).await;
+    }
+    assert!(store.state.lock().tail.cost() < 80_000, "with the disk whole again, a quarter is kept");
+    threads.close();
+}
+
+#[tokio::test]
+async fn a_read_while_the_directory_is_away_gives_up_nothing() {
+    let parent = tempfile::tempdir().unwrap();
+    let (dir, away) = (parent.path().join("data"), parent.path().join("away"));
+    let (store, threads) = Store::open(&config::Storage { dir: dir.clone(), ..settings(&parent) }, None).unwrap();
+    store.start_at(Position::of('a', 0));
+    for _ in 0..3 {
+        append_and_write(&store, 100_000).await;
+    }
+    let cursor = Cursor::new(store.clone(), store.view().epoch, Offset::ZERO);
+    let Ok(Next::File(extent)) = cursor.next(&mut Vec::new()) else { panic!("the start is still in memory") };
+
+    std::fs::rename(&dir, &away).unwrap();
+    let read = FileReader::new(store.clone()).read(extent, (), |(), _, _| Ok(0)).await;
+    std::fs::rename(&away, &dir).unwrap();
+    assert!(matches!(read, Err(FileError::Disk(_))), "{read:?}");
+    assert_eq!((read_all(&store).await.len(), store.corruptions()), (300_000, 0));
+    threads.close();
+}
+
 fn append_command(store: &Store, words: &[&str]) -> Offset {
     let arguments: String = words.iter().map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
     let command = format!("*{}\r\n{arguments}", words.len()).into_bytes();

@@ -56,7 +56,9 @@ impl FileReader {
         let store = self.store.clone();
         let work = move || {
             let failed = |error| match error {
-                ReadError::Damaged { until, cause } => FileError::Gone { damaged: store.condemn(file, until, &cause) },
+                ReadError::Damaged { until, cause } => store
+                    .condemn(file, until, &cause)
+                    .map_or_else(FileError::Disk, |damaged| FileError::Gone { damaged }),
                 ReadError::Unavailable(error) => FileError::Disk(error),
             };
             let reader = BlockReader::open(&store.dir, file).map_err(|error| failed(error.into()))?;

@@ -40,7 +40,7 @@ impl Store {
         for extent in &self.inherited {
             scrub(&self.dir, extent, drop, |error| {
                 if let ReadError::Damaged { until, cause } = error {
-                    self.condemn(extent.file, until, &cause);
+                    let _ = self.condemn(extent.file, until, &cause);
                 }
             });
         }

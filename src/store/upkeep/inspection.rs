@@ -58,7 +58,7 @@ pub fn compare_files(store: &Store) {
     let Ok(found) = directory::list(&store.dir) else { return };
     let has_manifest = Manifest::is_present(&store.dir);
     for file in needed.into_iter().filter(|file| found.get(file) != Some(&true)) {
-        store.condemn(file, None, "it has been deleted");
+        let _ = store.condemn(file, None, "it has been deleted");
     }
 
     let mut state = store.state.lock();
