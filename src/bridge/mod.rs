@@ -82,7 +82,8 @@ impl Bridge {
 
     /// An empty buffer for the next part of the stream.
     pub fn stream_buffer(&self) -> BytesMut {
-        let keep = self.settings.load().config.storage.memory + STREAM_IN_FLIGHT;
+        let storage = &self.settings().config.storage;
+        let keep = storage.memory.min(storage.backlog_size) + STREAM_IN_FLIGHT;
         self.stream_buffers.lock().lend(keep)
     }
 

@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 
 use bytes::BytesMut;
 
-/// For a stream whose bytes are dropped in the order in which they came.
 pub struct Buffers {
     size: usize,
     /// An empty slice of each buffer, oldest first.
@@ -21,8 +20,8 @@ impl Buffers {
 
     /// An empty buffer. Beyond `keep` bytes in all, the oldest are left to be freed.
     pub fn lend(&mut self, keep: u64) -> BytesMut {
-        let is_free = self.lent.front_mut().is_some_and(|oldest| oldest.try_reclaim(self.size));
-        let reused = if is_free { self.lent.pop_front() } else { None };
+        let free = self.lent.iter_mut().position(|buffer| buffer.try_reclaim(self.size));
+        let reused = free.and_then(|at| self.lent.remove(at));
         let mut buffer = reused.unwrap_or_else(|| BytesMut::with_capacity(self.size));
         self.lent.push_back(buffer.split());
         let most = usize::try_from(keep / self.size as u64).unwrap_or(usize::MAX);
@@ -63,8 +62,10 @@ mod tests {
         let stuck = filled(&mut buffers, 1, 300);
         for _ in 0..20 {
             filled(&mut buffers, 2, 300);
-            assert!(buffers.lent.len() <= 3);
+            assert_eq!(buffers.lent.len(), 2);
         }
+        let _held: Vec<_> = (0..20).map(|_| filled(&mut buffers, 3, 300)).collect();
+        assert_eq!(buffers.lent.len(), 3);
         assert!(stuck.is_unique() && stuck[..] == [1; 100]);
     }
 }

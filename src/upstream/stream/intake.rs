@@ -13,8 +13,9 @@ use crate::sync::Published;
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
 
-/// Before the replicas get a turn, however much more the master has.
-const MAX_BATCHES_IN_A_ROW: u8 = 8;
+/// Before the replicas get a turn, however much more the master has. So many fit in the written stream that
+/// memory keeps by default.
+const MAX_BATCHES_IN_A_ROW: u8 = 3;
 
 /// How the link came up.
 pub struct Start<'a> {
