@@ -38,7 +38,8 @@ pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: C
             Step::Wrote { len, more } => (len as u64, more),
             Step::File(mut extent) => {
                 extent.range.end = extent.range.end.min(extent.range.start + MAX_FILE_PORTION);
-                (writer.send_file(extent).await?, true)
+                // Boxed, so that replicas at the head carry no room for it.
+                (Box::pin(writer.send_file(extent)).await?, true)
             }
             Step::AtHead if downstream.draining.is_cancelled() => return Ok(()),
             Step::AtHead => {

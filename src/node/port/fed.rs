@@ -105,8 +105,13 @@ impl<'a> Fed<'a> {
                 warn!(replica = %self.replica.address, "Redis's backlog moved on before a link could join; raise its repl-backlog-size");
                 pause = forks.next();
             }
-            redis = self.login.connect(&self.node.bridge).await?;
+            redis = self.log_in_again().await?;
         }
+    }
+
+    /// Boxed, since it is large and rare, and every replica would carry room for it.
+    async fn log_in_again(&self) -> Result<Client, ClientError> {
+        Box::pin(self.login.connect(&self.node.bridge)).await
     }
 
     /// Waits for `event`, and fails if Redis stops accepting the replica's login meanwhile.
@@ -123,7 +128,7 @@ impl<'a> Fed<'a> {
                 Err(error) if error.is_missing_permission() => return Err(error),
                 Ok(_) | Err(ClientError::Refused(_)) => {}
                 // Sentinel closes all ordinary connections, and would not have closed this replica's.
-                Err(_) => *redis = self.login.connect(&self.node.bridge).await?,
+                Err(_) => *redis = self.log_in_again().await?,
             }
         }
     }
