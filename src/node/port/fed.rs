@@ -64,19 +64,20 @@ impl Drop for Listed<'_> {
     }
 }
 
-pub async fn run(node: &Node, handshake: Handshake, psync: Psync) {
+/// Not `async`, which would keep room for the handshake twice.
+pub fn run(node: &Node, handshake: Handshake, psync: Psync) -> impl Future<Output = ()> {
     let routed = node.routes.add(handshake.address(), Route::Fed(Listing::Joining));
     let Handshake { peer, peer_address, redis, login, hello, auth, .. } = handshake;
     let credentials = auth.and_then(credentials);
     let request =
         SyncRequest { stream: peer.stream, inbox: peer.inbox, peer: peer_address, hello, psync, login: credentials };
-    let keep_listed = async |replica| {
+    let keep_listed = move |replica| async move {
         let fed = Fed { node, replica, login, routed };
         let Err(reason) = Box::pin(fed.keep_listed(redis)).await;
         fed.send_what_is_left().await;
         Ending { refusal: Some(NO_REDIS), ..Ending::new(Disconnect::LinkClosed, reason) }
     };
-    serve_psync_with(&node.downstream, request, keep_listed).await;
+    serve_psync_with(&node.downstream, request, keep_listed)
 }
 
 fn credentials(mut auth: Vec<Vec<u8>>) -> Option<Credentials> {

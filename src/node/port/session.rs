@@ -46,12 +46,13 @@ impl Node {
             return;
         }
         // Boxed, so that a replica does not carry the handshake's state for the rest of its life.
-        match Box::pin(self.converse(stream, peer)).await {
-            Ok(Some((handshake, Outcome::Feed(psync)))) => fed::run(&self, handshake, psync).await,
-            Ok(Some((handshake, Outcome::Splice(reason)))) => Box::pin(self.splice(handshake, reason)).await,
-            Ok(_) => {}
-            Err(error) => debug!(%peer, %error, "closed a connection"),
-        }
+        let feeding = match Box::pin(self.converse(stream, peer)).await {
+            Ok(Some((handshake, Outcome::Feed(psync)))) => fed::run(&self, handshake, psync),
+            Ok(Some((handshake, Outcome::Splice(reason)))) => return Box::pin(self.splice(handshake, reason)).await,
+            Ok(_) => return,
+            Err(error) => return debug!(%peer, %error, "closed a connection"),
+        };
+        feeding.await;
     }
 
     async fn converse(&self, stream: TcpStream, peer: SocketAddr) -> Result<Option<(Handshake, Outcome)>, ClientError> {
