@@ -1,4 +1,4 @@
-//! The proxy's peak resident memory over its whole life. A peak hardly varies, so each is one run.
+//! The proxy's peak resident memory over its whole life. A peak varies little, so each is one run.
 //! There is no cascade here: it holds the whole dataset, and the target does not depend on it.
 
 use std::thread;
@@ -19,7 +19,7 @@ pub fn node_mode() -> Vec<Row> {
 }
 
 fn with_many_replicas(title: &str, kind: Kind) -> Vec<Row> {
-    // Enough to fill `storage.memory`.
+    // More than `storage.memory` holds.
     peak(title, &master(), kind, |setup| {
         setup.cost(PIPELINED.with_count(150_000), 1_000);
     })
