@@ -78,7 +78,6 @@ fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
     server.kill();
     fs::copy(file, server.dir().join("appendonly.aof")).unwrap();
     server.restart_with(&["appendonly yes", "appendfsync no", "aof-load-truncated no"]);
-    wait_eq("the loading flag", 0, || server.info().number("loading"));
     server.digest()
 }
 

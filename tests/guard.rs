@@ -199,7 +199,7 @@ fn master_that_restarts_with_all_its_data_is_not_held_however_slowly_it_loads() 
     scene.write_and_converge();
     wait_counted(&scene);
     scene.master.shutdown();
-    scene.master.restart_with(&["key-load-delay 12000"]);
+    scene.master.begin_restart_with(&["key-load-delay 12000"]);
     assert_eq!(scene.master.info().text("loading"), "1");
     wait_eq("loading", "0", || scene.master.info().text("loading"));
     scene.proxy.wait_caught_up(&scene.master);

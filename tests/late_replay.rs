@@ -43,7 +43,6 @@ fn take_backup(master: &Server, proxy: &Proxy) -> Option<Server> {
     }
     fs::copy(file, restored.dir().join("dump.rdb")).unwrap();
     restored.restart();
-    wait_eq("loading", 0, || restored.info().number("loading"));
     Some(restored)
 }
 

@@ -39,7 +39,6 @@ fn a_master_that_persists_restarts_with_all_that_was_restored() {
             info.number("aof_rewrite_in_progress") + info.number("aof_rewrite_scheduled") == 0
         });
         site.master.restart();
-        wait_until("the master to load", || site.master.info().number("loading") == 0);
         assert_eq!(site.master.digest(), site.digest, "{persistence}");
     }
 }
@@ -63,6 +62,5 @@ fn a_restore_ends_only_when_a_slow_rewrite_of_the_aof_has() {
     proxy.wait_link("holding");
     assert_eq!(proxy.run(&["restore", "--yes"]).code, Some(0));
     master.restart_with(&["appendonly yes"]);
-    wait_eq("loading", 0, || master.info().number("loading"));
     assert_eq!(master.digest(), digest);
 }

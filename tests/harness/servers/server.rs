@@ -69,27 +69,38 @@ impl Server {
     }
 
     /// Kills the server if it runs, and starts it with whatever its directory holds.
-    /// Returns once it answers, which may be while it loads.
+    /// Returns once it has loaded that.
     pub fn restart(&mut self) {
-        self.kill();
-        let mut command = self.binary.command();
-        command.arg(self.config_path()).args(self.sentinel.then_some("--sentinel"));
-        let mut process = Process::spawn(&mut command, &self.log_path());
-        wait_for("the server to start", || {
-            assert_eq!(process.exited(), None, "the server did not start");
-            self.try_client()?.try_call(&["PING"])
-        });
-        self.process = Some(process);
+        self.restart_with(&[]);
     }
 
     /// Restarts with more lines at the end of the config file, where they override earlier ones.
     pub fn restart_with(&mut self, config: &[&str]) {
+        if matches!(self.begin_restart_with(config), Reply::Error(line) if line.starts_with("LOADING")) {
+            // Its flag would not do: a replica may be loading its master's snapshot already.
+            wait_until("the server to load its files", || {
+                self.log().rsplit("Server initialized").next().is_some_and(|run| run.contains("Ready to accept"))
+            });
+        }
+    }
+
+    /// The same, but returns its first answer to PING, which may come while it loads.
+    pub fn begin_restart_with(&mut self, config: &[&str]) -> Reply {
+        self.kill();
         let text = fs::read_to_string(self.config_path()).expect("read the config");
         fs::write(self.config_path(), text + &config.join("\n") + "\n").expect("write the config");
         if let Some(password) = config.iter().find_map(|line| line.strip_prefix("requirepass ")) {
             self.password = Some(password.to_owned());
         }
-        self.restart();
+        let mut command = self.binary.command();
+        command.arg(self.config_path()).args(self.sentinel.then_some("--sentinel"));
+        let mut process = Process::spawn(&mut command, &self.log_path());
+        let answer = wait_for("the server to start", || {
+            assert_eq!(process.exited(), None, "the server did not start");
+            self.try_client()?.try_call(&["PING"])
+        });
+        self.process = Some(process);
+        answer
     }
 
     /// Restarts without the RDB file that a save or a sync may have left.
