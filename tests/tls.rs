@@ -1,7 +1,6 @@
 //! TLS on both sides, with client certificates. Certificates are always verified.
 //!
-//! No server that pip can fetch has TLS, so the tests that always run put one proxy behind
-//! another. The rest need a server with TLS on PATH.
+//! Not every build of a server has TLS, so the tests that always run put one proxy behind another.
 
 use std::fs;
 

@@ -1,13 +1,13 @@
 //! A connection, plain or encrypted.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Read};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio_rustls::TlsStream;
+use tokio_rustls::{TlsStream, client};
 
 use super::compressed::{Decompressor, Traffic};
 use super::socket::{Sink, Socket};
@@ -95,9 +95,36 @@ impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         match self.get_mut() {
             Self::Plain(socket) => Pin::new(socket).poll_read(cx, buf),
-            Self::Tls(stream) => Pin::new(stream).poll_read(cx, buf),
+            Self::Tls(stream) => match &mut **stream {
+                TlsStream::Client(stream) => poll_read_from_server(stream, cx, buf),
+                TlsStream::Server(stream) => Pin::new(stream).poll_read(cx, buf),
+            },
             Self::Compressed(inner, decompressor) => decompressor.poll_read(cx, inner, buf),
         }
+    }
+}
+
+/// Hands over the sound records that precede a bad one, and only then fails. When its child has written a snapshot
+/// to the socket, Redis 8 closes it with an outdated cipher state, and that record can share a read with the last.
+fn poll_read_from_server(
+    stream: &mut client::TlsStream<Socket>,
+    cx: &mut Context<'_>,
+    buf: &mut ReadBuf<'_>,
+) -> Poll<io::Result<()>> {
+    let polled = Pin::new(&mut *stream).poll_read(cx, buf);
+    let session = stream.get_mut().1;
+    match polled {
+        Poll::Ready(Err(_)) => {
+            let Ok(len @ 1..) = session.reader().read(buf.initialize_unfilled()) else { return polled };
+            buf.advance(len);
+            Poll::Ready(Ok(()))
+        }
+        // The session remembers an error that was put off.
+        Poll::Pending => match session.process_new_packets() {
+            Ok(_) => Poll::Pending,
+            Err(error) => Poll::Ready(Err(io::Error::new(io::ErrorKind::InvalidData, error))),
+        },
+        Poll::Ready(Ok(())) => polled,
     }
 }
 
@@ -124,5 +151,62 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         either!(self, poll_shutdown(cx))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+    use tokio_rustls::rustls::pki_types::PrivateKeyDer;
+    use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, crypto};
+    use tokio_rustls::{TlsAcceptor, TlsConnector, server};
+
+    use super::*;
+
+    async fn encrypted_pair() -> (Stream, server::TlsStream<TcpStream>) {
+        let provider = Arc::new(crypto::ring::default_provider());
+        let made = rcgen::generate_simple_self_signed(["redis.test".to_owned()]).unwrap();
+        let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
+        let server = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(vec![made.cert.der().clone()], key);
+        let mut roots = RootCertStore::empty();
+        roots.add(made.cert.der().clone()).unwrap();
+        let client = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = Socket::new(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap()).unwrap();
+        let far = listener.accept().await.unwrap().0;
+        let (near, far) = tokio::join!(
+            TlsConnector::from(Arc::new(client)).connect("redis.test".try_into().unwrap(), near),
+            TlsAcceptor::from(Arc::new(server.unwrap())).accept(far),
+        );
+        (Stream::Tls(Box::new(near.unwrap().into())), far.unwrap())
+    }
+
+    #[tokio::test]
+    async fn a_bad_record_fails_the_read_after_the_sound_ones_before_it() {
+        let (mut near, mut far) = encrypted_pair().await;
+        let (socket, session) = far.get_mut();
+        let mut wire = Vec::new();
+        io::Write::write_all(&mut session.writer(), b"the end of a snapshot").unwrap();
+        session.write_tls(&mut wire).unwrap();
+        wire.extend([0x17, 3, 3, 0, 19].into_iter().chain([0; 19]));
+        socket.write_all(&wire).await.unwrap();
+
+        let mut received = Vec::new();
+        let read = tokio::time::timeout(Duration::from_secs(30), near.read_to_end(&mut received)).await.unwrap();
+        assert_eq!(received, b"the end of a snapshot");
+        assert_eq!(read.unwrap_err().kind(), io::ErrorKind::InvalidData);
     }
 }
