@@ -64,7 +64,7 @@ impl Tls {
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is a far smaller build than aws-lc")]
-fn provider() -> Arc<crypto::CryptoProvider> {
+pub(super) fn provider() -> Arc<crypto::CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
