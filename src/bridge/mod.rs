@@ -27,7 +27,7 @@ pub use target::{Target, Vote};
 use crate::config::{Config, GuardMode};
 use crate::net::{Buffers, Tls};
 use crate::protocol::{Position, ReplId};
-use crate::store::{RECEIVE_BUFFER, Store, View};
+use crate::store::{Limits, RECEIVE_BUFFER, Store, View};
 
 const MAX_HELD_BACK: usize = 64;
 /// What the link can hold beyond `storage.memory` before it waits for the disk.
@@ -82,8 +82,7 @@ impl Bridge {
 
     /// An empty buffer for the next part of the stream.
     pub fn stream_buffer(&self) -> BytesMut {
-        let storage = &self.settings().config.storage;
-        let keep = storage.memory.min(storage.backlog_size) + STREAM_IN_FLIGHT;
+        let keep = Limits::of(&self.settings().config.storage).memory + STREAM_IN_FLIGHT;
         self.stream_buffers.lock().lend(keep)
     }
 

@@ -34,6 +34,7 @@ pub use history::marks::LastMarks;
 pub use history::master_record::{Hold, MasterRecord, RdbWriter, Stranger};
 pub use snapshot::file::{Coverage, Progress, Snapshot, Stage};
 pub use start::scrub::verify;
+pub use state::Limits;
 pub use view::View;
 
 #[cfg(test)]

@@ -111,7 +111,6 @@ async fn a_history_started_with_no_snapshot_replaces_the_old_one_and_survives_a_
     }
 }
 
-/// Appends a command in two pieces, and returns the offset after it.
 async fn append_and_write(store: &Store, len: usize) {
     store.append([piece(vec![b'x'; len], Some(len))]);
     store.persist();
@@ -173,6 +172,7 @@ async fn a_read_while_the_directory_is_away_gives_up_nothing() {
     threads.close();
 }
 
+/// Appends a command in two pieces, and returns the offset after it.
 fn append_command(store: &Store, words: &[&str]) -> Offset {
     let arguments: String = words.iter().map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
     let command = format!("*{}\r\n{arguments}", words.len()).into_bytes();
