@@ -27,6 +27,8 @@ pub struct Sample {
     pub replicas_needed: u64,
     /// Those that count for it, without the sidecar's own link.
     good_replicas: u64,
+    /// A `FAILOVER` is under way, during which Redis refuses every `PSYNC`.
+    pub failing_over: bool,
 }
 
 pub struct ListedReplica {
@@ -76,7 +78,9 @@ impl Sample {
         }
         let good = fields.get("min_slaves_good_slaves").and_then(|count| count.parse::<u64>().ok());
         let replicas_needed = u64::from(good.is_some() && info.role == Role::Master);
-        Some(Self { info, replicas, replicas_needed, good_replicas: good.unwrap_or(0).saturating_sub(own_links) })
+        let good_replicas = good.unwrap_or(0).saturating_sub(own_links);
+        let failing_over = fields.get("master_failover_state").is_some_and(|state| state != "no-failover");
+        Some(Self { info, replicas, replicas_needed, good_replicas, failing_over })
     }
 
     /// Whether a link that stands for no replica would be the one that lets writes through.

@@ -22,6 +22,10 @@ const SETTLED: Duration = Duration::from_secs(1);
 /// For the last one to come back.
 const INTERVAL: Duration = Duration::from_millis(250);
 
+fn is_passing_splice(route: Route) -> bool {
+    matches!(route, Route::Spliced(reason) if reason.is_passing())
+}
+
 impl Node {
     pub async fn watch_redis(self: Arc<Self>) {
         let never: Infallible = tokio::select! {
@@ -34,12 +38,21 @@ impl Node {
     async fn take_back(&self) -> Infallible {
         loop {
             tokio::time::sleep(INTERVAL).await;
-            let Some(sample) = self.redis.latest() else { continue };
+            if self.redis.latest().is_none() || !self.has_any_to_take_back() {
+                continue;
+            }
+            // Asked anew: a replica that is closed during a FAILOVER cannot return, and Redis would wait for it forever.
+            let Some(sample) = self.redis.ask().await.filter(|sample| !sample.failing_over) else { continue };
             let following = self.bridge.link.state().phase.is_up() && !self.bridge.holds_master();
             if following && self.bridge.store.id() == Some(sample.info.position.id) && !self.end_a_splice(&sample) {
                 self.close_a_direct_link(&sample).await;
             }
         }
+    }
+
+    fn has_any_to_take_back(&self) -> bool {
+        !self.routes.list(is_passing_splice).is_empty()
+            || self.redis.inherited.get().is_some_and(|found| !found.client_ids.is_empty())
     }
 
     /// Only an ACK shows that a replica has loaded its snapshot.
@@ -51,7 +64,7 @@ impl Node {
     }
 
     fn end_a_splice(&self, sample: &Sample) -> bool {
-        let splices = self.routes.list(|route| matches!(route, Route::Spliced(reason) if reason.is_passing()));
+        let splices = self.routes.list(is_passing_splice);
         let ready = splices.into_iter().find(|splice| {
             let mut lines = sample.replicas.iter().filter(|listed| listed.address == splice.address).peekable();
             splice.since.elapsed() > SETTLED

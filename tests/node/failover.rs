@@ -92,6 +92,34 @@ fn failover_by_command_loses_nothing_with_and_without_a_target() {
     assert_eq!([&first, &second, &third].map(|node| full_syncs_taken(&node.redis)), [0, 1, 1]);
 }
 
+#[test]
+fn a_spliced_replica_is_not_taken_back_while_a_failover_waits_for_it() {
+    let [first, second, _third] = three_nodes("");
+    first.redis.run(&["FAILOVER", "TO", "127.0.0.1", &second.port().to_string()]);
+    wait_eq("the new master", "master", || second.redis.info().text("role"));
+    second.redis.client().pipeline(&[encode(&["INCR", "n"]), encode(&["WAIT", "1", "10000"])]).unwrap();
+    second.sidecar.wait_status("/history/id", second.redis.id());
+    second.sidecar.wait_link("up");
+
+    // Frozen, so that it cannot take the replica back before the order is given.
+    let sidecar = second.sidecar.process();
+    let is_listed = || second.listed().contains(&first.port().into());
+    wait_until("the old master to stay listed", || {
+        sidecar.thaw();
+        wait_until("the old master to be listed", is_listed);
+        sidecar.freeze();
+        is_listed()
+    });
+    first.redis.freeze();
+    second.redis.run(&["INCR", "n"]);
+    second.redis.run(&["FAILOVER", "TO", "127.0.0.1", &first.port().to_string()]);
+    sidecar.thaw();
+    holds_for("its connection", Duration::from_secs(2), is_listed);
+
+    first.redis.thaw();
+    wait_eq("the old master's return", "master", || first.redis.info().text("role"));
+}
+
 /// The master comes back empty, and its replicas keep their data.
 fn emptied(config: &[&str]) -> ([Node; 3], Server, String) {
     let [mut master, heir, other] = three_nodes("guard.mode = 'hold'");
