@@ -17,11 +17,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use crate::admin::Admin;
-use crate::bridge::{Bridge, Settings};
 use crate::config::Sources;
 use crate::downstream::{self, Downstream};
 use crate::logging::Log;
 use crate::node::Node;
+use crate::proxy::{Proxy, Settings};
 use crate::reload::Reloader;
 use crate::shutdown::{self, DRAIN_TIMEOUT, SYNC_TIMEOUT};
 use crate::store::{OpenError, Store};
@@ -92,28 +92,28 @@ async fn serve(
     info!(replicas = %listen, %admin, dir = %config.storage.dir.display(), version = env!("CARGO_PKG_VERSION"), "listening");
     config.warnings().iter().for_each(|warning| warn!("{warning}"));
 
-    let bridge = Arc::new(Bridge::new(settings, store.clone(), listen)?);
-    bridge.counters.registry.register(Box::new(log.dropped_lines()))?;
+    let proxy = Arc::new(Proxy::new(settings, store.clone(), listen)?);
+    proxy.counters.registry.register(Box::new(log.dropped_lines()))?;
     let draining = CancellationToken::new();
-    let downstream = Downstream::new(bridge.clone(), workers.metrics().num_workers(), draining.clone());
-    let reloader = Arc::new(Reloader::new(sources, bridge.clone(), log.clone()));
+    let downstream = Downstream::new(proxy.clone(), workers.metrics().num_workers(), draining.clone());
+    let reloader = Arc::new(Reloader::new(sources, proxy.clone(), log.clone()));
     let node = Node::new(&downstream);
     let mut following;
     let mut serving;
     if let Some(node) = node.clone() {
-        following = upstream::start(&bridge, node.clone(), workers);
+        following = upstream::start(&proxy, node.clone(), workers);
         following.spawn_on(node.clone().watch_redis(), workers);
         let session = move |stream, peer, pass| node.clone().serve_connection(stream, peer, pass);
         serving = workers.spawn(downstream.clone().serve(replica_listener, session));
     } else {
-        following = upstream::start(&bridge, Arc::new(upstream::Plain(bridge.clone())), workers);
+        following = upstream::start(&proxy, Arc::new(upstream::Plain(proxy.clone())), workers);
         let shared = downstream.clone();
         let session = move |stream, peer, pass| downstream::serve_connection(shared.clone(), stream, peer, pass);
         serving = workers.spawn(downstream.clone().serve(replica_listener, session));
     }
     let admin = Admin { downstream, node, reloader: reloader.clone(), workers: workers.clone() };
     tokio::spawn(Arc::new(admin).serve(admin_listener));
-    tokio::spawn(scrub(bridge.clone()));
+    tokio::spawn(scrub(proxy.clone()));
 
     let on_hangup = async {
         while hangup.recv().await.is_some() {
@@ -157,9 +157,9 @@ fn bind(address: SocketAddr, setting: &'static str, runtime: &Handle) -> Result<
     listen().map_err(|source| RunError::Listen { address, setting, source })
 }
 
-async fn scrub(bridge: Arc<Bridge>) {
-    let _ = timeout(SCRUB_DELAY, bridge.link.wait_until(|link| link.phase.is_up())).await;
-    let store = bridge.store.clone();
+async fn scrub(proxy: Arc<Proxy>) {
+    let _ = timeout(SCRUB_DELAY, proxy.link.wait_until(|link| link.phase.is_up())).await;
+    let store = proxy.store.clone();
     if let Err(error) = std::thread::Builder::new().name("scrub".into()).spawn(move || store.scrub_inherited()) {
         warn!(%error, "cannot check the inherited files now; they are still verified before they are served");
     }

@@ -5,7 +5,7 @@
 //! ```text
 //! master ──► upstream ──► store ──► downstream ──► replicas
 //!               ▲                       │
-//!               └─────── bridge ◄───────┘   ACKs, "I need a snapshot"
+//!               └─ replicas, snapshots ◄┘   ACKs, "I need a snapshot"
 //! ```
 //!
 //! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
@@ -16,17 +16,21 @@ compile_error!("psync-proxy runs on Linux only: it is built on sendfile and time
 
 mod admin;
 mod app;
-mod bridge;
 mod cli;
 mod clock;
 mod config;
 mod downstream;
 mod logging;
+mod metrics;
 mod net;
 mod node;
 mod protocol;
+mod proxy;
+mod reasons;
 mod reload;
+mod replicas;
 mod shutdown;
+mod snapshots;
 mod store;
 mod sync;
 mod upstream;

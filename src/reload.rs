@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Semaphore};
 use tracing::{error, info, warn};
 
-use crate::bridge::{Bridge, Settings};
 use crate::config::{Config, Sources};
 use crate::logging::Log;
 use crate::net::Tls;
+use crate::proxy::{Proxy, Settings};
 use crate::sync::Published;
 
 /// Files are read rather than watched, which also catches Kubernetes swapping them behind a symlink.
@@ -35,7 +35,7 @@ pub struct SettingsStatus {
 
 pub struct Reloader {
     sources: Sources,
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     log: Log,
     reads: Arc<Semaphore>,
     /// What was last acted on. The lock also keeps reloads apart.
@@ -44,10 +44,10 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub fn new(sources: Sources, bridge: Arc<Bridge>, log: Log) -> Self {
-        let last = Mutex::new(Ok(bridge.settings().config.clone()));
+    pub fn new(sources: Sources, proxy: Arc<Proxy>, log: Log) -> Self {
+        let last = Mutex::new(Ok(proxy.settings().config.clone()));
         let status = Published::new(SettingsStatus::default());
-        Self { sources, bridge, log, reads: Arc::new(Semaphore::new(MAX_READS)), last, status }
+        Self { sources, proxy, log, reads: Arc::new(Semaphore::new(MAX_READS)), last, status }
     }
 
     pub fn status(&self) -> SettingsStatus {
@@ -101,7 +101,7 @@ impl Reloader {
         let result = async { self.apply(as_at_start?).await }.await;
         *last = loaded;
         self.status.set(status);
-        self.bridge.counters.reload(result.is_ok()).inc();
+        self.proxy.counters.reload(result.is_ok()).inc();
         match &result {
             Ok(keys) if keys.is_empty() => info!("reloaded the settings"),
             Ok(keys) => warn!(keys = keys.join(", "), "reloaded the settings, but these need a restart"),
@@ -113,7 +113,7 @@ impl Reloader {
     fn judge(&self, as_at_start: &Result<Settings, String>) -> SettingsStatus {
         match as_at_start {
             Ok(Settings { config, .. }) => {
-                let keys = config.restart_needed(&self.bridge.settings().config);
+                let keys = config.restart_needed(&self.proxy.settings().config);
                 SettingsStatus { invalid: None, restart_needed: keys.into_iter().map(Into::into).collect() }
             }
             Err(reason) => SettingsStatus { invalid: Some(reason.clone()), restart_needed: Vec::new() },
@@ -127,13 +127,13 @@ impl Reloader {
 
     async fn apply(&self, Settings { mut config, tls }: Settings) -> Result<Vec<&'static str>, String> {
         let restart_needed =
-            config.keep_restart_only(&self.bridge.settings().config).map_err(|error| error.to_string())?;
+            config.keep_restart_only(&self.proxy.settings().config).map_err(|error| error.to_string())?;
         // TLS depends on a key that may just have been put back.
         let settings = if restart_needed.is_empty() { Settings { config, tls } } else { self.with_tls(config).await? };
         self.log.set_level(settings.config.log.level);
-        self.bridge.store.set_limits(&settings.config.storage, settings.config.snapshot.keep_for);
-        self.bridge.settings.store(Arc::new(settings));
-        self.bridge.link.cue.notify_one();
+        self.proxy.store.set_limits(&settings.config.storage, settings.config.snapshot.keep_for);
+        self.proxy.settings.store(Arc::new(settings));
+        self.proxy.link.cue.notify_one();
         Ok(restart_needed)
     }
 }

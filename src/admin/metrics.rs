@@ -7,9 +7,9 @@ use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
 use super::status::{ReplicaStatus, Status, UpstreamStatus};
 use super::{Admin, report};
-use crate::bridge::Stale;
-use crate::downstream::{Kind, State};
+use crate::downstream::{ReplicaKind, ReplicaState};
 use crate::node::{NodeStatus, Route};
+use crate::reasons::Stale;
 
 /// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
 const MAX_REPLICA_SERIES: usize = 2000;
@@ -141,7 +141,7 @@ pub fn render(admin: &Admin) -> Result<String> {
     status.node.iter().try_for_each(|node| node_mode(&page, node))?;
 
     let mut families = page.0.gather();
-    families.extend(downstream.bridge.counters.registry.gather());
+    families.extend(downstream.proxy.counters.registry.gather());
     TextEncoder::new().encode_to_string(&families)
 }
 
@@ -172,8 +172,8 @@ fn node_mode(page: &Page, node: &NodeStatus) -> Result<()> {
 
 fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {
     let by_state = page.family("replicas", "Attached replicas.", &["state"])?;
-    let counted = || connections.iter().filter(|replica| replica.kind != Kind::AckLink.label());
-    for state in State::ALL.map(State::label) {
+    let counted = || connections.iter().filter(|replica| replica.kind != ReplicaKind::AckLink.label());
+    for state in ReplicaState::ALL.map(ReplicaState::label) {
         by_state.with_label_values(&[state]).set(counted().filter(|replica| replica.state == state).count() as f64);
     }
 
@@ -183,9 +183,9 @@ fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {
         connections.iter().filter(|replica| replica.catching_up).count() as f64,
     )?;
 
-    let followers = connections
-        .iter()
-        .filter(|replica| [Kind::Replica, Kind::Proxy].map(Kind::label).contains(&replica.kind.as_str()));
+    let followers = connections.iter().filter(|replica| {
+        [ReplicaKind::Replica, ReplicaKind::Proxy].map(ReplicaKind::label).contains(&replica.kind.as_str())
+    });
     // Behind NAT or a mesh many share an address. The oldest connection is named by it, and the next by `address#2`.
     let mut namesakes = HashMap::new();
     let mut shown: Vec<_> = followers

@@ -71,7 +71,7 @@ impl Admin {
     }
 
     async fn route<B>(&self, request: Request<B>, peer: SocketAddr) -> Response {
-        let bridge = &self.downstream.bridge;
+        let proxy = &self.downstream.proxy;
         let method = request.method();
         let path = request.uri().path();
         let allowed = match path {
@@ -96,10 +96,10 @@ impl Admin {
                 Ok(Ok(())) => respond(StatusCode::OK, "text/plain", "ok\n"),
                 _ => error(StatusCode::SERVICE_UNAVAILABLE, "the forwarding threads do not answer"),
             },
-            "/readyz" if bridge.store.view().history.is_some() => respond(StatusCode::OK, "text/plain", "ready\n"),
+            "/readyz" if proxy.store.view().history.is_some() => respond(StatusCode::OK, "text/plain", "ready\n"),
             "/readyz" => error(StatusCode::SERVICE_UNAVAILABLE, "the proxy has not synced with a master yet"),
-            "/snapshot/refresh" => json(StatusCode::ACCEPTED, &json!({ "finished": bridge.demand.order() })),
-            "/guard/accept" => match bridge.accept() {
+            "/snapshot/refresh" => json(StatusCode::ACCEPTED, &json!({ "finished": proxy.demand.order() })),
+            "/guard/accept" => match proxy.accept() {
                 Some(reason) => json(StatusCode::OK, &json!({ "accepted": reason })),
                 None => error(StatusCode::CONFLICT, "the guard is not holding"),
             },

@@ -4,32 +4,33 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Admin;
 use super::status::*;
-use crate::bridge::freshness::Freshness;
-use crate::bridge::{Bridge, Vote};
 use crate::clock::Timestamp;
 use crate::config::GuardMode;
-use crate::downstream::{Downstream, Kind, Replica};
+use crate::downstream::{Downstream, Replica, ReplicaKind};
 use crate::node::Node;
 use crate::protocol::Offset;
+use crate::proxy::Proxy;
+use crate::snapshots::freshness::Freshness;
 use crate::store::{Coverage, View};
+use crate::upstream::Vote;
 
 pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
-    let bridge = &downstream.bridge;
-    let fetcher = bridge.demand.fetcher();
-    let view = bridge.store.view();
-    let settings = bridge.settings();
+    let proxy = &downstream.proxy;
+    let fetcher = proxy.demand.fetcher();
+    let view = proxy.store.view();
+    let settings = proxy.settings();
     let config = &settings.config;
-    let record = bridge.store.master_record();
-    let stale = Freshness::new(&view, &config.snapshot, bridge.donor_at_hand(&view)).of_cached();
+    let record = proxy.store.master_record();
+    let stale = Freshness::new(&view, &config.snapshot, proxy.donor_at_hand(&view)).of_cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
-        uptime_seconds: bridge.started.elapsed().as_secs(),
-        listen: bridge.listen.to_string(),
+        uptime_seconds: proxy.started.elapsed().as_secs(),
+        listen: proxy.listen.to_string(),
         ready: view.history.is_some(),
         serve_stale: config.downstream.serve_stale,
         settings: reloader.status(),
         node: node.as_deref().map(Node::status),
-        upstream: upstream(bridge, &view),
+        upstream: upstream(proxy, &view),
         history: view.history.as_ref().map(|history| HistoryStatus {
             id: history.id().to_string(),
             offset: view.head.get(),
@@ -45,9 +46,9 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             size_bytes: view.head.since(view.start),
             limit_bytes: config.storage.backlog_size,
             written_offset: view.written.get(),
-            oldest_timestamp: bridge.store.arrival_after(view.start).map(Timestamp::seconds),
-            degraded: bridge.store.trouble(),
-            corruptions: bridge.store.corruptions(),
+            oldest_timestamp: proxy.store.arrival_after(view.start).map(Timestamp::seconds),
+            degraded: proxy.store.trouble(),
+            corruptions: proxy.store.corruptions(),
         },
         snapshot: view.snapshot.as_ref().map(|(snapshot, coverage)| SnapshotStatus {
             id: snapshot.position.id.to_string(),
@@ -59,7 +60,7 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             fresh: *coverage == Coverage::Usable && stale.is_none(),
             stale_reason: stale.map(|stale| stale.label().into()),
         }),
-        reach: bridge.store.reach().map(|reach| ReachStatus {
+        reach: proxy.store.reach().map(|reach| ReachStatus {
             from_offset: reach.offsets.start().get(),
             from_timestamp: reach.times.start().seconds(),
             to_offset: reach.offsets.end().get(),
@@ -76,7 +77,7 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
         },
         guard: GuardStatus {
             mode: if config.guard.mode == GuardMode::Hold { "hold" } else { "follow" }.into(),
-            holding: bridge.holding(),
+            holding: proxy.holding(),
             last_keys: record.keys,
             master_gone_back: record.gone_back.is_some(),
             stranger: record.hold.is_some_and(|hold| hold.stranger.is_some()),
@@ -85,8 +86,8 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
     }
 }
 
-fn upstream(bridge: &Bridge, view: &View) -> UpstreamStatus {
-    let link = &bridge.link;
+fn upstream(proxy: &Proxy, view: &View) -> UpstreamStatus {
+    let link = &proxy.link;
     let state = link.state();
     let phase = &state.phase;
     let info = state.info();
@@ -122,7 +123,7 @@ fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaS
     let holds = if replica.kind.acknowledges() { progress.holds } else { progress.sent };
     let age = |holds| {
         downstream
-            .bridge
+            .proxy
             .store
             .arrival_after(holds)
             .filter(|_| holds < head)
@@ -133,7 +134,7 @@ fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaS
         peer: replica.peer.to_string(),
         kind: replica.kind.label().into(),
         state: progress.state.label().into(),
-        catching_up: matches!(replica.kind, Kind::Replica | Kind::Proxy) && !progress.has_caught_up(),
+        catching_up: matches!(replica.kind, ReplicaKind::Replica | ReplicaKind::Proxy) && !progress.has_caught_up(),
         connected_seconds: replica.connected.elapsed().as_secs(),
         sent_offset: progress.sent.map(Offset::get),
         ack_offset: progress.acked.map(Offset::get),

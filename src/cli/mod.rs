@@ -20,9 +20,9 @@ use clap_complete::Shell;
 
 use self::api::{Api, ApiError};
 use crate::app;
-use crate::bridge::Settings;
 use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
+use crate::proxy::Settings;
 
 /// `EX_USAGE`: starting again with the same settings will not help.
 const BAD_SETTINGS: u8 = 64;

@@ -33,7 +33,7 @@ type Parse<T> = Box<dyn Fn(&str) -> Option<T>>;
 /// `None` leaves the key out.
 type Print<T> = Box<dyn Fn(&T) -> Option<Value>>;
 
-pub(super) struct Kind<T> {
+pub(super) struct ValueKind<T> {
     form: Form,
     /// Completes "use ..." in an error.
     expected: String,
@@ -41,7 +41,7 @@ pub(super) struct Kind<T> {
     print: Print<T>,
 }
 
-impl<T: 'static> Kind<T> {
+impl<T: 'static> ValueKind<T> {
     fn new<V: Into<Value>>(
         form: Form,
         expected: impl Into<String>,
@@ -57,9 +57,9 @@ impl<T: 'static> Kind<T> {
     }
 
     /// A key that may be left out, and is then `None`.
-    pub fn optional(self) -> Kind<Option<T>> {
+    pub fn optional(self) -> ValueKind<Option<T>> {
         let Self { form, expected, parse, print } = self;
-        Kind {
+        ValueKind {
             form,
             expected,
             parse: Box::new(move |text| parse(text).map(Some)),
@@ -68,10 +68,10 @@ impl<T: 'static> Kind<T> {
     }
 
     /// Any of `words` stands for `None`. The first is the normal form.
-    pub fn or(self, words: &'static [&'static str]) -> Kind<Option<T>> {
+    pub fn or(self, words: &'static [&'static str]) -> ValueKind<Option<T>> {
         let Self { form, expected, parse, print } = self;
         let is_word = |text: &str| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-        Kind {
+        ValueKind {
             form: Form::Or(Box::new(form), words),
             expected: format!("{expected}, or {:?}", words[0]),
             parse: Box::new(move |text| if is_word(text) { Some(None) } else { parse(text).map(Some) }),
@@ -80,14 +80,14 @@ impl<T: 'static> Kind<T> {
     }
 }
 
-impl Kind<String> {
+impl ValueKind<String> {
     pub fn hidden_unless(self, public: &'static str) -> Self {
         let print = move |text: &String| Some(if text.eq_ignore_ascii_case(public) { public } else { HIDDEN }.into());
         Self { print: Box::new(print), ..self }
     }
 }
 
-impl<T: 'static> Field<T> for Kind<T> {
+impl<T: 'static> Field<T> for ValueKind<T> {
     fn keys(&self, key: &str) -> Vec<Key> {
         vec![Key::new(key, self.form.clone())]
     }
@@ -103,7 +103,7 @@ impl<T: 'static> Field<T> for Kind<T> {
     }
 }
 
-pub(super) fn choice<T: Copy + PartialEq>(choices: Choices<T>) -> Kind<T> {
+pub(super) fn choice<T: Copy + PartialEq>(choices: Choices<T>) -> ValueKind<T> {
     let name_of = move |value: &T| choices.iter().find(|(_, choice)| choice == value).map_or("", |(name, _)| *name);
     let normal = choices.iter().filter(|(name, value)| name_of(value) == *name);
     let expected = format!("one of {}", Vec::from_iter(normal.map(|(name, _)| *name)).join(", "));
@@ -111,15 +111,15 @@ pub(super) fn choice<T: Copy + PartialEq>(choices: Choices<T>) -> Kind<T> {
         let text = text.replace(['_', ' '], "-");
         choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text)).map(|(_, value)| *value)
     };
-    Kind::new(Form::Choice(choices.iter().map(|(name, _)| *name).collect()), expected, parse, name_of)
+    ValueKind::new(Form::Choice(choices.iter().map(|(name, _)| *name).collect()), expected, parse, name_of)
 }
 
-pub(super) fn switch() -> Kind<bool> {
-    Kind { print: Box::new(|&on| Some(on.into())), ..choice(SWITCH) }
+pub(super) fn switch() -> ValueKind<bool> {
+    ValueKind { print: Box::new(|&on| Some(on.into())), ..choice(SWITCH) }
 }
 
 /// A whole number that is not negative.
-pub(super) fn number<T>(range: RangeInclusive<T>) -> Kind<T>
+pub(super) fn number<T>(range: RangeInclusive<T>) -> ValueKind<T>
 where
     T: Copy + TryFrom<u64> + TryInto<u64> + 'static,
 {
@@ -131,51 +131,63 @@ where
         let number = text.replace('_', "").parse().ok().filter(|number| range.contains(number))?;
         T::try_from(number).ok()
     };
-    Kind::new(form, expected, parse, move |number| widen(number) as i64)
+    ValueKind::new(form, expected, parse, move |number| widen(number) as i64)
 }
 
-pub(super) fn share() -> Kind<f64> {
+pub(super) fn share() -> ValueKind<f64> {
     let parse = |text: &str| text.replace('_', "").parse().ok().filter(|share| (0.0..=1.0).contains(share));
-    Kind::new(Form::Share, "a number from 0 to 1", parse, |&share| share)
+    ValueKind::new(Form::Share, "a number from 0 to 1", parse, |&share| share)
 }
 
-pub(super) fn size(range: RangeInclusive<u64>) -> Kind<u64> {
+pub(super) fn size(range: RangeInclusive<u64>) -> ValueKind<u64> {
     let expected =
         format!("a size from {} to {}, such as \"64MiB\"", size_text(*range.start()), size_text(*range.end()));
     let form = Form::Size(range.clone());
     let parse = move |text: &str| parse_size(text).filter(|size| range.contains(size));
-    Kind::new(form, expected, parse, |&bytes| size_text(bytes))
+    ValueKind::new(form, expected, parse, |&bytes| size_text(bytes))
 }
 
 /// Bytes a second.
-pub(super) fn rate(range: RangeInclusive<u64>) -> Kind<u64> {
-    let Kind { expected, parse, print, .. } = size(range.clone());
-    Kind { form: Form::Rate(range), expected, parse: Box::new(move |text| parse(text.trim_end_matches("/s"))), print }
+pub(super) fn rate(range: RangeInclusive<u64>) -> ValueKind<u64> {
+    let ValueKind { expected, parse, print, .. } = size(range.clone());
+    ValueKind {
+        form: Form::Rate(range),
+        expected,
+        parse: Box::new(move |text| parse(text.trim_end_matches("/s"))),
+        print,
+    }
 }
 
-pub(super) fn duration(range: RangeInclusive<Duration>) -> Kind<Duration> {
+pub(super) fn duration(range: RangeInclusive<Duration>) -> ValueKind<Duration> {
     let bounds = format!("from {} to {}", duration_text(*range.start()), duration_text(*range.end()));
     let form = Form::Duration(range.clone());
     let parse = move |text: &str| parse_duration(text).filter(|duration| range.contains(duration));
-    Kind::new(form, format!("a duration {bounds}, in ms, s, m, h or d"), parse, |&duration| duration_text(duration))
+    ValueKind::new(form, format!("a duration {bounds}, in ms, s, m, h or d"), parse, |&duration| {
+        duration_text(duration)
+    })
 }
 
-pub(super) fn host() -> Kind<String> {
-    Kind::new(Form::Host, "a host name or an IP address, without a port", |text| parse_host(text).ok(), String::clone)
+pub(super) fn host() -> ValueKind<String> {
+    ValueKind::new(
+        Form::Host,
+        "a host name or an IP address, without a port",
+        |text| parse_host(text).ok(),
+        String::clone,
+    )
 }
 
-pub(super) fn word() -> Kind<String> {
+pub(super) fn word() -> ValueKind<String> {
     let parse = |text: &str| (!text.contains(|c: char| c.is_whitespace() || c.is_control())).then(|| text.to_owned());
-    Kind::new(Form::Word, "one word, without spaces", parse, String::clone)
+    ValueKind::new(Form::Word, "one word, without spaces", parse, String::clone)
 }
 
-pub(super) fn version() -> Kind<String> {
+pub(super) fn version() -> ValueKind<String> {
     let parse = |text: &str| {
         let parts: Option<Vec<u8>> = text.split('.').map(|part| part.parse().ok()).collect();
         let [major, minor, patch] = parts?.try_into().ok()?;
         Some(format!("{major}.{minor}.{patch}"))
     };
-    Kind::new(Form::Version, "major.minor.patch, each at most 255, such as \"8.1.0\"", parse, String::clone)
+    ValueKind::new(Form::Version, "major.minor.patch, each at most 255, such as \"8.1.0\"", parse, String::clone)
 }
 
 /// A path. In the file it starts at the file's directory.

@@ -16,7 +16,7 @@ use super::declare::declare;
 use super::kinds::{
     Choices, FilePath, Listener, choice, duration, host, number, rate, share, size, switch, version, word,
 };
-use super::parts::{Donors, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
+use super::parts::{DonorKeys, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
 use super::types::{
     AckMode, Compression, Credentials, DownstreamTls, GuardMode, LogFormat, Master, Refresh, UpstreamTls,
 };
@@ -51,7 +51,7 @@ const LOG_LEVEL: Choices<Level> = &[
 ];
 
 declare! {
-    upstream: Upstream {
+    upstream: UpstreamConfig {
         master: Master = Master::At(Address { host: Ipv4Addr::LOCALHOST.to_string(), port: REDIS_PORT }), MasterKeys;
         credentials: Option<Credentials> = None, UpstreamLogin;
         announce_ip: Option<String> = None, host().optional(), restart;
@@ -66,7 +66,7 @@ declare! {
         tls: Option<UpstreamTls> = None, UpstreamTlsKeys;
     }
 
-    downstream: Downstream {
+    downstream: DownstreamConfig {
         listen: SocketAddr = loopback(6380), Listener, restart;
         /// Everyone who may log in, the main pair first. Empty means that no password is asked for.
         users: Vec<Credentials> = Vec::from_iter(upstream.credentials.clone()), Users;
@@ -81,17 +81,17 @@ declare! {
         tls: Option<DownstreamTls> = None, DownstreamTlsKeys;
     }
 
-    storage: Storage {
+    storage: StorageConfig {
         dir: PathBuf = "./psync-proxy-data".into(), FilePath, restart;
         backlog_size: u64 = GIB, size(MIB..=MAX_SIZE);
         memory: u64 = 16 * MIB, size(256 * KIB..=TIB);
     }
 
-    snapshot: Snapshot {
+    snapshot: SnapshotConfig {
         max_tail: u64 = storage.backlog_size / 2, size(0..=MAX_SIZE);
         /// `None` leaves it to the master's version: no limit from Redis 7 on, five minutes below.
         max_age: Option<Duration> = None, duration(TIMEOUT).or(AUTO);
-        donors: Vec<Address> = Vec::new(), Donors;
+        donors: Vec<Address> = Vec::new(), DonorKeys;
         ask_replicas: bool = true, switch();
         replay_messages: bool = false, switch();
         refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
@@ -100,35 +100,35 @@ declare! {
     }
 
     #[derive(Copy, Eq)]
-    ack: Ack {
+    ack: AckConfig {
         mode: AckMode = AckMode::Replica, choice(ACK_MODE), restart;
         links: usize = 1, number(1..=16), restart;
     }
 
     #[derive(Copy)]
-    guard: Guard {
+    guard: GuardConfig {
         mode: GuardMode = GuardMode::Follow, choice(GUARD_MODE);
         min_keys_ratio: f64 = 0.5, share();
         max_rewind: u64 = MIB, size(0..=MAX_SIZE);
     }
 
     #[derive(Copy, Eq)]
-    node: Node {
+    node: NodeConfig {
         enabled: bool = false, switch(), restart;
         max_links: usize = 3, number(1..=64), restart;
     }
 
-    admin: Admin {
+    admin: AdminConfig {
         listen: SocketAddr = loopback(9380), Listener, restart;
     }
 
-    runtime: Runtime {
+    runtime: RuntimeConfig {
         /// `None` leaves it to the number of CPUs.
         workers: Option<usize> = None, number(1..=64).or(&["auto"]), restart;
     }
 
     #[derive(Copy, Eq)]
-    log: Log {
+    log: LogConfig {
         level: Level = Level::INFO, choice(LOG_LEVEL);
         format: LogFormat = LogFormat::Text, choice(LOG_FORMAT), restart;
     }

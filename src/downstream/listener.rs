@@ -24,11 +24,11 @@ impl Downstream {
         let mut tasks = JoinSet::new();
         for index in 0..self.fan_outs.len() {
             let this = self.clone();
-            tasks.spawn(async move { this.fan_outs[index].run(&this.bridge, &this.draining).await });
+            tasks.spawn(async move { this.fan_outs[index].run(&this.proxy, &this.draining).await });
         }
         tasks.spawn(self.clone().follow_queue_limit());
         let this = self.clone();
-        tasks.spawn(async move { this.lateness.run(&this.bridge).await });
+        tasks.spawn(async move { this.lateness.run(&this.proxy).await });
         let connections = TaskTracker::new();
         while let Some((stream, peer)) = self.draining.run_until_cancelled(self.gate.accept(&listener)).await {
             match self.gate.admit(self.connection_limit()) {
@@ -44,12 +44,12 @@ impl Downstream {
     async fn follow_queue_limit(self: Arc<Self>) {
         loop {
             tokio::time::sleep(LIMIT_INTERVAL).await;
-            self.queue.set_limit(self.bridge.settings().config.downstream.max_full_syncs);
+            self.queue.set_limit(self.proxy.settings().config.downstream.max_full_syncs);
         }
     }
 
     fn turn_away(&self, stream: TcpStream) {
-        self.bridge.counters.connections_refused.inc();
+        self.proxy.counters.connections_refused.inc();
         if let Ok(mut stream) = stream.into_std() {
             let _ = stream.write(b"-ERR max number of clients reached; raise downstream.max_connections\r\n");
         }

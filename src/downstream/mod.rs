@@ -12,6 +12,6 @@ mod shared;
 pub mod sync;
 
 pub use replica::ending::Ending;
-pub use replica::registry::{Kind, Replica, State};
+pub use replica::registry::{Replica, ReplicaKind, ReplicaState};
 pub use session::run as serve_connection;
 pub use shared::Downstream;

@@ -9,17 +9,18 @@ use tracing::{info, warn};
 use super::feed;
 use super::replica::connection::Connection;
 use super::replica::ending::Ending;
-use super::replica::registry::{Replica, State};
+use super::replica::registry::{Replica, ReplicaState};
 use super::replica::writer::Writer;
 use super::shared::Downstream;
 use super::sync::obtain::Grant;
 use super::sync::queue::Ticket;
 use super::sync::send::send_snapshot;
 use super::sync::stages::{self, Answer};
-use crate::bridge::{Disconnect, Login, Refusal};
 use crate::config::Credentials;
 use crate::net::{Inbox, Stream, without_waiting};
 use crate::protocol::{Hello, Position, Psync, PsyncReply, Reply};
+use crate::reasons::{Disconnect, Refusal};
+use crate::replicas::Login;
 use crate::store::{Coverage, Cursor, View};
 
 /// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
@@ -49,7 +50,7 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
     let Ok(sink) = stream.sink() else { return };
     let login = Login { credentials: login, encrypted: stream.is_encrypted() };
     let (incoming, outgoing) = tokio::io::split(stream);
-    let mut writer = Writer::new(outgoing, sink, downstream.bridge.clone());
+    let mut writer = Writer::new(outgoing, sink, downstream.proxy.clone());
     let connection = Connection::attach(downstream, peer, hello, psync, login);
     // Why we ended our side, while we wait for the replica to end its own.
     let mut closing_for = None;
@@ -64,7 +65,7 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
         ending = beside(connection.replica.shared()) => ending,
     };
     // Redis 6.2 forgets its position if it gets no answer.
-    if let Some(line) = ending.refusal.filter(|_| connection.replica.progress().state == State::Waiting) {
+    if let Some(line) = ending.refusal.filter(|_| connection.replica.progress().state == ReplicaState::Waiting) {
         let _ = without_waiting(writer.send(&[line, b"\r\n"].concat())).await;
     }
     connection.report(closing_for.unwrap_or(ending));
@@ -76,16 +77,16 @@ async fn send(
     writer: &mut Writer,
     closing_for: &mut Option<Ending>,
 ) -> Result<(), Ending> {
-    let bridge = &connection.downstream.bridge;
+    let proxy = &connection.downstream.proxy;
     let cursor = match Box::pin(stages::answer(connection, writer)).await? {
         Answer::Refuse(refusal) => return refuse(connection, writer, refusal).await,
         Answer::Continue(Position { id, offset }, epoch) => {
-            bridge.counters.partial_sync().inc();
+            proxy.counters.partial_sync().inc();
             info!(replica = %connection.replica.address, %offset, "partial resync");
             connection.replica.note_load(true);
-            connection.begin_stream(State::Online, epoch, offset, offset);
+            connection.begin_stream(ReplicaState::Online, epoch, offset, offset);
             writer.grant(connection, PsyncReply::Continue(connection.hello.psync2.then_some(id))).await?;
-            Ok(Cursor::new(bridge.store.clone(), epoch, offset))
+            Ok(Cursor::new(proxy.store.clone(), epoch, offset))
         }
         Answer::Full(grant, ticket) => Box::pin(full_sync(connection, writer, grant, ticket)).await?,
     };
@@ -94,7 +95,7 @@ async fn send(
         Err(ending) => ending,
     });
     writer.close().await?;
-    tokio::time::sleep(bridge.settings().config.downstream.timeout).await;
+    tokio::time::sleep(proxy.settings().config.downstream.timeout).await;
     Err(Ending::timeout())
 }
 
@@ -112,7 +113,7 @@ async fn refuse(connection: &Connection<'_>, writer: &mut Writer, refusal: Refus
             "ERR PSYNC FAILOVER can't be sent to psync-proxy, which cannot become a master; use FAILOVER TO"
         }
     };
-    connection.downstream.bridge.counters.refusal(refusal).inc();
+    connection.downstream.proxy.counters.refusal(refusal).inc();
     // A refused replica comes back every second.
     if connection.replica.note_refusal(refusal) {
         warn!(replica = %connection.replica.address, reason = refusal.label(), answer = text, "refused to sync");
@@ -129,26 +130,26 @@ async fn full_sync(
     grant: Grant,
     ticket: Ticket<'_>,
 ) -> Result<Result<Cursor, Ending>, Ending> {
-    let bridge = &connection.downstream.bridge;
+    let proxy = &connection.downstream.proxy;
     let offset = grant.snapshot.position.offset;
-    bridge.counters.full_sync(grant.reason).inc();
+    proxy.counters.full_sync(grant.reason).inc();
     connection.replica.note_full_sync(grant.reason);
     info!(replica = %connection.replica.address, reason = grant.reason.label(), %offset, "full sync");
     let closing = send_snapshot(connection, writer, &grant).await?;
 
     // The view is taken first, so that a change after it shows as a change of epoch.
-    let View { history, epoch, head, .. } = bridge.store.view();
+    let View { history, epoch, head, .. } = proxy.store.view();
     let joins = history.is_some_and(|history| history.id() == grant.id)
-        && bridge.store.coverage(&grant.snapshot) == Coverage::Usable;
+        && proxy.store.coverage(&grant.snapshot) == Coverage::Usable;
     drop(grant);
     drop(ticket);
     if joins {
-        connection.begin_stream(State::Loading, epoch, offset, head);
+        connection.begin_stream(ReplicaState::Loading, epoch, offset, head);
     }
     writer.send(&closing.bytes).await?;
     if !connection.replica.kind.acknowledges() {
-        connection.replica.update(|progress| progress.state = State::Online);
-        bridge.counters.full_sync_duration.observe(connection.replica.connected.elapsed().as_secs_f64());
+        connection.replica.update(|progress| progress.state = ReplicaState::Online);
+        proxy.counters.full_sync_duration.observe(connection.replica.connected.elapsed().as_secs_f64());
     }
     if connection.hello.rdb_only {
         return Ok(Err(Ending::new(Disconnect::Done, "it has its snapshot")));
@@ -161,5 +162,5 @@ async fn full_sync(
     if closing.marked {
         connection.loaded.notified().await;
     }
-    Ok(Ok(Cursor::new(bridge.store.clone(), epoch, offset)))
+    Ok(Ok(Cursor::new(proxy.store.clone(), epoch, offset)))
 }

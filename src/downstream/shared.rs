@@ -12,8 +12,8 @@ use super::replica::registry::Registry;
 use super::session::auth::LogLimit;
 use super::sync::queue::Queue;
 use super::sync::rate::RateLimit;
-use crate::bridge::Bridge;
 use crate::net::Gate;
+use crate::proxy::Proxy;
 
 /// Connections that are not replicas. Each may hold a request of 16 KiB, and as much again for TLS.
 const MAX_VISITORS: usize = 1024;
@@ -23,7 +23,7 @@ const RESERVED_DESCRIPTORS: u64 = 256;
 const MAX_COMPRESSED_LINKS: usize = 128;
 
 pub struct Downstream {
-    pub bridge: Arc<Bridge>,
+    pub proxy: Arc<Proxy>,
     pub registry: Arc<Registry>,
     pub gate: Arc<Gate>,
     /// One for each worker thread.
@@ -38,9 +38,9 @@ pub struct Downstream {
 }
 
 impl Downstream {
-    pub fn new(bridge: Arc<Bridge>, workers: usize, draining: CancellationToken) -> Arc<Self> {
+    pub fn new(proxy: Arc<Proxy>, workers: usize, draining: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
-            bridge,
+            proxy,
             registry: Arc::default(),
             gate: Gate::new(MAX_VISITORS),
             fan_outs: (0..workers).map(|_| FanOut::default()).collect(),
@@ -55,7 +55,7 @@ impl Downstream {
 
     pub fn connection_limit(&self) -> usize {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let config = &self.bridge.settings().config;
+        let config = &self.proxy.settings().config;
         // In node mode each has a connection to Redis beside it.
         let each = if config.node.enabled { 2 } else { 1 };
         let available = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2) / each;

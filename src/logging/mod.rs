@@ -14,7 +14,7 @@ use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
-use self::queue::Queue;
+use self::queue::LogQueue;
 use crate::config::{self, LogFormat};
 
 /// A reader that works takes the whole queue in far less.
@@ -23,14 +23,14 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,
-    queue: Arc<Queue>,
+    queue: Arc<LogQueue>,
 }
 
 impl Log {
-    pub fn start(settings: config::Log) -> io::Result<Self> {
+    pub fn start(settings: config::LogConfig) -> io::Result<Self> {
         let help = "Log lines lost because standard error did not take them.";
         let dropped = IntCounter::new("psync_proxy_log_lines_dropped_total", help).map_err(io::Error::other)?;
-        let queue = Arc::new(Queue::new(dropped));
+        let queue = Arc::new(LogQueue::new(dropped));
         let writer = queue.clone();
         std::thread::Builder::new().name("log".into()).spawn(move || {
             // An error, so that no level hides it.

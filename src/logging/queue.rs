@@ -11,21 +11,21 @@ const MAX_BYTES: usize = 1 << 20;
 /// How often a full pipe is tried again, if our parent made it non-blocking.
 const RETRY: Duration = Duration::from_millis(10);
 
-pub struct Queue {
-    state: Mutex<State>,
+pub struct LogQueue {
+    state: Mutex<Unwritten>,
     filled: Condvar,
     written: Condvar,
     pub dropped: IntCounter,
 }
 
 #[derive(Default)]
-struct State {
+struct Unwritten {
     lines: Vec<Vec<u8>>,
     bytes: usize,
     is_writing: bool,
 }
 
-impl Queue {
+impl LogQueue {
     pub fn new(dropped: IntCounter) -> Self {
         Self { state: Mutex::default(), filled: Condvar::new(), written: Condvar::new(), dropped }
     }
@@ -67,7 +67,7 @@ impl Queue {
             self.written.notify_all();
             self.filled.wait(&mut state);
         }
-        std::mem::replace(&mut *state, State { is_writing: true, ..State::default() }).lines
+        std::mem::replace(&mut *state, Unwritten { is_writing: true, ..Unwritten::default() }).lines
     }
 
     pub fn wait_until_written(&self, timeout: Duration) {
@@ -80,7 +80,7 @@ impl Queue {
 }
 
 /// The formatter writes each line in one call.
-impl Write for &Queue {
+impl Write for &LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.push(line);
         Ok(line.len())
@@ -113,8 +113,8 @@ mod tests {
 
     use super::*;
 
-    fn start(out: impl Write + Send + 'static) -> Arc<Queue> {
-        let queue = Arc::new(Queue::new(IntCounter::new("dropped", "help").unwrap()));
+    fn start(out: impl Write + Send + 'static) -> Arc<LogQueue> {
+        let queue = Arc::new(LogQueue::new(IntCounter::new("dropped", "help").unwrap()));
         let writer = queue.clone();
         std::thread::spawn(move || writer.write_to(out, |lines| writer.push(format!("lost {lines}\n").as_bytes())));
         queue

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tracing::debug;
 
-use crate::bridge::Bridge;
 use crate::config::Address;
 use crate::protocol::{Info, InfoFields, Offset, Reply, Role, UNLISTED_PORT};
+use crate::proxy::Proxy;
 use crate::sync::Published;
 use crate::upstream::{Client, ClientError};
 
@@ -101,11 +101,11 @@ impl LocalRedis {
         self.latest.wait_until(|reading| reading.asked_at >= now).await.sample
     }
 
-    pub async fn watch(&self, bridge: &Bridge) -> Infallible {
+    pub async fn watch(&self, proxy: &Proxy) -> Infallible {
         let mut connection = None;
         loop {
             let asked_at = Some(Instant::now());
-            let sample = self.read(bridge, &mut connection).await;
+            let sample = self.read(proxy, &mut connection).await;
             let denied = sample.as_ref().is_err_and(ClientError::is_missing_permission);
             let sample = sample.inspect_err(|error| debug!(%error, "cannot read the local Redis's INFO"));
             self.latest.set(Reading { asked_at, sample: sample.ok().map(Arc::new) });
@@ -114,7 +114,7 @@ impl LocalRedis {
         }
     }
 
-    async fn read(&self, bridge: &Bridge, connection: &mut Option<Connection>) -> Result<Sample, ClientError> {
+    async fn read(&self, proxy: &Proxy, connection: &mut Option<Connection>) -> Result<Sample, ClientError> {
         // Sentinel closes all ordinary connections in a failover, which is when a reading matters most.
         if let Some(mut open) = connection.take()
             && let Ok(sample) = self.read_on(&mut open).await
@@ -122,7 +122,7 @@ impl LocalRedis {
             *connection = Some(open);
             return Ok(sample);
         }
-        let mut fresh = Connection { client: connect(bridge).await?, may_read_settings: true };
+        let mut fresh = Connection { client: connect(proxy).await?, may_read_settings: true };
         let sample = self.read_on(&mut fresh).await?;
         *connection = Some(fresh);
         Ok(sample)
@@ -154,8 +154,8 @@ struct Connection {
 }
 
 /// A connection with the sidecar's own login.
-pub async fn connect(bridge: &Bridge) -> Result<Client, ClientError> {
-    let settings = bridge.settings();
+pub async fn connect(proxy: &Proxy) -> Result<Client, ClientError> {
+    let settings = proxy.settings();
     let upstream = &settings.config.upstream;
     Client::connect(&settings.config.local_redis(), &settings.tls, upstream.credentials.as_ref(), upstream.timeout)
         .await

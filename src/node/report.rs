@@ -54,7 +54,7 @@ impl Node {
         };
         NodeStatus {
             role: role.into(),
-            max_links: self.bridge.settings().config.node.max_links,
+            max_links: self.proxy.settings().config.node.max_links,
             spliced_connections: self.spliced_connections.load(Relaxed),
             replicas: replicas.collect(),
         }

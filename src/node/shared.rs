@@ -9,16 +9,16 @@ use tokio::sync::Semaphore;
 use super::links::link::Arrivals;
 use super::local_redis::LocalRedis;
 use super::routes::Routes;
-use crate::bridge::Bridge;
 use crate::downstream::Downstream;
 use crate::protocol::ReplId;
+use crate::proxy::Proxy;
 use crate::sync::Published;
 
 /// Replicas beyond `node.max_links` that are listed at one time. Each costs Redis a stream while it is.
 const MAX_PASSING: usize = 32;
 
 pub struct Node {
-    pub(super) bridge: Arc<Bridge>,
+    pub(super) proxy: Arc<Proxy>,
     pub(super) downstream: Arc<Downstream>,
     pub(super) redis: LocalRedis,
     pub(super) routes: Routes,
@@ -36,10 +36,10 @@ pub struct Node {
 impl Node {
     /// `None` unless `node.enabled` is set.
     pub fn new(downstream: &Arc<Downstream>) -> Option<Arc<Self>> {
-        let bridge = downstream.bridge.clone();
-        let settings = bridge.settings().config.node;
+        let proxy = downstream.proxy.clone();
+        let settings = proxy.settings().config.node;
         let node = Self {
-            bridge,
+            proxy,
             downstream: downstream.clone(),
             redis: LocalRedis::default(),
             routes: Routes::default(),

@@ -29,7 +29,7 @@ fn is_passing_splice(route: Route) -> bool {
 impl Node {
     pub async fn watch_redis(self: Arc<Self>) {
         let never: Infallible = tokio::select! {
-            never = self.redis.watch(&self.bridge) => never,
+            never = self.redis.watch(&self.proxy) => never,
             never = self.take_back() => never,
         };
         match never {}
@@ -43,8 +43,8 @@ impl Node {
             }
             // Asked anew: a replica that is closed during a FAILOVER cannot return, and Redis would wait for it forever.
             let Some(sample) = self.redis.ask().await.filter(|sample| !sample.failing_over) else { continue };
-            let following = self.bridge.link.state().phase.is_up() && !self.bridge.holds_master();
-            if following && self.bridge.store.id() == Some(sample.info.position.id) && !self.end_a_splice(&sample) {
+            let following = self.proxy.link.state().phase.is_up() && !self.proxy.holds_master();
+            if following && self.proxy.store.id() == Some(sample.info.position.id) && !self.end_a_splice(&sample) {
                 self.close_a_direct_link(&sample).await;
             }
         }
@@ -60,7 +60,7 @@ impl Node {
         let position = Position { id: sample.info.position.id, offset: replica.acknowledged };
         replica.online
             && replica.acknowledged > Offset::ZERO
-            && matches!(Facts::of(&self.bridge).verdict(Psync::Resume(position)), Verdict::Continue(_))
+            && matches!(Facts::of(&self.proxy).verdict(Psync::Resume(position)), Verdict::Continue(_))
     }
 
     fn end_a_splice(&self, sample: &Sample) -> bool {
@@ -89,7 +89,7 @@ impl Node {
             return;
         }
         if let Some(id) = inherited.client_ids.pop() {
-            let closed = async { local_redis::connect(&self.bridge).await?.call(&["CLIENT", "KILL", "ID", &id]).await };
+            let closed = async { local_redis::connect(&self.proxy).await?.call(&["CLIENT", "KILL", "ID", &id]).await };
             match closed.await {
                 Ok(_) => info!(client = id, "taking back a replica that went direct"),
                 Err(error) => warn!(%error, "cannot take back a replica that went direct; grant +client|kill"),

@@ -79,26 +79,26 @@ fn command() -> impl Strategy<Value = (Vec<Vec<u8>>, Kind)> {
 }
 
 /// Where a command of the model ends.
-struct End {
+struct CommandEnd {
     offset: usize,
     kind: Kind,
     in_transaction: bool,
 }
 
-fn model(commands: &[(Vec<Vec<u8>>, Kind)]) -> (Vec<u8>, Vec<End>) {
+fn model(commands: &[(Vec<Vec<u8>>, Kind)]) -> (Vec<u8>, Vec<CommandEnd>) {
     let mut stream = Vec::new();
     let mut ends = Vec::new();
     let mut in_transaction = false;
     for &(ref words, kind) in commands {
         Reply::Array(words.iter().cloned().map(Reply::Bulk).collect()).encode(&mut stream);
         in_transaction = kind == Kind::Multi || (in_transaction && kind != Kind::Exec);
-        ends.push(End { offset: stream.len(), kind, in_transaction });
+        ends.push(CommandEnd { offset: stream.len(), kind, in_transaction });
     }
     (stream, ends)
 }
 
 /// What the piece of `len` bytes after `start` holds.
-fn expected(ends: &[End], start: usize, len: usize) -> Scanned {
+fn expected(ends: &[CommandEnd], start: usize, len: usize) -> Scanned {
     let inside = || ends.iter().filter(|end| (start + 1..=start + len).contains(&end.offset));
     let of = |kinds: &'static [Kind]| inside().filter(|end| kinds.contains(&end.kind)).map(|end| end.offset - start);
     Scanned {

@@ -23,14 +23,14 @@ use crate::store::disk::pool::ReaderPool;
 use crate::store::disk::proofs::Proofs;
 use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot};
-use crate::store::state::{Condemned, Limits, State};
+use crate::store::state::{Condemned, Limits, StoreState};
 use crate::store::view::{Reach, View};
 
 pub struct Store {
     pub(super) dir: PathBuf,
     /// The directory itself, open and locked. It is replaced if the directory is.
     pub(super) dir_lock: ArcSwap<File>,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<StoreState>,
     /// Signalled whenever the head moves or the epoch changes.
     pub(super) heads: watch::Sender<()>,
     /// Signalled when the history or a snapshot changes, but not for the head.
@@ -127,7 +127,7 @@ impl Store {
         });
     }
 
-    pub fn set_limits(&self, settings: &config::Storage, keep_for: Option<Duration>) {
+    pub fn set_limits(&self, settings: &config::StorageConfig, keep_for: Option<Duration>) {
         let mut state = self.state.lock();
         state.limits = Limits::of(settings);
         state.retention.keep_for = keep_for;
@@ -226,7 +226,7 @@ impl Store {
         self.proofs.forget(file);
     }
 
-    pub(super) fn settle(&self, state: &mut State) {
+    pub(super) fn settle(&self, state: &mut StoreState) {
         state.settle();
         if state.disk.manifest_outdated {
             self.manifest_wanted.notify_one();
@@ -234,7 +234,7 @@ impl Store {
     }
 
     /// Runs `change` under the lock, and then tells everyone who waits.
-    pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut StoreState) -> T) -> T {
         let mut state = self.state.lock();
         let result = change(&mut state);
         drop(state);

@@ -32,7 +32,7 @@ pub use history::contact::Contact;
 pub use history::epoch::Epoch;
 pub use history::marks::LastMarks;
 pub use history::master_record::{Hold, MasterRecord, RdbWriter, Stranger};
-pub use snapshot::file::{Coverage, Progress, Snapshot, Stage};
+pub use snapshot::file::{Coverage, FileProgress, Snapshot, Stage};
 pub use start::scrub::verify;
 pub use state::Limits;
 pub use view::View;

@@ -28,7 +28,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn of(settings: &config::Storage) -> Self {
+    pub fn of(settings: &config::StorageConfig) -> Self {
         Self { backlog: settings.backlog_size, memory: settings.memory.min(settings.backlog_size) }
     }
 }
@@ -39,7 +39,7 @@ pub enum Condemned {
     Snapshot(Arc<Snapshot>),
 }
 
-pub struct State {
+pub struct StoreState {
     pub history: Option<Arc<History>>,
     pub epoch: Epoch,
     pub generation: Generation,
@@ -62,7 +62,7 @@ pub struct State {
     pub closing: bool,
 }
 
-impl State {
+impl StoreState {
     pub fn start(&self) -> Offset {
         self.backlog.start().min(self.tail.start())
     }

@@ -10,8 +10,8 @@ use crate::clock::Timestamp;
 use crate::config;
 use crate::protocol::{Offset, Position, ReplId, Scanned, Scanner};
 
-fn settings(dir: &tempfile::TempDir) -> config::Storage {
-    config::Storage { dir: dir.path().into(), backlog_size: 1 << 20, memory: 256 << 10 }
+fn settings(dir: &tempfile::TempDir) -> config::StorageConfig {
+    config::StorageConfig { dir: dir.path().into(), backlog_size: 1 << 20, memory: 256 << 10 }
 }
 
 fn piece(bytes: Vec<u8>, boundary: Option<usize>) -> Piece {
@@ -156,7 +156,7 @@ async fn memory_keeps_what_a_disk_that_works_again_does_not_have() {
 async fn a_read_while_the_directory_is_away_gives_up_nothing() {
     let parent = tempfile::tempdir().unwrap();
     let (dir, away) = (parent.path().join("data"), parent.path().join("away"));
-    let (store, threads) = Store::open(&config::Storage { dir: dir.clone(), ..settings(&parent) }, None).unwrap();
+    let (store, threads) = Store::open(&config::StorageConfig { dir: dir.clone(), ..settings(&parent) }, None).unwrap();
     store.start_at(Position::of('a', 0));
     for _ in 0..3 {
         append_and_write(&store, 100_000).await;

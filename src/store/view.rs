@@ -11,7 +11,7 @@ use crate::store::history::epoch::Epoch;
 use crate::store::history::marks::Marks;
 use crate::store::history::master_record::RdbWriter;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
-use crate::store::state::State;
+use crate::store::state::StoreState;
 
 #[derive(Clone, Default)]
 pub struct View {
@@ -37,7 +37,7 @@ pub struct View {
 }
 
 impl View {
-    pub(super) fn of(state: &State) -> Self {
+    pub(super) fn of(state: &StoreState) -> Self {
         let coverage = |snapshot: &Snapshot| state.coverage(snapshot.position, snapshot.generation);
         let incoming =
             || state.snapshots.incoming.iter().filter(|snapshot| snapshot.progress().stage == Stage::Arriving);
@@ -74,7 +74,7 @@ pub struct Reach {
 }
 
 impl Reach {
-    pub(super) fn of(state: &State) -> Option<Self> {
+    pub(super) fn of(state: &StoreState) -> Option<Self> {
         let end = state.backlog.written_resume();
         let on_disk = |snapshot: &&Arc<Snapshot>| (state.backlog.start()..=end).contains(&snapshot.position.offset);
         let oldest = state.snapshots.held().filter(on_disk).min_by_key(|snapshot| snapshot.position.offset)?;

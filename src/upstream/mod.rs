@@ -1,12 +1,13 @@
-//! The proxy as a replica: the link to the master, snapshot fetching, ACK links, Sentinel and the guard.
+//! The proxy as a replica: the link to the master, ACK links, Sentinel and the guard.
 
-mod backoff;
-mod connection;
-mod error;
-mod fetch;
+pub mod backoff;
+pub mod connection;
+pub mod error;
 mod link;
 mod locate;
+mod state;
 mod stream;
+mod target;
 
 use std::sync::Arc;
 
@@ -19,19 +20,22 @@ pub use connection::client::{Client, ClientError, try_records};
 pub use connection::handshake::ConnectionKind;
 pub use error::{SHUTTING_DOWN, UpstreamError};
 pub use link::mode::{Mode, Plain};
+pub use state::{Link, LinkState, Phase};
 pub use stream::intake::{Intake, Start};
+pub use target::{Target, Vote};
 
-use crate::bridge::Bridge;
+use crate::proxy::Proxy;
+use crate::snapshots::fetch;
 use crate::sync::Published;
 
 /// Dropping the set stops all of it.
-pub fn start(bridge: &Arc<Bridge>, mode: Arc<impl Mode>, workers: &Handle) -> JoinSet<()> {
+pub fn start(proxy: &Arc<Proxy>, mode: Arc<impl Mode>, workers: &Handle) -> JoinSet<()> {
     let _workers = workers.enter();
     let (hand_over, handed_over) = mpsc::channel(1);
     let mut tasks = JoinSet::new();
-    tasks.spawn(locate::run(bridge.clone()));
+    tasks.spawn(locate::run(proxy.clone()));
     let peer = Arc::new(Published::default());
-    tasks.spawn(link::follower::run(bridge.clone(), mode, peer.clone(), hand_over));
-    tasks.spawn(fetch::fetcher::run(bridge.clone(), peer, handed_over));
+    tasks.spawn(link::follower::run(proxy.clone(), mode, peer.clone(), hand_over));
+    tasks.spawn(fetch::fetcher::run(proxy.clone(), peer, handed_over));
     tasks
 }

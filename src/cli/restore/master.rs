@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::cli::output::{note, printable};
 use crate::cli::restore::error::RestoreError;
 use crate::cli::restore::journal::{Change, DELETE_SYNC_FILES};
-use crate::config::{Address, Credentials, Downstream};
+use crate::config::{Address, Credentials, DownstreamConfig};
 use crate::net::Tls;
 use crate::protocol::{Info, InfoFields, RdbFormat, Reply, Server};
 use crate::upstream::{Client, ClientError};
@@ -173,7 +173,7 @@ impl<'a> Master<'a> {
     }
 
     /// What must change for the master to copy from a proxy with these settings.
-    pub async fn changes_for(&mut self, proxy: &Downstream) -> Result<Vec<Change>, RestoreError> {
+    pub async fn changes_for(&mut self, proxy: &DownstreamConfig) -> Result<Vec<Change>, RestoreError> {
         let user = match self.setting("masteruser").await {
             // CONFIG is often renamed. The settings may be right as they are.
             Err(error @ RestoreError::Refused { .. }) => {

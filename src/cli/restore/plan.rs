@@ -7,7 +7,7 @@ use crate::cli::output::{count, printable};
 use crate::cli::restore::error::RestoreError;
 use crate::cli::restore::journal::Change;
 use crate::cli::restore::master::MasterState;
-use crate::config::{Address, Config, Master, Upstream, human_bytes};
+use crate::config::{Address, Config, Master, UpstreamConfig, human_bytes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Plan {
@@ -74,7 +74,11 @@ pub fn link(upstream: &UpstreamStatus) -> String {
 }
 
 /// Where the master can reach the proxy. `local` is this host's address towards the master.
-pub fn proxy_address(status: &Status, upstream: &Upstream, local: Option<IpAddr>) -> Result<Address, RestoreError> {
+pub fn proxy_address(
+    status: &Status,
+    upstream: &UpstreamConfig,
+    local: Option<IpAddr>,
+) -> Result<Address, RestoreError> {
     let listen: SocketAddr = status.listen.parse().map_err(|_| RestoreError::NoProxyAddress)?;
     let ip = match (&upstream.announce_ip, local) {
         (Some(host), _) if !listen.ip().is_loopback() => {
@@ -215,7 +219,7 @@ mod tests {
             ("10.0.0.3:1", None, "10.0.0.2", "10.0.0.3:1"),
         ] {
             let status = Status { listen: listen.to_owned(), ..Status::default() };
-            let upstream = Upstream { announce_ip: announced.map(str::to_owned), ..Config::default().upstream };
+            let upstream = UpstreamConfig { announce_ip: announced.map(str::to_owned), ..Config::default().upstream };
             let address = proxy_address(&status, &upstream, local.parse().ok()).unwrap();
             assert_eq!(address.to_string(), expected);
         }

@@ -6,7 +6,7 @@ use crate::admin::status::Status;
 use crate::cli::progress::Progress;
 use crate::cli::restore::error::RestoreError;
 use crate::cli::restore::session::{POLL, Session};
-use crate::config::{Address, Downstream};
+use crate::config::{Address, DownstreamConfig};
 
 /// In the order in which the master goes through them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,7 +32,7 @@ pub async fn run(
     session: &mut Session<'_>,
     proxy: &Address,
     status: &Status,
-    downstream: &Downstream,
+    downstream: &DownstreamConfig,
 ) -> Result<(), RestoreError> {
     let id = &status.history.as_ref().ok_or(RestoreError::NoHistory)?.id;
     let outcome = async {

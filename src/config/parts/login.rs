@@ -21,13 +21,13 @@ pub(super) fn print(table: &str, credentials: Option<&Credentials>, out: &mut No
 }
 
 /// The halves of a login, each with the entry that gave it.
-pub(super) struct Login<'a> {
+pub(super) struct LoginKeys<'a> {
     table: &'static str,
     username: Option<(&'a Entry, String)>,
     password: Option<(&'a Entry, Secret)>,
 }
 
-impl<'a> Login<'a> {
+impl<'a> LoginKeys<'a> {
     pub fn read(values: &'a Values, table: &'static str) -> Result<Self> {
         // Templates leave an empty string where there is no value.
         let get = |name| {

@@ -1,6 +1,6 @@
 //! How the master is found, and the login for it, which its URL may carry.
 
-use super::login::{self, Login};
+use super::login::{self, LoginKeys};
 use crate::config::address::{Address, REDIS_PORT, SENTINEL_PORT, Url};
 use crate::config::error::Result;
 use crate::config::field::{Field, Form, Key};
@@ -76,7 +76,7 @@ impl Field<Master> for MasterKeys {
         Ok(Master::Sentinel(Sentinel {
             addresses: urls.into_iter().map(|url| url.address).collect(),
             master_name: master_name.ok_or_else(|| missing(MASTER_NAME, "give the name from `sentinel monitor`"))?,
-            credentials: Login::read(values, SENTINEL)?.credentials(None)?,
+            credentials: LoginKeys::read(values, SENTINEL)?.credentials(None)?,
         }))
     }
 
@@ -101,7 +101,7 @@ impl Field<Option<Credentials>> for UpstreamLogin {
     }
 
     fn read(&self, values: &Values, _: &str, default: Option<Credentials>) -> Result<Option<Credentials>> {
-        let mut login = Login::read(values, UPSTREAM)?;
+        let mut login = LoginKeys::read(values, UPSTREAM)?;
         if let Chosen::Url(entry, url) = chosen(values)? {
             login.merge_url(entry, &url)?;
         }

@@ -6,5 +6,5 @@ mod tls;
 mod users;
 
 pub(super) use master::{MasterKeys, UpstreamLogin};
-pub(super) use tls::{Donors, DownstreamTlsKeys, UpstreamTlsKeys};
+pub(super) use tls::{DonorKeys, DownstreamTlsKeys, UpstreamTlsKeys};
 pub(super) use users::{USER_KEYS, USERS, Users};

@@ -78,9 +78,9 @@ impl Field<Option<DownstreamTls>> for DownstreamTlsKeys {
     }
 }
 
-pub struct Donors;
+pub struct DonorKeys;
 
-impl Field<Vec<Address>> for Donors {
+impl Field<Vec<Address>> for DonorKeys {
     fn keys(&self, key: &str) -> Vec<Key> {
         vec![Key::new(key, Form::Addresses)]
     }

@@ -1,6 +1,6 @@
 //! Who may log in on the replication port: the table's own pair, then the list `users`.
 
-use super::login::{self, Login};
+use super::login::{self, LoginKeys};
 use crate::config::error::Result;
 use crate::config::field::{Field, Form, Key};
 use crate::config::normal_form::NormalForm;
@@ -23,11 +23,11 @@ impl Field<Vec<Credentials>> for Users {
     }
 
     fn read(&self, values: &Values, _: &str, default: Vec<Credentials>) -> Result<Vec<Credentials>> {
-        let mut users = Vec::from_iter(Login::read(values, DOWNSTREAM)?.credentials(default.first())?);
+        let mut users = Vec::from_iter(LoginKeys::read(values, DOWNSTREAM)?.credentials(default.first())?);
         if let Some(Entry { raw: Raw::Users(list), .. }) = values.get(USERS) {
             for (origin, user) in list {
                 let no_password = || origin.error(USERS, "a user has no password; add password or password_file");
-                users.push(Login::read(user, USERS)?.credentials(None)?.ok_or_else(no_password)?);
+                users.push(LoginKeys::read(user, USERS)?.credentials(None)?.ok_or_else(no_password)?);
             }
         }
         Ok(users)

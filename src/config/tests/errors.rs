@@ -84,7 +84,7 @@ fn flags_do_not_show_a_password_either() {
     let flags = ["--upstream", "redis://u:hunter2@a:port"];
     let error = Site::new().load("", &[], &flags).unwrap_err().to_string();
     assert!(error.starts_with("--upstream: upstream.address: the port"), "{error}");
-    let sources = Command::parse_from(["psync-proxy", flags[0], flags[1]]).sources;
+    let sources = TestCommand::parse_from(["psync-proxy", flags[0], flags[1]]).sources;
     assert!(!format!("{error} {sources:?}").contains("hunter2"));
 }
 
@@ -107,7 +107,7 @@ fn a_client_certificate_is_enough_to_listen_openly() {
 fn a_file_that_becomes_empty_does_not_reload_to_the_defaults() {
     let site = Site::new();
     let path = site.write("proxy.toml", "upstream.address = 'db:1'");
-    let sources = Command::parse_from(["psync-proxy", "--config", &path]).sources;
+    let sources = TestCommand::parse_from(["psync-proxy", "--config", &path]).sources;
     assert!(sources.clone().load_with(|_| None).is_ok());
     site.write("proxy.toml", "");
     let error = sources.load_with(|_| None).unwrap_err();

@@ -16,7 +16,7 @@ use super::*;
 const SAMPLE: &str = include_str!("../../../config/psync-proxy.toml");
 
 #[derive(Parser)]
-struct Command {
+struct TestCommand {
     #[command(flatten)]
     sources: Sources,
 }
@@ -37,7 +37,7 @@ impl Site {
 
     fn load(&self, file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &[&str]) -> Result<Config, ConfigError> {
         let path = self.write("proxy.toml", file);
-        let command = Command::parse_from([&["psync-proxy", "--config", &path], flags].concat());
+        let command = TestCommand::parse_from([&["psync-proxy", "--config", &path], flags].concat());
         command.sources.load_with(|name| {
             let name = name.strip_prefix("PSYNC_PROXY_")?;
             variables.iter().find(|(known, _)| *known == name).map(|(_, value)| value.into())

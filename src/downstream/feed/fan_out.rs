@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use crate::bridge::Bridge;
 use crate::downstream::replica::registry::Replica;
 use crate::net::Sink;
+use crate::proxy::Proxy;
 use crate::store::{Cursor, MAX_PIECES, Next};
 
 /// So that one replica's catching up is no long wait for the others on this thread.
@@ -40,7 +40,7 @@ struct Member {
 
 /// The bytes that follow a cursor, kept for the next member, which is almost always at the same place.
 #[derive(Default)]
-struct Batch {
+struct SharedWrite {
     after: Option<Cursor>,
     pieces: Vec<Bytes>,
     /// `None` if they are not all in `pieces`, or are too many for one write.
@@ -74,8 +74,8 @@ impl FanOut {
         returned.await.ok()
     }
 
-    pub async fn run(&self, bridge: &Bridge, draining: &CancellationToken) {
-        let mut heads = bridge.store.heads();
+    pub async fn run(&self, proxy: &Proxy, draining: &CancellationToken) {
+        let mut heads = proxy.store.heads();
         let mut members = Vec::new();
         let mut kept = Vec::new();
         loop {
@@ -90,7 +90,7 @@ impl FanOut {
             }
             members.append(&mut self.joining.lock());
             let draining = draining.is_cancelled();
-            let mut batch = Batch::default();
+            let mut batch = SharedWrite::default();
             let mut sent = 0;
             for (index, mut member) in members.drain(..).enumerate() {
                 let whole = batch.follow(&member.cursor).filter(|_| !draining && !member.hand_back.is_closed());
@@ -102,17 +102,17 @@ impl FanOut {
                 }
                 sent += written;
                 if sent >= BYTES_PER_TURN || index % WRITES_PER_TURN == WRITES_PER_TURN - 1 {
-                    bridge.counters.sent_stream.inc_by(std::mem::take(&mut sent) as u64);
+                    proxy.counters.sent_stream.inc_by(std::mem::take(&mut sent) as u64);
                     tokio::task::yield_now().await;
                 }
             }
-            bridge.counters.sent_stream.inc_by(sent as u64);
+            proxy.counters.sent_stream.inc_by(sent as u64);
             std::mem::swap(&mut members, &mut kept);
         }
     }
 }
 
-impl Batch {
+impl SharedWrite {
     fn follow(&mut self, cursor: &Cursor) -> Option<usize> {
         if self.after.as_ref().is_none_or(|after| !after.is_level_with(cursor)) {
             self.pieces.clear();

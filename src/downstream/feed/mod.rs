@@ -29,8 +29,8 @@ enum Step {
 /// Returns `Ok` when the proxy is stopping and the replica has been sent everything.
 pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: Cursor) -> Result<(), Ending> {
     let Connection { downstream, replica, .. } = connection;
-    let bridge = &downstream.bridge;
-    let mut heads = bridge.store.heads();
+    let proxy = &downstream.proxy;
+    let mut heads = proxy.store.heads();
     let mut pieces = Vec::new();
     loop {
         heads.mark_unchanged();
@@ -56,7 +56,7 @@ pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: C
         };
         cursor.advance(sent);
         replica.update(|progress| progress.sent = Some(cursor.at()));
-        bridge.counters.sent_stream.inc_by(sent);
+        proxy.counters.sent_stream.inc_by(sent);
         if more {
             tokio::task::yield_now().await;
         }

@@ -10,11 +10,12 @@ use tokio::sync::Notify;
 use tracing::{debug, info, warn};
 
 use super::ending::Ending;
-use super::registry::{Attached, Kind, Progress, State};
-use crate::bridge::{Disconnect, Listing, Login, Seat};
+use super::registry::{Attached, Progress, ReplicaKind, ReplicaState};
 use crate::downstream::shared::Downstream;
 use crate::net::{Inbox, Stream};
 use crate::protocol::{Ack, Hello, Offset, Psync, resp};
+use crate::reasons::Disconnect;
+use crate::replicas::{Listing, Login, Seat};
 use crate::store::Epoch;
 
 /// Room for a replica's whole handshake. The buffer grows for longer requests.
@@ -55,13 +56,13 @@ impl<'a> Connection<'a> {
     }
 
     /// From here on its ACKs count. `had` is the most that it can have acknowledged on an earlier connection.
-    pub fn begin_stream(&self, state: State, epoch: Epoch, offset: Offset, had: Offset) {
+    pub fn begin_stream(&self, state: ReplicaState, epoch: Epoch, offset: Offset, had: Offset) {
         if self.replica.kind.acknowledges() {
             let identity = format!("{} {}", self.replica.address, self.hello.proxy_link.unwrap_or(1));
-            let _ = self.seat.set(self.downstream.bridge.acks.seat(identity, epoch, had));
+            let _ = self.seat.set(self.downstream.proxy.acks.seat(identity, epoch, had));
         }
         self.list_as_donor(state, offset);
-        let goal = (state == State::Online).then(|| self.downstream.bridge.store.view().resume);
+        let goal = (state == ReplicaState::Online).then(|| self.downstream.proxy.store.view().resume);
         self.replica.update(|progress| {
             progress.goal = goal;
             progress.state = state;
@@ -73,15 +74,15 @@ impl<'a> Connection<'a> {
         self.replica.reported.notify_one();
     }
 
-    fn list_as_donor(&self, state: State, began: Offset) {
-        let port = self.hello.port.filter(|&port| port != 0 && self.replica.kind == Kind::Replica);
+    fn list_as_donor(&self, state: ReplicaState, began: Offset) {
+        let port = self.hello.port.filter(|&port| port != 0 && self.replica.kind == ReplicaKind::Replica);
         let Some(port) = port else { return };
         let mut address = self.replica.peer;
         address.set_ip(address.ip().to_canonical());
         address.set_port(port);
-        let listing = self.downstream.bridge.attached.add(self.replica.number, address, self.login.clone());
+        let listing = self.downstream.proxy.attached.add(self.replica.number, address, self.login.clone());
         // A snapshot makes a clean start, but the record stands until an ACK shows that it has been loaded.
-        if state == State::Online {
+        if state == ReplicaState::Online {
             let ran_late = self.replica.ran_late();
             self.replica.note_ran_late(ran_late);
             if ran_late {
@@ -129,18 +130,18 @@ impl<'a> Connection<'a> {
             progress.fsynced = progress.fsynced.max(fsynced);
             progress.acked = progress.acked.max(Some(applied));
             progress.holds = progress.holds.max(Some(ack.held.unwrap_or(applied).min(sent)));
-            std::mem::replace(&mut progress.state, State::Online)
+            std::mem::replace(&mut progress.state, ReplicaState::Online)
         });
         self.check_lateness(held_before);
         if let Some((listing, _)) = self.listing.get() {
             listing.donor.note_ack(applied);
         }
-        if state_before == State::Loading {
-            let goal = self.downstream.bridge.store.view().resume;
+        if state_before == ReplicaState::Loading {
+            let goal = self.downstream.proxy.store.view().resume;
             self.replica.update(|progress| progress.goal = Some(goal));
             self.replica.note_ran_late(self.listing.get().is_some_and(|(listing, _)| listing.donor.state().ran_late));
             let seconds = self.replica.connected.elapsed().as_secs_f64();
-            self.downstream.bridge.counters.full_sync_duration.observe(seconds);
+            self.downstream.proxy.counters.full_sync_duration.observe(seconds);
             self.replica.note_load(true);
             info!(replica = %self.replica.address, seconds = format_args!("{seconds:.3}"), "replica is online");
             self.loaded.notify_one();
@@ -149,29 +150,31 @@ impl<'a> Connection<'a> {
 
     /// Its ticks also make a sender that is blocked look again at whether its bytes still exist.
     pub async fn watchdog(&self) -> Result<Infallible, Ending> {
-        let bridge = &self.downstream.bridge;
+        let proxy = &self.downstream.proxy;
         let mut last_sent = None;
         let mut moved = Instant::now();
         loop {
             // On the same tick for all replicas, so that an idle proxy wakes once for them.
             tokio::time::sleep_until(
-                (bridge.started + Duration::from_secs(bridge.started.elapsed().as_secs() + 1)).into(),
+                (proxy.started + Duration::from_secs(proxy.started.elapsed().as_secs() + 1)).into(),
             )
             .await;
-            let settings = &bridge.settings().config.downstream;
+            let settings = &proxy.settings().config.downstream;
             let Progress { state, heard, sent, .. } = self.replica.progress();
-            if state != State::Waiting && !settings.serve_stale && !bridge.link.state().phase.is_up() {
+            if state != ReplicaState::Waiting && !settings.serve_stale && !proxy.link.state().phase.is_up() {
                 return Err(Ending::new(
                     Disconnect::MasterDown,
                     "the master is down and downstream.serve_stale is false",
                 ));
             }
             // One that never acknowledges is alive for as long as it takes what there is.
-            if !self.replica.kind.acknowledges() && (sent != last_sent || sent >= Some(bridge.store.view().head)) {
+            if !self.replica.kind.acknowledges() && (sent != last_sent || sent >= Some(proxy.store.view().head)) {
                 last_sent = sent;
                 moved = Instant::now();
             }
-            if matches!(state, State::Loading | State::Online) && heard.max(moved).elapsed() > settings.timeout {
+            if matches!(state, ReplicaState::Loading | ReplicaState::Online)
+                && heard.max(moved).elapsed() > settings.timeout
+            {
                 return Err(Ending::timeout());
             }
         }
@@ -182,18 +185,18 @@ impl<'a> Connection<'a> {
         let Progress { state, holds, sent, .. } = self.replica.progress();
         if let Some((holds, sent)) = holds.zip(sent).filter(|(holds, sent)| holds < sent) {
             self.check_lateness(holds);
-            if self.downstream.bridge.store.view().marks.timed_within(holds..sent) {
+            if self.downstream.proxy.store.view().marks.timed_within(holds..sent) {
                 self.replica.note_left_with_timed();
             }
         }
         // One that cannot load a snapshot may hang up as soon as it sees the header.
-        if matches!(state, State::Snapshot | State::Loading) && reason == Disconnect::Closed {
+        if matches!(state, ReplicaState::Snapshot | ReplicaState::Loading) && reason == Disconnect::Closed {
             self.replica.note_load(false);
         }
         if reason == Disconnect::HistoryChanged && self.listing.get().is_some() {
-            self.downstream.bridge.attached.expect_returns();
+            self.downstream.proxy.attached.expect_returns();
         }
-        self.downstream.bridge.counters.disconnect(reason).inc();
+        self.downstream.proxy.counters.disconnect(reason).inc();
         let state = state.label();
         let label = reason.label();
         match reason {

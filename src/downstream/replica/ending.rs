@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
-use crate::bridge::Disconnect;
+use crate::reasons::Disconnect;
 use crate::store::{FileError, Lost};
 
 pub struct Ending {

@@ -4,20 +4,22 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::bridge::{Bridge, LinkState, Phase, freshness};
 use crate::protocol::Offset;
+use crate::proxy::Proxy;
+use crate::snapshots::freshness;
 use crate::store::View;
 use crate::sync::Published;
+use crate::upstream::{LinkState, Phase};
 
 /// A replica that is on time acknowledges within a second.
 pub const LATE: Duration = Duration::from_secs(2);
 const INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
-pub struct Lateness(Published<Limits>);
+pub struct Lateness(Published<LateMarks>);
 
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Limits {
+struct LateMarks {
     /// The end of the last timed command that every replica should have acknowledged by now.
     overdue: Offset,
     /// The end of the last that was late when it reached the proxy.
@@ -31,12 +33,12 @@ impl Lateness {
         holds < limits.overdue || began < limits.arrived_late
     }
 
-    pub async fn run(&self, bridge: &Bridge) {
+    pub async fn run(&self, proxy: &Proxy) {
         let mut tracker = Tracker::default();
-        let mut store_changes = bridge.store.changes();
+        let mut store_changes = proxy.store.changes();
         loop {
-            let link = bridge.link.state();
-            let limits = tracker.observe(&link, &bridge.store.view(), Instant::now());
+            let link = proxy.link.state();
+            let limits = tracker.observe(&link, &proxy.store.view(), Instant::now());
             self.0.update(|published| std::mem::replace(published, limits) != limits);
             let _ = tokio::time::timeout(INTERVAL, store_changes.changed()).await;
         }
@@ -54,7 +56,7 @@ enum Level {
 
 #[derive(Default)]
 struct Tracker {
-    limits: Limits,
+    limits: LateMarks,
     /// The last timed command at each recent look.
     recent: VecDeque<(Instant, Offset)>,
     level: Option<Level>,
@@ -63,7 +65,7 @@ struct Tracker {
 }
 
 impl Tracker {
-    fn observe(&mut self, link: &LinkState, view: &View, now: Instant) -> Limits {
+    fn observe(&mut self, link: &LinkState, view: &View, now: Instant) -> LateMarks {
         if view.marks.is_scanning() {
             return self.limits;
         }

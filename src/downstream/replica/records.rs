@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::bridge::{FullReason, Refusal};
 use crate::config::Address;
+use crate::reasons::{FullReason, Refusal};
 
 /// Pods come and go; those heard from longest ago are forgotten first.
 const MAX_REMEMBERED: usize = 4096;

@@ -11,13 +11,13 @@ use tokio::sync::Notify;
 
 use super::lateness::LATE;
 use super::records::{Identity, Record, Records};
-use crate::bridge::{FullReason, Refusal};
 use crate::config::Address;
 use crate::protocol::{Hello, Offset, Psync};
+use crate::reasons::{FullReason, Refusal};
 use crate::store::Epoch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum ReplicaKind {
     Replica,
     Proxy,
     /// A proxy's extra link, which stands for one of the replicas behind it.
@@ -26,7 +26,7 @@ pub enum Kind {
     Legacy,
 }
 
-impl Kind {
+impl ReplicaKind {
     pub fn label(self) -> &'static str {
         match self {
             Self::Replica => "replica",
@@ -43,7 +43,7 @@ impl Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum ReplicaState {
     Waiting,
     Snapshot,
     /// It has the whole snapshot, and has not acknowledged anything yet.
@@ -51,7 +51,7 @@ pub enum State {
     Online,
 }
 
-impl State {
+impl ReplicaState {
     pub const ALL: [Self; 4] = [Self::Waiting, Self::Snapshot, Self::Loading, Self::Online];
 
     pub fn label(self) -> &'static str {
@@ -69,7 +69,7 @@ pub struct Replica {
     pub peer: SocketAddr,
     /// As announced.
     pub address: Address,
-    pub kind: Kind,
+    pub kind: ReplicaKind,
     pub connected: Instant,
     /// Signalled when its stream begins, and whenever it has been heard.
     pub reported: Notify,
@@ -78,7 +78,7 @@ pub struct Replica {
 
 #[derive(Clone, Copy)]
 pub struct Progress {
-    pub state: State,
+    pub state: ReplicaState,
     pub heard: Instant,
     pub sent: Option<Offset>,
     pub acked: Option<Offset>,
@@ -138,16 +138,16 @@ impl Registry {
     pub(in crate::downstream) fn attach(self: &Arc<Self>, peer: SocketAddr, hello: &Hello, psync: Psync) -> Attached {
         let host = hello.host.clone().unwrap_or_else(|| peer.ip().to_canonical().to_string());
         let kind = match hello.proxy_link {
-            _ if hello.rdb_only => Kind::SnapshotOnly,
-            _ if psync == Psync::Legacy => Kind::Legacy,
-            Some(..=1) => Kind::Proxy,
-            Some(_) => Kind::AckLink,
-            None => Kind::Replica,
+            _ if hello.rdb_only => ReplicaKind::SnapshotOnly,
+            _ if psync == Psync::Legacy => ReplicaKind::Legacy,
+            Some(..=1) => ReplicaKind::Proxy,
+            Some(_) => ReplicaKind::AckLink,
+            None => ReplicaKind::Replica,
         };
         let address = Address { host, port: hello.port.unwrap_or(0) };
         let now = Instant::now();
         let progress = Progress {
-            state: State::Waiting,
+            state: ReplicaState::Waiting,
             heard: now,
             sent: None,
             acked: None,

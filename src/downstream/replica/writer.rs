@@ -14,9 +14,10 @@ use tracing::warn;
 
 use super::connection::Connection;
 use super::ending::Ending;
-use crate::bridge::{Bridge, Disconnect};
 use crate::net::{Compressor, Sink, Stream, without_waiting};
 use crate::protocol::PsyncReply;
+use crate::proxy::Proxy;
+use crate::reasons::Disconnect;
 use crate::store::{Extent, FileError, FileReader};
 
 /// How much of a file is read at a time for a replica whose bytes are encrypted or compressed.
@@ -31,19 +32,19 @@ pub struct Writer {
     /// Its place among the compressed links.
     place: Option<OwnedSemaphorePermit>,
     reader: FileReader,
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     /// Since when the socket has taken nothing.
     blocked_since: Option<Instant>,
 }
 
 impl Writer {
-    pub fn new(half: WriteHalf<Stream>, sink: Option<Sink>, bridge: Arc<Bridge>) -> Self {
-        let reader = FileReader::new(bridge.store.clone());
-        Self { half: Compressor::new(half), sink, place: None, reader, bridge, blocked_since: None }
+    pub fn new(half: WriteHalf<Stream>, sink: Option<Sink>, proxy: Arc<Proxy>) -> Self {
+        let reader = FileReader::new(proxy.store.clone());
+        Self { half: Compressor::new(half), sink, place: None, reader, proxy, blocked_since: None }
     }
 
     fn patience(&self) -> Duration {
-        self.bridge.settings.load().config.downstream.timeout
+        self.proxy.settings.load().config.downstream.timeout
     }
 
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Ending> {
@@ -68,7 +69,7 @@ impl Writer {
         }
         self.send(&reply.encode_compressed()).await?;
         self.sink = None;
-        Ok(self.half.begin(self.bridge.counters.compressed_sent.clone())?)
+        Ok(self.half.begin(self.proxy.counters.compressed_sent.clone())?)
     }
 
     /// Fails once the socket has taken nothing for the whole timeout.

@@ -25,7 +25,7 @@ fn find_user<'a>(users: &'a [Credentials], username: &[u8], password: &[u8]) -> 
 }
 
 /// What a connection has shown of itself.
-pub struct Proof {
+pub struct Verified {
     encrypted: bool,
     /// The authorities that its certificate was checked against.
     client_ca: Option<PemFile>,
@@ -34,9 +34,9 @@ pub struct Proof {
     pub login: Option<Credentials>,
 }
 
-impl Proof {
+impl Verified {
     /// For a connection that was accepted under these settings.
-    pub fn of_handshake(settings: &config::Downstream) -> Self {
+    pub fn of_handshake(settings: &config::DownstreamConfig) -> Self {
         let client_ca = settings.tls.as_ref().and_then(|tls| tls.client_ca.clone());
         let certified = client_ca.is_some() && settings.users.is_empty();
         Self { encrypted: settings.tls.is_some(), client_ca, certified, login: None }
@@ -44,7 +44,7 @@ impl Proof {
 
     /// True if TLS now asks for more than it did of this connection, which had not got in by then.
     /// No command can make up for that.
-    pub fn is_outdated(&self, settings: &config::Downstream) -> bool {
+    pub fn is_outdated(&self, settings: &config::DownstreamConfig) -> bool {
         let suffices = settings
             .tls
             .as_ref()
@@ -53,12 +53,12 @@ impl Proof {
         !suffices && !got_in
     }
 
-    pub fn is_logged_in(&self, settings: &config::Downstream) -> bool {
+    pub fn is_logged_in(&self, settings: &config::DownstreamConfig) -> bool {
         self.login.is_some() || (settings.users.is_empty() && !self.is_outdated(settings))
     }
 
     /// False if no user has that name and password. An earlier login then stands.
-    pub fn log_in(&mut self, settings: &config::Downstream, username: &[u8], password: &[u8]) -> bool {
+    pub fn log_in(&mut self, settings: &config::DownstreamConfig, username: &[u8], password: &[u8]) -> bool {
         let user = find_user(&settings.users, username, password).filter(|_| !self.is_outdated(settings));
         if let Some(user) = user {
             self.login = Some(user.clone());

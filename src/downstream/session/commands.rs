@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use tracing::warn;
 
-use super::auth::{DEFAULT_USER, Proof};
+use super::auth::{DEFAULT_USER, Verified};
 use super::info;
 use crate::config::{Credentials, Master};
 use crate::downstream::shared::Downstream;
@@ -15,7 +15,7 @@ const MAX_FAILED_LOGINS: u8 = 3;
 const MAX_QUEUED: usize = 16;
 const HELLO_CHANNEL: &str = "__sentinel__:hello";
 
-pub enum Outcome {
+pub enum Handled {
     Reply(Reply),
     /// Reply, then close.
     Last(Reply),
@@ -24,40 +24,48 @@ pub enum Outcome {
     Sync(Psync),
 }
 
-impl From<Reply> for Outcome {
+impl From<Reply> for Handled {
     fn from(reply: Reply) -> Self {
         Self::Reply(reply)
     }
 }
 
-enum Mode {
+enum VisitorMode {
     Normal,
     /// Sentinel's commands change nothing here, so each is answered at once and only the replies wait for `EXEC`.
     Transaction(Vec<Reply>),
     Subscribed,
 }
 
-pub struct Client<'a> {
+pub struct Visitor<'a> {
     downstream: &'a Downstream,
     peer: SocketAddr,
     pub hello: Hello,
-    proof: Proof,
+    proof: Verified,
     failed_logins: u8,
     name: Option<String>,
-    mode: Mode,
+    mode: VisitorMode,
 }
 
 fn is(word: &[u8], name: &str) -> bool {
     word.eq_ignore_ascii_case(name.as_bytes())
 }
 
-impl<'a> Client<'a> {
-    pub fn new(downstream: &'a Downstream, peer: SocketAddr, proof: Proof) -> Self {
-        Self { downstream, peer, hello: Hello::default(), proof, failed_logins: 0, name: None, mode: Mode::Normal }
+impl<'a> Visitor<'a> {
+    pub fn new(downstream: &'a Downstream, peer: SocketAddr, proof: Verified) -> Self {
+        Self {
+            downstream,
+            peer,
+            hello: Hello::default(),
+            proof,
+            failed_logins: 0,
+            name: None,
+            mode: VisitorMode::Normal,
+        }
     }
 
     pub fn is_logged_in(&self) -> bool {
-        self.proof.is_logged_in(&self.downstream.bridge.settings().config.downstream)
+        self.proof.is_logged_in(&self.downstream.proxy.settings().config.downstream)
     }
 
     pub fn login(&self) -> Option<Credentials> {
@@ -65,23 +73,23 @@ impl<'a> Client<'a> {
     }
 
     pub fn is_subscribed(&self) -> bool {
-        matches!(self.mode, Mode::Subscribed)
+        matches!(self.mode, VisitorMode::Subscribed)
     }
 
     /// Keeps Sentinel's subscription alive. Real hellos are not relayed: a forged one would move the master.
-    pub fn idle_message(&self) -> Outcome {
+    pub fn idle_message(&self) -> Handled {
         Reply::Array(["message", HELLO_CHANNEL, ""].map(Reply::bulk).into()).into()
     }
 
-    pub fn execute(&mut self, request: &[Vec<u8>]) -> Outcome {
-        let Some((name, arguments)) = request.split_first() else { return Outcome::Silence };
+    pub fn execute(&mut self, request: &[Vec<u8>]) -> Handled {
+        let Some((name, arguments)) = request.split_first() else { return Handled::Silence };
         let name = name.to_ascii_uppercase();
         // As in Redis: a web page must not reach this port with commands in the body of a request.
         if matches!(&name[..], b"POST" | b"HOST:") {
-            return Outcome::HangUp;
+            return Handled::HangUp;
         }
-        if self.proof.is_outdated(&self.downstream.bridge.settings().config.downstream) {
-            return Outcome::Last(Reply::error("NOAUTH The TLS settings have changed; connect again."));
+        if self.proof.is_outdated(&self.downstream.proxy.settings().config.downstream) {
+            return Handled::Last(Reply::error("NOAUTH The TLS settings have changed; connect again."));
         }
         if let (b"CLIENT", [verb, client_name]) = (&name[..], arguments)
             && is(verb, "setname")
@@ -90,30 +98,32 @@ impl<'a> Client<'a> {
             self.name = Some(printable(client_name));
         }
         if self.name.as_ref().is_some_and(|name| name.starts_with("sentinel-")) && !self.welcomes_sentinel() {
-            return Outcome::HangUp;
+            return Handled::HangUp;
         }
         let outcome = match &name[..] {
             b"AUTH" => self.auth(arguments),
             b"HELLO" => self.hello(arguments),
-            b"QUIT" => Outcome::Last(Reply::ok()),
+            b"QUIT" => Handled::Last(Reply::ok()),
             _ if !self.is_logged_in() => Reply::error("NOAUTH Authentication required.").into(),
-            b"REPLCONF" if is_unanswered(arguments) => Outcome::Silence,
+            b"REPLCONF" if is_unanswered(arguments) => Handled::Silence,
             b"MULTI" | b"EXEC" | b"DISCARD" | b"SYNC" if !arguments.is_empty() => wrong_arguments(&name).into(),
             b"MULTI" | b"EXEC" | b"DISCARD" => return self.transaction(&name).into(),
-            b"SYNC" | b"PSYNC" if !matches!(self.mode, Mode::Normal) => {
+            b"SYNC" | b"PSYNC" if !matches!(self.mode, VisitorMode::Normal) => {
                 return Reply::error("ERR not allowed in this context").into();
             }
-            b"SYNC" => Outcome::Sync(Psync::Legacy),
-            b"PSYNC" => Psync::parse(arguments).map_or_else(|text| Reply::error(text).into(), Outcome::Sync),
+            b"SYNC" => Handled::Sync(Psync::Legacy),
+            b"PSYNC" => Psync::parse(arguments).map_or_else(|text| Reply::error(text).into(), Handled::Sync),
             _ => self.answer(&name, arguments).into(),
         };
         match (&mut self.mode, outcome) {
-            (Mode::Transaction(replies), Outcome::Reply(reply)) if replies.len() < MAX_QUEUED && name != b"INFO" => {
+            (VisitorMode::Transaction(replies), Handled::Reply(reply))
+                if replies.len() < MAX_QUEUED && name != b"INFO" =>
+            {
                 replies.push(reply);
                 Reply::Simple("QUEUED".into()).into()
             }
-            (Mode::Transaction(_), Outcome::Reply(_)) => {
-                Outcome::Last(Reply::error("ERR this port takes only Sentinel's transactions"))
+            (VisitorMode::Transaction(_), Handled::Reply(_)) => {
+                Handled::Last(Reply::error("ERR this port takes only Sentinel's transactions"))
             }
             (_, outcome) => outcome,
         }
@@ -121,11 +131,11 @@ impl<'a> Client<'a> {
 
     /// Sentinel waits minutes for a replica that answers but does not follow, and not at all for one that is down.
     fn welcomes_sentinel(&self) -> bool {
-        self.follows_sentinel() && !self.downstream.bridge.link.state().keeps_sentinel_waiting()
+        self.follows_sentinel() && !self.downstream.proxy.link.state().keeps_sentinel_waiting()
     }
 
     fn follows_sentinel(&self) -> bool {
-        matches!(self.downstream.bridge.settings().config.upstream.master, Master::Sentinel(_))
+        matches!(self.downstream.proxy.settings().config.upstream.master, Master::Sentinel(_))
     }
 
     fn answer(&mut self, name: &[u8], arguments: &[Vec<u8>]) -> Reply {
@@ -152,7 +162,7 @@ impl<'a> Client<'a> {
             (b"CONFIG", [verb, _, ..]) if is(verb, "get") => Reply::Array(Vec::new()),
             (b"CONFIG", [verb]) if is(verb, "rewrite") && self.follows_sentinel() => Reply::ok(),
             (b"SLAVEOF" | b"REPLICAOF", [host, port]) if self.follows_sentinel() => {
-                self.downstream.bridge.link.redirect(host, port);
+                self.downstream.proxy.link.redirect(host, port);
                 Reply::ok()
             }
             (b"SLAVEOF" | b"REPLICAOF", _) => {
@@ -160,7 +170,7 @@ impl<'a> Client<'a> {
             }
             (b"PUBLISH", [channel, _]) if is(channel, HELLO_CHANNEL) => Reply::Integer(0),
             (b"SUBSCRIBE", [channel]) if is(channel, HELLO_CHANNEL) && self.follows_sentinel() => {
-                self.mode = Mode::Subscribed;
+                self.mode = VisitorMode::Subscribed;
                 Reply::Array(vec![Reply::bulk("subscribe"), Reply::bulk(HELLO_CHANNEL), Reply::Integer(1)])
             }
             (b"PING" | b"ECHO" | b"ROLE", _) => wrong_arguments(name),
@@ -171,24 +181,24 @@ impl<'a> Client<'a> {
     }
 
     fn transaction(&mut self, name: &[u8]) -> Reply {
-        match (name, std::mem::replace(&mut self.mode, Mode::Normal)) {
-            (b"MULTI", open @ Mode::Transaction(_)) => {
+        match (name, std::mem::replace(&mut self.mode, VisitorMode::Normal)) {
+            (b"MULTI", open @ VisitorMode::Transaction(_)) => {
                 self.mode = open;
                 Reply::error("ERR MULTI calls can not be nested")
             }
             (b"MULTI", _) => {
-                self.mode = Mode::Transaction(Vec::new());
+                self.mode = VisitorMode::Transaction(Vec::new());
                 Reply::ok()
             }
-            (b"EXEC", Mode::Transaction(replies)) => Reply::Array(replies),
-            (_, Mode::Transaction(_)) => Reply::ok(),
+            (b"EXEC", VisitorMode::Transaction(replies)) => Reply::Array(replies),
+            (_, VisitorMode::Transaction(_)) => Reply::ok(),
             _ => Reply::error(format!("ERR {} without MULTI", printable(name))),
         }
     }
 
-    fn auth(&mut self, arguments: &[Vec<u8>]) -> Outcome {
+    fn auth(&mut self, arguments: &[Vec<u8>]) -> Handled {
         match arguments {
-            [_] if self.downstream.bridge.settings().config.downstream.users.is_empty() => {
+            [_] if self.downstream.proxy.settings().config.downstream.users.is_empty() => {
                 Reply::error("ERR AUTH <password> called without any password configured for the default user.").into()
             }
             [password] => self.log_in(DEFAULT_USER, password).err().unwrap_or(Reply::ok().into()),
@@ -197,9 +207,9 @@ impl<'a> Client<'a> {
         }
     }
 
-    fn log_in(&mut self, username: &[u8], password: &[u8]) -> Result<(), Outcome> {
-        let bridge = &self.downstream.bridge;
-        let settings = &bridge.settings().config.downstream;
+    fn log_in(&mut self, username: &[u8], password: &[u8]) -> Result<(), Handled> {
+        let proxy = &self.downstream.proxy;
+        let settings = &proxy.settings().config.downstream;
         if self.proof.log_in(settings, username, password) {
             return Ok(());
         }
@@ -207,16 +217,16 @@ impl<'a> Client<'a> {
         if settings.users.is_empty() && username == DEFAULT_USER {
             return Ok(());
         }
-        bridge.counters.auth_failures.inc();
+        proxy.counters.auth_failures.inc();
         if self.downstream.failed_logins.is_due() {
             warn!(peer = %self.peer, "refused a login; check the replica's masteruser and masterauth against downstream.password");
         }
         self.failed_logins += 1;
         let reply = Reply::error("WRONGPASS invalid username-password pair or user is disabled.");
-        Err(if self.failed_logins < MAX_FAILED_LOGINS { reply.into() } else { Outcome::Last(reply) })
+        Err(if self.failed_logins < MAX_FAILED_LOGINS { reply.into() } else { Handled::Last(reply) })
     }
 
-    fn hello(&mut self, arguments: &[Vec<u8>]) -> Outcome {
+    fn hello(&mut self, arguments: &[Vec<u8>]) -> Handled {
         let (protocol, mut options) =
             arguments.split_first().map_or((&b"2"[..], arguments), |(first, rest)| (first, rest));
         if !matches!(protocol, b"2" | b"3") {
@@ -273,6 +283,6 @@ fn accept_name(name: &[u8]) -> Reply {
     if is_one_word(name) {
         Reply::ok()
     } else {
-        Reply::error("ERR Client names cannot contain spaces, newlines or special characters.")
+        Reply::error("ERR Visitor names cannot contain spaces, newlines or special characters.")
     }
 }

@@ -3,10 +3,11 @@
 
 use std::fmt::Display;
 
-use crate::bridge::{LinkState, Phase, freshness};
-use crate::downstream::replica::registry::{Kind, State};
+use crate::downstream::replica::registry::{ReplicaKind, ReplicaState};
 use crate::downstream::shared::Downstream;
 use crate::protocol::{Flavor, MAX_LISTED, Offset, ReplId, Reply, Role};
+use crate::snapshots::freshness;
+use crate::upstream::{LinkState, Phase};
 
 #[derive(Default)]
 struct Text(String);
@@ -37,10 +38,10 @@ pub fn render(downstream: &Downstream, wanted: &[Vec<u8>]) -> String {
 }
 
 fn server(downstream: &Downstream, text: &mut Text) {
-    let bridge = &downstream.bridge;
+    let proxy = &downstream.proxy;
     text.field("psync_proxy_version", env!("CARGO_PKG_VERSION"));
     // The master's version, since that is what decides who can replicate from here.
-    if let Some(server) = bridge.store.view().server {
+    if let Some(server) = proxy.store.view().server {
         if server.flavor == Flavor::Valkey {
             text.field("redis_version", "7.2.4");
             text.field("valkey_version", server.version);
@@ -50,9 +51,9 @@ fn server(downstream: &Downstream, text: &mut Text) {
     }
     text.field("redis_mode", "standalone");
     text.field("process_id", std::process::id());
-    text.field("run_id", bridge.run_id);
-    text.field("tcp_port", bridge.listen.port());
-    text.field("uptime_in_seconds", bridge.started.elapsed().as_secs());
+    text.field("run_id", proxy.run_id);
+    text.field("tcp_port", proxy.listen.port());
+    text.field("uptime_in_seconds", proxy.started.elapsed().as_secs());
 }
 
 fn clients(downstream: &Downstream, text: &mut Text) {
@@ -61,7 +62,7 @@ fn clients(downstream: &Downstream, text: &mut Text) {
 }
 
 fn stats(downstream: &Downstream, text: &mut Text) {
-    let counters = &downstream.bridge.counters;
+    let counters = &downstream.proxy.counters;
     let (full, failed_to_resume) = counters.full_syncs();
     text.field("total_net_repl_input_bytes", counters.received.get());
     text.field("total_net_repl_output_bytes", counters.sent_snapshot.get() + counters.sent_stream.get());
@@ -76,14 +77,14 @@ fn master(link: &LinkState) -> (&str, u16) {
 }
 
 fn replication(downstream: &Downstream, text: &mut Text) {
-    let bridge = &downstream.bridge;
-    let link = bridge.link.state();
+    let proxy = &downstream.proxy;
+    let link = proxy.link.state();
     let phase = &link.phase;
     let (host, port) = master(&link);
-    let view = bridge.store.view();
+    let view = proxy.store.view();
     // A replica's offset is always a boundary, and a proxy behind us will ask from there.
     let offset = view.resume.max(view.start);
-    let last_io = bridge.link.last_io().filter(|_| phase.is_up());
+    let last_io = proxy.link.last_io().filter(|_| phase.is_up());
     text.field("role", "slave");
     text.field("master_host", host);
     text.field("master_port", port);
@@ -104,9 +105,9 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     for (index, replica) in replicas.iter().enumerate() {
         let progress = replica.progress();
         let state = match progress.state {
-            State::Waiting => "wait_bgsave",
-            State::Snapshot | State::Loading => "send_bulk",
-            State::Online => "online",
+            ReplicaState::Waiting => "wait_bgsave",
+            ReplicaState::Snapshot | ReplicaState::Loading => "send_bulk",
+            ReplicaState::Online => "online",
         };
         let address = &replica.address;
         let offset = progress.acked.unwrap_or_default();
@@ -124,7 +125,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("master_repl_offset", offset);
     text.field("second_repl_offset", previous.map_or("-1".into(), |era| era.offset.next_byte().to_string()));
     text.field("repl_backlog_active", u8::from(view.history.is_some()));
-    text.field("repl_backlog_size", bridge.settings().config.storage.backlog_size);
+    text.field("repl_backlog_size", proxy.settings().config.storage.backlog_size);
     text.field("repl_backlog_first_byte_offset", view.start.next_byte());
     text.field("repl_backlog_histlen", offset.since(view.start));
     text.field("master_followed", u8::from(link.is_following()));
@@ -135,7 +136,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
         text.field("snapshot_offset", snapshot.position.offset);
         text.field("snapshot_age_ms", snapshot.taken.age().as_millis());
     }
-    let record = bridge.store.master_record();
+    let record = proxy.store.master_record();
     if let Some(keys) = record.keys {
         text.field("master_keys", keys);
     }
@@ -150,10 +151,10 @@ fn replication(downstream: &Downstream, text: &mut Text) {
 }
 
 pub fn role(downstream: &Downstream) -> Reply {
-    let link = downstream.bridge.link.state();
+    let link = downstream.proxy.link.state();
     let (host, port) = master(&link);
     let (state, offset) = match link.phase {
-        Phase::Up(_) => ("connected", downstream.bridge.store.view().resume.get() as i64),
+        Phase::Up(_) => ("connected", downstream.proxy.store.view().resume.get() as i64),
         Phase::Syncing => ("sync", -1),
         _ => ("connect", -1),
     };
@@ -172,7 +173,7 @@ pub fn client_list(downstream: &Downstream) -> String {
         let progress = replica.progress();
         let age = replica.connected.elapsed().as_secs();
         let idle = progress.heard.elapsed().as_secs();
-        let command = if replica.kind == Kind::Legacy { "sync" } else { "psync" };
+        let command = if replica.kind == ReplicaKind::Legacy { "sync" } else { "psync" };
         let sent = progress.sent.unwrap_or(Offset::ZERO);
         format!("id={} addr={} age={age} idle={idle} flags=S cmd={command} sent={sent}\n", replica.number, replica.peer)
     });

@@ -19,8 +19,8 @@ use super::serve::{SyncRequest, serve_psync};
 use super::shared::Downstream;
 use crate::net::{Inbox, Pass, Stream};
 use crate::protocol::{Reply, resp};
-use auth::Proof;
-use commands::{Client, Outcome};
+use auth::Verified;
+use commands::{Handled, Visitor};
 
 /// To finish TLS and log in.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -32,7 +32,7 @@ pub async fn run(downstream: Arc<Downstream>, stream: TcpStream, peer: SocketAdd
     let asked = tokio::select! {
         // Boxed, so that a replica does not carry the handshake's state for the rest of its life.
         asked = Box::pin(converse(&downstream, stream, peer, &mut pass)) => asked,
-        () = evicted => return downstream.bridge.counters.connections_refused.inc(),
+        () = evicted => return downstream.proxy.counters.connections_refused.inc(),
         () = downstream.draining.cancelled() => return,
     };
     match asked {
@@ -52,9 +52,9 @@ async fn converse(
     pass: &mut Pass,
 ) -> io::Result<Option<SyncRequest>> {
     let mut deadline = Instant::now() + HANDSHAKE_TIMEOUT;
-    let settings = downstream.bridge.settings();
+    let settings = downstream.proxy.settings();
     let mut stream = timeout_at(deadline, Stream::accept(stream, &settings.tls)).await??;
-    let mut client = Client::new(downstream, peer, Proof::of_handshake(&settings.config.downstream));
+    let mut client = Visitor::new(downstream, peer, Verified::of_handshake(&settings.config.downstream));
     drop(settings);
     let mut inbox = Inbox::default();
     // Whether a command that arrived together with the next one has been answered.
@@ -67,7 +67,7 @@ async fn converse(
                     continue;
                 }
                 match client.execute(&request) {
-                    Outcome::Sync(_) if pipelined => {
+                    Handled::Sync(_) if pipelined => {
                         Reply::error("ERR SYNC and PSYNC are invalid with pending output").into()
                     }
                     outcome => outcome,
@@ -88,22 +88,22 @@ async fn converse(
                     Err(elapsed) => return Err(elapsed.into()),
                 }
             }
-            Err(error) => Outcome::Last(Reply::error(format!("ERR Protocol error: {error}"))),
+            Err(error) => Handled::Last(Reply::error(format!("ERR Protocol error: {error}"))),
         };
         if client.is_logged_in() {
             pass.recognise();
-            deadline = Instant::now() + downstream.bridge.settings().config.downstream.timeout.max(HANDSHAKE_TIMEOUT);
+            deadline = Instant::now() + downstream.proxy.settings().config.downstream.timeout.max(HANDSHAKE_TIMEOUT);
         }
 
         let mut wire = Vec::new();
         match &outcome {
-            &Outcome::Sync(psync) => {
+            &Handled::Sync(psync) => {
                 let login = client.login();
                 return Ok(Some(SyncRequest { stream, inbox, peer, hello: client.hello, psync, login }));
             }
-            Outcome::HangUp => return Ok(None),
-            Outcome::Silence => {}
-            Outcome::Reply(reply) | Outcome::Last(reply) => reply.encode(&mut wire),
+            Handled::HangUp => return Ok(None),
+            Handled::Silence => {}
+            Handled::Reply(reply) | Handled::Last(reply) => reply.encode(&mut wire),
         }
         pipelined |= !wire.is_empty();
         let sent = async {
@@ -111,7 +111,7 @@ async fn converse(
             stream.flush().await
         };
         timeout_at(deadline, sent).await??;
-        if matches!(outcome, Outcome::Last(_)) {
+        if matches!(outcome, Handled::Last(_)) {
             return Ok(None);
         }
         if Instant::now() > deadline {

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::bridge::freshness::Freshness;
-use crate::bridge::{Phase, Refusal, Stale, Wanted};
 use crate::config;
 use crate::protocol::{Hello, Offset, Psync, RdbFormat, Version};
+use crate::reasons::{Refusal, Stale};
+use crate::snapshots::Wanted;
+use crate::snapshots::freshness::Freshness;
 use crate::store::{Coverage, LastMarks, Snapshot, View};
+use crate::upstream::Phase;
 
 pub enum Choice {
     /// With the reason that it is stale, if it is.
@@ -20,7 +22,7 @@ pub enum Choice {
 }
 
 /// What a replica asked for, and when.
-pub struct Request<'a> {
+pub struct SyncWish<'a> {
     pub psync: Psync,
     pub hello: &'a Hello,
     /// As they stood when its turn came.
@@ -47,7 +49,7 @@ pub enum Settle {
     Anything,
 }
 
-impl Request<'_> {
+impl SyncWish<'_> {
     pub fn is_backup(&self) -> bool {
         self.hello.is_backup()
     }
@@ -77,7 +79,7 @@ impl Request<'_> {
     }
 }
 
-pub fn choose(request: &Request<'_>, supply: &Supply<'_>) -> Choice {
+pub fn choose(request: &SyncWish<'_>, supply: &Supply<'_>) -> Choice {
     let view = supply.view;
     if *supply.phase == Phase::Syncing {
         return match view.founding.as_ref().filter(|_| !request.is_backup()) {

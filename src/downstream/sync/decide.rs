@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::bridge::{Bridge, FullReason, LinkState, Phase, Refusal, Settings, freshness};
 use crate::config::GuardMode;
 use crate::protocol::{Info, Position, Psync, ReplId, Role};
+use crate::proxy::{Proxy, Settings};
+use crate::reasons::{FullReason, Refusal};
+use crate::snapshots::freshness;
 use crate::store::{MasterRecord, View};
+use crate::upstream::{LinkState, Phase};
 
 /// A master's own replicas are back within this time of its restart.
 const RETURN_TIME: Duration = Duration::from_secs(5 * 60);
@@ -20,10 +23,10 @@ pub struct Facts {
 }
 
 impl Facts {
-    pub fn of(bridge: &Bridge) -> Self {
+    pub fn of(proxy: &Proxy) -> Self {
         // In this order: a link that is up has given the store its id.
-        let link = bridge.link.state();
-        Self { link, view: bridge.store.view(), settings: bridge.settings(), record: bridge.store.master_record() }
+        let link = proxy.link.state();
+        Self { link, view: proxy.store.view(), settings: proxy.settings(), record: proxy.store.master_record() }
     }
 
     /// Whether a replica on this id that is further than `upstream` suggests that it has lost data. Sentinel and the

@@ -6,13 +6,16 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::choose::{Choice, Request, Settle, Supply, choose};
+use super::choose::{Choice, Settle, Supply, SyncWish, choose};
 use super::decide::{Facts, Verdict};
 use super::waiting::{LINGER, until};
-use crate::bridge::{Bridge, Fetcher, FullReason, Phase, Refusal, Stale, Want, freshness};
 use crate::downstream::replica::connection::Connection;
 use crate::protocol::{Offset, Position, Psync, ReplId};
+use crate::proxy::Proxy;
+use crate::reasons::{FullReason, Refusal, Stale};
+use crate::snapshots::{FetchState, Want, freshness};
 use crate::store::{Epoch, LastMarks, Snapshot, View};
+use crate::upstream::Phase;
 
 /// Replicas that ask within this time of a fetch's start share it, whatever was written meanwhile.
 const TOGETHER: Duration = Duration::from_secs(2);
@@ -37,7 +40,7 @@ pub enum Obtained {
     Undecided,
 }
 
-enum Step {
+enum ObtainStep {
     Done(Obtained),
     Wait { deadline: Option<Instant>, for_head: bool },
 }
@@ -71,20 +74,20 @@ struct Wait<'a> {
 }
 
 pub async fn obtain(connection: &Connection<'_>) -> Obtained {
-    let bridge = &connection.downstream.bridge;
+    let proxy = &connection.downstream.proxy;
     let backup_asked = connection.hello.is_backup().then(Instant::now);
-    let unseen_until = catch_up(bridge).await;
-    let mut store_changes = bridge.store.changes();
-    let mut link_changes = bridge.link.changes();
-    let mut fetch_changes = bridge.demand.fetcher_changes();
-    let mut heads = bridge.store.heads();
-    let fetcher = bridge.demand.fetcher();
-    let turn = Turn { unseen_until, ..Turn::now(&bridge.store.view(), &fetcher) };
+    let unseen_until = catch_up(proxy).await;
+    let mut store_changes = proxy.store.changes();
+    let mut link_changes = proxy.link.changes();
+    let mut fetch_changes = proxy.demand.fetcher_changes();
+    let mut heads = proxy.store.heads();
+    let fetcher = proxy.demand.fetcher();
+    let turn = Turn { unseen_until, ..Turn::now(&proxy.store.view(), &fetcher) };
     let mut wait = Wait { connection, first_round: fetcher.finished, turn, backup_asked, want: None, idle: None };
     loop {
         match wait.step() {
-            Step::Done(obtained) => return obtained,
-            Step::Wait { deadline, for_head } => tokio::select! {
+            ObtainStep::Done(obtained) => return obtained,
+            ObtainStep::Wait { deadline, for_head } => tokio::select! {
                 _ = store_changes.changed() => {}
                 () = link_changes.changed() => {}
                 () = fetch_changes.changed() => {}
@@ -97,22 +100,22 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
 
 /// What the proxy has yet to receive or to scan may make its snapshot stale, so this gives it a moment.
 /// Returns the upstream's offset if the head is still short of it, and otherwise zero.
-async fn catch_up(bridge: &Bridge) -> Offset {
-    let downtime = bridge.link.state().downtime();
-    let back = bridge.link.wait_until(|link| !matches!(link.phase, Phase::Down(_) | Phase::Masterless(_)));
+async fn catch_up(proxy: &Proxy) -> Offset {
+    let downtime = proxy.link.state().downtime();
+    let back = proxy.link.wait_until(|link| !matches!(link.phase, Phase::Down(_) | Phase::Masterless(_)));
     let _ = timeout(RECONNECT.saturating_sub(downtime), back).await;
 
-    let mut store_changes = bridge.store.changes();
-    let mut heads = bridge.store.heads();
-    while bridge.store.view().marks.is_scanning() {
+    let mut store_changes = proxy.store.changes();
+    let mut heads = proxy.store.heads();
+    while proxy.store.view().marks.is_scanning() {
         let _ = store_changes.changed().await;
     }
-    let link = bridge.link.state();
-    let epoch = bridge.store.view().epoch;
-    let target = freshness::upstream_offset(&link, &bridge.store.view()).unwrap_or_default();
+    let link = proxy.link.state();
+    let epoch = proxy.store.view().epoch;
+    let target = freshness::upstream_offset(&link, &proxy.store.view()).unwrap_or_default();
     let is_short = |view: &View| view.epoch == epoch && view.head < target;
     let is_worth_waiting = || {
-        let view = bridge.store.view();
+        let view = proxy.store.view();
         is_short(&view) && view.usable_snapshot().is_some()
     };
     let reached = async {
@@ -121,11 +124,11 @@ async fn catch_up(bridge: &Bridge) -> Offset {
         }
     };
     let _ = timeout(LINGER, reached).await;
-    if is_short(&bridge.store.view()) { target } else { Offset::ZERO }
+    if is_short(&proxy.store.view()) { target } else { Offset::ZERO }
 }
 
 impl Turn {
-    fn now(view: &View, fetcher: &Fetcher) -> Self {
+    fn now(view: &View, fetcher: &FetchState) -> Self {
         let together = fetcher.running.filter(|start| start.epoch == view.epoch && start.at.elapsed() < TOGETHER);
         let shared_from = together.map(|start| start.offset);
         Self { epoch: view.epoch, marks: view.marks.last(), unseen_until: Offset::ZERO, shared_from }
@@ -133,13 +136,15 @@ impl Turn {
 }
 
 impl<'a> Wait<'a> {
-    fn step(&mut self) -> Step {
+    fn step(&mut self) -> ObtainStep {
         let connection = self.connection;
-        let bridge = &connection.downstream.bridge;
+        let proxy = &connection.downstream.proxy;
         // In this order: a fetch that counts as finished has installed its snapshot.
-        let fetcher = bridge.demand.fetcher();
-        let facts = Facts::of(bridge);
-        let Verdict::Full(reason) = facts.verdict(connection.psync) else { return Step::Done(Obtained::Undecided) };
+        let fetcher = proxy.demand.fetcher();
+        let facts = Facts::of(proxy);
+        let Verdict::Full(reason) = facts.verdict(connection.psync) else {
+            return ObtainStep::Done(Obtained::Undecided);
+        };
         let link = &facts.link;
         let following = link.is_following();
         let tried = fetcher.finished > self.first_round;
@@ -147,7 +152,7 @@ impl<'a> Wait<'a> {
 
         if let Some(asked) = self.backup_asked.filter(|_| following) {
             if link.info_predates(asked.into_std()) {
-                return Step::Wait { deadline: Some(Instant::now() + SILENCE_RECHECK), for_head: false };
+                return ObtainStep::Wait { deadline: Some(Instant::now() + SILENCE_RECHECK), for_head: false };
             }
             let unseen_until = freshness::upstream_offset(link, &facts.view).filter(|&end| facts.view.head < end);
             self.turn = Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts.view, &fetcher) };
@@ -159,7 +164,7 @@ impl<'a> Wait<'a> {
             view: &facts.view,
             phase: &link.phase,
             config: &facts.settings.config,
-            donor_at_hand: bridge.donor_at_hand(&facts.view),
+            donor_at_hand: proxy.donor_at_hand(&facts.view),
             settle_for: if settles { Settle::Safe } else { Settle::Fresh },
         };
         // Only the master can tell what the present data is.
@@ -168,11 +173,11 @@ impl<'a> Wait<'a> {
 
         let timeout = supply.config.downstream.timeout;
         let patience = match &choice {
-            Some(Choice::Refuse(refusal)) => return Step::Done(Obtained::Refuse(*refusal)),
+            Some(Choice::Refuse(refusal)) => return ObtainStep::Done(Obtained::Refuse(*refusal)),
             Some(Choice::Send(snapshot, stale)) if self.can_frame(snapshot) => {
                 // Under heavy writes a snapshot may be past its limits as soon as it has arrived.
                 let just_fetched = tried && fetcher.last_error.is_none();
-                return Step::Done(self.grant(&facts, snapshot, reason, stale.filter(|_| !just_fetched)));
+                return ObtainStep::Done(self.grant(&facts, snapshot, reason, stale.filter(|_| !just_fetched)));
             }
             Some(Choice::Send(..) | Choice::AwaitHistory) => None,
             Some(Choice::AwaitHead) => Some(timeout),
@@ -183,7 +188,7 @@ impl<'a> Wait<'a> {
             Some(Choice::Fetch(_)) | None => Some(LINGER),
         };
         self.want = match choice {
-            Some(Choice::Fetch(wanted)) => Some(bridge.demand.renew(self.want.take(), fetcher.finished, wanted)),
+            Some(Choice::Fetch(wanted)) => Some(proxy.demand.renew(self.want.take(), fetcher.finished, wanted)),
             _ => None,
         };
         let going_on = self.idle.filter(|idle| idle.following == following);
@@ -193,9 +198,9 @@ impl<'a> Wait<'a> {
         let deadline = self.idle.zip(patience).map(|(idle, patience)| idle.since + patience).filter(|_| !awaits_fetch);
         if deadline.is_none_or(|deadline| Instant::now() < deadline) {
             let for_head = matches!(choice, Some(Choice::AwaitHead)) || facts.view.head < self.turn.unseen_until;
-            return Step::Wait { deadline, for_head };
+            return ObtainStep::Wait { deadline, for_head };
         }
-        Step::Done(if backup_lacks_master {
+        ObtainStep::Done(if backup_lacks_master {
             Obtained::Refuse(Refusal::MasterDown)
         } else if following {
             Obtained::Refuse(Refusal::NoSnapshot)
@@ -204,7 +209,7 @@ impl<'a> Wait<'a> {
         })
     }
 
-    fn request(&mut self, view: &View, fetcher: &Fetcher, following: bool) -> Request<'a> {
+    fn request(&mut self, view: &View, fetcher: &FetchState, following: bool) -> SyncWish<'a> {
         if self.turn.epoch != view.epoch {
             self.turn = Turn::now(view, fetcher);
         }
@@ -212,7 +217,7 @@ impl<'a> Wait<'a> {
         let unseen = LastMarks::all(self.turn.unseen_until);
         let marks = self.turn.marks.latest(unseen).earliest(view.marks.last());
         let marks = if following && view.head < self.turn.unseen_until { marks.latest(unseen) } else { marks };
-        Request {
+        SyncWish {
             psync: self.connection.psync,
             hello: &self.connection.hello,
             marks,
@@ -221,7 +226,7 @@ impl<'a> Wait<'a> {
     }
 
     /// With no master and no donor.
-    fn last_resort(&self, facts: &Facts, request: &Request<'_>, supply: Supply<'_>, reason: FullReason) -> Obtained {
+    fn last_resort(&self, facts: &Facts, request: &SyncWish<'_>, supply: Supply<'_>, reason: FullReason) -> Obtained {
         if let (FullReason::TimedCommand, Psync::Resume(have), Some(history)) =
             (reason, request.psync, &facts.view.history)
         {
@@ -244,7 +249,7 @@ impl<'a> Wait<'a> {
     }
 
     fn report(&self, stale: Stale, message: &str) {
-        self.connection.downstream.bridge.counters.stale_sync(stale).inc();
+        self.connection.downstream.proxy.counters.stale_sync(stale).inc();
         let replica = &self.connection.replica.address;
         if stale.is_unsafe() {
             warn!(%replica, reason = stale.label(), "{message}");

@@ -6,17 +6,17 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::obtain::Grant;
-use crate::bridge::Disconnect;
 use crate::downstream::replica::connection::Connection;
 use crate::downstream::replica::ending::Ending;
-use crate::downstream::replica::registry::State;
+use crate::downstream::replica::registry::ReplicaState;
 use crate::downstream::replica::writer::Writer;
 use crate::protocol::{Framing, Position, Psync, PsyncReply};
-use crate::store::{Coverage, Progress, Snapshot, Stage, Store};
+use crate::reasons::Disconnect;
+use crate::store::{Coverage, FileProgress, Snapshot, Stage, Store};
 
 /// More than the end marker and the CRC, so that no replica can take what it has for a whole RDB.
 const HELD_BACK: u64 = 16;
-/// Progress wakes a waiting sender sooner.
+/// FileProgress wakes a waiting sender sooner.
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// What completes a snapshot. The caller sends it once it is ready for the replica's answer.
@@ -28,7 +28,7 @@ pub struct Closing {
 /// Sends all but the closing bytes.
 pub async fn send_snapshot(connection: &Connection<'_>, writer: &mut Writer, grant: &Grant) -> Result<Closing, Ending> {
     let Connection { downstream, replica, psync, .. } = connection;
-    let bridge = &downstream.bridge;
+    let proxy = &downstream.proxy;
     let snapshot = &grant.snapshot;
     // After a mark, a replica acknowledges as soon as it has loaded, which tells a failed load from a quick departure.
     let needs_proof = connection.takes_mark() && replica.may_have_failed_to_load();
@@ -43,17 +43,17 @@ pub async fn send_snapshot(connection: &Connection<'_>, writer: &mut Writer, gra
     let mut sent = 0;
     loop {
         let progress = snapshot.progress();
-        check(&bridge.store, snapshot, progress)?;
+        check(&proxy.store, snapshot, progress)?;
         let total_len = snapshot.total_len();
         replica.update(|shown| {
-            shown.state = State::Snapshot;
+            shown.state = ReplicaState::Snapshot;
             shown.holds = Some(snapshot.position.offset);
             shown.snapshot = Some((sent, total_len));
         });
         let available = progress.len.saturating_sub(HELD_BACK);
         if sent >= available && progress.stage == Stage::Complete {
             let Some(mut bytes) = writer.read_file(snapshot.extent(sent..progress.len)).await? else { continue };
-            bridge.counters.sent_snapshot.inc_by(bytes.len() as u64);
+            proxy.counters.sent_snapshot.inc_by(bytes.len() as u64);
             replica.update(|shown| shown.snapshot = Some((progress.len, Some(progress.len))));
             if let Framing::Mark(mark) = &framing {
                 bytes.extend(mark);
@@ -65,18 +65,18 @@ pub async fn send_snapshot(connection: &Connection<'_>, writer: &mut Writer, gra
             let _ = tokio::time::timeout(RECHECK, updates.changed()).await;
             continue;
         }
-        let rate = bridge.settings.load().config.downstream.full_sync_rate;
+        let rate = proxy.settings.load().config.downstream.full_sync_rate;
         let now_sent = writer.send_file(snapshot.extent(sent..available.min(sent + share.portion(rate)))).await?;
         writer.check_blocked()?;
         sent += now_sent;
-        bridge.counters.sent_snapshot.inc_by(now_sent);
+        proxy.counters.sent_snapshot.inc_by(now_sent);
         if let Some(rate) = rate.filter(|_| now_sent > 0) {
             tokio::time::sleep_until(share.charge(now_sent, rate, Instant::now())).await;
         }
     }
 }
 
-fn check(store: &Store, snapshot: &Snapshot, progress: Progress) -> Result<(), Ending> {
+fn check(store: &Store, snapshot: &Snapshot, progress: FileProgress) -> Result<(), Ending> {
     match (progress.stage, store.coverage(snapshot)) {
         (Stage::Failed, _) => Err(Ending::new(Disconnect::SnapshotFailed, "its snapshot was cut short or is damaged")),
         (Stage::Arriving, _) | (_, Coverage::Usable) => Ok(()),

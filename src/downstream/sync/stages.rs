@@ -10,11 +10,11 @@ use super::decide::{Facts, Verdict};
 use super::obtain::{Grant, Obtained, obtain};
 use super::queue::Ticket;
 use super::waiting::{LINGER, until};
-use crate::bridge::Refusal;
 use crate::downstream::replica::connection::Connection;
 use crate::downstream::replica::ending::Ending;
 use crate::downstream::replica::writer::Writer;
 use crate::protocol::{Position, Psync};
+use crate::reasons::Refusal;
 use crate::store::Epoch;
 
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
@@ -55,7 +55,7 @@ async fn run<'a>(connection: &Connection<'a>) -> Answer<'a> {
         if Instant::now() < penalty_ends && !while_full(connection, sleep_until(penalty_ends)).await {
             continue;
         }
-        let limit = downstream.bridge.settings().config.downstream.max_full_syncs;
+        let limit = downstream.proxy.settings().config.downstream.max_full_syncs;
         let ticket = place.take().unwrap_or_else(|| downstream.queue.join(limit));
         if while_full(connection, ticket.admitted()).await {
             match obtain(connection).await {
@@ -71,13 +71,13 @@ async fn run<'a>(connection: &Connection<'a>) -> Answer<'a> {
 
 /// `None` if the replica needs a snapshot.
 async fn decide<'a>(connection: &Connection<'a>) -> Option<Answer<'a>> {
-    let bridge = &connection.downstream.bridge;
-    let mut store_changes = bridge.store.changes();
-    let mut link_changes = bridge.link.changes();
-    let mut heads = bridge.store.heads();
+    let proxy = &connection.downstream.proxy;
+    let mut store_changes = proxy.store.changes();
+    let mut link_changes = proxy.link.changes();
+    let mut heads = proxy.store.heads();
     let mut lingering_since = None;
     loop {
-        let facts = Facts::of(bridge);
+        let facts = Facts::of(proxy);
         let deadline = match facts.verdict(connection.psync) {
             Verdict::Continue(position) => return Some(Answer::Continue(position, facts.view.epoch)),
             // An ACK link discards what it gets, so it is worth no snapshot.
@@ -87,7 +87,7 @@ async fn decide<'a>(connection: &Connection<'a>) -> Option<Answer<'a>> {
             Verdict::Full(_) => return None,
             Verdict::Refuse(refusal) => {
                 if let (Refusal::HeldBack, Psync::Resume(position)) = (refusal, connection.psync) {
-                    bridge.hold_back(position);
+                    proxy.hold_back(position);
                 }
                 return Some(Answer::Refuse(refusal));
             }
@@ -115,11 +115,11 @@ async fn decide<'a>(connection: &Connection<'a>) -> Option<Answer<'a>> {
 
 /// Waits for `event`. False if the replica's need of a snapshot ends first.
 async fn while_full(connection: &Connection<'_>, event: impl Future<Output = ()>) -> bool {
-    let bridge = &connection.downstream.bridge;
+    let proxy = &connection.downstream.proxy;
     let overturned = async {
-        let mut store_changes = bridge.store.changes();
-        let mut link_changes = bridge.link.changes();
-        while matches!(Facts::of(bridge).verdict(connection.psync), Verdict::Full(_)) {
+        let mut store_changes = proxy.store.changes();
+        let mut link_changes = proxy.link.changes();
+        while matches!(Facts::of(proxy).verdict(connection.psync), Verdict::Full(_)) {
             tokio::select! {
                 _ = store_changes.changed() => {}
                 () = link_changes.changed() => {}

@@ -31,7 +31,7 @@ impl Mode for Node {
             return unchanged.map(Some).ok_or(UpstreamError::NotYet("Redis changed its id during the handshake"));
         }
         // Only a full sync makes a master start a backlog.
-        let restarted = self.bridge.store.id().is_some() && info.uptime.is_some_and(|uptime| uptime < DEMOTION_TIME);
+        let restarted = self.proxy.store.id().is_some() && info.uptime.is_some_and(|uptime| uptime < DEMOTION_TIME);
         if restarted && self.asked.get().is_none_or(|asked| asked.elapsed() > STILL_ASKING) {
             return Err(UpstreamError::NotYet("Redis has just restarted, and no replica needs it to fork yet"));
         }

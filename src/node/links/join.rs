@@ -30,7 +30,7 @@ pub async fn safe_head(node: &Node) -> Result<Position, UpstreamError> {
 
 /// False if Redis began a full sync after all.
 pub async fn join_at(node: &Node, client: &mut Client, head: Position) -> Result<bool, UpstreamError> {
-    match client.psync(&node.bridge, Some(head)).await? {
+    match client.psync(&node.proxy, Some(head)).await? {
         PsyncReply::Continue(id) if id.is_none_or(|id| id == head.id) => Ok(true),
         PsyncReply::Continue(_) => Err(UpstreamError::Unfit("Redis has changed its id")),
         PsyncReply::Full(_) => Ok(false),

@@ -48,14 +48,14 @@ struct Relay<'a> {
 
 pub async fn run(node: &Node, mut master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {
     let info = start.info.ok_or(UpstreamError::Unfit("node mode needs INFO"))?;
-    let view = node.bridge.store.view();
+    let view = node.proxy.store.view();
     let id = view.history.as_ref().map_or(info.position.id, |history| history.id());
     master.stay_out_of_slot_changes(info).await?;
     let now = Instant::now();
     let mut relay = Relay {
         node,
         info,
-        intake: Intake::new(&node.bridge, start)?,
+        intake: Intake::new(&node.proxy, start)?,
         epoch: view.epoch,
         carrier: Link::new(master, Position { id, offset: view.head }, None),
         others: Vec::new(),
@@ -92,10 +92,10 @@ async fn until_open(opening: &mut Option<Opening<'_>>) -> Result<Link, UpstreamE
 }
 
 async fn open_own_link(node: &Node, info: &Info) -> Result<Link, UpstreamError> {
-    let mut client = local_redis::connect(&node.bridge).await?;
-    client.introduce(&node.bridge, ConnectionKind::Link(1)).await?;
+    let mut client = local_redis::connect(&node.proxy).await?;
+    client.introduce(&node.proxy, ConnectionKind::Link(1)).await?;
     let head = join::safe_head(node).await?;
-    if node.bridge.store.id() != Some(head.id) || !join::join_at(node, &mut client, head).await? {
+    if node.proxy.store.id() != Some(head.id) || !join::join_at(node, &mut client, head).await? {
         return Err(REPLICA_LEFT);
     }
     client.stay_out_of_slot_changes(info).await?;
@@ -104,7 +104,7 @@ async fn open_own_link(node: &Node, info: &Info) -> Result<Link, UpstreamError> 
 
 impl Relay<'_> {
     fn head(&self) -> Offset {
-        self.node.bridge.store.view().head
+        self.node.proxy.store.view().head
     }
 
     async fn forward(&mut self, ready: Result<(), UpstreamError>) -> Result<(), UpstreamError> {
@@ -151,13 +151,13 @@ impl Relay<'_> {
         for link in self.others.iter_mut().chain([&mut self.carrier]) {
             highest = highest.max(link.acknowledge().await?);
         }
-        self.node.bridge.link.note_acknowledged(highest);
-        self.node.bridge.link.ack_links.store(self.others.len(), Relaxed);
+        self.node.proxy.link.note_acknowledged(highest);
+        self.node.proxy.link.ack_links.store(self.others.len(), Relaxed);
         Ok(())
     }
 
     async fn tick(&mut self) -> Result<(), UpstreamError> {
-        let timeout = self.node.bridge.settings().config.upstream.timeout;
+        let timeout = self.node.proxy.settings().config.upstream.timeout;
         if self.last_read.elapsed() > timeout {
             return Err(ClientError::Timeout(timeout).into());
         }
@@ -179,7 +179,7 @@ impl Relay<'_> {
             self.last_heartbeat = Instant::now();
             // A replica is asked for no `WAIT`, and its promotion changes its id and closes this link.
             let follows_replica = self.info.role != Role::Master && self.info.position.id == self.carrier.position.id;
-            let applied = if follows_replica { self.node.bridge.store.view().resume } else { Offset::ZERO };
+            let applied = if follows_replica { self.node.proxy.store.view().resume } else { Offset::ZERO };
             self.carrier.client.acknowledge(Ack { applied, ..Ack::default() }).await?;
         }
         Ok(())
@@ -229,6 +229,6 @@ impl Relay<'_> {
 
 impl Drop for Relay<'_> {
     fn drop(&mut self) {
-        self.node.bridge.link.ack_links.store(0, Relaxed);
+        self.node.proxy.link.ack_links.store(0, Relaxed);
     }
 }

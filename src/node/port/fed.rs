@@ -15,15 +15,15 @@ use tracing::warn;
 
 use super::handshake::Handshake;
 use super::login::{KEEP_ALIVE, Login};
-use crate::bridge::Disconnect;
 use crate::config::{Credentials, Secret};
 use crate::downstream::serve::{SyncRequest, serve_psync_with};
-use crate::downstream::{Ending, Replica, State};
+use crate::downstream::{Ending, Replica, ReplicaState};
 use crate::node::links::join::{self, TOO_BUSY};
 use crate::node::links::link::{Link, Tie};
 use crate::node::routes::{Listing, Route, Routed};
 use crate::node::shared::Node;
 use crate::protocol::{Position, Psync};
+use crate::reasons::Disconnect;
 use crate::upstream::{Backoff, Client, ClientError, UpstreamError};
 
 pub const NO_REDIS: &[u8] = b"-NOMASTERLINK The sidecar has lost its connection to Redis";
@@ -112,7 +112,7 @@ impl<'a> Fed<'a> {
 
     /// Boxed, since it is large and rare, and every replica would carry room for it.
     async fn log_in_again(&self) -> Result<Client, ClientError> {
-        Box::pin(self.login.connect(&self.node.bridge)).await
+        Box::pin(self.login.connect(&self.node.proxy)).await
     }
 
     /// Waits for `event`, and fails if Redis stops accepting the replica's login meanwhile.
@@ -136,7 +136,7 @@ impl<'a> Fed<'a> {
 
     /// Redis counts a listed replica as online, so one that is still loading has to wait.
     async fn find_place(&self, next_pass: Instant) -> Place<'a> {
-        while self.replica.progress().state != State::Online {
+        while self.replica.progress().state != ReplicaState::Online {
             self.replica.reported.notified().await;
         }
         let Node { places, passes, .. } = self.node;
@@ -156,12 +156,12 @@ impl<'a> Fed<'a> {
 
     /// Waits until Redis is on the history that this replica is being fed, and can be joined without a fork.
     async fn find_head(&self) -> Position {
-        let bridge = &self.node.bridge;
+        let proxy = &self.node.proxy;
         let mut told = false;
         loop {
-            if !bridge.holds_master() {
+            if !proxy.holds_master() {
                 match join::safe_head(self.node).await {
-                    Ok(head) if bridge.store.id() == Some(head.id) => return head,
+                    Ok(head) if proxy.store.id() == Some(head.id) => return head,
                     Err(UpstreamError::NotYet(TOO_BUSY)) if !std::mem::replace(&mut told, true) => {
                         warn!(replica = %self.replica.address, reason = TOO_BUSY, "cannot list a replica with Redis yet");
                     }
@@ -212,7 +212,7 @@ impl<'a> Fed<'a> {
     async fn send_what_is_left(&self) {
         // The link that fills the store may have a little more than the one that closed.
         sleep(LEFTOVER_STEP).await;
-        let head = self.node.bridge.store.view().resume;
+        let head = self.node.proxy.store.view().resume;
         let deadline = Instant::now() + LEFTOVER_LIMIT;
         let mut last_sent = None;
         let mut moved = Instant::now();

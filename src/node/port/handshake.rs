@@ -28,7 +28,7 @@ pub struct Handshake {
 }
 
 /// Why the looking has ended. The command in question is still in the peer's inbox.
-pub enum Next {
+pub enum NextCommand {
     /// `psync` is `None` if it cannot be read.
     Sync {
         psync: Option<Psync>,
@@ -55,28 +55,30 @@ fn has_unknown_capability(arguments: &[Vec<u8>]) -> bool {
 }
 
 impl Handshake {
-    pub async fn next(&mut self) -> Result<Next, ClientError> {
+    pub async fn next(&mut self) -> Result<NextCommand, ClientError> {
         loop {
             let (request, len) = match resp::parse_request(self.peer.inbox.data()) {
                 Ok(Some(parsed)) => parsed,
                 Ok(None) if self.read_more().await => continue,
                 // Redis judges what cannot be read here.
-                Ok(None) | Err(_) => return Ok(Next::Other),
+                Ok(None) | Err(_) => return Ok(NextCommand::Other),
             };
             match request.split_first() {
                 // A keep-alive, which Redis ignores.
                 None => self.peer.inbox.skip(len),
                 Some((name, arguments)) if is(name, "psync") => {
-                    return Ok(Next::Sync { psync: Psync::parse(arguments).ok(), len });
+                    return Ok(NextCommand::Sync { psync: Psync::parse(arguments).ok(), len });
                 }
-                Some((name, [])) if is(name, "sync") => return Ok(Next::Sync { psync: Some(Psync::Legacy), len }),
+                Some((name, [])) if is(name, "sync") => {
+                    return Ok(NextCommand::Sync { psync: Some(Psync::Legacy), len });
+                }
                 Some((name, arguments)) if has_one_line_reply(name, arguments) => {
                     let command = self.peer.inbox.take(len).to_vec();
                     if !self.pass_on(command, name, arguments).await? {
-                        return Ok(Next::Other);
+                        return Ok(NextCommand::Other);
                     }
                 }
-                Some(_) => return Ok(Next::Other),
+                Some(_) => return Ok(NextCommand::Other),
             }
             tokio::task::coop::consume_budget().await;
         }

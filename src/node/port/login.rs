@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::bridge::Bridge;
 use crate::protocol::{Position, resp};
+use crate::proxy::Proxy;
 use crate::upstream::{Client, ClientError, try_records};
 
 const PENDING_OUTPUT: &str = "-ERR SYNC and PSYNC are invalid with pending output";
@@ -40,8 +40,8 @@ impl Login {
     }
 
     /// A new connection, in the state that the peer's commands so far have brought about.
-    pub async fn connect(&self, bridge: &Bridge) -> Result<Client, ClientError> {
-        let settings = bridge.settings();
+    pub async fn connect(&self, proxy: &Proxy) -> Result<Client, ClientError> {
+        let settings = proxy.settings();
         let redis = settings.config.local_redis();
         let tls = if self.certified { settings.tls.clone() } else { settings.tls.without_identity() };
         // Redis trusts what comes from loopback, so only a peer that came from there goes there.

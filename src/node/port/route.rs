@@ -1,11 +1,12 @@
 //! Decides who answers a replica's `PSYNC`: the sidecar or Redis.
 
-use crate::bridge::{Phase, Refusal};
 use crate::downstream::sync::decide::Verdict;
 use crate::node::routes::SpliceReason;
 use crate::protocol::{Info, Psync, ReplId, Role};
+use crate::reasons::Refusal;
+use crate::upstream::Phase;
 
-pub struct Situation<'a> {
+pub struct PortSituation<'a> {
     pub psync: Psync,
     /// `None` if Redis does not answer.
     pub redis: Option<&'a Info>,
@@ -14,7 +15,7 @@ pub struct Situation<'a> {
     pub id: Option<ReplId>,
     /// What the sidecar would answer.
     pub verdict: Verdict,
-    pub guard: Guard,
+    pub guard: GuardState,
     /// The sidecar keeps no link, since that would satisfy `min-replicas-to-write`.
     pub stands_aside: bool,
     /// The replica is further than Redis on an id that the sidecar never saw, so Redis may have lost data.
@@ -24,7 +25,7 @@ pub struct Situation<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Guard {
+pub enum GuardState {
     /// It only warns.
     Follows,
     /// It may hold. With the id under which it last let Redis pass.
@@ -40,8 +41,8 @@ pub enum Decision {
     Wait,
 }
 
-pub fn decide(now: &Situation<'_>) -> Decision {
-    if now.guard == Guard::Holds {
+pub fn decide(now: &PortSituation<'_>) -> Decision {
+    if now.guard == GuardState::Holds {
         return Decision::Feed;
     }
     let Some(redis) = now.redis else { return Decision::Wait };
@@ -65,11 +66,11 @@ pub fn decide(now: &Situation<'_>) -> Decision {
 }
 
 /// Whether Redis may be given a replica. With the guard set to hold, a master may only once it has been judged.
-pub fn may_splice(now: &Situation<'_>) -> bool {
+pub fn may_splice(now: &PortSituation<'_>) -> bool {
     let trusted = match now.guard {
-        Guard::Follows => return true,
-        Guard::Holds => return false,
-        Guard::Watches(trusted) => trusted,
+        GuardState::Follows => return true,
+        GuardState::Holds => return false,
+        GuardState::Watches(trusted) => trusted,
     };
     let Some(redis) = now.redis else { return false };
     match now.psync {
@@ -84,8 +85,8 @@ pub fn may_splice(now: &Situation<'_>) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bridge::FullReason;
     use crate::protocol::{Offset, Position};
+    use crate::reasons::FullReason;
 
     const FULL: Verdict = Verdict::Full(FullReason::UnknownId);
 
@@ -94,14 +95,14 @@ mod tests {
         Info { backlog: Some(Offset::new(50)..=Offset::new(100)), ..Info::of(Position::of('a', 100), None) }
     }
 
-    fn following<'a>(redis: &'a Info, phase: &'a Phase, have: Position, verdict: Verdict) -> Situation<'a> {
-        Situation {
+    fn following<'a>(redis: &'a Info, phase: &'a Phase, have: Position, verdict: Verdict) -> PortSituation<'a> {
+        PortSituation {
             psync: Psync::Resume(have),
             redis: Some(redis),
             phase,
             id: Some(ReplId::of('a')),
             verdict,
-            guard: Guard::Follows,
+            guard: GuardState::Follows,
             stands_aside: false,
             shows_loss: false,
             storage_degraded: false,
@@ -117,9 +118,9 @@ mod tests {
         assert_eq!(decide(&at(10, Verdict::Continue(Position::of('a', 10)))), Decision::Feed);
         assert_eq!(decide(&at(10, FULL)), Decision::Feed);
         assert_eq!(decide(&at(60, FULL)), Decision::Splice(SpliceReason::OnlyRedisCanResume));
-        let degraded = Situation { storage_degraded: true, ..at(10, FULL) };
+        let degraded = PortSituation { storage_degraded: true, ..at(10, FULL) };
         assert_eq!(decide(&degraded), Decision::Splice(SpliceReason::StorageDegraded));
-        let on_old_id = Situation { id: Some(ReplId::of('b')), ..at(10, Verdict::Continue(Position::of('b', 10))) };
+        let on_old_id = PortSituation { id: Some(ReplId::of('b')), ..at(10, Verdict::Continue(Position::of('b', 10))) };
         assert_eq!(decide(&on_old_id), Decision::Wait);
     }
 
@@ -128,11 +129,11 @@ mod tests {
         let redis = redis();
         let down = Phase::Down(String::new());
         let before_restart =
-            || Situation { id: Some(ReplId::of('b')), ..following(&redis, &down, Position::of('b', 90), FULL) };
+            || PortSituation { id: Some(ReplId::of('b')), ..following(&redis, &down, Position::of('b', 90), FULL) };
         assert!(may_splice(&before_restart()));
-        assert!(!may_splice(&Situation { guard: Guard::Watches(Some(ReplId::of('b'))), ..before_restart() }));
-        assert!(may_splice(&Situation { guard: Guard::Watches(Some(ReplId::of('a'))), ..before_restart() }));
-        assert!(!may_splice(&Situation { guard: Guard::Holds, ..before_restart() }));
-        assert_eq!(decide(&Situation { guard: Guard::Holds, ..before_restart() }), Decision::Feed);
+        assert!(!may_splice(&PortSituation { guard: GuardState::Watches(Some(ReplId::of('b'))), ..before_restart() }));
+        assert!(may_splice(&PortSituation { guard: GuardState::Watches(Some(ReplId::of('a'))), ..before_restart() }));
+        assert!(!may_splice(&PortSituation { guard: GuardState::Holds, ..before_restart() }));
+        assert_eq!(decide(&PortSituation { guard: GuardState::Holds, ..before_restart() }), Decision::Feed);
     }
 }

@@ -9,9 +9,9 @@ use tokio::time::timeout;
 use tracing::{debug, info, warn};
 
 use super::fed::{self, NO_REDIS};
-use super::handshake::{Handshake, Next};
+use super::handshake::{Handshake, NextCommand};
 use super::login::{self, Login, Ruling};
-use super::route::{self, Decision, Guard, Situation};
+use super::route::{self, Decision, GuardState, PortSituation};
 use super::splice::{self, End};
 use crate::config::GuardMode;
 use crate::downstream::sync::decide::Facts;
@@ -62,14 +62,16 @@ impl Node {
         loop {
             let Some(next) = draining.run_until_cancelled(handshake.next()).await else { return Ok(None) };
             let (outcome, len) = match next? {
-                Next::Sync { psync, len } => {
+                NextCommand::Sync { psync, len } => {
                     let outcome = draining.run_until_cancelled(self.answer_sync(&mut handshake, psync)).await;
                     let refuse = |line: &[u8]| Outcome::Refuse(line.into());
                     (outcome.map_or(refuse(STOPPING), |outcome| outcome.unwrap_or(refuse(NO_REDIS))), len)
                 }
-                Next::Other if handshake.hello.port.is_none() => return Ok(Some((handshake, Outcome::Splice(None)))),
+                NextCommand::Other if handshake.hello.port.is_none() => {
+                    return Ok(Some((handshake, Outcome::Splice(None))));
+                }
                 // A replica with more to say, such as a plain proxy. Its PSYNC will pass unseen.
-                Next::Other => {
+                NextCommand::Other => {
                     handshake.name_the_peer().await?;
                     let outcome =
                         self.splice_if_cleared(&mut handshake, Psync::Fresh, SpliceReason::UnknownHandshake).await;
@@ -88,10 +90,10 @@ impl Node {
 
     async fn open(&self, stream: TcpStream, peer_address: SocketAddr) -> Result<Handshake, ClientError> {
         let dialled = stream.local_addr()?.ip().to_canonical();
-        let accepted = timeout(TLS_TIMEOUT, Stream::accept(stream, &self.bridge.settings().tls)).await;
+        let accepted = timeout(TLS_TIMEOUT, Stream::accept(stream, &self.proxy.settings().tls)).await;
         let stream = accepted.map_err(|_| ClientError::Timeout(TLS_TIMEOUT))??;
         let login = Login::new(dialled, stream.has_peer_certificate());
-        let redis = login.connect(&self.bridge).await?;
+        let redis = login.connect(&self.proxy).await?;
         let peer = End { stream, inbox: Inbox::default() };
         Ok(Handshake { peer, peer_address, redis, login, hello: Hello::default(), auth: None, unknown_option: false })
     }
@@ -115,14 +117,14 @@ impl Node {
             .await?
         {
             Ruling::Allowed => {}
-            Ruling::Started => handshake.redis = handshake.login.connect(&self.bridge).await?,
+            Ruling::Started => handshake.redis = handshake.login.connect(&self.proxy).await?,
             // It is being restored from the sidecar, and is itself the replica that asks.
-            Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.bridge.holds_master() => {
+            Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.proxy.holds_master() => {
                 return Ok(Outcome::Feed(psync));
             }
             Ruling::Refused(line) => return Ok(Outcome::Refuse(line)),
         }
-        let mut link_changes = self.bridge.link.changes();
+        let mut link_changes = self.proxy.link.changes();
         loop {
             self.asked.set(Some(Instant::now()));
             let reason = match self.judge(handshake, psync, sample.as_deref(), route::decide) {
@@ -144,15 +146,15 @@ impl Node {
     }
 
     async fn splice_if_cleared(&self, handshake: &mut Handshake, psync: Psync, reason: SpliceReason) -> Outcome {
-        let guarded = self.bridge.settings().config.guard.mode == GuardMode::Hold;
+        let guarded = self.proxy.settings().config.guard.mode == GuardMode::Hold;
         let sample = if guarded { self.sample().await } else { None };
         if !guarded || self.judge(handshake, psync, sample.as_deref(), route::may_splice) {
             // Sentinel closes ordinary connections, and Redis may have died while the replica waited.
             let is_closed = handshake.redis.stream.socket().is_closed();
             return if is_closed { Outcome::Refuse(NO_REDIS.into()) } else { Outcome::Splice(Some(reason)) };
         }
-        if let Some(have) = sample.and_then(|sample| shows_loss(&Facts::of(&self.bridge), psync, &sample.info)) {
-            self.bridge.hold_back(have);
+        if let Some(have) = sample.and_then(|sample| shows_loss(&Facts::of(&self.proxy), psync, &sample.info)) {
+            self.proxy.hold_back(have);
         }
         if self.downstream.failed_logins.is_due() {
             warn!(replica = %handshake.address(), "keeping a replica from a master that the guard has not cleared");
@@ -165,16 +167,16 @@ impl Node {
         handshake: &Handshake,
         psync: Psync,
         sample: Option<&Sample>,
-        rule: fn(&Situation<'_>) -> T,
+        rule: fn(&PortSituation<'_>) -> T,
     ) -> T {
-        let facts = Facts::of(&self.bridge);
+        let facts = Facts::of(&self.proxy);
         let guard = match facts.settings.config.guard.mode {
-            GuardMode::Follow => Guard::Follows,
-            GuardMode::Hold if self.bridge.holding().is_some() => Guard::Holds,
-            GuardMode::Hold => Guard::Watches(self.trusted.get()),
+            GuardMode::Follow => GuardState::Follows,
+            GuardMode::Hold if self.proxy.holding().is_some() => GuardState::Holds,
+            GuardMode::Hold => GuardState::Watches(self.trusted.get()),
         };
         let format = sample.and_then(|sample| sample.info.server).map(|server| server.rdb_format());
-        rule(&Situation {
+        rule(&PortSituation {
             psync,
             redis: sample.map(|sample| &sample.info),
             phase: &facts.link.phase,
@@ -183,7 +185,7 @@ impl Node {
             guard,
             stands_aside: !facts.link.phase.is_up() && sample.is_some_and(Sample::own_link_would_allow_writes),
             shows_loss: sample.is_some_and(|sample| shows_loss(&facts, psync, &sample.info).is_some()),
-            storage_degraded: self.bridge.store.trouble().is_some(),
+            storage_degraded: self.proxy.store.trouble().is_some(),
             loads_our_snapshots: !matches!(format, Some(RdbFormat::Valkey(_)))
                 || handshake.hello.version.is_some_and(Version::loads_valkey_format),
         })

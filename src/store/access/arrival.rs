@@ -15,7 +15,7 @@ use crate::store::disk::names::{FileName, Tag};
 use crate::store::handle::Store;
 use crate::store::history::epoch::Generation;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
-use crate::store::state::State;
+use crate::store::state::StoreState;
 
 /// The source buffers while we wait, so give up on a disk that takes longer than this for one write.
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -154,7 +154,7 @@ impl Arrival {
         self.is_reached(&self.reserved.store.state.lock()).map(drop)
     }
 
-    fn is_reached(&self, state: &State) -> Result<bool, ArrivalError> {
+    fn is_reached(&self, state: &StoreState) -> Result<bool, ArrivalError> {
         if self.reserved.snapshot.as_ref().is_some_and(|snapshot| snapshot.progress().stage == Stage::Failed) {
             return Err(ArrivalError::Disk(io::Error::other("it did not read back as it was written")));
         }

@@ -51,9 +51,9 @@ impl Proof {
 }
 
 #[derive(Default)]
-pub struct Proofs(Mutex<HashMap<FileName, Entry>>);
+pub struct Proofs(Mutex<HashMap<FileName, KeptProof>>);
 
-struct Entry {
+struct KeptProof {
     proof: Proof,
     /// Some of the file has left the page cache, so its writer can no longer vouch for the whole.
     evicted: bool,
@@ -69,21 +69,23 @@ impl Proofs {
     }
 
     /// Keeps one range for each file: the two joined if they touch, otherwise the longer.
-    fn add(&self, name: FileName, new: Proof, admits: fn(&Entry) -> bool) {
+    fn add(&self, name: FileName, new: Proof, admits: fn(&KeptProof) -> bool) {
         let mut entries = self.0.lock();
         match entries.get_mut(&name) {
             Some(entry) if !admits(entry) => {}
-            Some(Entry { proof: old, .. }) if !old.holds(new.stamp) || old.range.is_empty() => *old = new,
-            Some(Entry { proof: old, .. }) if new.range.start <= old.range.end && old.range.start <= new.range.end => {
+            Some(KeptProof { proof: old, .. }) if !old.holds(new.stamp) || old.range.is_empty() => *old = new,
+            Some(KeptProof { proof: old, .. })
+                if new.range.start <= old.range.end && old.range.start <= new.range.end =>
+            {
                 old.range = old.range.start.min(new.range.start)..old.range.end.max(new.range.end);
                 old.since = old.since.min(new.since);
             }
-            Some(Entry { proof: old, .. }) if old.len() < new.len() => *old = new,
+            Some(KeptProof { proof: old, .. }) if old.len() < new.len() => *old = new,
             Some(_) => {}
             None => {
                 // A reader can add a file just after it was forgotten.
                 entries.retain(|_, entry| entry.proof.since.elapsed() < LIFETIME);
-                entries.insert(name, Entry { proof: new, evicted: false });
+                entries.insert(name, KeptProof { proof: new, evicted: false });
             }
         }
     }
@@ -93,7 +95,7 @@ impl Proofs {
     }
 
     pub fn cover(&self, name: FileName, file: &File, stamp: Stamp, range: &Range<u64>) -> bool {
-        let covers = |Entry { proof, .. }: &Entry| {
+        let covers = |KeptProof { proof, .. }: &KeptProof| {
             proof.holds(stamp) && proof.range.start <= range.start && range.end <= proof.range.end
         };
         if !self.0.lock().get(&name).is_some_and(covers) {

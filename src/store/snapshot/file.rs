@@ -18,12 +18,12 @@ pub struct Snapshot {
     tag: Tag,
     pub(in crate::store) generation: Generation,
     /// Read and changed under the store's lock, so it has none of its own.
-    progress: ArcSwap<Progress>,
-    announced: watch::Sender<Progress>,
+    progress: ArcSwap<FileProgress>,
+    announced: watch::Sender<FileProgress>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Progress {
+pub struct FileProgress {
     /// Bytes in the file so far.
     pub len: u64,
     pub stage: Stage,
@@ -61,8 +61,8 @@ impl Snapshot {
 
     fn new(entry: SnapshotEntry, stage: Stage, announced_len: Option<u64>, generation: Generation) -> Self {
         let SnapshotEntry { tag, position, format, taken, len } = entry;
-        let progress = ArcSwap::from_pointee(Progress { len, stage });
-        let announced = watch::Sender::new(Progress { len, stage });
+        let progress = ArcSwap::from_pointee(FileProgress { len, stage });
+        let announced = watch::Sender::new(FileProgress { len, stage });
         Self { position, format, taken, announced_len, tag, generation, progress, announced }
     }
 
@@ -77,11 +77,11 @@ impl Snapshot {
 
     /// Call `announce` once the store's lock is released.
     pub(in crate::store) fn enter(&self, stage: Stage) {
-        self.progress.rcu(|progress| Progress { stage, ..**progress });
+        self.progress.rcu(|progress| FileProgress { stage, ..**progress });
     }
 
     pub(in crate::store) fn grow_to(&self, len: u64) {
-        self.progress.rcu(|progress| Progress { len, ..**progress });
+        self.progress.rcu(|progress| FileProgress { len, ..**progress });
         self.announce();
     }
 
@@ -89,18 +89,18 @@ impl Snapshot {
         self.announced.send_modify(|announced| *announced = self.progress());
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> FileProgress {
         **self.progress.load()
     }
 
     /// Wakes after each change of `progress`.
-    pub fn watch(&self) -> watch::Receiver<Progress> {
+    pub fn watch(&self) -> watch::Receiver<FileProgress> {
         self.announced.subscribe()
     }
 
     /// The whole length, once that is known.
     pub fn total_len(&self) -> Option<u64> {
-        let Progress { len, stage } = self.progress();
+        let FileProgress { len, stage } = self.progress();
         if stage == Stage::Complete { Some(len) } else { self.announced_len }
     }
 

@@ -30,7 +30,7 @@ use crate::store::snapshot::retention::Retention;
 use crate::store::snapshot::set::Snapshots;
 use crate::store::start::recovery::{Recovered, recover};
 use crate::store::start::rescan;
-use crate::store::state::{Limits, State};
+use crate::store::state::{Limits, StoreState};
 use crate::store::upkeep::{saver, syncer, writer};
 
 /// The store's threads.
@@ -41,7 +41,10 @@ pub struct Threads {
 
 impl Store {
     /// Blocks, but only briefly, whatever the size of the backlog.
-    pub fn open(settings: &config::Storage, keep_for: Option<Duration>) -> Result<(Arc<Self>, Threads), OpenError> {
+    pub fn open(
+        settings: &config::StorageConfig,
+        keep_for: Option<Duration>,
+    ) -> Result<(Arc<Self>, Threads), OpenError> {
         let dir = &settings.dir;
         let unusable = |source| OpenError::Unusable { dir: dir.clone(), source };
         DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(unusable)?;
@@ -60,7 +63,7 @@ impl Store {
         let (history, mut record) =
             manifest.map(|manifest| (Some(Arc::new(manifest.history)), manifest.record)).unwrap_or_default();
         record.last_contact = record.last_contact.max(last_block.map(|block| block.time).unwrap_or_default());
-        let mut state = State {
+        let mut state = StoreState {
             history,
             epoch: Epoch::default(),
             generation: Generation::default(),

@@ -7,7 +7,7 @@ use tracing::info;
 
 use crate::store::disk::manifest::Manifest;
 use crate::store::handle::Store;
-use crate::store::state::State;
+use crate::store::state::StoreState;
 use crate::store::upkeep::inspection;
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
@@ -68,7 +68,7 @@ fn log_lost_snapshot(store: &Store) {
 }
 
 /// Saves `manifest`, and only then removes what the one before it may have named.
-fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, State>, manifest: Option<&Manifest>) {
+fn save_and_tidy(store: &Store, state: &mut MutexGuard<'_, StoreState>, manifest: Option<&Manifest>) {
     let unread = state.snapshots.take_unread();
     let superseded = std::mem::take(&mut state.superseded);
     let snapshot_failure = state.disk.snapshot_failure.clone();

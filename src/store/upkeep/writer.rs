@@ -13,7 +13,7 @@ use crate::store::disk::blocks::{BlockWriter, MAX_BLOCK};
 use crate::store::disk::health;
 use crate::store::disk::names::FileName;
 use crate::store::handle::Store;
-use crate::store::state::State;
+use crate::store::state::StoreState;
 
 /// How long a trickle may gather in memory: the most that a kill can lose. A flood wakes the writer sooner.
 const LINGER: Duration = Duration::from_millis(20);
@@ -25,7 +25,7 @@ const DOZE: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LAST_RETRY: Duration = Duration::from_secs(8);
 
-struct Writer<'a> {
+struct DiskWriter<'a> {
     store: &'a Store,
     open: Option<(FileName, BlockWriter)>,
     retry: Duration,
@@ -41,7 +41,7 @@ struct NextBlock {
 }
 
 impl NextBlock {
-    fn of(state: &State) -> Self {
+    fn of(state: &StoreState) -> Self {
         let from = state.backlog.written();
         let mut block =
             Self { pieces: Vec::new(), end: from, resume: state.backlog.written_resume(), time: Timestamp::default() };
@@ -67,7 +67,7 @@ impl NextBlock {
 }
 
 pub fn run(store: &Store) {
-    let mut writer = Writer { store, open: None, retry: FIRST_RETRY, recovered: None };
+    let mut writer = DiskWriter { store, open: None, retry: FIRST_RETRY, recovered: None };
     let mut state = store.state.lock();
     loop {
         writer.remove_doomed(&mut state);
@@ -94,15 +94,15 @@ pub fn run(store: &Store) {
 }
 
 /// Runs `work` with the lock released and the stall clock running.
-fn unlocked<T>(state: &mut MutexGuard<'_, State>, work: impl FnOnce() -> T) -> T {
+fn unlocked<T>(state: &mut MutexGuard<'_, StoreState>, work: impl FnOnce() -> T) -> T {
     state.disk.writer.busy_since = Some(Instant::now());
     let result = MutexGuard::unlocked(state, work);
     state.disk.writer.busy_since = None;
     result
 }
 
-impl Writer<'_> {
-    fn remove_doomed(&mut self, state: &mut MutexGuard<'_, State>) {
+impl DiskWriter<'_> {
+    fn remove_doomed(&mut self, state: &mut MutexGuard<'_, StoreState>) {
         // One at a time under pressure, so that clearing a whole backlog does not hold up the new one.
         while let Some(file) = state.backlog.doomed.pop_front() {
             state.disk.unsynced.remove(&file);
@@ -116,7 +116,7 @@ impl Writer<'_> {
         }
     }
 
-    fn write_block(&mut self, state: &mut MutexGuard<'_, State>) {
+    fn write_block(&mut self, state: &mut MutexGuard<'_, StoreState>) {
         let file = state.backlog.next_file(state.limits.backlog);
         let block = NextBlock::of(state);
         let NextBlock { end, resume, .. } = block;
@@ -151,7 +151,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn await_recovery(&mut self, state: &mut MutexGuard<'_, State>) {
+    fn await_recovery(&mut self, state: &mut MutexGuard<'_, StoreState>) {
         if let Some(recovered) = self.recovered.take() {
             let relapsed = recovered.elapsed() < self.retry * 2;
             self.retry = if relapsed { LAST_RETRY.min(self.retry * 2) } else { FIRST_RETRY };

@@ -3,9 +3,9 @@
 use tracing::{debug, info};
 
 use super::client::{Client, ClientError};
-use crate::bridge::Bridge;
 use crate::config::Compression;
 use crate::protocol::{Ack, Flavor, Info, Offset, Position, PsyncReply, UNLISTED_PORT, ZSTD, printable, resp};
+use crate::proxy::Proxy;
 
 /// What a replication connection is for.
 #[derive(Clone, Copy)]
@@ -18,11 +18,11 @@ pub enum ConnectionKind {
 
 impl Client {
     /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
-    pub async fn introduce(&mut self, bridge: &Bridge, kind: ConnectionKind) -> Result<(), ClientError> {
-        let settings = bridge.settings();
+    pub async fn introduce(&mut self, proxy: &Proxy, kind: ConnectionKind) -> Result<(), ClientError> {
+        let settings = proxy.settings();
         let upstream = &settings.config.upstream;
         let listed = !settings.config.node.enabled;
-        let port = upstream.announce_port.unwrap_or(bridge.listen.port()).to_string();
+        let port = upstream.announce_port.unwrap_or(proxy.listen.port()).to_string();
         let purpose = match kind {
             ConnectionKind::Link(rank) => format!("proxy-link={rank}"),
             ConnectionKind::Snapshot(floor) => format!("min-offset={floor}"),
@@ -64,24 +64,24 @@ impl Client {
     }
 
     /// Asks for the stream from `from`, or for a snapshot.
-    pub async fn psync(&mut self, bridge: &Bridge, from: Option<Position>) -> Result<PsyncReply, ClientError> {
+    pub async fn psync(&mut self, proxy: &Proxy, from: Option<Position>) -> Result<PsyncReply, ClientError> {
         let id = from.map_or("?".into(), |from| from.id.to_string());
         let next_byte = from.map_or("-1".into(), |from| from.offset.next_byte().to_string());
-        self.send(&resp::command(&[&bridge.settings().config.upstream.psync_command, &id, &next_byte])).await?;
+        self.send(&resp::command(&[&proxy.settings().config.upstream.psync_command, &id, &next_byte])).await?;
         loop {
             return match &self.line().await?[..] {
                 [] => continue,
                 [b'-', text @ ..] => Err(ClientError::refusal(printable(text)).in_handshake()),
-                line => self.take_answer(bridge, line),
+                line => self.take_answer(proxy, line),
             };
         }
     }
 
-    fn take_answer(&mut self, bridge: &Bridge, line: &[u8]) -> Result<PsyncReply, ClientError> {
+    fn take_answer(&mut self, proxy: &Proxy, line: &[u8]) -> Result<PsyncReply, ClientError> {
         let answer = PsyncReply::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line)))?;
         if PsyncReply::announces_compression(line) {
             let early = std::mem::take(&mut self.inbox);
-            self.stream.decompress(early.data(), bridge.counters.compressed_received.clone())?;
+            self.stream.decompress(early.data(), proxy.counters.compressed_received.clone())?;
         } else if self.expects_compression {
             info!("the upstream does not compress, and sends plain bytes; upstream.compression needs a proxy there");
         }
@@ -110,8 +110,8 @@ impl Client {
     }
 
     /// Asks for a snapshot, and returns its position.
-    pub async fn request_snapshot(&mut self, bridge: &Bridge) -> Result<Position, ClientError> {
-        match self.psync(bridge, None).await? {
+    pub async fn request_snapshot(&mut self, proxy: &Proxy) -> Result<Position, ClientError> {
+        match self.psync(proxy, None).await? {
             PsyncReply::Full(position) => Ok(position),
             PsyncReply::Continue(_) => Err(ClientError::Unexpected("+CONTINUE to a request for a snapshot".into())),
         }

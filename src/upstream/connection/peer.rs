@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use tokio_util::sync::CancellationToken;
 
 use super::client::{Client, ClientError};
-use crate::bridge::Bridge;
+use crate::proxy::Proxy;
 
 #[derive(Clone)]
 pub struct Peer {
@@ -17,8 +17,8 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub async fn connect(&self, bridge: &Bridge) -> Result<Client, ClientError> {
-        let settings = bridge.settings();
+    pub async fn connect(&self, proxy: &Proxy) -> Result<Client, ClientError> {
+        let settings = proxy.settings();
         let upstream = &settings.config.upstream;
         Client::connect_to(self.address, &self.host, &settings.tls, upstream.credentials.as_ref(), upstream.timeout)
             .await

@@ -15,24 +15,25 @@ use super::negotiation::Negotiation;
 use super::overflow::Dropped;
 use super::scope::Scope;
 use super::{guard, probe};
-use crate::bridge::{Bridge, LinkState, Phase};
 use crate::clock::Moment;
 use crate::config::Address;
 use crate::protocol::{Info, ReplId};
+use crate::proxy::Proxy;
+use crate::snapshots::fetch::transfer::Transfer;
 use crate::sync::Published;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::client::{Client, ClientError, resolve, try_records};
 use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::connection::peer::Peer;
 use crate::upstream::error::UpstreamError;
-use crate::upstream::fetch::transfer::Transfer;
 use crate::upstream::stream::intake::Start;
+use crate::upstream::{LinkState, Phase};
 
 /// A link that lasted this long ended for a new reason.
 const SETTLED: Duration = Duration::from_secs(1);
 
 struct Follower<M> {
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     mode: Arc<M>,
     current_peer: Arc<Published<Option<Peer>>>,
     scope: Option<Scope>,
@@ -44,40 +45,40 @@ struct Follower<M> {
 }
 
 pub async fn run(
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     mode: Arc<impl Mode>,
     current_peer: Arc<Published<Option<Peer>>>,
     hand_over: mpsc::Sender<Transfer>,
 ) {
     let mut follower = Follower {
-        bridge: bridge.clone(),
+        proxy: proxy.clone(),
         mode: mode.clone(),
         current_peer,
         scope: None,
         dropped: None,
         chain: ChainCheck::default(),
-        negotiation: Negotiation::new(bridge.clone(), mode.clone(), FullSync::new(bridge.clone(), hand_over)),
+        negotiation: Negotiation::new(proxy.clone(), mode.clone(), FullSync::new(proxy.clone(), hand_over)),
         told_of_missing_info: false,
     };
     // Short, because the master's backlog is filling meanwhile and a connection costs it nothing.
     let mut retry = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
     let mut came_up = false;
     loop {
-        let Some(address) = bridge.link.wait_until(|link| link.target.is_some()).await.address().cloned() else {
+        let Some(address) = proxy.link.wait_until(|link| link.target.is_some()).await.address().cloned() else {
             continue;
         };
         let Err(error) = tokio::select! {
             ended = follower.follow(&address) => ended,
-            _ = bridge.link.wait_until(|link| link.address() != Some(&address)) => Err(UpstreamError::Replaced),
+            _ = proxy.link.wait_until(|link| link.address() != Some(&address)) => Err(UpstreamError::Replaced),
         };
         let moved = matches!(error, UpstreamError::Replaced);
-        let link = bridge.link.state();
+        let link = proxy.link.state();
         let uptime = link.phase.is_up().then(|| link.phase_age());
         follower.scope.take_if(|_| moved);
         follower.note_drop(&link, &error);
-        bridge.store.end_link();
+        proxy.store.end_link();
         follower.negotiation.full_sync.link_ended(uptime);
-        report(&bridge, &address, error);
+        report(&proxy, &address, error);
         let was_up_before = std::mem::replace(&mut came_up, uptime.is_some());
         if moved || uptime.is_some_and(|uptime| uptime > SETTLED || !was_up_before) {
             retry.reset();
@@ -88,9 +89,9 @@ pub async fn run(
 }
 
 /// One line for each change of state, however many attempts it lasts.
-fn report(bridge: &Bridge, master: &Address, error: UpstreamError) {
+fn report(proxy: &Proxy, master: &Address, error: UpstreamError) {
     let reason = error.to_string();
-    let enter = |phase: fn(String) -> Phase| bridge.link.enter(phase(reason.clone()));
+    let enter = |phase: fn(String) -> Phase| proxy.link.enter(phase(reason.clone()));
     match error {
         UpstreamError::Held(_) => {
             if enter(Phase::Holding) {
@@ -130,17 +131,17 @@ fn report(bridge: &Bridge, master: &Address, error: UpstreamError) {
 
 impl<M: Mode> Follower<M> {
     async fn follow(&mut self, address: &Address) -> Result<Infallible, UpstreamError> {
-        let bridge = self.bridge.clone();
+        let proxy = self.proxy.clone();
         let asked = Moment::now();
         let dialled = Instant::now();
         let (mut master, info) = self.connect(address).await?;
         if !self.scope.as_ref().is_some_and(|scope| scope.is_of(&master, info.as_ref())) {
-            self.scope = Some(Scope::open(&bridge, &self.current_peer, &address.host, &master, info.as_ref()));
+            self.scope = Some(Scope::open(&proxy, &self.current_peer, &address.host, &master, info.as_ref()));
         }
         if let Some((dropped, info)) = self.dropped.take().zip(info.as_ref()) {
             self.negotiation.full_sync.overflowed = dropped.explain(&mut master, info).await?;
         }
-        bridge.link.saw(info.clone(), dialled);
+        proxy.link.saw(info.clone(), dialled);
         if info.is_none() && !std::mem::replace(&mut self.told_of_missing_info, true) {
             warn!(
                 "the master does not let this user run INFO; replicating without its offset, rewinds, donors, \
@@ -149,20 +150,20 @@ impl<M: Mode> Follower<M> {
         }
 
         if let Some(info) = &info {
-            self.chain.admit(&bridge, &mut master, info).await?;
+            self.chain.admit(&proxy, &mut master, info).await?;
         }
-        let target = bridge.link.state().target.clone().filter(|target| target.address == *address);
+        let target = proxy.link.state().target.clone().filter(|target| target.address == *address);
         let target = target.ok_or(UpstreamError::Replaced)?;
         let kind = self.negotiation.run(&mut master, &target, info.as_ref()).await?;
         match &info {
-            Some(info) => guard::note_contact(&bridge, &target, info, asked),
-            None => guard::note_blind_contact(&bridge, &target),
+            Some(info) => guard::note_contact(&proxy, &target, info, asked),
+            None => guard::note_blind_contact(&proxy, &target),
         }
-        bridge.counters.upstream_sync(kind).inc();
-        bridge.link.note_io();
-        bridge.link.enter(Phase::Up(master.peer));
-        let id = bridge.store.id().unwrap_or(ReplId::NONE);
-        let offset = bridge.store.view().head;
+        proxy.counters.upstream_sync(kind).inc();
+        proxy.link.note_io();
+        proxy.link.enter(Phase::Up(master.peer));
+        let id = proxy.store.id().unwrap_or(ReplId::NONE);
+        let offset = proxy.store.view().head;
         info!(master = %address, sync = kind.label(), %id, %offset, "link to the master is up");
 
         let scope = self.scope.as_mut().ok_or(UpstreamError::Replaced)?;
@@ -174,20 +175,20 @@ impl<M: Mode> Follower<M> {
         tokio::select! {
             biased;
             ended = self.mode.relay(master, start) => ended,
-            ended = probe::run(&bridge, address, &peer, &mut self.chain, info.as_ref(), &gap, &cue) => ended,
+            ended = probe::run(&proxy, address, &peer, &mut self.chain, info.as_ref(), &gap, &cue) => ended,
             ended = scope.supervise() => ended,
         }
     }
 
     /// INFO is read on the link's own connection, so that it describes the very process that will answer PSYNC.
     async fn connect(&self, address: &Address) -> Result<(Client, Option<Info>), ClientError> {
-        let settings = self.bridge.settings();
+        let settings = self.proxy.settings();
         let upstream = &settings.config.upstream;
         let known = self.preferred_record(address).await?;
         let attempt = async |peer| {
             let login = upstream.credentials.as_ref();
             let mut master = Client::connect_to(peer, &address.host, &settings.tls, login, upstream.timeout).await?;
-            master.introduce(&self.bridge, ConnectionKind::Link(1)).await?;
+            master.introduce(&self.proxy, ConnectionKind::Link(1)).await?;
             let info = master.info().await?;
             Ok((master, info))
         };
@@ -197,7 +198,7 @@ impl<M: Mode> Follower<M> {
     /// The one that answered last, or the next if that led to no master.
     async fn preferred_record(&self, address: &Address) -> Result<Option<SocketAddr>, ClientError> {
         let known = self.scope.as_ref().map(|scope| scope.peer.address);
-        if !self.bridge.link.state().is_masterless() {
+        if !self.proxy.link.state().is_masterless() {
             return Ok(known);
         }
         let mut records = resolve(address).await?;
@@ -209,7 +210,7 @@ impl<M: Mode> Follower<M> {
         let closed = matches!(error, UpstreamError::Client(ClientError::Closed | ClientError::Io(_)));
         let Some(info) = link.info().filter(|_| closed) else { return };
         let received = match link.phase {
-            Phase::Up(_) => self.bridge.store.view().head,
+            Phase::Up(_) => self.proxy.store.view().head,
             Phase::Syncing => info.position.offset,
             _ => return,
         };

@@ -8,20 +8,22 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::fork_pause::ForkPause;
-use crate::bridge::{Bridge, Phase, Source, SyncKind};
 use crate::protocol::{Ack, Info, Position, PsyncReply};
+use crate::proxy::Proxy;
+use crate::reasons::{Source, SyncKind};
+use crate::snapshots::fetch::donors::{Donors, Offer, Terms};
+use crate::snapshots::fetch::transfer::{self, Transfer};
 use crate::store::{ArrivalError, Purpose, ReservedFile};
+use crate::upstream::Phase;
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::UpstreamError;
-use crate::upstream::fetch::donors::{Donors, Offer, Terms};
-use crate::upstream::fetch::transfer::{self, Transfer};
 use crate::upstream::stream::spool::{self, Spool};
 
 /// A master's `timeout` closes idle connections after as little as a second.
 const KEEP_ALIVE: Duration = Duration::from_millis(500);
 
 pub struct FullSync {
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     hand_over: mpsc::Sender<Transfer>,
     donors: Donors,
     /// A donor failed after it had begun, so the next try goes to the master.
@@ -35,9 +37,9 @@ pub struct FullSync {
 }
 
 impl FullSync {
-    pub fn new(bridge: Arc<Bridge>, hand_over: mpsc::Sender<Transfer>) -> Self {
+    pub fn new(proxy: Arc<Proxy>, hand_over: mpsc::Sender<Transfer>) -> Self {
         Self {
-            bridge,
+            proxy,
             hand_over,
             donors: Donors::default(),
             skip_donors: false,
@@ -81,19 +83,19 @@ impl FullSync {
         reason: &str,
     ) -> Result<SyncKind, UpstreamError> {
         self.check_pause(info)?;
-        let bridge = self.bridge.clone();
+        let proxy = self.proxy.clone();
         // After a rollback, donors may be on the branch that the master left.
-        let skip_donors = self.skip_donors || bridge.store.master_record().gone_back.is_some();
+        let skip_donors = self.skip_donors || proxy.store.master_record().gone_back.is_some();
         if !skip_donors && self.donor_pause.is_running(info) {
             return Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the donors"));
         }
-        let reserved = bridge.store.reserve_file(Purpose::NewHistory).await?;
+        let reserved = proxy.store.reserve_file(Purpose::NewHistory).await?;
         self.skip_donors = false;
         self.announce(reason);
         if let Some(info) = info.filter(|_| !skip_donors)
             && let Some(offer) = self.offer(master, info).await?
         {
-            match master.psync(&bridge, Some(offer.position)).await? {
+            match master.psync(&proxy, Some(offer.position)).await? {
                 PsyncReply::Continue(id) if id.is_none_or(|id| id == offer.position.id) => {
                     return self.take_donation(master, offer, reserved).await;
                 }
@@ -107,7 +109,7 @@ impl FullSync {
                 }
             }
         }
-        let position = master.request_snapshot(&bridge).await;
+        let position = master.request_snapshot(&proxy).await;
         if !position.as_ref().is_err_and(ClientError::is_refusal) {
             self.forked(info);
         }
@@ -123,14 +125,14 @@ impl FullSync {
     ) -> Result<SyncKind, UpstreamError> {
         let reserved = match reserved {
             Some(reserved) => reserved,
-            None => self.bridge.store.reserve_file(Purpose::NewHistory).await?,
+            None => self.proxy.store.reserve_file(Purpose::NewHistory).await?,
         };
         self.announce("the master refused to resume");
         self.take(master, position, reserved).await
     }
 
     fn announce(&self, reason: &str) {
-        self.bridge.link.enter(Phase::Syncing);
+        self.proxy.link.enter(Phase::Syncing);
         info!(reason, "starting a full sync");
     }
 
@@ -141,7 +143,7 @@ impl FullSync {
         reserved: ReservedFile,
     ) -> Result<SyncKind, UpstreamError> {
         let arrival = reserved.expect(position, Purpose::NewHistory)?;
-        transfer::complete(&self.bridge, master, arrival, None).await?;
+        transfer::complete(&self.proxy, master, arrival, None).await?;
         Ok(SyncKind::Full)
     }
 
@@ -156,18 +158,18 @@ impl FullSync {
 
     async fn search(&mut self, master: &mut Client, info: &Info) -> Result<Option<Offer>, UpstreamError> {
         let Some(backlog) = &info.backlog else { return Ok(None) };
-        let bridge = &self.bridge;
+        let proxy = &self.proxy;
         let on_history = |position: Position| position.id == info.position.id;
         let terms = Terms { on_history: &on_history, floor: *backlog.start(), master: info.server };
-        let mut candidates = keeping_alive(master, self.donors.candidates(bridge)).await?.into_iter();
-        while let Some(offer) = keeping_alive(master, self.donors.next_offer(bridge, &mut candidates, &terms)).await? {
+        let mut candidates = keeping_alive(master, self.donors.candidates(proxy)).await?.into_iter();
+        while let Some(offer) = keeping_alive(master, self.donors.next_offer(proxy, &mut candidates, &terms)).await? {
             // The donor may have taken seconds to begin.
             let now = master.info().await?;
             if now.is_some_and(|now| now.position.id == offer.position.id && now.backlog_covers(offer.position.offset))
             {
                 return Ok(Some(offer));
             }
-            bridge.counters.fetch(Source::Donor, false).inc();
+            proxy.counters.fetch(Source::Donor, false).inc();
             let reason = "the master's backlog does not reach its offset";
             warn!(donor = %offer.client.peer, reason, "passing over a donor");
         }
@@ -180,20 +182,20 @@ impl FullSync {
         offer: Offer,
         reserved: ReservedFile,
     ) -> Result<SyncKind, UpstreamError> {
-        let bridge = &self.bridge;
-        if bridge.store.view().history.is_none() {
+        let proxy = &self.proxy;
+        if proxy.store.view().history.is_none() {
             // With nothing to lose, the stream need not wait for the snapshot.
-            bridge.store.start_at(offer.position);
+            proxy.store.start_at(offer.position);
             let _ = self.hand_over.try_send(offer.into_transfer(reserved, Purpose::Refresh)?);
             return Ok(SyncKind::Donor);
         }
         // The old history stays until the snapshot is whole.
         let transfer = offer.into_transfer(reserved, Purpose::NewHistory)?;
-        let mut spool = Spool::new(&bridge.settings().config.storage);
+        let mut spool = Spool::new(&proxy.settings().config.storage);
         let whole = CancellationToken::new();
         let receive = async {
             let _tell = whole.drop_guard_ref();
-            transfer.complete(bridge).await
+            transfer.complete(proxy).await
         };
         let both = tokio::try_join!(receive, spool_until(&whole, master, &mut spool));
         self.skip_donors = both.is_err();

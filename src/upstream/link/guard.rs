@@ -6,11 +6,12 @@ use tracing::warn;
 
 use super::outage::{self, Outage};
 use super::suspicion::Case;
-use crate::bridge::{Bridge, Target};
 use crate::clock::{Moment, Timestamp};
 use crate::config::GuardMode;
 use crate::protocol::{Endpoint, Info, Role};
+use crate::proxy::Proxy;
 use crate::store::{Contact, Hold};
+use crate::upstream::Target;
 use crate::upstream::error::UpstreamError;
 
 pub struct Guard {
@@ -27,7 +28,7 @@ pub struct Candidate<'a> {
 }
 
 /// Remembers an upstream that was on our history after the moment `asked`.
-pub fn note_contact(bridge: &Bridge, target: &Target, info: &Info, asked: Moment) {
+pub fn note_contact(proxy: &Proxy, target: &Target, info: &Info, asked: Moment) {
     let background = &info.background;
     let contact = Contact {
         at: asked,
@@ -38,7 +39,7 @@ pub fn note_contact(bridge: &Bridge, target: &Target, info: &Info, asked: Moment
         master: background.master.clone(),
         replicas: background.replicas.clone(),
     };
-    bridge.store.update_master_record(|record| {
+    proxy.store.update_master_record(|record| {
         record.server = info.server;
         record.keys = info.keys;
         record.last_contact = Timestamp::now();
@@ -47,29 +48,29 @@ pub fn note_contact(bridge: &Bridge, target: &Target, info: &Info, asked: Moment
 }
 
 impl Guard {
-    pub fn new(bridge: &Bridge) -> Self {
-        bridge.store.update_master_record(outage::bring_up_to_date);
+    pub fn new(proxy: &Proxy) -> Self {
+        proxy.store.update_master_record(outage::bring_up_to_date);
         Self { reported: None }
     }
 
     /// Passes or holds a server before anything is asked of it. `lost` is how many of our bytes it lacks, or `None`
     /// on another history.
-    pub fn judge(&mut self, bridge: &Bridge, candidate: Candidate<'_>, lost: Option<u64>) -> Result<(), UpstreamError> {
+    pub fn judge(&mut self, proxy: &Proxy, candidate: Candidate<'_>, lost: Option<u64>) -> Result<(), UpstreamError> {
         if lost == Some(0) {
-            bridge.store.update_master_record(|record| record.hold = None);
+            proxy.store.update_master_record(|record| record.hold = None);
             self.reported = None;
             return Ok(());
         }
         let Candidate { target, peer, info } = candidate;
-        let record = bridge.store.master_record();
-        let view = bridge.store.view();
+        let record = proxy.store.master_record();
+        let view = proxy.store.view();
         let our_id = view.history.as_ref().map(|history| history.id());
         // A proxy that does not list its ids has judged its own master, and gets the benefit of the doubt.
         let knows_our_id = matches!(info.role, Role::Proxy { .. })
             && info.background.known_ids.as_ref().zip(our_id).is_none_or(|(ids, id)| ids.contains(&id));
         let counted_at = record.contact.as_ref().map(|contact| contact.offset);
         let case = Case {
-            settings: &bridge.settings().config.guard,
+            settings: &proxy.settings().config.guard,
             record: &record,
             info,
             reached_at: &[
@@ -79,32 +80,32 @@ impl Guard {
             named_by: &target.named_by,
             lost,
             head: view.resume,
-            outage: Outage::measure(&record, info, &Moment::now(), bridge.started.elapsed()),
+            outage: Outage::measure(&record, info, &Moment::now(), proxy.started.elapsed()),
             knows_our_id,
             has_uncounted_writes: counted_at.is_some_and(|offset| view.marks.first_write_after(offset).is_some()),
         };
-        self.rule(bridge, &info.run_id, case.verdict())
+        self.rule(proxy, &info.run_id, case.verdict())
     }
 
     /// Without INFO, a master can only be judged once it has offered another history. Nothing can then end the hold
     /// but an operator, who may also do that by changing the address.
     pub fn judge_blind(
         &mut self,
-        bridge: &Bridge,
+        proxy: &Proxy,
         target: &Target,
         offers_other_history: bool,
     ) -> Result<(), UpstreamError> {
-        let record = bridge.store.master_record();
+        let record = proxy.store.master_record();
         let is_chosen = record.contact.is_some_and(|contact| contact.was_named_otherwise(&target.named_by));
-        let holds = offers_other_history && bridge.settings().config.guard.mode == GuardMode::Hold;
+        let holds = offers_other_history && proxy.settings().config.guard.mode == GuardMode::Hold;
         let new = holds.then(|| "the master is on another history, and without +info its data cannot be judged".into());
         let reason = record.hold.map(|hold| hold.reason).or(new).filter(|_| !is_chosen);
-        self.rule(bridge, "", reason.map(|reason| Hold { reason, run_id: String::new(), stranger: None }))
+        self.rule(proxy, "", reason.map(|reason| Hold { reason, run_id: String::new(), stranger: None }))
     }
 
-    fn rule(&mut self, bridge: &Bridge, run_id: &str, verdict: Option<Hold>) -> Result<(), UpstreamError> {
-        let holds = bridge.settings().config.guard.mode == GuardMode::Hold;
-        let (verdict, was_held) = bridge.store.update_master_record(|record| {
+    fn rule(&mut self, proxy: &Proxy, run_id: &str, verdict: Option<Hold>) -> Result<(), UpstreamError> {
+        let holds = proxy.settings().config.guard.mode == GuardMode::Hold;
+        let (verdict, was_held) = proxy.store.update_master_record(|record| {
             let verdict = verdict.filter(|_| record.accepted.as_deref() != Some(run_id));
             let earlier = std::mem::replace(&mut record.hold, verdict.clone().filter(|_| holds));
             (verdict, earlier.is_some())
@@ -112,7 +113,7 @@ impl Guard {
         let Some(Hold { reason, stranger, .. }) = verdict else { return Ok(()) };
         if !was_held && self.reported.as_deref() != Some(run_id) {
             self.reported = Some(run_id.into());
-            bridge.counters.guard_trips.inc();
+            proxy.counters.guard_trips.inc();
             let what = if stranger.is_some() { "be another deployment's" } else { "have lost data" };
             if !holds {
                 warn!(
@@ -130,9 +131,9 @@ impl Guard {
 }
 
 /// For an upstream that does not let us run INFO.
-pub fn note_blind_contact(bridge: &Bridge, target: &Target) {
+pub fn note_blind_contact(proxy: &Proxy, target: &Target) {
     let contact = Contact { at: Moment::now(), named_by: target.named_by.clone(), ..Contact::default() };
-    bridge.store.update_master_record(|record| {
+    proxy.store.update_master_record(|record| {
         record.server = None;
         record.keys = None;
         record.contact = Some(contact);

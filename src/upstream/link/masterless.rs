@@ -5,9 +5,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use crate::bridge::Bridge;
 use crate::config::Address;
 use crate::protocol::{Endpoint, Info, Position, Role};
+use crate::proxy::Proxy;
 use crate::upstream::connection::client::{Client, resolve};
 use crate::upstream::error::UpstreamError;
 
@@ -32,51 +32,50 @@ pub struct ChainCheck {
 
 impl ChainCheck {
     /// Before anything is asked of the upstream.
-    pub async fn admit(&mut self, bridge: &Bridge, upstream: &mut Client, info: &Info) -> Result<(), UpstreamError> {
-        if is_beside_node(bridge) {
+    pub async fn admit(&mut self, proxy: &Proxy, upstream: &mut Client, info: &Info) -> Result<(), UpstreamError> {
+        if is_beside_node(proxy) {
             return Ok(());
         }
         if let (Role::Replica { linked: true, .. }, Some(master)) = (info.role, &info.background.master) {
             let local = upstream.local_addr()?.ip();
             let may_match =
-                is_our_port(bridge, master) || info.background.replicas.iter().any(|r| r.port == master.port);
+                is_our_port(proxy, master) || info.background.replicas.iter().any(|r| r.port == master.port);
             let names = if may_match { names_of(master).await } else { Vec::new() };
             let is_master = |server: &Endpoint| server.port == master.port && names.contains(&server.host);
-            if our_addresses(bridge, local, upstream.peer).iter().any(is_master) {
+            if our_addresses(proxy, local, upstream.peer).iter().any(is_master) {
                 return Err(UpstreamError::Masterless(OWN_REPLICA));
             }
             if info.background.replicas.iter().any(is_master) {
-                return self.unless_ahead(bridge, info, MUTUAL);
+                return self.unless_ahead(proxy, info, MUTUAL);
             }
         }
-        self.check_stream(bridge, info)
+        self.check_stream(proxy, info)
     }
 
     /// With each INFO while the link is up.
-    pub fn observe(&mut self, bridge: &Bridge, at_sync: &Info, info: &Info) -> Result<(), UpstreamError> {
-        if info.run_id != at_sync.run_id || is_beside_node(bridge) {
+    pub fn observe(&mut self, proxy: &Proxy, at_sync: &Info, info: &Info) -> Result<(), UpstreamError> {
+        if info.run_id != at_sync.run_id || is_beside_node(proxy) {
             return Ok(());
         }
         match info.role {
-            Role::Replica { linked: false, .. } => self.unless_ahead(bridge, info, UNLINKED)?,
+            Role::Replica { linked: false, .. } => self.unless_ahead(proxy, info, UNLINKED)?,
             Role::Replica { .. } if info.background.master != at_sync.background.master => {
                 return Err(UpstreamError::Unfit("the upstream has become the replica of another server"));
             }
             _ => {}
         }
-        self.check_stream(bridge, info)
+        self.check_stream(proxy, info)
     }
 
     /// Bytes that we lack are taken first. They also prove that the upstream has had a master other than us.
-    fn unless_ahead(&self, bridge: &Bridge, info: &Info, reason: &'static str) -> Result<(), UpstreamError> {
-        let view = bridge.store.view();
+    fn unless_ahead(&self, proxy: &Proxy, info: &Info, reason: &'static str) -> Result<(), UpstreamError> {
+        let view = proxy.store.view();
         let is_ahead = view.holds(info.position) && info.position.offset > view.resume;
         if is_ahead { Ok(()) } else { Err(UpstreamError::Masterless(reason)) }
     }
 
-    fn check_stream(&mut self, bridge: &Bridge, info: &Info) -> Result<(), UpstreamError> {
-        if info.background.proxies_above.contains(&bridge.run_id.to_string())
-            || info.run_id == bridge.run_id.to_string()
+    fn check_stream(&mut self, proxy: &Proxy, info: &Info) -> Result<(), UpstreamError> {
+        if info.background.proxies_above.contains(&proxy.run_id.to_string()) || info.run_id == proxy.run_id.to_string()
         {
             return Err(UpstreamError::Masterless(OWN_PROXY));
         }
@@ -85,13 +84,13 @@ impl ChainCheck {
             self.standstill = None;
             return Ok(());
         }
-        let timeout = bridge.settings().config.upstream.timeout;
+        let timeout = proxy.settings().config.upstream.timeout;
         // Behind a Service, the port is all that shows of us.
-        let may_be_ours = info.background.master.as_ref().is_some_and(|master| is_our_port(bridge, master));
+        let may_be_ours = info.background.master.as_ref().is_some_and(|master| is_our_port(proxy, master));
         let patience = if may_be_ours { timeout.min(ONE_PING) } else { timeout };
-        let is_ours = bridge.store.view().holds(info.position);
+        let is_ours = proxy.store.view().holds(info.position);
         if self.stands_for(info.position, Instant::now()) >= patience && is_ours {
-            return self.unless_ahead(bridge, info, SILENT);
+            return self.unless_ahead(proxy, info, SILENT);
         }
         Ok(())
     }
@@ -103,23 +102,23 @@ impl ChainCheck {
 }
 
 /// Such a sidecar has one server to follow, whose master is for Sentinel or the Cluster to choose.
-fn is_beside_node(bridge: &Bridge) -> bool {
-    bridge.settings().config.node.enabled
+fn is_beside_node(proxy: &Proxy) -> bool {
+    proxy.settings().config.node.enabled
 }
 
-fn is_our_port(bridge: &Bridge, master: &Endpoint) -> bool {
-    master.port == bridge.listen.port() || Some(master.port) == bridge.settings().config.upstream.announce_port
+fn is_our_port(proxy: &Proxy, master: &Endpoint) -> bool {
+    master.port == proxy.listen.port() || Some(master.port) == proxy.settings().config.upstream.announce_port
 }
 
 /// The addresses under which a server at `peer` would reach this proxy. `local` is our address towards it.
-fn our_addresses(bridge: &Bridge, local: IpAddr, peer: SocketAddr) -> Vec<Endpoint> {
-    let listen = bridge.listen.ip();
+fn our_addresses(proxy: &Proxy, local: IpAddr, peer: SocketAddr) -> Vec<Endpoint> {
+    let listen = proxy.listen.ip();
     let ip = if listen.is_unspecified() { local } else { listen }.to_canonical();
     // To a server on another host, a loopback address means that host.
     let ip = Some(ip).filter(|ip| !ip.is_loopback() || peer.ip().to_canonical().is_loopback());
     let host = ip.map(|ip| ip.to_string());
-    let port = bridge.listen.port();
-    let upstream = &bridge.settings().config.upstream;
+    let port = proxy.listen.port();
+    let upstream = &proxy.settings().config.upstream;
     let announced = (upstream.announce_ip.clone().or(host.clone()), upstream.announce_port.unwrap_or(port));
     [(host, port), announced].into_iter().filter_map(|(host, port)| Some(Endpoint { host: host?, port })).collect()
 }

@@ -3,8 +3,8 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use crate::bridge::Bridge;
 use crate::protocol::{Info, Position};
+use crate::proxy::Proxy;
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::stream::intake::Start;
@@ -31,7 +31,7 @@ pub trait Mode: Send + Sync + 'static {
     -> impl Future<Output = Result<Infallible, UpstreamError>> + Send;
 }
 
-pub struct Plain(pub Arc<Bridge>);
+pub struct Plain(pub Arc<Proxy>);
 
 impl Mode for Plain {
     async fn relay(&self, master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {

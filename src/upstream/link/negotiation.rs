@@ -9,10 +9,12 @@ use super::guard::{Candidate, Guard, note_contact};
 use super::join;
 use super::mode::Mode;
 use super::plan::{Plan, bytes_lost, plan, reused_id};
-use crate::bridge::{Bridge, SyncKind, Target};
 use crate::clock::Moment;
 use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
+use crate::proxy::Proxy;
+use crate::reasons::SyncKind;
 use crate::store::{History, Purpose, View};
+use crate::upstream::Target;
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::{SHUTTING_DOWN, UpstreamError};
 
@@ -20,7 +22,7 @@ const UNCONFIRMED: UpstreamError =
     UpstreamError::NotYet("it does not continue the proxy's history, and no majority of the Sentinels names it");
 
 pub struct Negotiation<M> {
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     mode: Arc<M>,
     guard: Guard,
     pub full_sync: FullSync,
@@ -29,8 +31,8 @@ pub struct Negotiation<M> {
 }
 
 impl<M: Mode> Negotiation<M> {
-    pub fn new(bridge: Arc<Bridge>, mode: Arc<M>, full_sync: FullSync) -> Self {
-        Self { guard: Guard::new(&bridge), bridge, mode, full_sync, refused_to_resume: false }
+    pub fn new(proxy: Arc<Proxy>, mode: Arc<M>, full_sync: FullSync) -> Self {
+        Self { guard: Guard::new(&proxy), proxy, mode, full_sync, refused_to_resume: false }
     }
 
     /// Returns once the store is ready for the next byte from `master`.
@@ -42,7 +44,7 @@ impl<M: Mode> Negotiation<M> {
     ) -> Result<SyncKind, UpstreamError> {
         let kind = self.sync(master, target, info).await?;
         self.refused_to_resume = false;
-        let store = &self.bridge.store;
+        let store = &self.proxy.store;
         store.update_master_record(|record| {
             record.hold = None;
             record.accepted = None;
@@ -62,7 +64,7 @@ impl<M: Mode> Negotiation<M> {
         target: &Target,
         info: Option<&Info>,
     ) -> Result<SyncKind, UpstreamError> {
-        let view = self.bridge.store.view();
+        let view = self.proxy.store.view();
         let plan = plan(view.history.as_deref(), view.resume, info);
         if let Plan::Wait(reason) = plan {
             return Err(UpstreamError::NotYet(reason));
@@ -87,20 +89,20 @@ impl<M: Mode> Negotiation<M> {
         let candidate = |info| Candidate { target, peer, info };
         match (&view.history, info) {
             // A node that is a replica has its data from another, whose own sidecar guards that.
-            (_, Some(info)) if info.role != Role::Master && self.bridge.settings().config.node.enabled => {
-                if self.bridge.holds_master() && view.holds(info.position) && info.position.offset <= view.resume {
+            (_, Some(info)) if info.role != Role::Master && self.proxy.settings().config.node.enabled => {
+                if self.proxy.holds_master() && view.holds(info.position) && info.position.offset <= view.resume {
                     return Err(UpstreamError::NotYet("Redis is being restored, and has yet to be promoted"));
                 }
-                self.bridge.store.update_master_record(|record| record.held_back.clear());
+                self.proxy.store.update_master_record(|record| record.held_back.clear());
             }
-            (Some(_), Some(info)) => self.guard.judge(&self.bridge, candidate(info), lost)?,
-            (Some(_), None) => self.guard.judge_blind(&self.bridge, target, false)?,
+            (Some(_), Some(info)) => self.guard.judge(&self.proxy, candidate(info), lost)?,
+            (Some(_), None) => self.guard.judge_blind(&self.proxy, target, false)?,
             (None, _) => {}
         }
         if let Err(error) = self.mode.admit(info).await {
             // With no link there is no probe, and the guard would go by an old count of keys.
             if let Some(info) = info {
-                note_contact(&self.bridge, target, info, Moment::now());
+                note_contact(&self.proxy, target, info, Moment::now());
             }
             // Replicas can resume under the new id without us.
             if let (Plan::Resume { fork, master_end }, Some(info)) = (plan, info) {
@@ -120,10 +122,10 @@ impl<M: Mode> Negotiation<M> {
         if self.refused_to_resume {
             self.full_sync.check_pause(info)?;
             if lost.is_none() {
-                reserved = Some(self.bridge.store.reserve_file(Purpose::NewHistory).await?);
+                reserved = Some(self.proxy.store.reserve_file(Purpose::NewHistory).await?);
             }
         }
-        let answer = master.psync(&self.bridge, Some(fork)).await;
+        let answer = master.psync(&self.proxy, Some(fork)).await;
         if matches!(answer, Err(ClientError::Unexpected(_))) {
             // What cannot be read may have been the start of a full sync.
             self.refused_to_resume = true;
@@ -147,8 +149,8 @@ impl<M: Mode> Negotiation<M> {
                     let Some(info) = info.filter(knows) else {
                         return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
                     };
-                    self.bridge.store.update_master_record(|record| record.gone_back = Some(position.id));
-                    self.guard.judge(&self.bridge, candidate(info), None)?;
+                    self.proxy.store.update_master_record(|record| record.gone_back = Some(position.id));
+                    self.guard.judge(&self.proxy, candidate(info), None)?;
                 }
                 match info {
                     // The guard has judged another history than the one on offer.
@@ -157,7 +159,7 @@ impl<M: Mode> Negotiation<M> {
                     }
                     Some(_) => {}
                     None if !target.is_confirmed && !view.holds(position) => return Err(UNCONFIRMED),
-                    None => self.guard.judge_blind(&self.bridge, target, !view.holds(position))?,
+                    None => self.guard.judge_blind(&self.proxy, target, !view.holds(position))?,
                 }
                 self.full_sync.take_unasked(master, position, reserved).await
             }
@@ -176,10 +178,10 @@ impl<M: Mode> Negotiation<M> {
         };
         let Some(head) = head else { return self.full_sync.run(master, info, reason).await };
         self.full_sync.check_pause(info)?;
-        match master.psync(&self.bridge, Some(head)).await? {
+        match master.psync(&self.proxy, Some(head)).await? {
             PsyncReply::Continue(id) if id.is_none_or(|id| id == head.id) => {
                 info!(reason, "starting a new history without waiting for a snapshot");
-                self.bridge.store.start_at(head);
+                self.proxy.store.start_at(head);
                 Ok(SyncKind::Head)
             }
             PsyncReply::Continue(_) => {
@@ -197,13 +199,13 @@ impl<M: Mode> Negotiation<M> {
 
     /// A history that there is stays until its successor's snapshot is whole, so only the first can begin there.
     fn first_fork_point(&self, info: &Info) -> Option<Position> {
-        let backlog_size = self.bridge.settings().config.storage.backlog_size;
-        join::fork_point(info, backlog_size).filter(|_| self.bridge.store.id().is_none())
+        let backlog_size = self.proxy.settings().config.storage.backlog_size;
+        join::fork_point(info, backlog_size).filter(|_| self.proxy.store.id().is_none())
     }
 
     /// Remembered, since the master's offset will pass ours again, with other bytes.
     fn has_gone_back(&self, history: &History, head: Offset, info: &Info) -> bool {
-        self.bridge.store.update_master_record(|record| {
+        self.proxy.store.update_master_record(|record| {
             record.gone_back = reused_id(history, head, info, record.gone_back);
             record.gone_back.is_some()
         })
@@ -212,7 +214,7 @@ impl<M: Mode> Negotiation<M> {
     fn resume(&self, view: &View, fork: Position, id: ReplId, master_end: Offset) -> Result<SyncKind, UpstreamError> {
         let dropped = view.resume.since(fork.offset);
         if view.history.as_ref().is_some_and(|history| history.id() != id) {
-            self.bridge.store.switch(fork.offset, id, Position { id: fork.id, offset: master_end });
+            self.proxy.store.switch(fork.offset, id, Position { id: fork.id, offset: master_end });
         } else if dropped > 0 {
             return Err(ClientError::Unexpected("its id changed during the handshake".into()).into());
         }

@@ -8,10 +8,10 @@ use tracing::debug;
 
 use super::guard;
 use super::masterless::ChainCheck;
-use crate::bridge::Bridge;
 use crate::clock::Moment;
 use crate::config::Address;
 use crate::protocol::{Info, Role};
+use crate::proxy::Proxy;
 use crate::sync::Published;
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::connection::peer::Peer;
@@ -25,7 +25,7 @@ const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const INTERVAL_WHEN_DENIED: Duration = Duration::from_secs(60);
 
 struct Probe<'a> {
-    bridge: &'a Bridge,
+    proxy: &'a Proxy,
     peer: &'a Peer,
     gap: &'a Published<Gap>,
     connection: Option<Client>,
@@ -35,7 +35,7 @@ struct Probe<'a> {
 /// `at_sync` is what the master said when the link came up. Ends only if that master is gone for certain, or
 /// its chain has no master.
 pub async fn run(
-    bridge: &Bridge,
+    proxy: &Proxy,
     address: &Address,
     peer: &Peer,
     chain: &mut ChainCheck,
@@ -43,7 +43,7 @@ pub async fn run(
     gap: &Published<Gap>,
     cue: &Notify,
 ) -> Result<Infallible, UpstreamError> {
-    let mut probe = Probe { bridge, peer, gap, connection: None, asked_for_limit: false };
+    let mut probe = Probe { proxy, peer, gap, connection: None, asked_for_limit: false };
     let mut wait = if at_sync.is_some() { Duration::ZERO } else { INTERVAL_WHEN_DENIED };
     loop {
         let due = tokio::time::Instant::now() + wait;
@@ -61,17 +61,17 @@ pub async fn run(
                 if at_sync.filter(both_masters).is_some_and(|before| before.run_id != info.run_id) {
                     return Err(UpstreamError::Unfit("another process answers at the master's address"));
                 }
-                let link = bridge.link.state();
+                let link = proxy.link.state();
                 let target = link.target.as_ref().filter(|target| target.address == *address);
-                if let Some(target) = target.filter(|_| !info.loading && bridge.store.view().holds(info.position)) {
-                    guard::note_contact(bridge, target, &info, asked);
+                if let Some(target) = target.filter(|_| !info.loading && proxy.store.view().holds(info.position)) {
+                    guard::note_contact(proxy, target, &info, asked);
                 }
-                let verdict = at_sync.map_or(Ok(()), |at_sync| chain.observe(bridge, at_sync, &info));
-                bridge.link.saw(Some(info), began);
+                let verdict = at_sync.map_or(Ok(()), |at_sync| chain.observe(proxy, at_sync, &info));
+                proxy.link.saw(Some(info), began);
                 verdict?;
             }
             Ok(None) => {
-                bridge.link.saw(None, began);
+                proxy.link.saw(None, began);
                 wait = INTERVAL_WHEN_DENIED;
             }
             Err(error) => debug!(%error, "the INFO probe failed"),
@@ -84,7 +84,7 @@ impl Probe<'_> {
     async fn ask(&mut self) -> Result<Option<Info>, ClientError> {
         let mut client = match self.connection.take() {
             Some(client) => client,
-            None => self.peer.connect(self.bridge).await?,
+            None => self.peer.connect(self.proxy).await?,
         };
         let Some(info) = client.info().await? else { return Ok(None) };
         self.measure_gap(&mut client, &info).await?;
@@ -93,7 +93,7 @@ impl Probe<'_> {
     }
 
     async fn measure_gap(&mut self, client: &mut Client, info: &Info) -> Result<(), ClientError> {
-        let bytes = info.position.offset.since(self.bridge.store.view().head);
+        let bytes = info.position.offset.since(self.proxy.store.view().head);
         let at = Instant::now();
         // The limit matters only beyond the backlog, and a user who may not ask is refused only then.
         let ask = bytes > info.backlog_limit && !std::mem::replace(&mut self.asked_for_limit, true);

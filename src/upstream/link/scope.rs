@@ -7,8 +7,8 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::bridge::Bridge;
 use crate::protocol::Info;
+use crate::proxy::Proxy;
 use crate::sync::Published;
 use crate::upstream::connection::client::Client;
 use crate::upstream::connection::peer::Peer;
@@ -23,7 +23,7 @@ pub struct Scope {
 impl Scope {
     /// `current` is where the fetcher finds the peer.
     pub fn open(
-        bridge: &Arc<Bridge>,
+        proxy: &Arc<Proxy>,
         current: &Published<Option<Peer>>,
         host: &str,
         master: &Client,
@@ -31,9 +31,9 @@ impl Scope {
     ) -> Self {
         let peer = Peer { address: master.peer, host: host.into(), replaced: CancellationToken::new() };
         current.set(Some(peer.clone()));
-        let config = &bridge.settings().config;
+        let config = &proxy.settings().config;
         let ranks = 2..=if config.node.enabled { 1 } else { config.ack.links };
-        let ack_links = ranks.map(|rank| ack_links::run(bridge.clone(), peer.clone(), rank)).collect();
+        let ack_links = ranks.map(|rank| ack_links::run(proxy.clone(), peer.clone(), rank)).collect();
         Self { peer, run_id: info.map(|info| info.run_id.clone()), ack_links }
     }
 

@@ -10,7 +10,7 @@ const BYTES_PER_KEY: u64 = 64;
 
 /// All that is known of a server and of the master before it.
 pub struct Case<'a> {
-    pub settings: &'a config::Guard,
+    pub settings: &'a config::GuardConfig,
     pub record: &'a MasterRecord,
     pub info: &'a Info,
     /// The names under which we reached it.

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use super::vote::Opinion;
-use crate::bridge::Settings;
 use crate::config::{Address, Sentinel};
 use crate::protocol::Reply;
+use crate::proxy::Settings;
 use crate::upstream::connection::client::{Client, ClientError};
 
 /// A dead Sentinel delays each round by this much.
@@ -20,7 +20,7 @@ pub struct Sentinels {
     connections: Vec<(Address, Option<Client>)>,
 }
 
-pub type Answer = (Address, Result<Opinion, ClientError>);
+pub type SentinelAnswer = (Address, Result<Opinion, ClientError>);
 
 impl Sentinels {
     pub fn new(settings: &Sentinel) -> Self {
@@ -34,7 +34,7 @@ impl Sentinels {
     }
 
     /// One answer for each, in the order of the settings.
-    pub async fn ask_all(&mut self, settings: &Arc<Settings>) -> Vec<Answer> {
+    pub async fn ask_all(&mut self, settings: &Arc<Settings>) -> Vec<SentinelAnswer> {
         let mut questions = JoinSet::new();
         for (index, (address, connection)) in self.connections.iter_mut().enumerate() {
             let question = ask(connection.take(), address.clone(), settings.clone(), self.settings.clone());

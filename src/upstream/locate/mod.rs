@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use self::ask::{Answer, Sentinels, TIMEOUT};
+use self::ask::{SentinelAnswer, Sentinels, TIMEOUT};
 use self::vote::{Opinion, Ours};
 use super::connection::client::Client;
-use crate::bridge::{Bridge, Phase, Settings, Target, Vote};
 use crate::config::{Address, Master, Sentinel};
 use crate::protocol::{Info, Offset};
+use crate::proxy::{Proxy, Settings};
 use crate::store::View;
+use crate::upstream::{Phase, Target, Vote};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// Cues come from clients, and must not turn into a flood of questions.
@@ -37,33 +38,33 @@ struct Dispute {
     since: Instant,
 }
 
-pub async fn run(bridge: Arc<Bridge>) {
+pub async fn run(proxy: Arc<Proxy>) {
     let mut locator: Option<Locator> = None;
     loop {
-        let settings = bridge.settings();
+        let settings = proxy.settings();
         match &settings.config.upstream.master {
             Master::At(address) => {
                 locator = None;
-                bridge.link.count_votes(Vec::new());
+                proxy.link.count_votes(Vec::new());
                 let named_by = vec![address.to_string()];
-                follow(&bridge, Target { address: address.clone(), named_by, is_confirmed: true });
+                follow(&proxy, Target { address: address.clone(), named_by, is_confirmed: true });
             }
             Master::Sentinel(sentinel) => {
                 locator.take_if(|locator| locator.sentinels.settings != *sentinel);
-                locator.get_or_insert_with(|| Locator::new(sentinel)).poll(&bridge, &settings).await;
+                locator.get_or_insert_with(|| Locator::new(sentinel)).poll(&proxy, &settings).await;
             }
         }
         tokio::time::sleep(MIN_INTERVAL).await;
         tokio::select! {
-            () = bridge.link.cue.notified() => {}
+            () = proxy.link.cue.notified() => {}
             () = tokio::time::sleep(INTERVAL), if locator.is_some() => {}
         }
     }
 }
 
-fn follow(bridge: &Bridge, target: Target) {
+fn follow(proxy: &Proxy, target: Target) {
     let master = target.address.clone();
-    if bridge.link.point_at(target) {
+    if proxy.link.point_at(target) {
         info!(%master, "following");
     }
 }
@@ -73,7 +74,7 @@ impl Locator {
         Self { sentinels: Sentinels::new(sentinel), incumbent: None, dispute: None, confirmed: None, complaint: None }
     }
 
-    async fn poll(&mut self, bridge: &Bridge, settings: &Arc<Settings>) {
+    async fn poll(&mut self, proxy: &Proxy, settings: &Arc<Settings>) {
         let answers = self.sentinels.ask_all(settings).await;
         let opinions = Vec::from_iter(answers.iter().filter_map(|(_, answer)| answer.as_ref().ok().cloned()));
         let majority = vote::majority(&opinions, answers.len());
@@ -84,35 +85,35 @@ impl Locator {
         }
 
         let chosen =
-            self.challenger(bridge, settings, &opinions, majority.is_some()).await.or_else(|| self.incumbent.clone());
+            self.challenger(proxy, settings, &opinions, majority.is_some()).await.or_else(|| self.incumbent.clone());
         self.incumbent.clone_from(&chosen);
         if let Some(Opinion { master: address, .. }) = chosen {
             let Sentinel { addresses, master_name, .. } = &self.sentinels.settings;
             let named_by = addresses.iter().map(|sentinel| format!("{master_name}@{sentinel}")).collect();
-            follow(bridge, Target { is_confirmed: self.confirmed.as_ref() == Some(&address), address, named_by });
-        } else if let Some(target) = bridge.link.state().target.clone().filter(|_| !opinions.is_empty()) {
+            follow(proxy, Target { is_confirmed: self.confirmed.as_ref() == Some(&address), address, named_by });
+        } else if let Some(target) = proxy.link.state().target.clone().filter(|_| !opinions.is_empty()) {
             // The address is from earlier settings, and these Sentinels do not vouch for it.
-            follow(bridge, Target { is_confirmed: false, ..target });
+            follow(proxy, Target { is_confirmed: false, ..target });
         }
-        self.report(bridge, &answers, majority.is_some());
+        self.report(proxy, &answers, majority.is_some());
     }
 
     /// A node that a minority names, and that is to be followed all the same.
     async fn challenger(
         &mut self,
-        bridge: &Bridge,
+        proxy: &Proxy,
         settings: &Settings,
         opinions: &[Opinion],
         has_majority: bool,
     ) -> Option<Opinion> {
         let earlier_dispute = self.dispute.take();
         // Read before any node is asked, or a master that we follow would seem to be behind us.
-        let View { history, resume: head, .. } = { bridge.store.view() };
+        let View { history, resume: head, .. } = { proxy.store.view() };
         let ours =
             Ours { history: history.as_ref()?, head, max_rewind: settings.config.guard.max_rewind, has_majority };
         let mut nodes = Vec::new();
         for opinion in vote::challengers(opinions, self.incumbent.as_ref()) {
-            let info = look_at(settings, &opinion.master).await.or_else(|| as_followed(bridge, &opinion.master, head));
+            let info = look_at(settings, &opinion.master).await.or_else(|| as_followed(proxy, &opinion.master, head));
             nodes.extend(info.map(|info| (opinion, info)));
         }
         let Some(incumbent) = &self.incumbent else { return ours.best_of(&nodes).cloned() };
@@ -124,12 +125,12 @@ impl Locator {
         if ours.is_plain_successor(&info, since.elapsed()) {
             return Some(opinion);
         }
-        let other = look_at(settings, &incumbent.master).await.or_else(|| as_followed(bridge, &incumbent.master, head));
+        let other = look_at(settings, &incumbent.master).await.or_else(|| as_followed(proxy, &incumbent.master, head));
         ours.prefers(&info, other.as_ref(), since.elapsed()).then_some(opinion)
     }
 
     /// One line for each change in what is wrong.
-    fn report(&mut self, bridge: &Bridge, answers: &[Answer], has_majority: bool) {
+    fn report(&mut self, proxy: &Proxy, answers: &[SentinelAnswer], has_majority: bool) {
         let votes = Vec::from_iter(answers.iter().map(|(sentinel, answer)| Vote {
             sentinel: sentinel.clone(),
             answer: answer.as_ref().map(|opinion| (opinion.master.clone(), opinion.epoch)).map_err(ToString::to_string),
@@ -145,18 +146,18 @@ impl Locator {
         let complaint = problem.map(|problem| format!("{problem}: {reason}"));
         if let Some((problem, complaint)) = problem.zip(complaint.as_ref()).filter(|_| complaint != self.complaint) {
             warn!(reason, "{problem}");
-            if bridge.link.state().target.is_none() {
-                bridge.link.enter(Phase::Down(complaint.clone()));
+            if proxy.link.state().target.is_none() {
+                proxy.link.enter(Phase::Down(complaint.clone()));
             }
         }
         self.complaint = complaint;
-        bridge.link.count_votes(votes);
+        proxy.link.count_votes(votes);
     }
 }
 
 /// What the link knows of `node`, if it is following that: one slow answer must not send us back to the old master.
-fn as_followed(bridge: &Bridge, node: &Address, head: Offset) -> Option<Info> {
-    let link = bridge.link.state();
+fn as_followed(proxy: &Proxy, node: &Address, head: Offset) -> Option<Info> {
+    let link = proxy.link.state();
     let mut info = link.info().filter(|_| link.is_following() && link.address() == Some(node))?.clone();
     info.position.offset = info.position.offset.max(head);
     Some(info)

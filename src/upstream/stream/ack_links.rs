@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use tokio::io::AsyncReadExt;
 use tracing::{info, warn};
 
-use crate::bridge::{Bridge, Ranked};
 use crate::protocol::PsyncReply;
+use crate::proxy::Proxy;
+use crate::replicas::Ranked;
 use crate::store::Epoch;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::client::{Client, ClientError};
@@ -28,24 +29,24 @@ const JOIN_DELAY: Duration = Duration::from_millis(25);
 /// Nobody waits for discarded bytes, so they are left to pile up for this long between reads.
 const DISCARD_PAUSE: Duration = Duration::from_millis(2);
 
-pub async fn run(bridge: Arc<Bridge>, peer: Peer, rank: usize) {
-    let mut acks = bridge.acks.changes();
+pub async fn run(proxy: Arc<Proxy>, peer: Peer, rank: usize) {
+    let mut acks = proxy.acks.changes();
     let mut forks = Backoff::for_forks();
     let mut last_complaint = String::new();
     loop {
         let _ = tokio::time::timeout(TICK, acks.changed()).await;
-        let epoch = bridge.store.view().epoch;
-        if !bridge.link.state().phase.is_up()
-            || bridge.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE)
+        let epoch = proxy.store.view().epoch;
+        if !proxy.link.state().phase.is_up()
+            || proxy.acks.rank(epoch, rank).is_none_or(|ranked| ranked.heard.elapsed() > ALIVE)
         {
             continue;
         }
-        match join(&bridge, &peer, rank, epoch).await {
+        match join(&proxy, &peer, rank, epoch).await {
             Ok(Some(client)) => {
                 info!(link = rank, "ACK link is up");
                 last_complaint.clear();
-                let _counted = Counted::new(&bridge.link.ack_links);
-                let Err(reason) = carry(&bridge, client, rank, epoch).await;
+                let _counted = Counted::new(&proxy.link.ack_links);
+                let Err(reason) = carry(&proxy, client, rank, epoch).await;
                 info!(link = rank, %reason, "ACK link closed");
             }
             Ok(None) => {
@@ -84,22 +85,22 @@ impl Drop for Counted<'_> {
 }
 
 /// Joins the stream at the master's own head. `None` if it may have begun a full sync all the same.
-async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
+async fn join(proxy: &Proxy, peer: &Peer, rank: usize, epoch: Epoch) -> Result<Option<Client>, UpstreamError> {
     const NO_INFO: UpstreamError = UpstreamError::Unfit("the master does not let this user run INFO");
-    bridge.link.state().info().ok_or(NO_INFO)?;
-    let received = bridge.store.view().resume;
-    let mut client = peer.connect(bridge).await?;
-    client.introduce(bridge, ConnectionKind::Link(rank)).await?;
+    proxy.link.state().info().ok_or(NO_INFO)?;
+    let received = proxy.store.view().resume;
+    let mut client = peer.connect(proxy).await?;
+    client.introduce(proxy, ConnectionKind::Link(rank)).await?;
     let before = client.info().await?.ok_or(NO_INFO)?;
     let started = Instant::now();
     tokio::time::sleep(JOIN_DELAY).await;
     let asked = Instant::now();
     let now = client.info().await?.ok_or(NO_INFO)?;
 
-    let view = bridge.store.view();
+    let view = proxy.store.view();
     let id = now.position.id;
     // A master that has gone back in time would take our ACKs for writes that it has yet to make.
-    let gone_back = now.position.offset < received || bridge.store.master_record().gone_back.is_some();
+    let gone_back = now.position.offset < received || proxy.store.master_record().gone_back.is_some();
     if gone_back || view.epoch != epoch || view.history.is_none_or(|history| history.id() != id) {
         return Err(UpstreamError::Unfit("the master has changed"));
     }
@@ -108,7 +109,7 @@ async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result
             "writes could outrun the master's backlog and make it fork; raise its repl-backlog-size",
         ));
     }
-    match client.psync(bridge, Some(now.position)).await {
+    match client.psync(proxy, Some(now.position)).await {
         Ok(PsyncReply::Continue(answered)) if answered.is_none_or(|answered| answered == id) => {
             client.stay_out_of_slot_changes(&now).await?;
             Ok(Some(client))
@@ -120,12 +121,12 @@ async fn join(bridge: &Bridge, peer: &Peer, rank: usize, epoch: Epoch) -> Result
 }
 
 async fn carry(
-    bridge: &Bridge,
+    proxy: &Proxy,
     mut client: Client,
     rank: usize,
     epoch: Epoch,
 ) -> Result<std::convert::Infallible, UpstreamError> {
-    let mut acks = bridge.acks.changes();
+    let mut acks = proxy.acks.changes();
     let mut ticks = tokio::time::interval(TICK);
     let mut discarded = vec![0; 128 * 1024];
     let mut sent: Option<Ranked> = None;
@@ -156,14 +157,14 @@ async fn carry(
         if last_read.elapsed() > client.timeout {
             return Err(ClientError::Timeout(client.timeout).into());
         }
-        if bridge.store.view().epoch != epoch {
+        if proxy.store.view().epoch != epoch {
             return Err(UpstreamError::Unfit("the master has changed"));
         }
         // An ACK cannot be lowered, so a link that has lost its backing must go.
         let still_backed = |now: &Ranked| {
             sent.is_none_or(|sent| now.ack.applied >= sent.ack.applied && now.ack.fsynced >= sent.ack.fsynced)
         };
-        let now = bridge
+        let now = proxy
             .acks
             .rank(epoch, rank)
             .filter(still_backed)

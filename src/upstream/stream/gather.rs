@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::bridge::Bridge;
 use crate::net::{Pause, without_waiting};
 use crate::protocol::{Scanned, Scanner, TimedCommands};
+use crate::proxy::Proxy;
 use crate::store::Piece;
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
@@ -20,17 +20,17 @@ const MAX_BLIND: Duration = Duration::from_millis(1);
 const WATCHFUL_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Batch {
+pub struct Gathered {
     pub pieces: Vec<Piece>,
     pub len: usize,
     pub getack: bool,
 }
 
 pub struct Gatherer<'a> {
-    bridge: &'a Bridge,
+    proxy: &'a Proxy,
     scanner: Scanner,
     pause: Pause,
-    batch: Batch,
+    batch: Gathered,
     /// How much of the client's inbox the scanner has seen, and what it found there.
     scanned: usize,
     found: Scanned,
@@ -42,13 +42,13 @@ pub struct Gatherer<'a> {
 }
 
 impl<'a> Gatherer<'a> {
-    pub fn new(bridge: &'a Bridge, timed: TimedCommands) -> std::io::Result<Self> {
+    pub fn new(proxy: &'a Proxy, timed: TimedCommands) -> std::io::Result<Self> {
         let now = Instant::now();
         Ok(Self {
-            bridge,
+            proxy,
             scanner: Scanner::new(timed),
             pause: Pause::new()?,
-            batch: Batch::default(),
+            batch: Gathered::default(),
             scanned: 0,
             found: Scanned::default(),
             due: now,
@@ -68,21 +68,21 @@ impl<'a> Gatherer<'a> {
             }
             if self.batch.len == 0 && (early.is_zero() || !self.busy) {
                 self.busy = false;
-                fill(self.bridge, master).await?;
+                fill(self.proxy, master).await?;
             } else if now < self.watchful_until {
                 tokio::select! {
                     biased;
-                    read = fill(self.bridge, master) => read?,
+                    read = fill(self.proxy, master) => read?,
                     waited = self.pause.wait(early) => waited?,
                 }
             } else {
                 self.busy = true;
                 master.stream.socket().unwatch();
                 self.pause.wait(early.min(MAX_BLIND)).await?;
-                try_fill(self.bridge, master).await?;
+                try_fill(self.proxy, master).await?;
             }
             // A short read has emptied a plain socket. TLS hands over a record at a time.
-            while self.scan(master)? && !self.batch.is_full() && try_fill(self.bridge, master).await? {}
+            while self.scan(master)? && !self.batch.is_full() && try_fill(self.proxy, master).await? {}
         }
     }
 
@@ -120,7 +120,7 @@ impl<'a> Gatherer<'a> {
         }
     }
 
-    pub fn take(&mut self, master: &mut Client) -> Batch {
+    pub fn take(&mut self, master: &mut Client) -> Gathered {
         self.seal(master);
         if self.batch.getack {
             self.watchful_until = Instant::now() + WATCHFUL_FOR;
@@ -134,7 +134,7 @@ impl<'a> Gatherer<'a> {
     }
 }
 
-impl Batch {
+impl Gathered {
     /// It was cut short for its size, so more is waiting.
     pub fn is_full(&self) -> bool {
         self.len >= MAX_BATCH
@@ -154,11 +154,11 @@ fn joined(first: Scanned, len: usize, second: Scanned) -> Scanned {
     }
 }
 
-async fn fill(bridge: &Bridge, master: &mut Client) -> std::io::Result<()> {
-    master.inbox.fill_with(&mut master.stream, || bridge.stream_buffer()).await
+async fn fill(proxy: &Proxy, master: &mut Client) -> std::io::Result<()> {
+    master.inbox.fill_with(&mut master.stream, || proxy.stream_buffer()).await
 }
 
 /// Reads only if that takes no waiting.
-async fn try_fill(bridge: &Bridge, master: &mut Client) -> std::io::Result<bool> {
-    Ok(without_waiting(fill(bridge, master)).await.transpose()?.is_some())
+async fn try_fill(proxy: &Proxy, master: &mut Client) -> std::io::Result<bool> {
+    Ok(without_waiting(fill(proxy, master)).await.transpose()?.is_some())
 }

@@ -3,12 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::disk_wait::{DiskWait, Gap};
-use super::gather::{Batch, Gatherer};
+use super::gather::{Gathered, Gatherer};
 use super::pace::{Forwarded, Pace, longest_pause};
 use super::spool::{self, Spool};
-use crate::bridge::{Bridge, SyncKind};
 use crate::net::without_waiting;
 use crate::protocol::{Info, Role, TimedCommands};
+use crate::proxy::Proxy;
+use crate::reasons::SyncKind;
 use crate::sync::Published;
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
@@ -35,7 +36,7 @@ impl Start<'_> {
 }
 
 pub struct Intake<'a> {
-    bridge: &'a Bridge,
+    proxy: &'a Proxy,
     gatherer: Gatherer<'a>,
     pace: Pace,
     /// Never empty.
@@ -45,10 +46,10 @@ pub struct Intake<'a> {
 }
 
 impl<'a> Intake<'a> {
-    pub fn new(bridge: &'a Bridge, start: Start<'a>) -> std::io::Result<Self> {
+    pub fn new(proxy: &'a Proxy, start: Start<'a>) -> std::io::Result<Self> {
         Ok(Self {
-            bridge,
-            gatherer: Gatherer::new(bridge, TimedCommands::of(start.info.and_then(|info| info.server)))?,
+            proxy,
+            gatherer: Gatherer::new(proxy, TimedCommands::of(start.info.and_then(|info| info.server)))?,
             pace: Pace::default(),
             disk_wait: DiskWait::new(start.gap, start.is_behind_proxy()),
             spooled: start.spooled.filter(|spool| !spool.is_empty()),
@@ -67,26 +68,26 @@ impl<'a> Intake<'a> {
         self.unspool(master).await?;
         let batch = self.gatherer.take(master);
         let more = batch.is_full();
-        let Batch { len, getack, .. } = batch;
+        let Gathered { len, getack, .. } = batch;
         if len == 0 {
             return Ok(false);
         }
-        let bridge = self.bridge;
+        let proxy = self.proxy;
         let taken = Instant::now();
-        bridge.store.append(batch.pieces);
+        proxy.store.append(batch.pieces);
         // The master comes first: it must not buffer because the replicas take long to write to.
         // With no disk, though, what they have not taken is soon gone.
-        let go_on = more && bridge.store.trouble().is_none();
+        let go_on = more && proxy.store.trouble().is_none();
         self.batches_in_a_row = if go_on { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
         if self.batches_in_a_row == 0 {
             tokio::task::yield_now().await;
         }
-        bridge.counters.received.inc_by(len as u64);
-        bridge.link.note_io();
-        if bridge.store.persist() {
-            self.disk_wait.wait(&bridge.store).await;
+        proxy.counters.received.inc_by(len as u64);
+        proxy.link.note_io();
+        if proxy.store.persist() {
+            self.disk_wait.wait(&proxy.store).await;
         }
-        let longest = longest_pause(bridge.settings.load().config.downstream.batch_delay, bridge.acks.seats());
+        let longest = longest_pause(proxy.settings.load().config.downstream.batch_delay, proxy.acks.seats());
         let pause = self.pace.pause_after(Forwarded { taken, done: Instant::now() }, longest);
         self.gatherer.hold_for(if more { Duration::ZERO } else { pause });
         Ok(getack)

@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::intake::{Intake, Start};
-use crate::bridge::{Bridge, SyncKind};
 use crate::config::AckMode;
 use crate::protocol::{Ack, Offset};
+use crate::proxy::Proxy;
+use crate::reasons::SyncKind;
 use crate::store::Epoch;
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::{SHUTTING_DOWN, UpstreamError};
@@ -18,7 +19,7 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const FIRST_HEARTBEAT: Duration = Duration::from_millis(10);
 
 struct Relay<'a> {
-    bridge: &'a Bridge,
+    proxy: &'a Proxy,
     master: Client,
     epoch: Epoch,
     behind_proxy: bool,
@@ -28,14 +29,14 @@ struct Relay<'a> {
     vouched: Option<std::time::Instant>,
 }
 
-pub async fn run(bridge: &Bridge, mut master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {
+pub async fn run(proxy: &Proxy, mut master: Client, start: Start<'_>) -> Result<Infallible, UpstreamError> {
     if let Some(info) = start.info {
         master.stay_out_of_slot_changes(info).await?;
     }
     let mut relay = Relay {
-        bridge,
+        proxy,
         master,
-        epoch: bridge.store.view().epoch,
+        epoch: proxy.store.view().epoch,
         behind_proxy: start.is_behind_proxy(),
         sent: Ack::default(),
         highest: Offset::ZERO,
@@ -43,9 +44,9 @@ pub async fn run(bridge: &Bridge, mut master: Client, start: Start<'_>) -> Resul
     };
     let mut heartbeat = if start.kind == SyncKind::Full { FIRST_HEARTBEAT } else { HEARTBEAT };
     let probe = start.probe;
-    let mut intake = Intake::new(bridge, start)?;
-    let mut acks = bridge.acks.changes();
-    let mut link_changes = bridge.link.changes();
+    let mut intake = Intake::new(proxy, start)?;
+    let mut acks = proxy.acks.changes();
+    let mut link_changes = proxy.link.changes();
     let mut last_read = Instant::now();
     let next_heartbeat = sleep_until(last_read);
     tokio::pin!(next_heartbeat);
@@ -54,7 +55,7 @@ pub async fn run(bridge: &Bridge, mut master: Client, start: Start<'_>) -> Resul
             biased;
             _ = acks.changed() => relay.acknowledge(false).await?,
             () = &mut next_heartbeat => {
-                let timeout = bridge.settings().config.upstream.timeout;
+                let timeout = proxy.settings().config.upstream.timeout;
                 if last_read.elapsed() > timeout {
                     return Err(ClientError::Timeout(timeout).into());
                 }
@@ -66,7 +67,7 @@ pub async fn run(bridge: &Bridge, mut master: Client, start: Start<'_>) -> Resul
                 let getack = intake.forward(&mut relay.master).await?;
                 ready?;
                 last_read = Instant::now();
-                if getack && bridge.settings.load().config.ack.mode == AckMode::Received {
+                if getack && proxy.settings.load().config.ack.mode == AckMode::Received {
                     relay.acknowledge(true).await?;
                 } else if getack && relay.speaks_for_nobody() {
                     // That is how a shutdown begins.
@@ -80,8 +81,8 @@ pub async fn run(bridge: &Bridge, mut master: Client, start: Start<'_>) -> Resul
 
 impl Relay<'_> {
     fn speaks_for_nobody(&self) -> bool {
-        match self.bridge.settings.load().config.ack.mode {
-            AckMode::Replica => self.bridge.acks.rank(self.epoch, 1).is_none(),
+        match self.proxy.settings.load().config.ack.mode {
+            AckMode::Replica => self.proxy.acks.rank(self.epoch, 1).is_none(),
             AckMode::Received => false,
             AckMode::None => true,
         }
@@ -89,9 +90,9 @@ impl Relay<'_> {
 
     /// A server that shuts down waits for every link to acknowledge its last write, or to close.
     fn make_way_for_shutdown(&self) -> Result<(), UpstreamError> {
-        let link = self.bridge.link.state();
+        let link = self.proxy.link.state();
         let last = link.info().filter(|info| info.shutting_down).map(|info| info.position.offset);
-        if last.is_some_and(|last| self.bridge.store.view().head >= last) && self.speaks_for_nobody() {
+        if last.is_some_and(|last| self.proxy.store.view().head >= last) && self.speaks_for_nobody() {
             return Err(UpstreamError::NotYet(SHUTTING_DOWN));
         }
         Ok(())
@@ -99,12 +100,12 @@ impl Relay<'_> {
 
     /// Sends the ACK if it has changed, or in any case as a `heartbeat`.
     async fn acknowledge(&mut self, heartbeat: bool) -> Result<(), ClientError> {
-        let bridge = self.bridge;
-        let held = || bridge.store.view().resume;
-        let best = bridge.acks.rank(self.epoch, 1);
+        let proxy = self.proxy;
+        let held = || proxy.store.view().resume;
+        let best = proxy.acks.rank(self.epoch, 1);
         let replicas = best.map(|best| best.ack).unwrap_or_default();
         let heard = best.map(|best| best.heard);
-        let (ack, quiet) = match bridge.settings.load().config.ack.mode {
+        let (ack, quiet) = match proxy.settings.load().config.ack.mode {
             AckMode::Replica => (replicas, heard <= self.vouched),
             AckMode::Received => (Ack { applied: held(), ..replicas }, false),
             AckMode::None => (Ack::default(), true),
@@ -116,7 +117,7 @@ impl Relay<'_> {
         self.vouched = heard.max(self.vouched);
         // A master keeps the highest ACK of a connection.
         self.highest = self.highest.max(ack.applied);
-        bridge.link.note_acknowledged(self.highest);
+        proxy.link.note_acknowledged(self.highest);
         self.master.acknowledge(if self.behind_proxy { Ack { held: Some(held()), quiet, ..ack } } else { ack }).await
     }
 }

@@ -28,11 +28,11 @@ pub struct Spool {
     dir: PathBuf,
     limit: u64,
     file: Option<Arc<File>>,
-    chunks: VecDeque<Chunk>,
+    chunks: VecDeque<Spooled>,
     end: u64,
 }
 
-struct Chunk {
+struct Spooled {
     at: u64,
     len: usize,
     crc: u32,
@@ -44,7 +44,7 @@ async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send 
 }
 
 impl Spool {
-    pub fn new(storage: &config::Storage) -> Self {
+    pub fn new(storage: &config::StorageConfig) -> Self {
         Self { dir: storage.dir.clone(), limit: storage.backlog_size, file: None, chunks: VecDeque::new(), end: 0 }
     }
 
@@ -64,7 +64,7 @@ impl Spool {
             return Ok(());
         }
         let bytes = inbox.take(len);
-        let chunk = Chunk { at: self.end, len, crc: crc32_iscsi(&bytes) };
+        let chunk = Spooled { at: self.end, len, crc: crc32_iscsi(&bytes) };
         let file = self.file.take();
         let dir = self.dir.clone();
         let written = on_disk(move || {
@@ -83,7 +83,7 @@ impl Spool {
 
     /// The oldest bytes.
     pub async fn take(&mut self) -> Result<Option<Bytes>, UpstreamError> {
-        let Some((Chunk { at, len, crc }, file)) = self.chunks.pop_front().zip(self.file.clone()) else {
+        let Some((Spooled { at, len, crc }, file)) = self.chunks.pop_front().zip(self.file.clone()) else {
             return Ok(None);
         };
         if self.is_empty() {

@@ -15,7 +15,7 @@ use crate::cli::restore::journal::Point;
 use crate::cli::restore::options::Options;
 use crate::cli::restore::past::server::{self, Admission, Offer, Server};
 use crate::cli::restore::session::{POLL, Session};
-use crate::config::{Address, Config, Credentials, Downstream, Secret};
+use crate::config::{Address, Config, Credentials, DownstreamConfig, Secret};
 use crate::net::Tls;
 use crate::store::Archive;
 
@@ -41,7 +41,7 @@ pub async fn prepare(session: &mut Session<'_>, config: &Config, options: &Optio
     let random =
         generate::<[u8; 16]>(&SystemRandom::new()).map_err(|_| failed(std::io::Error::other("no randomness")))?;
     let password = Secret::new(format!("{:032x}", u128::from_le_bytes(random.expose())));
-    let own = Downstream { users: vec![Credentials { username: None, password }], ..config.downstream.clone() };
+    let own = DownstreamConfig { users: vec![Credentials { username: None, password }], ..config.downstream.clone() };
     let changes = session.master.changes_for(&own).await?;
     // No change at all means that the master refuses CONFIG, and will come as it would to the proxy.
     let logins = if changes.is_empty() { config.downstream.users.clone() } else { own.users };

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::*;
 use crate::protocol::{Position, ReplId};
 
-struct Facts {
-    settings: config::Guard,
+struct Scene {
+    settings: config::GuardConfig,
     record: MasterRecord,
     info: Info,
     reached_at: Endpoint,
@@ -21,7 +21,7 @@ fn endpoint(host: &str, port: u16) -> Endpoint {
 }
 
 /// Another process on an unrelated history, with as many keys.
-fn server(uptime: u64) -> Facts {
+fn server(uptime: u64) -> Scene {
     let contact = Contact {
         offset: Offset::new(10_000),
         run_id: "ours".into(),
@@ -31,8 +31,8 @@ fn server(uptime: u64) -> Facts {
     };
     let mut info = Info { uptime: Some(Duration::from_secs(uptime)), ..Info::of(Position::of('b', 20_000), None) };
     info.background.running_for = Some(Duration::from_secs(uptime - 1));
-    Facts {
-        settings: config::Guard { mode: GuardMode::Hold, min_keys_ratio: 0.5, max_rewind: 100 },
+    Scene {
+        settings: config::GuardConfig { mode: GuardMode::Hold, min_keys_ratio: 0.5, max_rewind: 100 },
         record: MasterRecord { keys: Some(1000), contact: Some(contact), ..MasterRecord::default() },
         info,
         reached_at: endpoint("master", 1),
@@ -43,15 +43,15 @@ fn server(uptime: u64) -> Facts {
     }
 }
 
-fn restarted() -> Facts {
+fn restarted() -> Scene {
     server(5)
 }
 
-fn long_running() -> Facts {
+fn long_running() -> Scene {
     server(9999)
 }
 
-impl Facts {
+impl Scene {
     fn with(mut self, change: impl FnOnce(&mut Self)) -> Self {
         change(&mut self);
         self
@@ -135,7 +135,7 @@ fn our_own_servers_are_no_strangers() {
     assert!(!long_running().with(|facts| facts.info.run_id = "ours".into()).is_held());
     assert!(!long_running().with(|facts| facts.reached_at = endpoint("heir", 2)).is_held());
     assert!(!long_running().with(|facts| facts.info.background.master = Some(endpoint("heir", 2))).is_held());
-    assert!(!Facts { knows_our_id: true, ..long_running() }.is_held());
+    assert!(!Scene { knows_our_id: true, ..long_running() }.is_held());
     let sibling = long_running().with(|facts| {
         facts.info.background.master = Some(endpoint("top", 3));
         facts.record.contact.as_mut().unwrap().master = Some(endpoint("top", 3));
@@ -158,7 +158,7 @@ fn behind_a_service_a_promoted_replica_is_known_by_its_port_and_offset() {
 
 #[test]
 fn a_changed_address_is_followed_to_anything_but_an_empty_server() {
-    let chosen = || Facts { named_by: "other:1", ..long_running() };
+    let chosen = || Scene { named_by: "other:1", ..long_running() };
     assert!(!chosen().is_held() && !chosen().keys(1).is_held() && !chosen().after(restarted().keys(0)).is_held());
     assert!(chosen().keys(0).is_held() && !chosen().keys(0).is_stranger());
     // Another name for the server that is held.
@@ -197,6 +197,6 @@ fn writes_that_were_never_counted_are_missed_all_the_same() {
     assert!(being_filled().keys(0).is_held());
     assert!(being_filled().keys(3).with(|facts| facts.info.background.started_empty = true).is_held());
     assert!(!being_filled().keys(3).is_held());
-    assert!(!Facts { has_uncounted_writes: false, ..being_filled() }.keys(0).is_held());
+    assert!(!Scene { has_uncounted_writes: false, ..being_filled() }.keys(0).is_held());
     assert!(!being_filled().keys(0).with(|facts| facts.settings.min_keys_ratio = 0.0).is_held());
 }

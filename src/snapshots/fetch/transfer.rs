@@ -6,9 +6,11 @@ use tokio::time::{Instant, timeout_at};
 use tracing::info;
 
 use super::fitness::{Donation, TOO_NEW};
-use crate::bridge::{Bridge, Fetched, Source};
 use crate::net::Buffers;
 use crate::protocol::{Framing, RdbFormat, printable};
+use crate::proxy::Proxy;
+use crate::reasons::Source;
+use crate::snapshots::Fetched;
 use crate::store::{Arrival, RdbWriter};
 use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::UpstreamError;
@@ -29,32 +31,32 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    pub async fn complete(mut self, bridge: &Bridge) -> Result<(), UpstreamError> {
-        complete(bridge, &mut self.client, self.arrival, self.donation).await
+    pub async fn complete(mut self, proxy: &Proxy) -> Result<(), UpstreamError> {
+        complete(proxy, &mut self.client, self.arrival, self.donation).await
     }
 }
 
 /// Receives the snapshot and takes it into service. Whatever follows it stays in the client's inbox.
 pub async fn complete(
-    bridge: &Bridge,
+    proxy: &Proxy,
     client: &mut Client,
     mut arrival: Arrival,
     donation: Option<Donation>,
 ) -> Result<(), UpstreamError> {
     let source = if donation.is_some() { Source::Donor } else { Source::Master };
     // A proxy above us may send a snapshot that it has had for long.
-    let cached = bridge.link.state().info().and_then(|info| info.snapshot).filter(|_| donation.is_none());
+    let cached = proxy.link.state().info().and_then(|info| info.snapshot).filter(|_| donation.is_none());
     if let Some((_, age)) = cached.filter(|&(offset, _)| offset == arrival.position().offset) {
         arrival.set_age(age);
     }
     let result = async {
-        receive(bridge, client, &mut arrival, donation).await?;
+        receive(proxy, client, &mut arrival, donation).await?;
         Ok::<_, UpstreamError>(arrival.finish(client.timeout).await?)
     };
     let result = result.await;
-    bridge.counters.fetch(source, result.is_ok()).inc();
+    proxy.counters.fetch(source, result.is_ok()).inc();
     let snapshot = result?;
-    bridge.demand.report(|fetcher| fetcher.last_fetched = Some(Fetched { source, from: client.peer }));
+    proxy.demand.report(|fetcher| fetcher.last_fetched = Some(Fetched { source, from: client.peer }));
     let offset = snapshot.position.offset;
     let bytes = snapshot.progress().len;
     info!(source = source.label(), from = %client.peer, %offset, bytes, format = %snapshot.format, "stored a snapshot");
@@ -62,17 +64,17 @@ pub async fn complete(
 }
 
 async fn receive(
-    bridge: &Bridge,
+    proxy: &Proxy,
     client: &mut Client,
     arrival: &mut Arrival,
     donation: Option<Donation>,
 ) -> Result<(), UpstreamError> {
-    let writer = donation.map(|donation| donation.donor).or(bridge.link.state().info().and_then(|info| info.server));
+    let writer = donation.map(|donation| donation.donor).or(proxy.link.state().info().and_then(|info| info.server));
     let admit = |format: RdbFormat| {
         if donation.is_some_and(|Donation { master, donor }| !master.loads_from(donor, format)) {
             return Err(UpstreamError::Unfit(TOO_NEW));
         }
-        bridge.store.update_master_record(|record| record.writer = writer.map(|server| RdbWriter { server, format }));
+        proxy.store.update_master_record(|record| record.writer = writer.map(|server| RdbWriter { server, format }));
         Ok(())
     };
     let asked = Instant::now();
@@ -97,7 +99,7 @@ async fn receive(
             pieces.push(client.inbox.take(len));
             gathered += len;
             write_at.get_or_insert_with(|| Instant::now() + WRITE_DELAY);
-            bridge.counters.received.inc_by(len as u64);
+            proxy.counters.received.inc_by(len as u64);
         }
         if trailer.is_some() || gathered >= WRITE_BYTES || write_at.is_some_and(|due| due <= Instant::now()) {
             arrival.write(std::mem::take(&mut pieces), admit).await?;

@@ -15,7 +15,7 @@ pub struct Terms<'a> {
 
 /// Why the proxy knows of a donor.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
+pub enum DonorOrigin {
     /// In `snapshot.donors`. An operator vouches for what cannot be checked.
     Named,
     Attached,
@@ -44,7 +44,7 @@ impl Donation {
 pub fn judge(
     info: &Info,
     terms: &Terms<'_>,
-    origin: Origin,
+    origin: DonorOrigin,
     announced: Option<Version>,
 ) -> Result<Donation, UpstreamError> {
     let unfit = |reason| Err(UpstreamError::Unfit(reason));
@@ -68,10 +68,10 @@ pub fn judge(
         return unfit("it has evicted keys");
     }
     // A replica skips a command that it does not know or that fails, and goes on.
-    if origin == Origin::Attached && !donor.knows_commands_of(master) {
+    if origin == DonorOrigin::Attached && !donor.knows_commands_of(master) {
         return unfit("its version may lack commands that the master has");
     }
-    if origin == Origin::Attached && info.has_failed_commands {
+    if origin == DonorOrigin::Attached && info.has_failed_commands {
         return unfit("commands from its master have failed on it");
     }
     if info.position.offset < terms.floor {
@@ -89,7 +89,7 @@ mod tests {
         Server { flavor, version: Version::parse(version.as_bytes()).unwrap() }
     }
 
-    fn is_fit(master: Server, donor: Server, origin: Origin) -> bool {
+    fn is_fit(master: Server, donor: Server, origin: DonorOrigin) -> bool {
         let role = Role::Replica { linked: true, read_only: true };
         let info = Info { role, server: Some(donor), ..Info::of(Position::of('a', 9), None) };
         let terms = Terms { on_history: &|_| true, floor: Offset::ZERO, master: Some(master) };
@@ -102,8 +102,8 @@ mod tests {
         let lowered = |master| Donation { master, donor: valkey }.lowered_version(Version::parse(b"99.0.0"));
         assert_eq!(lowered(server(Redis, "7.2.4")), Version::parse(b"7.2.4"));
         assert_eq!(lowered(valkey), None);
-        assert!(is_fit(server(Redis, "7.2.4"), valkey, Origin::Attached));
-        assert!(!is_fit(server(Redis, "7.0.15"), valkey, Origin::Named));
+        assert!(is_fit(server(Redis, "7.2.4"), valkey, DonorOrigin::Attached));
+        assert!(!is_fit(server(Redis, "7.0.15"), valkey, DonorOrigin::Named));
     }
 
     #[test]
@@ -113,7 +113,7 @@ mod tests {
             (server(Redis, "7.4.0"), server(Valkey, "9.1.2")),
             (server(Valkey, "9.1.2"), server(Redis, "7.2.4")),
         ] {
-            assert!(is_fit(master, donor, Origin::Named) && !is_fit(master, donor, Origin::Attached));
+            assert!(is_fit(master, donor, DonorOrigin::Named) && !is_fit(master, donor, DonorOrigin::Attached));
         }
     }
 }

@@ -1,65 +1,11 @@
-//! The events that the proxy counts, and the labels that name them in logs and metrics.
+//! The events that the proxy counts.
 //! Gauges are not here: `admin` reads them from the live state at each scrape.
 
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry};
 
 use crate::net::Traffic;
-
-macro_rules! labels {
-    ($(#[$doc:meta])* $name:ident { $($variant:ident => $label:literal),+ $(,)? }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum $name { $($variant),+ }
-
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$variant),+];
-
-            pub fn label(self) -> &'static str {
-                match self { $(Self::$variant => $label),+ }
-            }
-        }
-    };
-}
-
-labels!(
-    /// How the link to the master came up.
-    SyncKind { Full => "full", Partial => "partial", Rewind => "rewind", Donor => "donor", Head => "head" }
-);
-labels!(
-    /// Where a snapshot came from.
-    Source { Master => "master", Donor => "donor" }
-);
-labels!(
-    /// Why a replica needs a full sync.
-    FullReason {
-        Requested => "requested", UnknownId => "unknown_id", Diverged => "diverged",
-        BehindBacklog => "behind_backlog", Legacy => "legacy", TimedCommand => "timed_command",
-    }
-);
-labels!(
-    /// Why a usable snapshot is not fresh, the gravest first.
-    Stale {
-        RdbFormat => "rdb_format", TimedCommand => "timed_command", Message => "message", MaxTail => "max_tail",
-        MaxAge => "max_age", OldWrites => "old_writes",
-    }
-);
-labels!(
-    /// Why a replica gets nothing for now.
-    Refusal {
-        Ahead => "ahead", MasterDown => "master_down", HeldBack => "held_back", RdbFormat => "rdb_format",
-        Failover => "failover", NoSnapshot => "no_snapshot",
-    }
-);
-labels!(
-    /// Why a replica's connection ended.
-    Disconnect {
-        Closed => "closed", Timeout => "timeout", HistoryChanged => "history_changed",
-        BehindBacklog => "behind_backlog", SnapshotFailed => "snapshot_failed", Corruption => "corruption",
-        MasterDown => "master_down", Protocol => "protocol", Shutdown => "shutdown", Done => "done",
-        LinkClosed => "link_closed",
-    }
-);
+use crate::reasons::{Disconnect, FullReason, Refusal, Source, Stale, SyncKind};
 
 pub struct Counters {
     pub registry: Registry,
@@ -81,7 +27,7 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub(super) fn new() -> prometheus::Result<Self> {
+    pub fn new() -> prometheus::Result<Self> {
         let registry = Registry::new();
         let opts = |name, help| Opts::new(name, help).namespace("psync_proxy");
         let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help)));

@@ -6,10 +6,11 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use super::donors::{Candidate, Donors, Vetted, is_on_stored_history, vet};
-use super::fitness::{Origin, Terms};
-use crate::bridge::{AttachedDonor, Bridge};
+use super::donors::{DonorCandidate, Donors, Vetted, is_on_stored_history, vet};
+use super::fitness::{DonorOrigin, Terms};
 use crate::protocol::Offset;
+use crate::proxy::Proxy;
+use crate::replicas::AttachedDonor;
 use crate::upstream::error::UpstreamError;
 
 /// For all the searching of one fetch. Replicas are waiting.
@@ -24,7 +25,7 @@ const ACK_INTERVAL: Duration = Duration::from_millis(1200);
 const POLL: Duration = Duration::from_millis(20);
 
 pub struct Search {
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     /// A donor is level once it has acknowledged this: the head when the search began.
     level: Offset,
     floor: Offset,
@@ -37,24 +38,24 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(bridge: Arc<Bridge>, floor: Offset) -> Self {
-        let level = bridge.store.view().resume;
-        Self { level, floor, candidates: Vec::new(), newest: None, began: Instant::now(), budget: BUDGET, bridge }
+    pub fn new(proxy: Arc<Proxy>, floor: Offset) -> Self {
+        let level = proxy.store.view().resume;
+        Self { level, floor, candidates: Vec::new(), newest: None, began: Instant::now(), budget: BUDGET, proxy }
     }
 
     /// Adds those that have attached since the last look. True if more are about to.
     fn add_newcomers(&mut self, donors: &mut Donors) -> bool {
-        let config = &self.bridge.settings().config;
+        let config = &self.proxy.settings().config;
         if !config.snapshot.ask_replicas {
             return false;
         }
-        let more = self.bridge.attached.are_returns_expected();
-        let newcomers = self.bridge.attached.listed_since(self.newest);
+        let more = self.proxy.attached.are_returns_expected();
+        let newcomers = self.proxy.attached.listed_since(self.newest);
         self.newest = self.newest.max(newcomers.iter().map(|donor| donor.listed).max());
         let before = self.candidates.len();
         for donor in newcomers {
             match donor.objection(config) {
-                Some(reason) => donors.pass_over(Origin::Attached, donor.address, &UpstreamError::Unfit(reason)),
+                Some(reason) => donors.pass_over(DonorOrigin::Attached, donor.address, &UpstreamError::Unfit(reason)),
                 None if donor.state().is_resting() => {}
                 None => self.candidates.push(donor),
             }
@@ -78,7 +79,7 @@ impl Search {
                 && let Some(donor) = self.take_level()
             {
                 dialled.push((donor.clone(), Instant::now()));
-                probes.spawn(probe(self.bridge.clone(), donor, self.floor));
+                probes.spawn(probe(self.proxy.clone(), donor, self.floor));
             }
             let (donor, result) = tokio::select! {
                 Some(Ok(probed)) = probes.join_next() => probed,
@@ -96,17 +97,21 @@ impl Search {
                     if matches!(error, UpstreamError::Client(_)) {
                         donor.note_failure();
                     }
-                    donors.pass_over(Origin::Attached, donor.address, &error);
+                    donors.pass_over(DonorOrigin::Attached, donor.address, &error);
                 }
             }
         }
         self.budget = Duration::ZERO;
         for (donor, _) in dialled.into_iter().filter(|(_, since)| since.elapsed() >= SILENCE) {
             donor.note_failure();
-            donors.pass_over(Origin::Attached, donor.address, &UpstreamError::Unfit("it gave no answer in time"));
+            donors.pass_over(DonorOrigin::Attached, donor.address, &UpstreamError::Unfit("it gave no answer in time"));
         }
         for donor in std::mem::take(&mut self.candidates).into_iter().filter(|donor| !self.is_level(donor)) {
-            donors.pass_over(Origin::Attached, donor.address, &UpstreamError::NotYet("it is not online and level"));
+            donors.pass_over(
+                DonorOrigin::Attached,
+                donor.address,
+                &UpstreamError::NotYet("it is not online and level"),
+            );
         }
         None
     }
@@ -125,18 +130,19 @@ impl Search {
 }
 
 async fn probe(
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     donor: Arc<AttachedDonor>,
     floor: Offset,
 ) -> (Arc<AttachedDonor>, Result<Vetted, UpstreamError>) {
     // The very settings that it is dialled with, since a reload may have changed the login.
-    let settings = bridge.settings();
+    let settings = proxy.settings();
     if let Some(reason) = donor.objection(&settings.config) {
         return (donor, Err(UpstreamError::Unfit(reason)));
     }
-    let on_history = |position| is_on_stored_history(&bridge, position);
-    let terms = Terms { on_history: &on_history, floor, master: bridge.store.master_record().server };
-    let candidate = Candidate { host: donor.address.ip().to_string(), peer: donor.address, origin: Origin::Attached };
-    let result = vet(&bridge, &settings, &candidate, &terms).await;
+    let on_history = |position| is_on_stored_history(&proxy, position);
+    let terms = Terms { on_history: &on_history, floor, master: proxy.store.master_record().server };
+    let candidate =
+        DonorCandidate { host: donor.address.ip().to_string(), peer: donor.address, origin: DonorOrigin::Attached };
+    let result = vet(&proxy, &settings, &candidate, &terms).await;
     (donor, result)
 }

@@ -9,14 +9,17 @@ use tracing::{debug, info, warn};
 
 use super::attached::Search;
 use super::donors::{Donors, is_on_stored_history};
-use super::fitness::{Origin, Terms};
+use super::fitness::{DonorOrigin, Terms};
 use super::transfer::Transfer;
-use crate::bridge::freshness::Freshness;
-use crate::bridge::{Bridge, FetchStart, Phase, Source, Stale};
 use crate::config::Refresh;
 use crate::protocol::{Offset, Position, Role};
+use crate::proxy::Proxy;
+use crate::reasons::{Source, Stale};
+use crate::snapshots::FetchStart;
+use crate::snapshots::freshness::Freshness;
 use crate::store::{Coverage, Epoch, Purpose, ReservedFile};
 use crate::sync::Published;
+use crate::upstream::Phase;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::connection::peer::Peer;
@@ -43,7 +46,7 @@ enum Trigger {
 }
 
 struct Fetcher {
-    bridge: Arc<Bridge>,
+    proxy: Arc<Proxy>,
     peer: Arc<Published<Option<Peer>>>,
     donors: Donors,
     backoff: Backoff,
@@ -74,9 +77,9 @@ impl AheadFetch {
     }
 }
 
-pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut handed_over: mpsc::Receiver<Transfer>) {
+pub async fn run(proxy: Arc<Proxy>, peer: Arc<Published<Option<Peer>>>, mut handed_over: mpsc::Receiver<Transfer>) {
     let mut fetcher = Fetcher {
-        bridge: bridge.clone(),
+        proxy: proxy.clone(),
         peer,
         donors: Donors::default(),
         backoff: Backoff::for_forks(),
@@ -87,7 +90,7 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
         cost_a_fork: false,
         has_forked: false,
     };
-    let mut wants = bridge.demand.wants();
+    let mut wants = proxy.demand.wants();
     loop {
         let transfer = tokio::select! {
             biased;
@@ -98,7 +101,7 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
         if let Some(transfer) = transfer {
             fetcher.start();
             let peer = transfer.client.peer;
-            let result = transfer.complete(&bridge).await.inspect_err(|error| fetcher.donors.let_down_by(peer, error));
+            let result = transfer.complete(&proxy).await.inspect_err(|error| fetcher.donors.let_down_by(peer, error));
             fetcher.has_forked = true;
             fetcher.finish(result, None);
         } else if let Some(trigger) = fetcher.trigger().filter(|_| handed_over.is_empty()) {
@@ -106,7 +109,7 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
             fetcher.cost_a_fork = false;
             let result = tokio::select! {
                 result = fetcher.fetch(trigger) => result,
-                _ = bridge.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
+                _ = proxy.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
             };
             fetcher.cost_a_fork |= fetcher.donors.take_forked();
             fetcher.has_forked |= fetcher.cost_a_fork;
@@ -120,26 +123,26 @@ pub async fn run(bridge: Arc<Bridge>, peer: Arc<Published<Option<Peer>>>, mut ha
 
 impl Fetcher {
     fn start(&self) -> Epoch {
-        let view = self.bridge.store.view();
+        let view = self.proxy.store.view();
         let start = FetchStart { at: Instant::now(), epoch: view.epoch, offset: view.resume };
-        self.bridge.demand.report(|fetcher| fetcher.running = Some(start));
+        self.proxy.demand.report(|fetcher| fetcher.running = Some(start));
         view.epoch
     }
 
     fn trigger(&mut self) -> Option<Trigger> {
-        let bridge = &self.bridge;
-        let phase = bridge.link.state().phase.clone();
-        let view = bridge.store.view();
-        let settings = bridge.settings();
+        let proxy = &self.proxy;
+        let phase = proxy.link.state().phase.clone();
+        let view = proxy.store.view();
+        let settings = proxy.settings();
         if let Some((_, epoch)) = self.paused.take_if(|(until, epoch)| *until <= Instant::now() || *epoch != view.epoch)
         {
             if epoch != view.epoch {
                 self.backoff.reset();
             }
-            bridge.demand.report(|fetcher| fetcher.backing_off = false);
+            proxy.demand.report(|fetcher| fetcher.backing_off = false);
         }
         let snapshot = &settings.config.snapshot;
-        let stale = Freshness::new(&view, snapshot, bridge.donor_at_hand(&view))
+        let stale = Freshness::new(&view, snapshot, proxy.donor_at_hand(&view))
             .of_cached()
             .filter(|_| !view.marks.is_scanning());
         if std::mem::replace(&mut self.stale, stale) != stale
@@ -150,7 +153,7 @@ impl Fetcher {
         if phase == Phase::Syncing {
             return None;
         }
-        if bridge.demand.take_order() {
+        if proxy.demand.take_order() {
             return Some(Trigger::Operator);
         }
         if self.paused.is_some() {
@@ -166,22 +169,22 @@ impl Fetcher {
         };
         // No replica forks for its own sidecar.
         let beside_replica =
-            settings.config.node.enabled && bridge.link.state().info().is_some_and(|info| info.role != Role::Master);
+            settings.config.node.enabled && proxy.link.state().info().is_some_and(|info| info.role != Role::Master);
         let ahead = snapshot.refresh == Refresh::Ahead
             && !beside_replica
             && needs_replacing
             && phase.is_up()
             && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));
-        let wanted = bridge.demand.wanted();
+        let wanted = proxy.demand.wanted();
         let on_demand = wanted.map(|wanted| if wanted.may_fork_master { Trigger::Replica } else { Trigger::OldWrites });
         let first = view.format.is_none() && phase.is_up() && !self.has_forked && !settings.config.node.enabled;
         on_demand.or(first.then_some(Trigger::First)).or(ahead.then_some(Trigger::Ahead))
     }
 
     async fn fetch(&mut self, trigger: Trigger) -> Result<(), UpstreamError> {
-        let bridge = self.bridge.clone();
-        let settings = bridge.settings();
-        bridge.store.id().ok_or(UpstreamError::Unfit("the proxy has not synced with a master yet"))?;
+        let proxy = self.proxy.clone();
+        let settings = proxy.settings();
+        proxy.store.id().ok_or(UpstreamError::Unfit("the proxy has not synced with a master yet"))?;
         if trigger == Trigger::OldWrites && self.old_writes_paused_until.is_some_and(|until| Instant::now() < until) {
             return Err(UpstreamError::NotYet("a donor has just failed; pausing to spare the donors"));
         }
@@ -190,7 +193,7 @@ impl Fetcher {
         if self.ask_named(trigger, &mut reserved).await? {
             return Ok(());
         }
-        let on_demand = trigger != Trigger::Ahead || bridge.demand.wanted().is_some();
+        let on_demand = trigger != Trigger::Ahead || proxy.demand.wanted().is_some();
         if on_demand && self.ask_attached(trigger, &mut reserved).await? {
             return Ok(());
         }
@@ -206,7 +209,7 @@ impl Fetcher {
         if !master_may_fork {
             return Err(UpstreamError::Unfit("no donor is fit, and no replica needs the master to fork"));
         }
-        let Some(peer) = self.peer.get().filter(|_| bridge.link.state().phase.is_up()) else {
+        let Some(peer) = self.peer.get().filter(|_| proxy.link.state().phase.is_up()) else {
             return Err(UpstreamError::Unfit("no donor is fit, and the link to the master is not up"));
         };
         let reserved = self.take_file(&mut reserved).await?;
@@ -217,29 +220,29 @@ impl Fetcher {
 
     /// The oldest snapshot that will do for all who wait by now.
     fn floor(&self, trigger: Trigger) -> Offset {
-        let bridge = &self.bridge;
-        let view = bridge.store.view();
+        let proxy = &self.proxy;
+        let view = proxy.store.view();
         let worthwhile = match trigger {
             Trigger::Operator => view.resume,
-            _ => Freshness::new(&view, &bridge.settings().config.snapshot, bridge.donor_at_hand(&view))
+            _ => Freshness::new(&view, &proxy.settings().config.snapshot, proxy.donor_at_hand(&view))
                 .worth_fetching_from(),
         };
-        bridge.demand.wanted().map_or(worthwhile, |wanted| wanted.floor.max(worthwhile))
+        proxy.demand.wanted().map_or(worthwhile, |wanted| wanted.floor.max(worthwhile))
     }
 
     fn terms<'t>(&self, trigger: Trigger, on_history: &'t (dyn Fn(Position) -> bool + Sync)) -> Terms<'t> {
-        Terms { on_history, floor: self.floor(trigger), master: self.bridge.store.master_record().server }
+        Terms { on_history, floor: self.floor(trigger), master: self.proxy.store.master_record().server }
     }
 
     fn master_is_wanted(&self) -> bool {
-        self.bridge.demand.wanted().is_some_and(|wanted| wanted.may_fork_master)
+        self.proxy.demand.wanted().is_some_and(|wanted| wanted.may_fork_master)
     }
 
     /// Nobody is asked for a snapshot before there is a file for it.
     async fn take_file(&self, reserved: &mut Option<ReservedFile>) -> Result<ReservedFile, UpstreamError> {
         match reserved.take() {
             Some(reserved) => Ok(reserved),
-            None => Ok(self.bridge.store.reserve_file(Purpose::Refresh).await?),
+            None => Ok(self.proxy.store.reserve_file(Purpose::Refresh).await?),
         }
     }
 
@@ -249,19 +252,19 @@ impl Fetcher {
         trigger: Trigger,
         reserved: &mut Option<ReservedFile>,
     ) -> Result<bool, UpstreamError> {
-        let bridge = self.bridge.clone();
-        let on_history = |position| is_on_stored_history(&bridge, position);
+        let proxy = self.proxy.clone();
+        let on_history = |position| is_on_stored_history(&proxy, position);
         let terms = self.terms(trigger, &on_history);
-        let mut candidates = self.donors.candidates(&bridge).await.into_iter();
+        let mut candidates = self.donors.candidates(&proxy).await.into_iter();
         loop {
             let file = self.take_file(reserved).await?;
-            let Some(offer) = self.donors.next_offer(&bridge, &mut candidates, &terms).await else {
+            let Some(offer) = self.donors.next_offer(&proxy, &mut candidates, &terms).await else {
                 *reserved = Some(file);
                 return Ok(false);
             };
             self.cost_a_fork = true;
             let peer = offer.client.peer;
-            match async { offer.into_transfer(file, Purpose::Refresh)?.complete(&bridge).await }.await {
+            match async { offer.into_transfer(file, Purpose::Refresh)?.complete(&proxy).await }.await {
                 Ok(()) => return Ok(true),
                 Err(error) => self.donors.let_down_by(peer, &error),
             }
@@ -274,18 +277,18 @@ impl Fetcher {
         trigger: Trigger,
         reserved: &mut Option<ReservedFile>,
     ) -> Result<bool, UpstreamError> {
-        let bridge = self.bridge.clone();
-        let on_history = |position| is_on_stored_history(&bridge, position);
+        let proxy = self.proxy.clone();
+        let on_history = |position| is_on_stored_history(&proxy, position);
         let terms = self.terms(trigger, &on_history);
-        let mut search = Search::new(bridge.clone(), terms.floor);
+        let mut search = Search::new(proxy.clone(), terms.floor);
         for _ in 0..MAX_ATTACHED_ATTEMPTS {
             let Some((donor, vetted)) = search.next(&mut self.donors).await else { break };
             let file = self.take_file(reserved).await?;
             info!(replica = %donor.address, reason = trigger.reason(), "asking an attached replica for a snapshot");
             let donated = async {
-                let offer = self.donors.ask(&bridge, vetted, &terms).await?;
+                let offer = self.donors.ask(&proxy, vetted, &terms).await?;
                 self.cost_a_fork = true;
-                offer.into_transfer(file, Purpose::Refresh)?.complete(&bridge).await
+                offer.into_transfer(file, Purpose::Refresh)?.complete(&proxy).await
             };
             match donated.await {
                 Ok(()) => {
@@ -294,7 +297,7 @@ impl Fetcher {
                 }
                 Err(error) => {
                     donor.note_failure();
-                    self.donors.pass_over(Origin::Attached, donor.address, &error);
+                    self.donors.pass_over(DonorOrigin::Attached, donor.address, &error);
                 }
             }
         }
@@ -308,19 +311,19 @@ impl Fetcher {
         floor: Offset,
         reserved: ReservedFile,
     ) -> Result<(), UpstreamError> {
-        let bridge = self.bridge.clone();
-        let mut client = peer.connect(&bridge).await?;
-        client.introduce(&bridge, ConnectionKind::Snapshot(floor)).await?;
-        if client.info().await?.is_some_and(|info| info.loading || !bridge.store.view().holds(info.position)) {
+        let proxy = self.proxy.clone();
+        let mut client = peer.connect(&proxy).await?;
+        client.introduce(&proxy, ConnectionKind::Snapshot(floor)).await?;
+        if client.info().await?.is_some_and(|info| info.loading || !proxy.store.view().holds(info.position)) {
             return Err(UpstreamError::Unfit("the master has left the proxy's history"));
         }
         info!(reason = trigger.reason(), "asking the master for a snapshot");
         self.cost_a_fork = true;
         let arrival = async {
-            Ok::<_, UpstreamError>(reserved.expect(client.request_snapshot(&bridge).await?, Purpose::Refresh)?)
+            Ok::<_, UpstreamError>(reserved.expect(client.request_snapshot(&proxy).await?, Purpose::Refresh)?)
         };
-        let arrival = arrival.await.inspect_err(|_| bridge.counters.fetch(Source::Master, false).inc())?;
-        Transfer { client, arrival, donation: None }.complete(&bridge).await
+        let arrival = arrival.await.inspect_err(|_| proxy.counters.fetch(Source::Master, false).inc())?;
+        Transfer { client, arrival, donation: None }.complete(&proxy).await
     }
 
     /// Schedules the next fetch ahead of need, and says for how long replicas' wants should be left unanswered.
@@ -352,11 +355,11 @@ impl Fetcher {
         self.paused = pause;
         self.stale.take_if(|_| result.is_ok());
         let error = result.err().map(|error| error.to_string());
-        let repeated = !self.cost_a_fork && self.bridge.demand.fetcher().last_error == error;
+        let repeated = !self.cost_a_fork && self.proxy.demand.fetcher().last_error == error;
         if let Some(reason) = error.as_ref().filter(|_| !repeated) {
             warn!(reason, "could not fetch a snapshot");
         }
-        self.bridge.demand.report(|fetcher| {
+        self.proxy.demand.report(|fetcher| {
             fetcher.running = None;
             fetcher.backing_off = pause.is_some();
             fetcher.last_error = error;

@@ -8,10 +8,12 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 pub use super::fitness::Terms;
-use super::fitness::{Donation, OFF_HISTORY, Origin, judge};
+use super::fitness::{Donation, DonorOrigin, OFF_HISTORY, judge};
 use super::transfer::Transfer;
-use crate::bridge::{AttachedDonor, Bridge, Settings, Source};
 use crate::protocol::{Position, Reply, Version};
+use crate::proxy::{Proxy, Settings};
+use crate::reasons::Source;
+use crate::replicas::AttachedDonor;
 use crate::store::{Purpose, ReservedFile};
 use crate::upstream::connection::client::{Client, ClientError, resolve};
 use crate::upstream::connection::handshake::ConnectionKind;
@@ -24,11 +26,11 @@ const START_PATIENCE: Duration = Duration::from_secs(30);
 /// Pods come and go, and what is remembered of them must not pile up.
 const MAX_REMEMBERED: usize = 1024;
 
-pub struct Candidate {
+pub struct DonorCandidate {
     /// The name that its certificate must carry.
     pub(super) host: String,
     pub(super) peer: SocketAddr,
-    pub(super) origin: Origin,
+    pub(super) origin: DonorOrigin,
 }
 
 /// A donor that is fit, and has only to be sent PSYNC.
@@ -65,16 +67,16 @@ pub struct Donors {
 
 impl Donors {
     /// Every record of every configured name.
-    pub async fn candidates(&mut self, bridge: &Bridge) -> Vec<Candidate> {
+    pub async fn candidates(&mut self, proxy: &Proxy) -> Vec<DonorCandidate> {
         let mut candidates = Vec::new();
-        for address in &bridge.settings().config.snapshot.donors {
+        for address in &proxy.settings().config.snapshot.donors {
             match resolve(address).await {
-                Ok(peers) => candidates.extend(peers.into_iter().map(|peer| Candidate {
+                Ok(peers) => candidates.extend(peers.into_iter().map(|peer| DonorCandidate {
                     host: address.host.clone(),
                     peer,
-                    origin: Origin::Named,
+                    origin: DonorOrigin::Named,
                 })),
-                Err(error) => self.pass_over(Origin::Named, address, &error.into()),
+                Err(error) => self.pass_over(DonorOrigin::Named, address, &error.into()),
             }
         }
         candidates.sort_by_key(|candidate| self.unreliable.contains(&candidate.peer));
@@ -83,18 +85,18 @@ impl Donors {
 
     pub async fn next_offer(
         &mut self,
-        bridge: &Bridge,
-        candidates: &mut impl Iterator<Item = Candidate>,
+        proxy: &Proxy,
+        candidates: &mut impl Iterator<Item = DonorCandidate>,
         terms: &Terms<'_>,
     ) -> Option<Offer> {
         for candidate in candidates {
             let offer = async {
-                let vetted = vet(bridge, &bridge.settings(), &candidate, terms).await?;
-                self.ask(bridge, vetted, terms).await
+                let vetted = vet(proxy, &proxy.settings(), &candidate, terms).await?;
+                self.ask(proxy, vetted, terms).await
             };
             match offer.await {
                 Ok(offer) => return Some(offer),
-                Err(error) => self.pass_over(Origin::Named, candidate.peer, &error),
+                Err(error) => self.pass_over(DonorOrigin::Named, candidate.peer, &error),
             }
         }
         None
@@ -102,14 +104,14 @@ impl Donors {
 
     pub(super) async fn ask(
         &mut self,
-        bridge: &Bridge,
+        proxy: &Proxy,
         vetted: Vetted,
         terms: &Terms<'_>,
     ) -> Result<Offer, UpstreamError> {
         let Vetted { mut client, donation } = vetted;
-        client.timeout = bridge.settings().config.upstream.timeout;
+        client.timeout = proxy.settings().config.upstream.timeout;
         let forked_before = std::mem::replace(&mut self.forked, true);
-        let answer = tokio::time::timeout(client.timeout.max(START_PATIENCE), client.request_snapshot(bridge)).await;
+        let answer = tokio::time::timeout(client.timeout.max(START_PATIENCE), client.request_snapshot(proxy)).await;
         if answer.as_ref().is_ok_and(|answer| answer.as_ref().is_err_and(ClientError::is_refusal)) {
             self.forked = forked_before;
         }
@@ -118,10 +120,10 @@ impl Donors {
             Ok(Err(error)) => Err(error.into()),
             // It may have taken seconds to begin.
             Ok(Ok(position)) if !(terms.on_history)(position) => Err(UpstreamError::Unfit(OFF_HISTORY)),
-            Ok(Ok(_)) if bridge.attached.ran_late_at(client.peer) => Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE)),
+            Ok(Ok(_)) if proxy.attached.ran_late_at(client.peer) => Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE)),
             Ok(Ok(position)) => Ok(position),
         };
-        let position = position.inspect_err(|_| bridge.counters.fetch(Source::Donor, false).inc())?;
+        let position = position.inspect_err(|_| proxy.counters.fetch(Source::Donor, false).inc())?;
         self.complaints.remove(&client.peer.to_string());
         Ok(Offer { client, position, donation })
     }
@@ -132,11 +134,11 @@ impl Donors {
     }
 
     pub fn let_down_by(&mut self, peer: SocketAddr, error: &UpstreamError) {
-        self.pass_over(Origin::Named, peer, error);
+        self.pass_over(DonorOrigin::Named, peer, error);
         self.unreliable.insert(peer);
     }
 
-    pub(super) fn pass_over(&mut self, origin: Origin, donor: impl ToString, error: &UpstreamError) {
+    pub(super) fn pass_over(&mut self, origin: DonorOrigin, donor: impl ToString, error: &UpstreamError) {
         let donor = donor.to_string();
         if self.complaints.len().max(self.unreliable.len()) >= MAX_REMEMBERED {
             *self = Self { forked: self.forked, ..Self::default() };
@@ -144,25 +146,25 @@ impl Donors {
         let reason = error.to_string();
         if self.complaints.get(&donor) != Some(&reason) {
             match origin {
-                Origin::Named => warn!(donor, reason, "passing over a donor"),
-                Origin::Attached => info!(replica = donor, reason, "passing over an attached replica as a donor"),
+                DonorOrigin::Named => warn!(donor, reason, "passing over a donor"),
+                DonorOrigin::Attached => info!(replica = donor, reason, "passing over an attached replica as a donor"),
             }
             self.complaints.insert(donor, reason);
         }
     }
 }
 
-pub(super) fn is_on_stored_history(bridge: &Bridge, position: Position) -> bool {
-    bridge.store.view().history.is_some_and(|history| history.holds(position) && !history.is_ambiguous(position))
+pub(super) fn is_on_stored_history(proxy: &Proxy, position: Position) -> bool {
+    proxy.store.view().history.is_some_and(|history| history.holds(position) && !history.is_ambiguous(position))
 }
 
 pub(super) async fn vet(
-    bridge: &Bridge,
+    proxy: &Proxy,
     settings: &Settings,
-    candidate: &Candidate,
+    candidate: &DonorCandidate,
     terms: &Terms<'_>,
 ) -> Result<Vetted, UpstreamError> {
-    if bridge.attached.ran_late_at(candidate.peer) {
+    if proxy.attached.ran_late_at(candidate.peer) {
         return Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE));
     }
     let upstream = &settings.config.upstream;
@@ -178,12 +180,12 @@ pub(super) async fn vet(
             verdict => break (verdict?, info.may_evict),
         }
     };
-    if may_evict && !ignores_maxmemory(&mut client).await?.unwrap_or(candidate.origin == Origin::Named) {
+    if may_evict && !ignores_maxmemory(&mut client).await?.unwrap_or(candidate.origin == DonorOrigin::Named) {
         return Err(UpstreamError::Unfit(
             "it could evict keys; it needs replica-ignore-maxmemory yes, and this user needs +config|get to see that",
         ));
     }
-    client.introduce(bridge, ConnectionKind::Snapshot(terms.floor)).await?;
+    client.introduce(proxy, ConnectionKind::Snapshot(terms.floor)).await?;
     if let Some(version) = donation.lowered_version(announced) {
         client.call(&["REPLCONF", "version", &version.to_string()]).await?;
     }

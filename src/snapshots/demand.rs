@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::counters::Source;
 use crate::protocol::Offset;
+use crate::reasons::Source;
 use crate::store::Epoch;
 use crate::sync::{Published, Subscription};
 
@@ -18,19 +18,19 @@ use crate::sync::{Published, Subscription};
 pub struct Demand {
     wants: Mutex<Wants>,
     new_wants: Published<()>,
-    fetcher: Published<Fetcher>,
+    fetcher: Published<FetchState>,
 }
 
 #[derive(Default)]
 struct Wants {
     next_number: u64,
-    open: BTreeSet<Key>,
+    open: BTreeSet<WantKey>,
     by_operator: bool,
 }
 
 /// Ordered so that the last is the most demanding want of the latest round.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Key {
+struct WantKey {
     round: u64,
     wanted: Wanted,
     number: u64,
@@ -61,7 +61,7 @@ pub struct Fetched {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Fetcher {
+pub struct FetchState {
     pub running: Option<FetchStart>,
     /// After a failure. Those who can use a stale snapshot should not wait for this to end.
     pub backing_off: bool,
@@ -75,7 +75,7 @@ pub struct Fetcher {
 /// Withdrawn on drop.
 pub struct Want {
     demand: Arc<Demand>,
-    key: Key,
+    key: WantKey,
 }
 
 impl Demand {
@@ -86,7 +86,7 @@ impl Demand {
             _ => {
                 let mut wants = self.wants.lock();
                 wants.next_number += 1;
-                let key = Key { round, wanted, number: wants.next_number };
+                let key = WantKey { round, wanted, number: wants.next_number };
                 wants.open.insert(key);
                 drop(wants);
                 self.new_wants.update(|()| true);
@@ -118,16 +118,16 @@ impl Demand {
         self.new_wants.subscribe()
     }
 
-    pub fn fetcher(&self) -> Fetcher {
+    pub fn fetcher(&self) -> FetchState {
         self.fetcher.get()
     }
 
-    pub fn fetcher_changes(&self) -> Subscription<Fetcher> {
+    pub fn fetcher_changes(&self) -> Subscription<FetchState> {
         self.fetcher.subscribe()
     }
 
     /// `update` runs under a lock, and may touch nothing but the value.
-    pub fn report(&self, update: impl FnOnce(&mut Fetcher)) {
+    pub fn report(&self, update: impl FnOnce(&mut FetchState)) {
         self.fetcher.update(|fetcher| {
             update(fetcher);
             true

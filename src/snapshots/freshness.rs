@@ -5,11 +5,11 @@
 
 use std::time::Duration;
 
-use super::counters::Stale;
-use super::link::LinkState;
 use crate::config;
 use crate::protocol::{Info, MasterBacklog, Offset, Position, RdbFormat, Role, Server};
+use crate::reasons::Stale;
 use crate::store::{LastMarks, Snapshot, View};
+use crate::upstream::LinkState;
 
 /// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
 const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);
@@ -40,7 +40,7 @@ impl Stale {
 #[derive(Clone, Copy)]
 pub struct Freshness<'a> {
     pub view: &'a View,
-    pub settings: &'a config::Snapshot,
+    pub settings: &'a config::SnapshotConfig,
     /// The marks that count. Those that came after a replica asked would be in the master's own tail too.
     pub marks: LastMarks,
     pub donor_at_hand: bool,
@@ -48,7 +48,7 @@ pub struct Freshness<'a> {
 
 impl<'a> Freshness<'a> {
     /// For a replica that would ask now.
-    pub fn new(view: &'a View, settings: &'a config::Snapshot, donor_at_hand: bool) -> Self {
+    pub fn new(view: &'a View, settings: &'a config::SnapshotConfig, donor_at_hand: bool) -> Self {
         Self { view, settings, marks: view.marks.last(), donor_at_hand }
     }
 
@@ -103,7 +103,7 @@ impl<'a> Freshness<'a> {
     }
 }
 
-pub(super) fn has_old_writes(view: &View, snapshot: &Snapshot) -> bool {
+pub fn has_old_writes(view: &View, snapshot: &Snapshot) -> bool {
     // The marks round down, but no write in the tail is older than the snapshot.
     let first = view.marks.first_write_after(snapshot.position.offset);
     first.is_some_and(|arrived| arrived.max(snapshot.taken).age() > MAX_WRITE_AGE)

@@ -1,12 +1,4 @@
-//! What the two sides of the proxy share. `upstream` and `downstream` meet here and never import each other.
-
-mod acks;
-mod attached;
-mod counters;
-mod demand;
-pub mod freshness;
-mod link;
-mod target;
+//! The parts of a running proxy that its tasks share.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,17 +9,14 @@ use bytes::BytesMut;
 use parking_lot::Mutex;
 use tracing::{error, warn};
 
-pub use acks::{AckBoard, Ranked, Seat};
-pub use attached::{AttachedDonor, AttachedDonors, Listing, Login};
-pub use counters::{Counters, Disconnect, FullReason, Refusal, Source, Stale, SyncKind};
-pub use demand::{Demand, FetchStart, Fetched, Fetcher, Want, Wanted};
-pub use link::{Link, LinkState, Phase};
-pub use target::{Target, Vote};
-
 use crate::config::{Config, GuardMode};
+use crate::metrics::Counters;
 use crate::net::{Buffers, Tls};
 use crate::protocol::{Position, ReplId};
+use crate::replicas::{AckBoard, AttachedDonors};
+use crate::snapshots::{Demand, freshness};
 use crate::store::{Limits, RECEIVE_BUFFER, Store, View};
+use crate::upstream::Link;
 
 const MAX_HELD_BACK: usize = 64;
 /// What the link can hold beyond `storage.memory` before it waits for the disk.
@@ -39,7 +28,7 @@ pub struct Settings {
     pub tls: Tls,
 }
 
-pub struct Bridge {
+pub struct Proxy {
     pub settings: ArcSwap<Settings>,
     pub store: Arc<Store>,
     pub link: Link,
@@ -55,7 +44,7 @@ pub struct Bridge {
     stream_buffers: Mutex<Buffers>,
 }
 
-impl Bridge {
+impl Proxy {
     pub fn new(settings: Settings, store: Arc<Store>, listen: SocketAddr) -> prometheus::Result<Self> {
         let attached = Arc::new(AttachedDonors::default());
         if store.id().is_some() {

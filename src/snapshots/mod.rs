@@ -1,0 +1,7 @@
+//! Keeps a snapshot at hand: whether the cached one is fresh, who wants another, and fetching it.
+
+mod demand;
+pub mod fetch;
+pub mod freshness;
+
+pub use demand::{Demand, FetchStart, FetchState, Fetched, Want, Wanted};
