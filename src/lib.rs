@@ -9,7 +9,8 @@
 //! ```
 //!
 //! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
-//! `node` adds the sidecar of node mode. `app` wires them together, and `cli` holds the subcommands.
+//! `node` adds the sidecar of node mode. `app` wires them together. `cli` parses the subcommands, of which
+//! `recover` has those that give data back.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("psync-proxy runs on Linux only: it is built on sendfile and timerfd");
@@ -27,12 +28,14 @@ mod node;
 mod protocol;
 mod proxy;
 mod reasons;
+mod recover;
 mod reload;
 mod replicas;
 mod shutdown;
 mod snapshots;
 mod store;
 mod sync;
+mod terminal;
 mod upstream;
 
 pub use cli::main;

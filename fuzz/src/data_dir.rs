@@ -11,7 +11,7 @@ use crc_fast::crc32_iscsi;
 
 use crate::clock::Timestamp;
 use crate::config::Config;
-use crate::store::{Archive, ArchiveError, Cursor, Store, verify};
+use crate::store::{StoredHistory, StoredError, Cursor, Store, verify};
 
 const RECORD_LEN: usize = 36;
 
@@ -27,7 +27,7 @@ pub fn check(input: &[u8]) {
     let dir = tempfile::tempdir().unwrap();
     write_files(dir.path(), input);
     let _ = verify(dir.path(), |_, _| {});
-    let _ = Archive::open(dir.path()).and_then(read_archive);
+    let _ = StoredHistory::open(dir.path()).and_then(read_stored);
 
     let mut settings = Config::default().storage;
     settings.dir = dir.path().into();
@@ -62,11 +62,11 @@ fn write_files(dir: &Path, input: &[u8]) {
     }
 }
 
-fn read_archive(archive: Archive) -> Result<(), ArchiveError> {
-    let _ = archive.search_time(archive.last_contact);
-    let _ = archive.search_time(Timestamp::default());
-    let _ = archive.time_before(archive.end);
-    let first = archive.first_boundary()?;
-    archive.boundary_before(archive.end, first)?;
-    archive.find_timed(first..archive.end).map(drop)
+fn read_stored(stored: StoredHistory) -> Result<(), StoredError> {
+    let _ = stored.search_time(stored.last_contact);
+    let _ = stored.search_time(Timestamp::default());
+    let _ = stored.time_before(stored.end);
+    let first = stored.first_boundary()?;
+    stored.boundary_before(stored.end, first)?;
+    stored.find_timed(first..stored.end).map(drop)
 }

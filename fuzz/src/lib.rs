@@ -13,19 +13,19 @@ mod protocol;
 #[path = "../../src/store/mod.rs"]
 mod store;
 
-#[path = "../../src/cli"]
-mod cli {
-    pub mod backup {
+#[path = "../../src/recover"]
+mod recover {
+    pub mod commands {
         pub mod key_positions;
         pub mod parser;
-        pub mod time;
+    }
+    pub mod time;
 
-        /// The real one would bring the whole proxy with it.
-        pub mod error {
-            #[derive(Debug, PartialEq)]
-            pub enum BackupError {
-                NotCommands(crate::protocol::Offset),
-            }
+    /// The real one would bring the whole proxy with it.
+    pub mod error {
+        #[derive(Debug, PartialEq)]
+        pub enum RecoverError {
+            NotCommands(crate::protocol::Offset),
         }
     }
 }

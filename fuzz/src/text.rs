@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use tempfile::NamedTempFile;
 
-use crate::cli::backup::time::{TypedTime, rfc_3339};
+use crate::recover::time::{TypedTime, rfc_3339};
 use crate::config::{Config, ConfigError, Sources};
 
 static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new().unwrap());

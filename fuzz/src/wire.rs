@@ -1,8 +1,8 @@
 //! What a peer can send. Every parser gets every input, whose first byte is the size of the pieces that it arrives in.
 
-use crate::cli::backup::error::BackupError;
-use crate::cli::backup::key_positions::KeyPositions;
-use crate::cli::backup::parser::Parser;
+use crate::recover::error::RecoverError;
+use crate::recover::commands::key_positions::KeyPositions;
+use crate::recover::commands::parser::CommandParser;
 use crate::protocol::*;
 
 pub fn check(input: &[u8]) {
@@ -93,11 +93,11 @@ fn unframe(mut framing: Framing, bytes: &[u8], piece: usize) -> Option<usize> {
 
 /// Each argument's beginning, and whether it is a key. `None` if these are not commands.
 fn list_commands(bytes: &[u8], piece: usize) -> Option<Vec<(Vec<u8>, bool)>> {
-    let mut parser = Parser::new(Offset::ZERO, 32);
+    let mut parser = CommandParser::new(Offset::ZERO, 32);
     let mut keys = KeyPositions::default();
     let mut arguments = Vec::new();
     for bytes in bytes.chunks(piece) {
-        let fed = parser.feed::<BackupError>(bytes, |argument| {
+        let fed = parser.feed::<RecoverError>(bytes, |argument| {
             if argument.number == 0 {
                 keys = KeyPositions::of(argument.bytes);
             }

@@ -7,6 +7,7 @@
 //! | `GET /readyz` | 200 once the proxy holds a history |
 //! | `POST /snapshot/refresh`, `/guard/accept`, `/reload` | Only for loopback callers that are not a web page |
 
+pub mod client;
 mod metrics;
 mod report;
 pub mod status;

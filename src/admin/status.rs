@@ -55,6 +55,25 @@ pub struct UpstreamStatus {
     pub sentinels: Vec<SentinelStatus>,
 }
 
+/// What `UpstreamStatus::link` says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ReportedLink {
+    Waiting,
+    Holding,
+    Syncing,
+    Up,
+    /// Also any word that only a later release knows.
+    #[serde(other)]
+    Down,
+}
+
+impl UpstreamStatus {
+    pub fn state(&self) -> ReportedLink {
+        serde_json::from_value(self.link.as_str().into()).unwrap_or(ReportedLink::Down)
+    }
+}
+
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct SentinelStatus {

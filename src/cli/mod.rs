@@ -1,12 +1,7 @@
 //! The command line: with no subcommand it runs the proxy.
 
 mod actions;
-mod api;
-mod backup;
 mod check;
-mod output;
-mod progress;
-mod restore;
 mod status;
 mod status_view;
 mod verify;
@@ -18,11 +13,13 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
-use self::api::{Api, ApiError};
+use crate::admin::client::{Api, ApiError, FetchError};
 use crate::app;
 use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
 use crate::proxy::Settings;
+use crate::recover::{RecoverError, export, log, restore};
+use crate::terminal;
 
 /// `EX_USAGE`: starting again with the same settings will not help.
 const BAD_SETTINGS: u8 = 64;
@@ -75,30 +72,30 @@ It reads the data directory, so run it as the proxy's user. The proxy may be run
 #[command(name = "psync-proxy", version, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<CliCommand>,
     #[command(flatten)]
     sources: Sources,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum CliCommand {
     /// Validate the settings, and print those in effect with secrets hidden
     Check,
     /// Show a running proxy's master, link, backlog, snapshot and replicas
-    Status(status::Options),
+    Status(status::StatusOptions),
     /// Have a running proxy fetch a new snapshot, and wait for it
     Refresh,
     /// End the guard's hold: the replicas drop their data and take the master's
     Accept,
     /// Give a master that lost its data the running proxy's copy, or take it back to an earlier point
     #[command(after_help = RESTORE_EXAMPLES)]
-    Restore(restore::Options),
+    Restore(restore::RestoreOptions),
     /// Write the data, as it is or as it was, to a file that a server loads as appendonly.aof
     #[command(after_help = EXPORT_EXAMPLES)]
-    Export(backup::export::Options),
+    Export(export::ExportOptions),
     /// List the commands in the backlog, each with the offset just before it
     #[command(after_help = LOG_EXAMPLES)]
-    Log(backup::log::Options),
+    Log(log::LogOptions),
     /// Check every byte of a data directory that no proxy is using
     Verify,
     /// Succeed if a running proxy answers, whatever the state of its master
@@ -108,7 +105,7 @@ enum Command {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum CliFailure {
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]
@@ -118,11 +115,11 @@ enum Failure {
     #[error(transparent)]
     Api(#[from] ApiError),
     #[error(transparent)]
-    Fetch(#[from] actions::FetchError),
+    Fetch(#[from] FetchError),
     #[error(transparent)]
     Restore(#[from] restore::RestoreError),
     #[error(transparent)]
-    Backup(#[from] backup::error::BackupError),
+    Recover(#[from] RecoverError),
     #[error("{0}")]
     Verify(String),
     #[error("cannot start: {0}")]
@@ -136,41 +133,41 @@ pub fn main() -> ExitCode {
     let failure = match run(Cli::parse()) {
         Ok(()) => return ExitCode::SUCCESS,
         // A reader such as `head` has seen enough.
-        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
+        Err(CliFailure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
         Err(failure) => failure,
     };
-    output::note(format_args!("psync-proxy: {failure}"));
-    ExitCode::from(if matches!(failure, Failure::Config(_) | Failure::Tls(_)) { BAD_SETTINGS } else { FAILED })
+    terminal::note(format_args!("psync-proxy: {failure}"));
+    ExitCode::from(if matches!(failure, CliFailure::Config(_) | CliFailure::Tls(_)) { BAD_SETTINGS } else { FAILED })
 }
 
-fn run(Cli { command, sources }: Cli) -> Result<(), Failure> {
-    let api = || Ok::<_, Failure>(Api::new(sources.admin_listen()?)?);
-    let likely_api = || Ok::<_, Failure>(Api::new(sources.likely_admin_listen()?)?);
+fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
+    let api = || Ok::<_, CliFailure>(Api::new(sources.admin_listen()?)?);
+    let likely_api = || Ok::<_, CliFailure>(Api::new(sources.likely_admin_listen()?)?);
     let settings = || {
         let config = sources.load()?;
-        Ok::<_, Failure>(Settings { tls: Tls::new(&config).map_err(|error| Failure::Tls(error.into()))?, config })
+        Ok::<_, CliFailure>(Settings { tls: Tls::new(&config).map_err(|error| CliFailure::Tls(error.into()))?, config })
     };
     match command {
         None => Ok(app::run(sources.clone(), settings()?)?),
-        Some(Command::Check) => check::run(&settings()?.config),
-        Some(Command::Status(options)) => block_on(status::run(&likely_api()?, &options)),
-        Some(Command::Refresh) => block_on(actions::refresh(&api()?)),
-        Some(Command::Accept) => block_on(actions::accept(&api()?)),
-        Some(Command::Health) => block_on(actions::health(&likely_api()?)),
-        Some(Command::Restore(options)) => {
+        Some(CliCommand::Check) => check::run(&settings()?.config),
+        Some(CliCommand::Status(options)) => block_on(status::run(&likely_api()?, &options)),
+        Some(CliCommand::Refresh) => block_on(actions::refresh(&api()?)),
+        Some(CliCommand::Accept) => block_on(actions::accept(&api()?)),
+        Some(CliCommand::Health) => block_on(actions::health(&likely_api()?)),
+        Some(CliCommand::Restore(options)) => {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(restore::run(&api()?, &config, &tls, &options).await?) })
         }
-        Some(Command::Export(options)) => {
+        Some(CliCommand::Export(options)) => {
             let Settings { config, tls } = settings()?;
-            block_on(async { Ok(backup::export::run(&config, &tls, &options).await?) })
+            block_on(async { Ok(export::run(&config, &tls, &options).await?) })
         }
-        Some(Command::Log(options)) => {
+        Some(CliCommand::Log(options)) => {
             let Settings { config, tls } = settings()?;
-            block_on(async { Ok(backup::log::run(&config, &tls, &options).await?) })
+            block_on(async { Ok(log::run(&config, &tls, &options).await?) })
         }
-        Some(Command::Verify) => verify::run(&sources.load()?.storage.dir).map_err(Failure::Verify),
-        Some(Command::Completions { shell }) => Ok(output::print(completions(shell))?),
+        Some(CliCommand::Verify) => verify::run(&sources.load()?.storage.dir).map_err(CliFailure::Verify),
+        Some(CliCommand::Completions { shell }) => Ok(terminal::print(completions(shell))?),
     }
 }
 
@@ -182,8 +179,8 @@ fn completions(shell: Shell) -> String {
     String::from_utf8_lossy(&script).replace("psync__subcmd__proxy", "psync__proxy")
 }
 
-fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::Runtime)?;
+fn block_on(work: impl Future<Output = Result<(), CliFailure>>) -> Result<(), CliFailure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(CliFailure::Runtime)?;
     let outcome = runtime.block_on(work);
     // A name lookup that has timed out must not keep the command alive.
     runtime.shutdown_background();

@@ -3,17 +3,17 @@
 use std::io::{self, IsTerminal};
 use std::time::{Duration, SystemTime};
 
-use super::Failure;
-use super::api::Api;
-use super::output::{note, print};
+use super::CliFailure;
 use super::status_view::render;
+use crate::admin::client::Api;
 use crate::admin::status::Status;
+use crate::terminal::{note, print};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Debug, clap::Args)]
-pub struct Options {
+pub struct StatusOptions {
     /// Print the document of GET /status; with --watch, one line for each
     #[arg(long)]
     json: bool,
@@ -23,7 +23,7 @@ pub struct Options {
     watch: bool,
 }
 
-pub async fn run(api: &Api, options: &Options) -> Result<(), Failure> {
+pub async fn run(api: &Api, options: &StatusOptions) -> Result<(), CliFailure> {
     let mut status = Ok(api.status().await?);
     let redraw = options.watch && !options.json && io::stdout().is_terminal();
     loop {
@@ -43,7 +43,7 @@ pub async fn run(api: &Api, options: &Options) -> Result<(), Failure> {
     }
 }
 
-fn text(status: &Status, options: &Options) -> io::Result<String> {
+fn text(status: &Status, options: &StatusOptions) -> io::Result<String> {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
     Ok(match (options.json, options.watch) {
         (true, true) => serde_json::to_string(status)?,

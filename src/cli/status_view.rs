@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::output::{count, human_duration, printable};
-use crate::admin::status::{ReplicaStatus, Status};
-use crate::cli::backup::time;
+use crate::admin::status::{ReplicaStatus, ReportedLink, Status};
 use crate::clock::Timestamp;
 use crate::config::human_bytes;
 use crate::node::NodeStatus;
+use crate::recover::time;
+use crate::terminal::{count, human_duration, printable};
 
 /// `now` is in Unix seconds.
 pub fn render(status: &Status, now: f64) -> String {
@@ -82,9 +82,9 @@ fn sentinels(status: &Status) -> Option<String> {
 fn link(status: &Status) -> String {
     let upstream = &status.upstream;
     let state = format!("{} for {}", upstream.link, seconds(upstream.state_seconds as f64));
-    if upstream.link != "up" {
+    if upstream.state() != ReportedLink::Up {
         // The guard's line gives the reason for a hold.
-        return match upstream.reason.as_ref().filter(|_| upstream.link != "holding") {
+        return match upstream.reason.as_ref().filter(|_| upstream.state() != ReportedLink::Holding) {
             Some(reason) => format!("{state}: {reason}"),
             None => state,
         };

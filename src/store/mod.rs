@@ -4,10 +4,9 @@
 //! `upkeep` and the readers have threads for that. `docs/storage.md` describes the files.
 //!
 //! Each layer uses only those before it: `history`, `disk`, `backlog` and `snapshot`, `state`, `view`, `handle`,
-//! `access` and `upkeep`, `start`, `archive`.
+//! `access` and `upkeep`, `start`, `stored`.
 
 mod access;
-mod archive;
 mod backlog;
 mod disk;
 mod handle;
@@ -15,13 +14,13 @@ mod history;
 mod snapshot;
 mod start;
 mod state;
+mod stored;
 mod upkeep;
 mod view;
 
 pub use access::arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
 pub use access::cursor::{Cursor, Lost, MAX_PIECES, Next};
 pub use access::reader::{FileError, FileReader};
-pub use archive::contents::{Archive, ArchiveError, StoredSnapshot};
 pub use backlog::tail::RECEIVE_BUFFER;
 pub use disk::batches::Batch;
 pub use disk::directory::OpenError;
@@ -35,6 +34,7 @@ pub use history::master_record::{Hold, MasterRecord, RdbWriter, Stranger};
 pub use snapshot::file::{Coverage, FileProgress, Snapshot, Stage};
 pub use start::scrub::verify;
 pub use state::Limits;
+pub use stored::contents::{StoredError, StoredHistory, StoredSnapshot};
 pub use view::View;
 
 #[cfg(test)]

@@ -1,0 +1,4 @@
+//! Reads the stream as commands, which the proxy itself never needs to do.
+
+pub mod key_positions;
+pub mod parser;

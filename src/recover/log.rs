@@ -1,0 +1,245 @@
+//! `log`: lists the backlog's commands, to find the point to go back to.
+
+use std::ffi::OsString;
+use std::fmt::Write as _;
+use std::io::{self, BufWriter, Write};
+use std::ops::Range;
+
+use serde::Serialize;
+
+use crate::clock::Timestamp;
+use crate::config::Config;
+use crate::net::Tls;
+use crate::protocol::Offset;
+use crate::recover::commands::key_positions::KeyPositions;
+use crate::recover::commands::parser::{CommandParser, ParsedArgument};
+use crate::recover::error::RecoverError;
+use crate::recover::point;
+use crate::recover::source::RecoverySource;
+use crate::recover::time::{self, TypedTime};
+use crate::store::StoredHistory;
+use crate::terminal::note;
+
+/// How much of one argument is shown, and how many of them.
+const SHOWN_LEN: usize = 1024;
+const SHOWN_ARGUMENTS: u64 = 1000;
+/// Listed only if asked for by name.
+pub const HOUSEKEEPING: [&[u8]; 5] = [b"PING", b"REPLCONF", b"SELECT", b"MULTI", b"EXEC"];
+
+#[derive(Debug, clap::Args)]
+pub struct LogOptions {
+    /// Only commands of this name, in any letter case; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    command: Vec<String>,
+
+    /// Only commands that name this key; may be repeated
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    key: Vec<OsString>,
+
+    /// From this time on: RFC 3339, '2026-12-24 09:30' or '10m ago'
+    #[arg(long, value_name = "TIME")]
+    since: Option<TypedTime>,
+
+    /// Up to this time
+    #[arg(long, value_name = "TIME")]
+    until: Option<TypedTime>,
+
+    /// Show all arguments, values included, and not only the first
+    #[arg(long)]
+    values: bool,
+
+    /// Print one JSON object for each command
+    #[arg(long)]
+    json: bool,
+}
+
+/// Everything in it is printable ASCII.
+#[derive(Serialize)]
+struct LogLine<'a> {
+    time: &'a str,
+    /// The point just before the command, or before its transaction.
+    offset: Offset,
+    db: Option<u32>,
+    command: String,
+    arguments: Vec<String>,
+    arguments_omitted: u64,
+}
+
+/// The command that is being read.
+#[derive(Default)]
+struct ListedCommand {
+    name: Vec<u8>,
+    is_wanted: bool,
+    keys: KeyPositions,
+    has_wanted_key: bool,
+    /// The first bytes of each, and its length.
+    shown: Vec<(Vec<u8>, u64)>,
+}
+
+struct Lister<'a, W> {
+    options: &'a LogOptions,
+    output: W,
+    /// The offset of each snapshot that is still ahead, the nearest last, and the database there.
+    databases: Vec<(Offset, Option<u32>)>,
+    database: Option<u32>,
+    transaction_start: Option<Offset>,
+    command: ListedCommand,
+    /// The last time that was printed, and its text.
+    time: (Timestamp, String),
+    listed: u64,
+}
+
+pub async fn run(config: &Config, tls: &Tls, options: &LogOptions) -> Result<(), RecoverError> {
+    for typed in options.since.iter().chain(&options.until) {
+        note(format_args!("'{}' is {}.", typed.text, time::describe(typed.instant)));
+    }
+    let source = RecoverySource::open(config, tls).await?;
+    let stored = &source.stored;
+    source.stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
+    if let Some(cause) = &source.lag {
+        note(format_args!("warning: the data directory lacks the proxy's latest writes ({cause})"));
+    }
+    let range = range(stored, options)?;
+    let mut lister = Lister {
+        options,
+        output: BufWriter::new(io::stdout().lock()),
+        // A damaged snapshot is no reason to hide the commands.
+        databases: stored
+            .snapshots
+            .iter()
+            .rev()
+            .map(|at| (at.offset, point::stream_database(at).ok().flatten()))
+            .collect(),
+        database: None,
+        transaction_start: None,
+        command: ListedCommand::default(),
+        time: (Timestamp::default(), time::rfc_3339(Timestamp::default())),
+        listed: 0,
+    };
+    let kept_len = options.key.iter().map(|key| key.len()).fold(SHOWN_LEN, usize::max);
+    let mut parser = CommandParser::new(range.start, kept_len);
+    let listed = stored.read_stream(range, |batch| {
+        batch.parts().try_for_each(|part| parser.feed(part.bytes, |argument| lister.take(&argument, part.time)))
+    });
+    match listed.and(lister.output.flush().map_err(not_written)) {
+        // A reader such as `head` has seen enough.
+        Err(RecoverError::Write { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
+        outcome => outcome?,
+    }
+    if lister.listed == 0 {
+        note(format_args!("No command matches, in a backlog from offset {} to {}.", stored.start, stored.end));
+    }
+    Ok(())
+}
+
+/// Begins at a snapshot where it can, since only that or a SELECT tells the database.
+fn range(stored: &StoredHistory, options: &LogOptions) -> Result<Range<Offset>, RecoverError> {
+    let since = options.since.as_ref().map(|since| stored.search_time(since.instant)).transpose()?;
+    let since = since.and_then(|search| search.passed_before.or(search.boundary));
+    match since.and_then(|since| stored.snapshot_for(since)) {
+        Some(snapshot) => Ok(snapshot.offset..stored.end),
+        None => Ok(stored.first_boundary()?..stored.end),
+    }
+}
+
+impl<W: Write> Lister<'_, W> {
+    fn take(&mut self, argument: &ParsedArgument<'_>, time: Timestamp) -> Result<(), RecoverError> {
+        if argument.number == 0 {
+            self.begin(argument);
+        } else {
+            self.add(argument);
+        }
+        if !argument.is_last {
+            return Ok(());
+        }
+        let LogOptions { key, since, until, .. } = self.options;
+        let in_time = since.as_ref().is_none_or(|since| time >= since.instant)
+            && until.as_ref().is_none_or(|until| time <= until.instant);
+        if in_time && self.command.is_wanted && (key.is_empty() || self.command.has_wanted_key) {
+            self.print(argument, time).map_err(not_written)?;
+        }
+        if self.command.name == b"EXEC" {
+            self.transaction_start = None;
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, name: &ParsedArgument<'_>) {
+        while let Some((offset, database)) = self.databases.pop_if(|(offset, _)| *offset <= name.command_start) {
+            self.database = self.database.or(database.filter(|_| offset == name.command_start));
+        }
+        let command = &mut self.command;
+        command.name.clear();
+        command.name.extend(name.bytes.iter().map(u8::to_ascii_uppercase));
+        command.is_wanted = match &self.options.command[..] {
+            [] => !HOUSEKEEPING.contains(&&command.name[..]),
+            wanted => wanted.iter().any(|wanted| wanted.as_bytes().eq_ignore_ascii_case(name.bytes)),
+        };
+        command.keys = KeyPositions::of(&command.name);
+        command.has_wanted_key = false;
+        command.shown.clear();
+        if command.name == b"MULTI" {
+            self.transaction_start = Some(name.command_start);
+        }
+    }
+
+    fn add(&mut self, &ParsedArgument { number, bytes, len, .. }: &ParsedArgument<'_>) {
+        let command = &mut self.command;
+        if command.name == b"SELECT" {
+            self.database = std::str::from_utf8(bytes).ok().and_then(|text| text.parse().ok());
+        }
+        if !command.is_wanted {
+            return;
+        }
+        let is_whole_key = command.keys.is_key(number, bytes) && len == bytes.len() as u64;
+        command.has_wanted_key |= is_whole_key && self.options.key.iter().any(|key| key.as_encoded_bytes() == bytes);
+        // A script's text may hold values.
+        let most = if self.options.values { SHOWN_ARGUMENTS } else { u64::from(command.name != b"EVAL") };
+        if number <= most {
+            command.shown.push((bytes[..bytes.len().min(SHOWN_LEN)].to_vec(), len));
+        }
+    }
+
+    fn print(&mut self, last: &ParsedArgument<'_>, time: Timestamp) -> io::Result<()> {
+        if self.time.0 != time {
+            self.time = (time, time::rfc_3339(time));
+        }
+        let line = LogLine {
+            time: &self.time.1,
+            offset: self.transaction_start.unwrap_or(last.command_start),
+            db: self.database,
+            command: escaped(&self.command.name, self.command.name.len() as u64),
+            arguments: self.command.shown.iter().map(|(bytes, len)| escaped(bytes, *len)).collect(),
+            arguments_omitted: last.number - self.command.shown.len() as u64,
+        };
+        self.listed += 1;
+        if self.options.json {
+            serde_json::to_writer(&mut self.output, &line)?;
+            return writeln!(self.output);
+        }
+        let db = line.db.map_or("?".to_owned(), |db| db.to_string());
+        write!(self.output, "{}  offset {}  db {db}  {}", line.time, line.offset, line.command)?;
+        line.arguments.iter().try_for_each(|argument| write!(self.output, " \"{argument}\""))?;
+        writeln!(self.output, "{}", if line.arguments_omitted > 0 { " ..." } else { "" })
+    }
+}
+
+/// As redis-cli shows a string, without the quotes. `len` is that of the whole, of which `bytes` are the first.
+fn escaped(bytes: &[u8], len: u64) -> String {
+    let mut text = String::new();
+    for &byte in bytes {
+        if byte == b'\'' {
+            text.push('\'');
+        } else {
+            text.extend(byte.escape_ascii().map(char::from));
+        }
+    }
+    if len > bytes.len() as u64 {
+        let _ = write!(text, "\\...({len} bytes)");
+    }
+    text
+}
+
+fn not_written(source: io::Error) -> RecoverError {
+    RecoverError::Write { target: "standard output".to_owned(), source }
+}

@@ -1,0 +1,70 @@
+//! What the operator says: the options, and the answer to the question.
+
+use std::io::{self, BufRead, Read};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use crate::config::{self, Address, Config, Credentials, Secret};
+use crate::recover::point::PointOptions;
+use crate::recover::restore::error::{PASSWORD_VARIABLE, RestoreError};
+use crate::terminal::note;
+
+#[derive(Debug, clap::Args)]
+pub struct RestoreOptions {
+    #[command(flatten)]
+    pub point: PointOptions,
+
+    /// Do not ask before overwriting the master's data
+    #[arg(long, short)]
+    pub yes: bool,
+
+    /// User on the master that may run INFO, CONFIG and REPLICAOF [default: the upstream's login]
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+
+    /// File with that user's password; or put the password in PSYNC_PROXY_RESTORE_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+
+    /// The address at which the master can reach the proxy's replica port [default: the announced
+    /// address, or else this host's address towards the master]
+    #[arg(long, value_name = "ADDR")]
+    pub proxy_address: Option<Address>,
+
+    /// With --at or --offset, where this command listens for the master [default: this host's
+    /// address towards the master, and any free port]
+    #[arg(long, value_name = "IP:PORT")]
+    pub serve_on: Option<SocketAddr>,
+
+    /// Give up after this many seconds without progress
+    #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    pub timeout: u32,
+}
+
+pub fn credentials(config: &Config, options: &RestoreOptions) -> Result<Option<Credentials>, RestoreError> {
+    let password = match &options.password_file {
+        Some(path) => Some(
+            config::read_password_file(path)
+                .map_err(|source| RestoreError::PasswordFile { path: path.clone(), source })?,
+        ),
+        None => std::env::var(PASSWORD_VARIABLE).ok().filter(|text| !text.is_empty()).map(Secret::new),
+    };
+    match (options.user.clone(), password) {
+        (username, Some(password)) => Ok(Some(Credentials { username, password })),
+        (Some(_), None) => Err(RestoreError::NoPassword),
+        (None, None) => Ok(config.upstream.credentials.clone()),
+    }
+}
+
+pub async fn confirm() -> Result<(), RestoreError> {
+    note("Go on? Type yes, or anything else to stop.");
+    let answer = tokio::task::spawn_blocking(|| {
+        let mut line = String::new();
+        io::stdin().lock().take(256).read_line(&mut line).map(|_| line)
+    });
+    match answer.await {
+        Ok(Ok(line)) if ["y", "yes"].contains(&line.trim().to_lowercase().as_str()) => Ok(()),
+        _ => Err(RestoreError::Declined),
+    }
+}

@@ -1,0 +1,174 @@
+//! Opens the data directory, once a proxy that is using it has written all that it should have by now.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use crate::admin::client::Api;
+use crate::admin::status::{ReportedLink, Status};
+use crate::clock::Timestamp;
+use crate::config::Config;
+use crate::net::{self, Tls};
+use crate::protocol::{Info, Offset, Position};
+use crate::recover::error::RecoverError;
+use crate::store::StoredHistory;
+use crate::terminal::{note, printable};
+use crate::upstream::Client;
+
+const POLL: Duration = Duration::from_millis(10);
+const MASTER_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the proxy may fail to come closer to the master, and its files to the proxy.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A snapshot enters the manifest once it is synced.
+const SYNC_PATIENCE: Duration = Duration::from_secs(600);
+
+pub struct RecoverySource<'a> {
+    dir: &'a Path,
+    pub stored: StoredHistory,
+    /// The proxy that is using the directory, if one is and it answers.
+    pub proxy: Option<Api>,
+    /// The directory has all that the master had sent by this time.
+    pub complete_until: Timestamp,
+    /// Why the directory lacks writes that the proxy has.
+    pub lag: Option<String>,
+}
+
+impl<'a> RecoverySource<'a> {
+    pub async fn open(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
+        // Each segment stays open.
+        net::raise_descriptor_limit();
+        let dir = &config.storage.dir;
+        if StoredHistory::is_in_use(dir) {
+            match Self::open_beside_proxy(config, tls).await {
+                Err(RecoverError::Api(error)) => note(format_args!("warning: going by the files alone: {error}")),
+                opened => return opened,
+            }
+        }
+        let stored = StoredHistory::open(dir)?;
+        Ok(Self { dir, complete_until: stored.last_contact, stored, proxy: None, lag: None })
+    }
+
+    async fn open_beside_proxy(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
+        let dir = &config.storage.dir;
+        let api = Api::new(config.admin.listen)?;
+        let began = Timestamp::now();
+        let (mut status, is_level) = await_masters_head(&api, config, tls).await?;
+        let mut wanted = boundary(&status);
+        let mut wait = RisingWait::new();
+        loop {
+            let found = StoredHistory::open(dir);
+            let in_step = found.as_ref().is_ok_and(|found| is_on_history(found, &status) && found.end >= wanted);
+            let reached = found.as_ref().map_or(0, |found| found.end.min(wanted).get());
+            if in_step || status.history.is_none() || wait.is_over(reached) {
+                let stored = found?;
+                let cause = status.backlog.degraded.as_deref().unwrap_or("is the admin port that of another proxy?");
+                let heard = status.upstream.last_io_timestamp.map(|at| Timestamp::from_millis((at * 1000.0) as u64));
+                let complete_until = if is_level { Some(began) } else { heard }.filter(|_| in_step);
+                let complete_until = stored.last_contact.max(complete_until.unwrap_or_default());
+                let lag = (!in_step).then(|| printable(cause));
+                return Ok(Self { dir, stored, proxy: Some(api), complete_until, lag });
+            }
+            tokio::time::sleep(POLL).await;
+            status = api.status().await?;
+            // A rewind or a new history may have lowered it.
+            wanted = wanted.min(boundary(&status));
+        }
+    }
+
+    /// Opens the directory again, once it has a snapshot at `offset` or later. False if the proxy has none any more.
+    pub async fn await_snapshot(&mut self, api: &Api, offset: Offset) -> Result<bool, RecoverError> {
+        let began = Instant::now();
+        while began.elapsed() < SYNC_PATIENCE {
+            self.stored = StoredHistory::open(self.dir)?;
+            let status = api.status().await?;
+            let arrived = self.stored.snapshots.last().is_some_and(|newest| newest.offset >= offset);
+            if arrived && is_on_history(&self.stored, &status) {
+                return Ok(true);
+            }
+            let expected = status.snapshot.is_some_and(|snapshot| snapshot.offset >= offset.get());
+            if !expected || status.backlog.degraded.is_some() {
+                break;
+            }
+            tokio::time::sleep(POLL * 5).await;
+        }
+        Ok(false)
+    }
+
+    /// For the end of a sentence.
+    pub fn damage(&self) -> String {
+        if self.stored.damage.is_empty() { String::new() } else { format!(" ({})", self.stored.damage.join("; ")) }
+    }
+}
+
+fn boundary(status: &Status) -> Offset {
+    Offset::new(status.history.as_ref().map_or(0, |history| history.boundary_offset))
+}
+
+fn is_on_history(stored: &StoredHistory, status: &Status) -> bool {
+    status.history.as_ref().is_some_and(|history| history.id == stored.history.id().to_string())
+}
+
+/// Waits for the proxy to have what the master has now, so that a write which has been answered is not missed.
+/// Also says whether the proxy is following the master.
+async fn await_masters_head(api: &Api, config: &Config, tls: &Tls) -> Result<(Status, bool), RecoverError> {
+    let mut status = api.status().await?;
+    if status.upstream.state() != ReportedLink::Up {
+        note(format_args!(
+            "warning: the proxy's link is {}, so the master may have later writes",
+            printable(&status.upstream.link)
+        ));
+        return Ok((status, false));
+    }
+    let head = match ask_upstream(&status, config, tls).await {
+        // Without INFO, a link that is up is all there is to go by.
+        Some(None) => return Ok((api.status().await?, true)),
+        Some(Some(info)) if info.is_linked() && is_on(&status, info.position) => info.position,
+        _ => {
+            note("warning: the master cannot be asked how far it is, so it may have later writes");
+            return Ok((status, false));
+        }
+    };
+    let mut wait = RisingWait::new();
+    while boundary(&status) < head.offset {
+        let received = status.history.as_ref().filter(|history| history.id == head.id.to_string());
+        if status.upstream.state() != ReportedLink::Up || received.is_none_or(|history| wait.is_over(history.offset)) {
+            note(format_args!("warning: the master is at offset {}, which the proxy has not reached", head.offset));
+            return Ok((status, false));
+        }
+        tokio::time::sleep(POLL).await;
+        status = api.status().await?;
+    }
+    Ok((status, true))
+}
+
+fn is_on(status: &Status, position: Position) -> bool {
+    status.history.as_ref().is_some_and(|history| history.id == position.id.to_string())
+}
+
+/// `None` if it does not answer.
+async fn ask_upstream(status: &Status, config: &Config, tls: &Tls) -> Option<Option<Info>> {
+    let address = status.upstream.address.as_ref()?.parse().ok()?;
+    let ask = async {
+        let mut master = Client::connect(&address, tls, config.upstream.credentials.as_ref(), MASTER_TIMEOUT).await?;
+        master.info().await
+    };
+    tokio::time::timeout(MASTER_TIMEOUT, ask).await.ok()?.ok()
+}
+
+/// Lasts for as long as an offset keeps rising.
+struct RisingWait {
+    highest: u64,
+    since: Instant,
+}
+
+impl RisingWait {
+    fn new() -> Self {
+        Self { highest: 0, since: Instant::now() }
+    }
+
+    fn is_over(&mut self, offset: u64) -> bool {
+        if offset > self.highest {
+            *self = Self { highest: offset, since: Instant::now() };
+        }
+        self.since.elapsed() > PATIENCE
+    }
+}

@@ -1,0 +1,100 @@
+//! Where an export goes. A file gets its name only when it is whole and synced.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Advice, AtFlags, CWD, OFlags};
+
+use crate::recover::error::RecoverError;
+
+/// Handed to the disk at a time, so that the sync at the end is short and the proxy's files stay in the page cache.
+const WRITEBACK_STEP: u64 = 16 << 20;
+
+pub struct ExportFile {
+    file: File,
+    /// For messages.
+    pub name: String,
+    /// `None` for a pipe or a device, from which nothing can be taken back.
+    draft: Option<DraftFile>,
+    written: u64,
+    handed_over: u64,
+}
+
+struct DraftFile {
+    target: PathBuf,
+    partial: PathBuf,
+    /// Where the file system allows it, the file has no name meanwhile, so that even `kill -9` leaves nothing.
+    unnamed: bool,
+}
+
+impl Drop for DraftFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.partial);
+    }
+}
+
+impl ExportFile {
+    pub fn create(path: &Path, data_dir: &Path) -> Result<Self, RecoverError> {
+        let to_stdout = path == Path::new("-");
+        let name = if to_stdout { "standard output".to_owned() } else { path.display().to_string() };
+        let existing = path.canonicalize().ok().filter(|_| !to_stdout);
+        if existing.as_ref().is_some_and(|path| path.parent() == data_dir.canonicalize().ok().as_deref()) {
+            return Err(RecoverError::OwnFile(name));
+        }
+        let opened = if to_stdout {
+            io::stdout().as_fd().try_clone_to_owned().map(|fd| (fd.into(), None))
+        } else if path.exists() && !path.is_file() {
+            OpenOptions::new().write(true).open(path).map(|file| (file, None))
+        } else {
+            open_draft(existing.as_deref().unwrap_or(path)).map(|(file, draft)| (file, Some(draft)))
+        };
+        let (file, draft) = opened.map_err(|source| RecoverError::Write { target: name.clone(), source })?;
+        if file.is_terminal() {
+            return Err(RecoverError::Terminal);
+        }
+        Ok(Self { file, name, draft, written: 0, handed_over: 0 })
+    }
+
+    pub fn is_stream(&self) -> bool {
+        self.draft.is_none()
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all(bytes)?;
+        self.written += bytes.len() as u64;
+        if self.draft.is_some() && self.written - self.handed_over >= WRITEBACK_STEP {
+            // This starts the writing of what is new, and drops what has been written since the last call.
+            let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+            self.handed_over = self.written;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> io::Result<()> {
+        let Some(draft) = &self.draft else { return Ok(()) };
+        self.file.sync_all()?;
+        if draft.unnamed {
+            let link = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+            rustix::fs::linkat(CWD, link, CWD, &draft.partial, AtFlags::SYMLINK_FOLLOW)?;
+        }
+        fs::rename(&draft.partial, &draft.target)?;
+        // Not every file system syncs a directory, and the file is whole either way.
+        let _ = File::open(draft.target.with_file_name(".")).and_then(|dir| dir.sync_all());
+        Ok(())
+    }
+}
+
+fn open_draft(target: &Path) -> io::Result<(File, DraftFile)> {
+    let name = target.file_name().filter(|_| !target.as_os_str().as_encoded_bytes().ends_with(b"/"));
+    name.ok_or(io::ErrorKind::IsADirectory)?;
+    let partial = target.with_file_name(format!(".psync-proxy-{:08x}.partial", fastrand::u32(..)));
+    let mut options = OpenOptions::new();
+    options.write(true).mode(0o600);
+    let unnamed = options.clone().custom_flags(OFlags::TMPFILE.bits().cast_signed()).open(target.with_file_name("."));
+    let unnamed = unnamed.ok().filter(|_| Path::new("/proc/self/fd").exists());
+    let draft = DraftFile { target: target.into(), partial, unnamed: unnamed.is_some() };
+    Ok((unnamed.map_or_else(|| options.create_new(true).open(&draft.partial), Ok)?, draft))
+}
