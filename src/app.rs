@@ -8,7 +8,6 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
@@ -146,13 +145,8 @@ async fn serve(
 
 fn bind(address: SocketAddr, setting: &'static str, runtime: &Handle) -> Result<TcpListener, RunError> {
     let listen = || {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-        socket.set_reuse_address(true)?;
-        socket.bind(&address.into())?;
-        // After a failover every replica comes back at once.
-        socket.listen(4096)?;
         let _runtime = runtime.enter();
-        TcpListener::from_std(socket.into())
+        TcpListener::from_std(net::listen(address)?)
     };
     listen().map_err(|source| RunError::Listen { address, setting, source })
 }

@@ -152,3 +152,19 @@ fn flags_alone_are_enough_and_port_0_is_reported_in_the_log() {
     assert_eq!(http(port("admin="), "GET", "/healthz", &[]).unwrap().code, 200);
     assert!(dir.path().join("psync-proxy-data/manifest").exists());
 }
+
+#[test]
+fn a_proxy_on_every_address_is_reached_over_both_families() {
+    let master = Server::start(&["requirepass pw"]);
+    let mut proxy = Proxy::new(master.port(), "");
+    let listen = format!("downstream.listen = '[::]:{}'\nadmin.listen = '[::]:{}'", proxy.port(), proxy.admin_port());
+    proxy.configure(&format!("upstream.password = 'pw'\n{listen}"));
+    proxy.restart();
+    let _replica = Server::replica_of(proxy.port(), &["masterauth pw"]);
+    proxy.wait_replicas("online", 1);
+    assert!(!proxy.get("/status").body.contains("ffff:"));
+    assert_eq!((proxy.run(&["health"]).code, proxy.post("/reload").code), (Some(0), 200));
+    if std::net::TcpListener::bind("[::1]:0").is_ok() {
+        std::net::TcpStream::connect(("::1", proxy.port())).unwrap();
+    }
+}

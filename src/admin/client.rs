@@ -2,7 +2,7 @@
 
 use std::error::Error;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -45,8 +45,8 @@ pub struct Api {
 impl Api {
     pub fn new(listen: SocketAddr) -> Result<Self, ApiError> {
         let ip = match listen.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+            // A listener on `[::]` takes IPv4 too, and some hosts have no `::1`.
+            ip if ip.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
             ip => ip,
         };
         match listen.port() {
@@ -164,7 +164,8 @@ mod tests {
 
     #[test]
     fn an_unspecified_listener_is_reached_over_loopback() {
-        for (listen, dialled) in [("0.0.0.0:1", "127.0.0.1:1"), ("[::]:1", "[::1]:1"), ("10.0.0.1:1", "10.0.0.1:1")] {
+        for (listen, dialled) in [("0.0.0.0:1", "127.0.0.1:1"), ("[::]:1", "127.0.0.1:1"), ("10.0.0.1:1", "10.0.0.1:1")]
+        {
             assert_eq!(Api::new(listen.parse().unwrap()).unwrap().address.to_string(), dialled);
         }
     }

@@ -34,7 +34,7 @@ pub enum AddressError {
     Credentials,
     #[error("this address cannot ask for TLS; write host:port")]
     Tls,
-    #[error("a listener needs an IP address, not a name; use 0.0.0.0:PORT for every interface")]
+    #[error("a listener needs an IP address, not a name; use [::]:PORT for every address")]
     NotAnIp,
 }
 

@@ -52,7 +52,7 @@ impl Config {
         }
         if downstream.listen.ip().is_loopback() {
             warnings.push(
-                "node.enabled is set, but other nodes cannot reach downstream.listen; set it to \"0.0.0.0:6380\""
+                "node.enabled is set, but other nodes cannot reach downstream.listen; set it to \"[::]:6380\""
                     .to_owned(),
             );
         }

@@ -116,6 +116,7 @@ declare! {
     node: NodeConfig {
         enabled: bool = false, switch(), restart;
         max_links: usize = 3, number(1..=64), restart;
+        expose_redis: bool = false, switch();
     }
 
     admin: AdminConfig {

@@ -32,6 +32,16 @@ pub struct UpstreamTls {
     pub ca: Option<PemFile>,
     pub identity: Option<Identity>,
     pub server_name: Option<String>,
+    pub verify: Verify,
+}
+
+/// What a server's certificate must prove.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verify {
+    /// Its issuer and its name.
+    Full,
+    /// Its issuer alone, which is all that Redis checks.
+    Ca,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +55,13 @@ pub struct DownstreamTls {
 pub struct Identity {
     pub cert: PemFile,
     pub key: PemFile,
+    pub passphrase: Option<PassphraseFile>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PassphraseFile {
+    pub path: PathBuf,
+    pub contents: Secret,
 }
 
 #[derive(Clone, Debug, PartialEq)]

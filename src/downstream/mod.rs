@@ -11,7 +11,9 @@ mod session;
 mod shared;
 pub mod sync;
 
+pub use listener::PORT_FULL;
 pub use replica::ending::Ending;
 pub use replica::registry::{Replica, ReplicaKind, ReplicaState};
+pub use session::auth::LogLimit;
 pub use session::run as serve_connection;
 pub use shared::Downstream;

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use rustix::process::{Resource, getrlimit};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
@@ -17,8 +16,6 @@ use crate::proxy::Proxy;
 
 /// Connections that are not replicas. Each may hold a request of 16 KiB, and as much again for TLS.
 const MAX_VISITORS: usize = 1024;
-/// Left for the store's files, the links upstream and the admin port.
-const RESERVED_DESCRIPTORS: u64 = 256;
 /// Each takes about 1 MB. Further proxies are sent plain bytes.
 const MAX_COMPRESSED_LINKS: usize = 128;
 
@@ -33,6 +30,8 @@ pub struct Downstream {
     pub(super) rate_limit: RateLimit,
     pub(super) compressed_links: Arc<Semaphore>,
     pub failed_logins: LogLimit,
+    pub(super) failed_handshakes: LogLimit,
+    pub(super) refused_connections: LogLimit,
     /// Stop accepting, and let replicas go once they have all that the proxy holds.
     pub draining: CancellationToken,
 }
@@ -49,16 +48,9 @@ impl Downstream {
             rate_limit: RateLimit::default(),
             compressed_links: Arc::new(Semaphore::new(MAX_COMPRESSED_LINKS)),
             failed_logins: LogLimit::default(),
+            failed_handshakes: LogLimit::default(),
+            refused_connections: LogLimit::default(),
             draining,
         })
-    }
-
-    pub fn connection_limit(&self) -> usize {
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let config = &self.proxy.settings().config;
-        // In node mode each has a connection to Redis beside it.
-        let each = if config.node.enabled { 2 } else { 1 };
-        let available = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2) / each;
-        config.downstream.max_connections.min(usize::try_from(available).unwrap_or(usize::MAX))
     }
 }

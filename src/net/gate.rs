@@ -12,6 +12,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
+use super::listen::canonical;
+
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 /// Raises the soft limit on open files to the hard one.
@@ -65,7 +67,7 @@ impl Gate {
         let mut reported = false;
         loop {
             match listener.accept().await {
-                Ok(connection) => return connection,
+                Ok((stream, peer)) => return (stream, canonical(peer)),
                 Err(error) if !std::mem::replace(&mut reported, true) => {
                     warn!(%error, "cannot accept connections for now; check the limit on open files");
                 }
@@ -119,8 +121,13 @@ impl Pass {
 
     /// Makes the place permanent. False if it has just been taken away.
     pub fn settle(&mut self) -> bool {
+        self.settle_within(usize::MAX)
+    }
+
+    /// The same, but it stays a visitor if there are `limit` residents already.
+    pub fn settle_within(&mut self, limit: usize) -> bool {
         let mut inside = self.gate.inside.lock();
-        let present = inside.visitors.remove(&self.key).is_some();
+        let present = inside.residents < limit && inside.visitors.remove(&self.key).is_some();
         if present {
             self.key.0 = Admission::Replicating;
             inside.residents += 1;

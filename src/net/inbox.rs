@@ -2,11 +2,13 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Poll, ready};
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+
+const SPARING_READ: usize = 4096;
 
 #[derive(Default)]
 pub struct Inbox {
@@ -42,7 +44,24 @@ impl Inbox {
         self.fill_with(source, || BytesMut::with_capacity(len)).await
     }
 
-    /// The same, but a full buffer is replaced by the empty one that `next` gives.
+    /// Reads once, and has no buffer while it waits with nothing in it. For connections that may idle in thousands.
+    pub async fn fill_sparingly(&mut self, source: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+        if self.filled == 0 {
+            self.buffer = BytesMut::new();
+        }
+        poll_fn(|cx| {
+            let mut room = [0; SPARING_READ];
+            let mut read = ReadBuf::new(&mut room);
+            ready!(Pin::new(&mut *source).poll_read(cx, &mut read))?;
+            self.buffer.truncate(self.filled);
+            self.buffer.extend_from_slice(read.filled());
+            self.filled = self.buffer.len();
+            Poll::Ready(if read.filled().is_empty() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) })
+        })
+        .await
+    }
+
+    /// Like `fill`, but a full buffer is replaced by the empty one that `next` gives.
     pub async fn fill_with(
         &mut self,
         source: &mut (impl AsyncRead + Unpin),

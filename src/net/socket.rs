@@ -18,11 +18,18 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::source_ports::SourcePort;
+
 /// Spares a fast replica the round trip through the runtime each time that its socket is full.
 const BRIEF_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
-pub struct Socket(Handle);
+pub struct Socket {
+    handle: Handle,
+    resets_on_drop: bool,
+    /// Declared after the handle, so that the port is given back once it is closed.
+    _port: Option<SourcePort>,
+}
 
 enum Handle {
     Watched(Arc<TcpStream>),
@@ -33,17 +40,27 @@ enum Handle {
 
 impl Socket {
     /// Stands in while a socket is moved.
-    pub(super) const LOST: Self = Self(Handle::Lost);
+    pub(super) const LOST: Self = Self { handle: Handle::Lost, resets_on_drop: false, _port: None };
 
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-        Ok(Self(Handle::Watched(Arc::new(stream))))
+        Ok(Self { handle: Handle::Watched(Arc::new(stream)), resets_on_drop: false, _port: None })
+    }
+
+    pub(super) fn holding(mut self, port: SourcePort) -> Self {
+        self._port = Some(port);
+        self
+    }
+
+    /// The peer is to see a reset, and not an orderly close. What has not been sent by then is lost.
+    pub fn reset_on_drop(&mut self) {
+        self.resets_on_drop = self.raw().and_then(|socket| socket.set_linger(Some(Duration::ZERO))).is_ok();
     }
 
     /// Leaves the event loop, until a read or write next has to wait.
     pub fn unwatch(&mut self) {
-        self.0 = match std::mem::replace(&mut self.0, Handle::Lost) {
+        self.handle = match std::mem::replace(&mut self.handle, Handle::Lost) {
             Handle::Watched(shared) => match Arc::try_unwrap(shared) {
                 Ok(stream) => stream.into_std().map_or(Handle::Lost, Handle::Unwatched),
                 Err(shared) => Handle::Watched(shared),
@@ -53,15 +70,15 @@ impl Socket {
     }
 
     fn watch(&mut self) -> io::Result<&Arc<TcpStream>> {
-        self.0 = match std::mem::replace(&mut self.0, Handle::Lost) {
+        self.handle = match std::mem::replace(&mut self.handle, Handle::Lost) {
             Handle::Unwatched(stream) => Handle::Watched(Arc::new(TcpStream::from_std(stream)?)),
             other => other,
         };
-        if let Handle::Watched(stream) = &self.0 { Ok(stream) } else { Err(ErrorKind::NotConnected.into()) }
+        if let Handle::Watched(stream) = &self.handle { Ok(stream) } else { Err(ErrorKind::NotConnected.into()) }
     }
 
     fn raw(&self) -> io::Result<SockRef<'_>> {
-        match &self.0 {
+        match &self.handle {
             Handle::Watched(stream) => Ok(SockRef::from(stream)),
             Handle::Unwatched(stream) => Ok(SockRef::from(stream)),
             Handle::Lost => Err(ErrorKind::NotConnected.into()),
@@ -82,12 +99,28 @@ impl Socket {
         poll(&mut [PollFd::new(&*socket, PollFlags::RDHUP)], Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
     }
 
+    pub fn poll_writable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.watch()?.poll_write_ready(cx)
+    }
+
+    /// Copies what has arrived, and leaves it in the socket.
+    pub fn poll_peek(&mut self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        self.watch()?.poll_peek(cx, &mut ReadBuf::new(buffer))
+    }
+
+    /// Takes bytes that have been peeked at out of the socket, without a second copy.
+    pub fn discard(&mut self, peeked: &mut [u8]) -> io::Result<()> {
+        let wanted = peeked.len();
+        let (_, len) = rustix::net::recv(&*self.raw()?, peeked, rustix::net::RecvFlags::TRUNC)?;
+        if len == wanted { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) }
+    }
+
     fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
         send: impl Fn(SockRef<'_>) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        if let Handle::Unwatched(stream) = &self.0
+        if let Handle::Unwatched(stream) = &self.handle
             && let Some(result) = unless_blocked(send(stream.into()))
         {
             return Poll::Ready(result);
@@ -109,7 +142,7 @@ fn unless_blocked<T>(result: io::Result<T>) -> Option<io::Result<T>> {
 impl AsyncRead for Socket {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        if let Handle::Unwatched(stream) = &mut this.0
+        if let Handle::Unwatched(stream) = &mut this.handle
             && let Some(result) = unless_blocked(stream.read(buf.initialize_unfilled()))
         {
             return Poll::Ready(result.map(|len| buf.advance(len)));
@@ -167,15 +200,33 @@ impl AsyncWrite for Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         // A sendfile that is stuck on the disk keeps the descriptor open; the peer must still see the end.
-        let _ = self.raw().and_then(|socket| socket.shutdown(Shutdown::Both));
+        if !self.resets_on_drop {
+            let _ = self.raw().and_then(|socket| socket.shutdown(Shutdown::Both));
+        }
     }
 }
 
-/// A second handle on a plain socket, for writing to it from elsewhere.
+/// A second handle on a socket, for watching it from elsewhere, or for writing to a plain one.
 #[derive(Clone)]
 pub struct Sink(Arc<TcpStream>);
 
 impl Sink {
+    /// Returns when the connection has been reset or has timed out, even with bytes left to read.
+    pub async fn failed(&self) {
+        let _ = self.0.ready(Interest::ERROR).await;
+    }
+
+    /// Returns when the peer has closed its end or the connection has failed, even with bytes left to read.
+    pub async fn hung_up(&self) {
+        // Urgent data is not watched for, so only the end of the stream answers this interest.
+        let _ = self.0.ready(Interest::PRIORITY).await;
+    }
+
+    /// From here on, the connection fails if the peer takes nothing for this long.
+    pub fn give_up_after(&self, patience: Duration) {
+        let _ = SockRef::from(&self.0).set_tcp_user_timeout(Some(patience));
+    }
+
     /// Asks the kernel, since the runtime does not see `send` fill the socket.
     pub async fn writable(&self) -> io::Result<()> {
         let ask = || if self.has_room_within(Timespec::default()) { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) };

@@ -11,7 +11,7 @@ use tokio_rustls::{TlsStream, client};
 
 use super::compressed::{Decompressor, Traffic};
 use super::socket::{Sink, Socket};
-use super::tls::Tls;
+use super::tls::{Tls, explain};
 use crate::config::Address;
 
 pub enum Stream {
@@ -29,9 +29,16 @@ pub async fn resolve(address: &Address) -> io::Result<Vec<SocketAddr>> {
 impl Stream {
     /// `host` is the name that the peer's certificate must carry, unless the settings give another.
     pub async fn connect(peer: SocketAddr, host: &str, tls: &Tls) -> io::Result<Self> {
-        let socket = Socket::new(TcpStream::connect(peer).await?)?;
+        Self::as_client(Socket::new(TcpStream::connect(peer).await?)?, host, tls).await
+    }
+
+    /// The same over a socket that is connected already.
+    pub async fn as_client(socket: Socket, host: &str, tls: &Tls) -> io::Result<Self> {
         Ok(match tls.connector(host)? {
-            Some((connector, name)) => Self::Tls(Box::new(connector.connect(name, socket).await?.into())),
+            // Boxed, so that a plain connection's future has no room for a TLS session.
+            Some((connector, name)) => {
+                Self::Tls(Box::new(Box::pin(connector.connect(name, socket)).await.map_err(explain)?.into()))
+            }
             None => Self::Plain(socket),
         })
     }
@@ -39,7 +46,7 @@ impl Stream {
     pub async fn accept(stream: TcpStream, tls: &Tls) -> io::Result<Self> {
         let socket = Socket::new(stream)?;
         Ok(match tls.acceptor() {
-            Some(acceptor) => Self::Tls(Box::new(acceptor.accept(socket).await?.into())),
+            Some(acceptor) => Self::Tls(Box::new(Box::pin(acceptor.accept(socket)).await.map_err(explain)?.into())),
             None => Self::Plain(socket),
         })
     }

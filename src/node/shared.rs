@@ -8,8 +8,9 @@ use tokio::sync::Semaphore;
 
 use super::links::link::Arrivals;
 use super::local_redis::LocalRedis;
+use super::port::dial::Dialer;
 use super::routes::Routes;
-use crate::downstream::Downstream;
+use crate::downstream::{Downstream, LogLimit};
 use crate::protocol::ReplId;
 use crate::proxy::Proxy;
 use crate::sync::Published;
@@ -31,6 +32,9 @@ pub struct Node {
     /// The id under which the guard last let Redis pass.
     pub(super) trusted: Published<Option<ReplId>>,
     pub(super) spliced_connections: AtomicUsize,
+    pub(super) dialer: Arc<Dialer>,
+    /// For peers that do not get through to Redis.
+    pub(super) denials: LogLimit,
 }
 
 impl Node {
@@ -49,6 +53,8 @@ impl Node {
             asked: Published::default(),
             trusted: Published::default(),
             spliced_connections: AtomicUsize::new(0),
+            dialer: Arc::default(),
+            denials: LogLimit::default(),
         };
         settings.enabled.then(|| Arc::new(node))
     }

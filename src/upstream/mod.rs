@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 pub use backoff::Backoff;
-pub use connection::client::{Client, ClientError, try_records};
+pub use connection::client::{Client, ClientError, resolve};
 pub use connection::handshake::ConnectionKind;
 pub use error::{SHUTTING_DOWN, UpstreamError};
 pub use link::mode::{Mode, Plain};

@@ -1,178 +1,9 @@
-//! The rules of `deploy/node-mode.nft`, on hosts that are network namespaces of the test's own.
+//! The rules of `deploy/node-mode.nft`.
 
-use std::fs::{self, File};
-use std::os::fd::AsFd;
-use std::path::PathBuf;
-use std::process::Command;
+use std::fs;
 
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-use tempfile::TempDir;
-
+use super::hosts::*;
 use crate::harness::*;
-
-const REDIS: u16 = 6379;
-const ADMIN: u16 = 9380;
-const GROUP: &str = "999";
-const RULES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/node-mode.nft");
-
-/// Whatever this thread does after `enter`, and any process that it starts, is on that host.
-struct Namespace(Process);
-
-impl Namespace {
-    fn new(dir: &TempDir) -> Self {
-        let holder =
-            Process::spawn(Command::new("unshare").args(["--net", "sleep", "600"]), &dir.path().join("holder"));
-        let own = fs::read_link("/proc/thread-self/ns/net").unwrap();
-        wait_until("a namespace", || fs::read_link(format!("/proc/{}/ns/net", holder.pid())).unwrap() != own);
-        Self(holder)
-    }
-
-    fn enter(&self) {
-        let file = File::open(format!("/proc/{}/ns/net", self.0.pid())).unwrap();
-        move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-    }
-
-    fn shell(&self, script: &str) {
-        self.enter();
-        let outcome = Outcome::of(Command::new("sh").args(["-ec", script]));
-        assert_eq!(outcome.code, Some(0), "{script}: {outcome:?}");
-    }
-}
-
-/// A bridge, and the place from which applications and Sentinel connect.
-struct Network {
-    switch: Namespace,
-    ipv6: bool,
-    dir: TempDir,
-}
-
-struct Host {
-    sidecar: Option<Process>,
-    redis: Option<Process>,
-    namespace: Namespace,
-    ip: String,
-    dir: TempDir,
-}
-
-impl Network {
-    fn new(ipv6: bool) -> Self {
-        let dir = TempDir::with_prefix("psync-network-").unwrap();
-        let network = Self { switch: Namespace::new(&dir), ipv6, dir };
-        let address = network.add_address(1, "br0");
-        network.switch.shell(&format!("ip link set lo up; ip link add br0 type bridge; {address}; ip link set br0 up"));
-        network
-    }
-
-    fn ip(&self, number: u8) -> String {
-        if self.ipv6 { format!("fd77::{number}") } else { format!("10.77.0.{number}") }
-    }
-
-    fn add_address(&self, number: u8, device: &str) -> String {
-        let (prefix, options) = if self.ipv6 { (64, "nodad") } else { (24, "") };
-        format!("ip address add {}/{prefix} dev {device} {options}", self.ip(number))
-    }
-
-    /// A host with Redis on it, and neither rules nor a sidecar.
-    fn host(&self, number: u8, config: &str) -> Host {
-        let dir = TempDir::with_prefix("psync-host-").unwrap();
-        let namespace = Namespace::new(&dir);
-        let pid = namespace.0.pid();
-        self.switch.shell(&format!(
-            "ip link add v{number} type veth peer name eth0 netns {pid}; ip link set v{number} master br0 up"
-        ));
-        namespace.shell(&format!("ip link set lo up; {}; ip link set eth0 up", self.add_address(number, "eth0")));
-        let debug = if Binary::chosen().version >= (7, 0) { "enable-debug-command yes" } else { "" };
-        let config = format!(
-            "dir {:?}\nsave \"\"\nprotected-mode no\nrepl-diskless-sync-delay 0\nrepl-ping-replica-period 1\n{debug}\n{config}\n",
-            dir.path()
-        );
-        fs::write(dir.path().join("redis.conf"), config).unwrap();
-        let listen = if self.ipv6 { "[::]:6380" } else { "0.0.0.0:6380" };
-        fs::write(dir.path().join("sidecar.toml"), format!("node.enabled = true\ndownstream.listen = '{listen}'"))
-            .unwrap();
-        let mut command = Binary::chosen().with_libraries(Command::new("setpriv"));
-        command
-            .args(["--regid", GROUP, "--clear-groups"])
-            .arg(Binary::chosen().command().get_program())
-            .arg(dir.path().join("redis.conf"));
-        let redis = Some(Process::spawn(&mut command, &dir.path().join("redis.log")));
-        let host = Host { sidecar: None, redis, namespace, ip: self.ip(number), dir };
-        wait_for("Redis to start", || Client::try_connect(REDIS)?.try_call(&["PING"]));
-        host
-    }
-
-    /// A client from outside the hosts.
-    fn client(&self, host: &Host, port: u16) -> Client {
-        self.switch.enter();
-        let socket = wait_for("a connection", || std::net::TcpStream::connect((host.ip.as_str(), port)));
-        socket.set_read_timeout(Some(DEADLINE)).unwrap();
-        Client { stream: std::io::BufReader::new(socket) }
-    }
-}
-
-impl Host {
-    fn path(&self, name: &str) -> PathBuf {
-        self.dir.path().join(name)
-    }
-
-    fn load_rules(&self, intercept: bool) {
-        let [peers, peers6] = if intercept { ["{ 10.77.0.0/24 }", "{ fd77::/64 }"] } else { ["{}"; 2] };
-        let ports = "-D redis_port=6379 -D sidecar_port=6380";
-        self.namespace
-            .shell(&format!("nft -D group={GROUP} {ports} -D 'peers={peers}' -D 'peers6={peers6}' -f {RULES}"));
-    }
-
-    fn start_sidecar(&mut self) {
-        self.namespace.enter();
-        let mut command = Command::new(PROXY_BINARY);
-        command.arg("--config").arg(self.path("sidecar.toml")).current_dir(self.dir.path());
-        self.sidecar = Some(Process::spawn(&mut command, &self.path("sidecar.log")));
-        wait_for("the sidecar to start", || http(ADMIN, "GET", "/healthz", &[]));
-    }
-
-    fn run(&self, command: &[&str]) -> Reply {
-        self.namespace.enter();
-        Client::connect(REDIS).run(command)
-    }
-
-    fn info(&self) -> Info {
-        Info::parse(self.run(&["INFO"]).text())
-    }
-
-    fn metric(&self, selector: &str) -> f64 {
-        self.namespace.enter();
-        Metrics(http(ADMIN, "GET", "/metrics", &[]).unwrap().body).sum(selector)
-    }
-
-    /// Waits until Redis lists just `replicas`, at their own addresses and ports, and they have its data.
-    #[track_caller]
-    fn wait_replicas(&self, replicas: &[&Self]) {
-        wait_for("the list", || {
-            let text = self.run(&["INFO", "replication"]).text().to_owned();
-            let listed = |replica: &&Self| text.contains(&format!("ip={},port={REDIS},state=online", replica.ip));
-            let right = replicas.iter().all(listed) && text.contains(&format!("connected_slaves:{}", replicas.len()));
-            if right { Ok(()) } else { Err(text) }
-        });
-        self.run(&["INCR", "n"]);
-        for replica in replicas {
-            wait_until("the same data", || replica.run(&["DEBUG", "DIGEST"]) == self.run(&["DEBUG", "DIGEST"]));
-        }
-    }
-
-    #[track_caller]
-    fn wait_feeds(&self, replicas: &[&Self]) {
-        wait_eq("fed replicas", replicas.len() as f64, || self.metric(r#"node_replicas{route="fed",reason="listed"}"#));
-        self.wait_replicas(replicas);
-    }
-}
-
-impl Drop for Host {
-    fn drop(&mut self) {
-        for log in ["sidecar.log", "redis.log"] {
-            print_log_on_failure(&format!("{log} on {}", self.ip), &self.path(log), 30);
-        }
-    }
-}
 
 /// Puts a live deployment behind sidecars, crashes one, fails over, and takes the deployment back.
 fn life_of_a_deployment(ipv6: bool) {
@@ -249,16 +80,57 @@ fn a_deployment_goes_behind_intercepting_sidecars_and_back_over_ipv6() {
     life_of_a_deployment(true);
 }
 
+/// The master's sidecar feeds the replica, crashes, and comes back.
+fn assert_falls_back_and_returns(master: &mut Host, replica: &Host, settings: &str) {
+    master.start_sidecar_with(settings);
+    master.load_rules(true);
+    replica.load_rules(true);
+    replica.run(&["REPLICAOF", &master.ip, &master.port.to_string()]);
+    master.wait_feeds(&[replica]);
+    master.sidecar = None;
+    master.wait_replicas(&[replica]);
+    master.start_sidecar_with(settings);
+    master.wait_feeds(&[replica]);
+    assert_eq!(replica.info().text("master_port"), master.port.to_string());
+}
+
 #[test]
 #[ignore = "needs root and nft, for network namespaces; .ci/run runs this"]
-fn protected_mode_turns_away_a_peer_that_comes_through_the_sidecar() {
+fn two_nodes_on_one_host_with_ports_of_their_own_go_through_their_sidecars() {
     let network = Network::new(false);
-    let mut host = network.host(11, "protected-mode yes");
-    host.start_sidecar();
-    for port in [REDIS, 6380] {
-        assert!(network.client(&host, port).call(&["PING"]).error().starts_with("DENIED"), "port {port}");
-        assert!(network.client(&host, port).call(&["GET", "k"]).error().starts_with("DENIED"), "port {port}");
+    let mut first = network.host(11, "");
+    let mut second = Host::start(first.namespace.clone(), first.ip.clone(), 6381, "");
+    assert_falls_back_and_returns(&mut first, &second, "");
+
+    second.run(&["REPLICAOF", "NO", "ONE"]);
+    assert_falls_back_and_returns(&mut second, &first, "upstream.address = '127.0.0.1:6381'");
+
+    // As with an advertised port, a client on the host that dials a dead sidecar gets Redis when it tries again.
+    second.sidecar = None;
+    wait_for("the fall-back", || client_at(&second.ip, 6382)).run(&["INCR", "n"]);
+}
+
+#[test]
+#[ignore = "needs root and nft, for network namespaces; .ci/run runs this"]
+fn two_nodes_on_one_host_with_addresses_of_their_own_go_through_their_sidecars() {
+    let network = Network::new(true);
+    let mut first = network.host(11, "bind fd77::11");
+    first.namespace.shell(&network.add_address(12, "eth0"));
+    let second =
+        Host::start(first.namespace.clone(), network.ip(12), REDIS, "bind fd77::12\nreplica-announce-ip fd77::12");
+    let settings = "upstream.address = '[fd77::11]:6379'\ndownstream.listen = '[fd77::11]:6380'";
+    assert_falls_back_and_returns(&mut first, &second, settings);
+}
+
+#[test]
+#[ignore = "needs root and nft, for network namespaces; .ci/run runs this"]
+fn the_example_serves_a_host_that_has_ipv6_turned_off_or_kept_apart() {
+    let network = Network::new(false);
+    for (number, switch) in [(11, "conf/all/disable_ipv6"), (12, "bindv6only")] {
+        let mut host = network.host(number, "");
+        host.namespace.shell(&format!("echo 1 > /proc/sys/net/ipv6/{switch}"));
+        host.start_sidecar();
+        assert_eq!(Outcome::of(host.sidecar_command().arg("health")).code, Some(0));
+        network.client(&host, SIDECAR).run(&["INCR", "n"]);
     }
-    host.namespace.enter();
-    assert_eq!(Client::connect(6380).run(&["PING"]).text(), "PONG");
 }

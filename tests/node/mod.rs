@@ -1,9 +1,13 @@
 //! Node mode: with a sidecar beside every node, Redis, Sentinel and a Cluster act as they do with none.
 
+mod addresses;
 mod chaos;
+mod clients;
 mod cluster;
+mod cluster_tls;
 mod failover;
 mod gains;
+mod hosts;
 mod intercept;
 mod listing;
 mod port;

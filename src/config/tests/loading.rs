@@ -79,7 +79,7 @@ fn a_url_gives_credentials_and_tls_at_the_rank_of_its_source() {
     let file = "upstream.address = 'rediss://repl:url@m:1'";
     let upstream = load(file).upstream;
     assert_eq!(upstream.credentials, Some(login(Some("repl"), "url")));
-    assert_eq!(upstream.tls, Some(UpstreamTls { ca: None, identity: None, server_name: None }));
+    assert_eq!(upstream.tls, Some(UpstreamTls { ca: None, identity: None, server_name: None, verify: Verify::Full }));
 
     let config = site.load(file, &[("UPSTREAM_PASSWORD", "variable")], &[]).unwrap();
     assert_eq!(config.upstream.credentials, Some(login(Some("repl"), "variable")));

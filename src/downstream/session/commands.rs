@@ -1,13 +1,14 @@
 //! The commands of the replication port: what replicas, health checks, exporters and Sentinel send.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use tracing::warn;
 
 use super::auth::{DEFAULT_USER, Verified};
-use super::info;
+use super::{info, redirect};
 use crate::config::{Credentials, Master};
 use crate::downstream::shared::Downstream;
+use crate::protocol::resp::RespError;
 use crate::protocol::{Hello, Psync, Reply, printable};
 
 const MAX_FAILED_LOGINS: u8 = 3;
@@ -19,6 +20,8 @@ pub enum Handled {
     Reply(Reply),
     /// Reply, then close.
     Last(Reply),
+    /// The same, for a request of which more is still to come.
+    CutShort(Reply),
     Silence,
     HangUp,
     Sync(Psync),
@@ -34,12 +37,17 @@ enum VisitorMode {
     Normal,
     /// Sentinel's commands change nothing here, so each is answered at once and only the replies wait for `EXEC`.
     Transaction(Vec<Reply>),
+    /// A command of the transaction has been redirected.
+    Aborted,
     Subscribed,
 }
 
 pub struct Visitor<'a> {
     downstream: &'a Downstream,
     peer: SocketAddr,
+    /// Our address, as the peer dialled it.
+    dialled: IpAddr,
+    follows_redirects: bool,
     pub hello: Hello,
     proof: Verified,
     failed_logins: u8,
@@ -52,10 +60,12 @@ fn is(word: &[u8], name: &str) -> bool {
 }
 
 impl<'a> Visitor<'a> {
-    pub fn new(downstream: &'a Downstream, peer: SocketAddr, proof: Verified) -> Self {
+    pub fn new(downstream: &'a Downstream, peer: SocketAddr, dialled: IpAddr, proof: Verified) -> Self {
         Self {
             downstream,
             peer,
+            dialled,
+            follows_redirects: false,
             hello: Hello::default(),
             proof,
             failed_logins: 0,
@@ -79,6 +89,20 @@ impl<'a> Visitor<'a> {
     /// Keeps Sentinel's subscription alive. Real hellos are not relayed: a forged one would move the master.
     pub fn idle_message(&self) -> Handled {
         Reply::Array(["message", HELLO_CHANNEL, ""].map(Reply::bulk).into()).into()
+    }
+
+    /// The answer to a request that cannot be read. One that is merely too large is a data command.
+    pub fn reject(&self, error: RespError) -> Handled {
+        match error {
+            RespError::TooLong(_) | RespError::TooManyArguments if self.follows_redirects => {
+                Handled::CutShort(self.redirect())
+            }
+            _ => Handled::Last(Reply::error(format!("ERR Protocol error: {error}"))),
+        }
+    }
+
+    fn redirect(&self) -> Reply {
+        redirect::to_master(&self.downstream.proxy.link.state(), self.dialled)
     }
 
     pub fn execute(&mut self, request: &[Vec<u8>]) -> Handled {
@@ -158,7 +182,13 @@ impl<'a> Visitor<'a> {
             {
                 Reply::Integer(0)
             }
-            (b"CLIENT", _) => Reply::error("ERR psync-proxy supports CLIENT SETNAME, GETNAME, SETINFO and LIST"),
+            (b"CLIENT", [verb, capabilities @ ..]) if is(verb, "capa") && !capabilities.is_empty() => {
+                self.follows_redirects |= capabilities.iter().any(|capability| is(capability, "redirect"));
+                Reply::ok()
+            }
+            // Clients send these as they connect, and would give up before their first redirect.
+            (b"SELECT", [_]) | (b"READONLY" | b"READWRITE", []) => Reply::ok(),
+            (b"CLIENT", _) => Reply::error("ERR psync-proxy supports CLIENT SETNAME, GETNAME, SETINFO, CAPA and LIST"),
             (b"CONFIG", [verb, _, ..]) if is(verb, "get") => Reply::Array(Vec::new()),
             (b"CONFIG", [verb]) if is(verb, "rewrite") && self.follows_sentinel() => Reply::ok(),
             (b"SLAVEOF" | b"REPLICAOF", [host, port]) if self.follows_sentinel() => {
@@ -174,6 +204,12 @@ impl<'a> Visitor<'a> {
                 Reply::Array(vec![Reply::bulk("subscribe"), Reply::bulk(HELLO_CHANNEL), Reply::Integer(1)])
             }
             (b"PING" | b"ECHO" | b"ROLE", _) => wrong_arguments(name),
+            _ if self.follows_redirects => {
+                if matches!(self.mode, VisitorMode::Transaction(_)) {
+                    self.mode = VisitorMode::Aborted;
+                }
+                self.redirect()
+            }
             _ => Reply::error(
                 "ERR this is the replication port of psync-proxy, which serves no data commands; send them to the master or a replica",
             ),
@@ -182,7 +218,7 @@ impl<'a> Visitor<'a> {
 
     fn transaction(&mut self, name: &[u8]) -> Reply {
         match (name, std::mem::replace(&mut self.mode, VisitorMode::Normal)) {
-            (b"MULTI", open @ VisitorMode::Transaction(_)) => {
+            (b"MULTI", open @ (VisitorMode::Transaction(_) | VisitorMode::Aborted)) => {
                 self.mode = open;
                 Reply::error("ERR MULTI calls can not be nested")
             }
@@ -191,7 +227,10 @@ impl<'a> Visitor<'a> {
                 Reply::ok()
             }
             (b"EXEC", VisitorMode::Transaction(replies)) => Reply::Array(replies),
-            (_, VisitorMode::Transaction(_)) => Reply::ok(),
+            (b"EXEC", VisitorMode::Aborted) => {
+                Reply::error("EXECABORT Transaction discarded because of previous errors.")
+            }
+            (_, VisitorMode::Transaction(_) | VisitorMode::Aborted) => Reply::ok(),
             _ => Reply::error(format!("ERR {} without MULTI", printable(name))),
         }
     }

@@ -3,6 +3,7 @@
 pub(super) mod auth;
 mod commands;
 mod info;
+mod redirect;
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,7 +13,6 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
-use tracing::{debug, warn};
 
 use super::replica::connection::REQUEST_BUFFER;
 use super::serve::{SyncRequest, serve_psync};
@@ -38,10 +38,7 @@ pub async fn run(downstream: Arc<Downstream>, stream: TcpStream, peer: SocketAdd
     match asked {
         Ok(Some(request)) if pass.settle() => serve_psync(&downstream, request).await,
         Ok(_) => {}
-        Err(error) if error.kind() == io::ErrorKind::InvalidData && downstream.failed_logins.is_due() => {
-            warn!(%peer, %error, "a client's TLS handshake failed");
-        }
-        Err(error) => debug!(%peer, %error, "closed a client's connection"),
+        Err(error) => downstream.report_failed_connection(peer, &error),
     }
 }
 
@@ -53,8 +50,9 @@ async fn converse(
 ) -> io::Result<Option<SyncRequest>> {
     let mut deadline = Instant::now() + HANDSHAKE_TIMEOUT;
     let settings = downstream.proxy.settings();
+    let dialled = stream.local_addr()?.ip().to_canonical();
     let mut stream = timeout_at(deadline, Stream::accept(stream, &settings.tls)).await??;
-    let mut client = Visitor::new(downstream, peer, Verified::of_handshake(&settings.config.downstream));
+    let mut client = Visitor::new(downstream, peer, dialled, Verified::of_handshake(&settings.config.downstream));
     drop(settings);
     let mut inbox = Inbox::default();
     // Whether a command that arrived together with the next one has been answered.
@@ -88,7 +86,7 @@ async fn converse(
                     Err(elapsed) => return Err(elapsed.into()),
                 }
             }
-            Err(error) => Handled::Last(Reply::error(format!("ERR Protocol error: {error}"))),
+            Err(error) => client.reject(error),
         };
         if client.is_logged_in() {
             pass.recognise();
@@ -103,7 +101,7 @@ async fn converse(
             }
             Handled::HangUp => return Ok(None),
             Handled::Silence => {}
-            Handled::Reply(reply) | Handled::Last(reply) => reply.encode(&mut wire),
+            Handled::Reply(reply) | Handled::Last(reply) | Handled::CutShort(reply) => reply.encode(&mut wire),
         }
         pipelined |= !wire.is_empty();
         let sent = async {
@@ -111,6 +109,14 @@ async fn converse(
             stream.flush().await
         };
         timeout_at(deadline, sent).await??;
+        if matches!(outcome, Handled::CutShort(_)) {
+            // The client reads the reply only once it has sent the rest.
+            let rest = async {
+                stream.shutdown().await?;
+                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+            };
+            return timeout_at(deadline, rest).await?.map(|_| None);
+        }
         if matches!(outcome, Handled::Last(_)) {
             return Ok(None);
         }

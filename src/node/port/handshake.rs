@@ -11,7 +11,8 @@ use crate::protocol::resp::{self, Request};
 use crate::protocol::{Hello, Psync};
 use crate::upstream::{Client, ClientError};
 
-const BUFFER: usize = 1024;
+/// Twice what a replica sends. Whoever sends more is spliced, which is faster, and never waits for it to read.
+const MAX_COMMANDS: u8 = 16;
 /// Those that leave the stream's bytes as they are. Any other might not.
 const KNOWN_CAPABILITIES: [&str; 5] = ["eof", "psync2", "rdb-channel-repl", "dual-channel", "skip-rdb-checksum"];
 
@@ -25,6 +26,7 @@ pub struct Handshake {
     pub auth: Option<Request>,
     /// Redis has accepted something that the sidecar cannot honour.
     pub unknown_option: bool,
+    commands_passed_on: u8,
 }
 
 /// Why the looking has ended. The command in question is still in the peer's inbox.
@@ -55,6 +57,11 @@ fn has_unknown_capability(arguments: &[Vec<u8>]) -> bool {
 }
 
 impl Handshake {
+    pub fn new(peer: End, peer_address: SocketAddr, redis: Client, login: Login) -> Self {
+        let hello = Hello::default();
+        Self { peer, peer_address, redis, login, hello, auth: None, unknown_option: false, commands_passed_on: 0 }
+    }
+
     pub async fn next(&mut self) -> Result<NextCommand, ClientError> {
         loop {
             let (request, len) = match resp::parse_request(self.peer.inbox.data()) {
@@ -72,9 +79,12 @@ impl Handshake {
                 Some((name, [])) if is(name, "sync") => {
                     return Ok(NextCommand::Sync { psync: Some(Psync::Legacy), len });
                 }
-                Some((name, arguments)) if has_one_line_reply(name, arguments) => {
+                Some((name, arguments))
+                    if has_one_line_reply(name, arguments) && self.commands_passed_on < MAX_COMMANDS =>
+                {
+                    self.commands_passed_on += 1;
                     let command = self.peer.inbox.take(len).to_vec();
-                    if !self.pass_on(command, name, arguments).await? {
+                    if !Box::pin(self.pass_on(command, name, arguments)).await? {
                         return Ok(NextCommand::Other);
                     }
                 }
@@ -86,11 +96,10 @@ impl Handshake {
 
     /// False if either end has closed, or Redis speaks unasked, as it does to turn a peer away.
     async fn read_more(&mut self) -> bool {
-        let growth = self.peer.inbox.data().len().max(BUFFER);
         self.redis.inbox.data().is_empty()
             && tokio::select! {
-                read = self.peer.inbox.fill(&mut self.peer.stream, growth) => read.is_ok(),
-                _ = self.redis.inbox.fill(&mut self.redis.stream, BUFFER) => false,
+                read = self.peer.inbox.fill_sparingly(&mut self.peer.stream) => read.is_ok(),
+                _ = self.redis.inbox.fill_sparingly(&mut self.redis.stream) => false,
             }
     }
 

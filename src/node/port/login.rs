@@ -1,20 +1,19 @@
 //! Connections to Redis on a peer's behalf, which have that peer's rights and no more.
 
-use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
+use super::dial::{Caller, Dialer};
 use crate::protocol::{Position, resp};
 use crate::proxy::Proxy;
-use crate::upstream::{Client, ClientError, try_records};
+use crate::upstream::{Client, ClientError};
 
 const PENDING_OUTPUT: &str = "-ERR SYNC and PSYNC are invalid with pending output";
 /// Harmless, and within the least rights of a replica.
 pub const KEEP_ALIVE: [&str; 3] = ["REPLCONF", "capa", "psync2"];
 
 pub struct Login {
-    /// Our address, as the peer dialled it.
-    dialled: IpAddr,
-    /// The peer has shown a certificate, so that Redis may be shown ours.
-    certified: bool,
+    dialer: Arc<Dialer>,
+    caller: Caller,
     /// The peer's commands that Redis has accepted, as it sent them.
     commands: Vec<Vec<u8>>,
 }
@@ -29,8 +28,8 @@ pub enum Ruling {
 }
 
 impl Login {
-    pub fn new(dialled: IpAddr, certified: bool) -> Self {
-        Self { dialled, certified, commands: Vec::new() }
+    pub fn new(dialer: Arc<Dialer>, caller: Caller) -> Self {
+        Self { dialer, caller, commands: Vec::new() }
     }
 
     /// False if the peer has said more than any replica would.
@@ -41,16 +40,7 @@ impl Login {
 
     /// A new connection, in the state that the peer's commands so far have brought about.
     pub async fn connect(&self, proxy: &Proxy) -> Result<Client, ClientError> {
-        let settings = proxy.settings();
-        let redis = settings.config.local_redis();
-        let tls = if self.certified { settings.tls.clone() } else { settings.tls.without_identity() };
-        // Redis trusts what comes from loopback, so only a peer that came from there goes there.
-        let dial = async |record: SocketAddr| {
-            let ip = if record.ip().is_loopback() && !self.dialled.is_loopback() { self.dialled } else { record.ip() };
-            let address = SocketAddr::new(ip, record.port());
-            Client::connect_to(address, &redis.host, &tls, None, settings.config.upstream.timeout).await
-        };
-        let mut client = try_records(&redis, None, &dial).await?;
+        let mut client = self.dialer.connect(self.caller, &proxy.settings()).await?;
         for command in &self.commands {
             client.send(command).await?;
             if client.line().await?.starts_with(b"-") {

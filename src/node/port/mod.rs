@@ -1,8 +1,12 @@
 //! The port, which answers as the local Redis does because Redis does the answering.
 //!
+//! `admit` lets a connection in, and `dial` gives it one to Redis.
 //! `handshake` passes a replica's first commands to Redis and looks at them. At `PSYNC`, `route` decides whether the
 //! sidecar feeds the replica, which `fed` then keeps listed with Redis. Everything else is a `splice`.
 
+mod admit;
+mod bound;
+pub(super) mod dial;
 mod fed;
 mod handshake;
 mod login;

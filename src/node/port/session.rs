@@ -10,19 +10,18 @@ use tracing::{debug, info, warn};
 
 use super::fed::{self, NO_REDIS};
 use super::handshake::{Handshake, NextCommand};
-use super::login::{self, Login, Ruling};
+use super::login::{self, Ruling};
 use super::route::{self, Decision, GuardState, PortSituation};
 use super::splice::{self, End};
 use crate::config::GuardMode;
 use crate::downstream::sync::decide::Facts;
-use crate::net::{Inbox, Pass, Stream};
+use crate::net::Pass;
 use crate::node::local_redis::Sample;
 use crate::node::routes::{Route, SpliceReason};
 use crate::node::shared::Node;
-use crate::protocol::{Hello, Info, Position, Psync, RdbFormat, ReplId, Role, Version};
+use crate::protocol::{Info, Position, Psync, RdbFormat, ReplId, Role, Version};
 use crate::upstream::ClientError;
 
-const TLS_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a replica waits for the sidecar to reach Redis's present id.
 const PATIENCE: Duration = Duration::from_secs(3);
 const RECHECK: Duration = Duration::from_millis(50);
@@ -41,13 +40,9 @@ enum Outcome {
 
 impl Node {
     pub async fn serve_connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {
-        // Redis decides how long anyone may stay, and so nobody is evicted.
-        if !pass.settle() {
-            return;
-        }
-        // Boxed, so that a replica does not carry the handshake's state for the rest of its life.
-        let feeding = match Box::pin(self.converse(stream, peer)).await {
-            Ok(Some((handshake, Outcome::Feed(psync)))) => fed::run(&self, handshake, psync),
+        // Each stage is boxed, so that a connection has memory only for the one that it is in.
+        let feeding = match Box::pin(self.converse(stream, peer, &mut pass)).await {
+            Ok(Some((handshake, Outcome::Feed(psync)))) => Box::pin(fed::run(&self, handshake, psync)),
             Ok(Some((handshake, Outcome::Splice(reason)))) => return Box::pin(self.splice(handshake, reason)).await,
             Ok(_) => return,
             Err(error) => return debug!(%peer, %error, "closed a connection"),
@@ -55,15 +50,22 @@ impl Node {
         feeding.await;
     }
 
-    async fn converse(&self, stream: TcpStream, peer: SocketAddr) -> Result<Option<(Handshake, Outcome)>, ClientError> {
+    async fn converse(
+        &self,
+        stream: TcpStream,
+        peer: SocketAddr,
+        pass: &mut Pass,
+    ) -> Result<Option<(Handshake, Outcome)>, ClientError> {
         let draining = &self.downstream.draining;
-        let Some(opened) = draining.run_until_cancelled(self.open(stream, peer)).await else { return Ok(None) };
-        let mut handshake = opened?;
+        let Some(Some(mut handshake)) = draining.run_until_cancelled(Box::pin(self.admit(stream, peer, pass))).await
+        else {
+            return Ok(None);
+        };
         loop {
             let Some(next) = draining.run_until_cancelled(handshake.next()).await else { return Ok(None) };
             let (outcome, len) = match next? {
                 NextCommand::Sync { psync, len } => {
-                    let outcome = draining.run_until_cancelled(self.answer_sync(&mut handshake, psync)).await;
+                    let outcome = draining.run_until_cancelled(Box::pin(self.answer_sync(&mut handshake, psync))).await;
                     let refuse = |line: &[u8]| Outcome::Refuse(line.into());
                     (outcome.map_or(refuse(STOPPING), |outcome| outcome.unwrap_or(refuse(NO_REDIS))), len)
                 }
@@ -74,7 +76,8 @@ impl Node {
                 NextCommand::Other => {
                     handshake.name_the_peer().await?;
                     let outcome =
-                        self.splice_if_cleared(&mut handshake, Psync::Fresh, SpliceReason::UnknownHandshake).await;
+                        Box::pin(self.splice_if_cleared(&mut handshake, Psync::Fresh, SpliceReason::UnknownHandshake))
+                            .await;
                     return Ok(matches!(outcome, Outcome::Splice(_)).then_some((handshake, outcome)));
                 }
             };
@@ -86,16 +89,6 @@ impl Node {
                 outcome => return Ok(Some((handshake, outcome))),
             }
         }
-    }
-
-    async fn open(&self, stream: TcpStream, peer_address: SocketAddr) -> Result<Handshake, ClientError> {
-        let dialled = stream.local_addr()?.ip().to_canonical();
-        let accepted = timeout(TLS_TIMEOUT, Stream::accept(stream, &self.proxy.settings().tls)).await;
-        let stream = accepted.map_err(|_| ClientError::Timeout(TLS_TIMEOUT))??;
-        let login = Login::new(dialled, stream.has_peer_certificate());
-        let redis = login.connect(&self.proxy).await?;
-        let peer = End { stream, inbox: Inbox::default() };
-        Ok(Handshake { peer, peer_address, redis, login, hello: Hello::default(), auth: None, unknown_option: false })
     }
 
     async fn answer_sync(&self, handshake: &mut Handshake, psync: Option<Psync>) -> Result<Outcome, ClientError> {

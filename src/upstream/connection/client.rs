@@ -134,16 +134,25 @@ impl Client {
         login: Option<&Credentials>,
         patience: Duration,
     ) -> Result<Self, ClientError> {
-        let connected = timeout(patience.min(CONNECT_TIMEOUT), Stream::connect(peer, host, tls)).await;
-        let stream = connected.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| match error.kind() {
-            io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ClientError::Tls(error),
-            _ => ClientError::Connect(error),
-        })?;
-        let mut client = Self { stream, inbox: Inbox::default(), peer, timeout: patience, expects_compression: false };
+        let mut client = Self::over(Stream::connect(peer, host, tls), peer, patience).await?;
         if let Some(login) = login {
             client.log_in(login).await?;
         }
         Ok(client)
+    }
+
+    /// For a caller that dials in a way of its own.
+    pub async fn over(
+        dial: impl Future<Output = io::Result<Stream>>,
+        peer: SocketAddr,
+        patience: Duration,
+    ) -> Result<Self, ClientError> {
+        let connected = timeout(patience.min(CONNECT_TIMEOUT), dial).await;
+        let stream = connected.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| match error.kind() {
+            io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ClientError::Tls(error),
+            _ => ClientError::Connect(error),
+        })?;
+        Ok(Self { stream, inbox: Inbox::default(), peer, timeout: patience, expects_compression: false })
     }
 
     async fn log_in(&mut self, Credentials { username, password }: &Credentials) -> Result<(), ClientError> {
