@@ -20,8 +20,8 @@ services:
     environment:
       PSYNC_PROXY_UPSTREAM: master:6379
       PSYNC_PROXY_UPSTREAM_PASSWORD: ${REDIS_PASSWORD}
-      PSYNC_PROXY_LISTEN: 0.0.0.0:6380
-      PSYNC_PROXY_ADMIN_LISTEN: 0.0.0.0:9380
+      PSYNC_PROXY_LISTEN: "[::]:6380"
+      PSYNC_PROXY_ADMIN_LISTEN: "[::]:9380"
     volumes:
       - proxy-data:/var/lib/psync-proxy
     read_only: true

@@ -143,7 +143,7 @@ def check_proxy(objects: list[Object], pod: Object, container: Object, secrets: 
     require(Path(config["storage"]["dir"]).parent in writable, "storage.dir is not on a writable volume")
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
     for table, port in (("downstream", "replication"), ("admin", "admin")):
-        require(config[table]["listen"] == f"0.0.0.0:{ports[port]}", f"{table}.listen is not the container's port")
+        require(config[table]["listen"] == f"[::]:{ports[port]}", f"{table}.listen is not the container's port")
 
 
 def check_backup(objects: list[Object], job: Object) -> None:

@@ -107,7 +107,7 @@ extraDeploy:
         password_file = "/run/secrets/redis/redis-password"
 
         [downstream]
-        listen = "0.0.0.0:6380"
+        listen = "[::]:6380"
 
         [storage]
         dir = "/var/lib/psync-proxy/data"
@@ -120,7 +120,7 @@ extraDeploy:
         mode = "hold"
 
         [admin]
-        listen = "0.0.0.0:9380"
+        listen = "[::]:9380"
 
         [log]
         format = "json"
@@ -138,6 +138,7 @@ extraDeploy:
     metadata:
       name: redis-replication
     spec:
+      ipFamilyPolicy: PreferDualStack
       publishNotReadyAddresses: true # the proxy goes on serving while Redis is down or loading
       selector: { app.kubernetes.io/name: redis, app.kubernetes.io/instance: redis, app.kubernetes.io/component: master }
       ports:

@@ -24,7 +24,9 @@ upstream:
     enabled: false
     existingSecret: "" # with ca.crt; none: the system's roots
     clientCertificate: false # present tls.crt and tls.key from that Secret
+    keyPassphraseKey: "" # for an encrypted tls.key: the key of that Secret that holds its passphrase
     serverName: ""
+    verify: full # ca: check who signed a certificate and not its names, as Redis does
 
 # The replicas. With no Secret of their own they log in as the proxy does upstream.
 downstream:
@@ -37,6 +39,7 @@ downstream:
   tls:
     enabled: false
     existingSecret: "" # with tls.crt and tls.key
+    keyPassphraseKey: "" # for an encrypted tls.key: the key of that Secret that holds its passphrase
     requireClientCertificate: false # signed by ca.crt from that Secret
 
 # Any other keys of the proxy's file, by table. A change reaches running proxies within some 90 s, except that one of
@@ -59,6 +62,7 @@ persistence:
 
 service:
   type: ClusterIP
+  ipFamilyPolicy: PreferDualStack # or SingleStack, for a load balancer that cannot have both
   port: 6380
   annotations: {}
 

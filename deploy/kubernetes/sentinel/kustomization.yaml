@@ -28,7 +28,7 @@ configMapGenerator:
       - REDIS_GROUP=999
       # Narrow these to your pods' networks if Redis also dials other servers on 6379, as MIGRATE may.
       - PEERS=10.0.0.0/8, 100.64.0.0/10, 172.16.0.0/12, 192.168.0.0/16
-      - PEERS6=fc00::/7
+      - PEERS6=fc00::/7, 2000::/3
   - name: redis-scripts
     behavior: merge
     files: [start-node.sh, start-sentinel.sh]

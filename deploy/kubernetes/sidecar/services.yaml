@@ -4,6 +4,7 @@ kind: Service
 metadata:
   name: redis-master
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector: { app.kubernetes.io/name: redis, app.kubernetes.io/component: master }
   ports:
     - { name: redis, port: 6379, targetPort: 6379 }
@@ -14,6 +15,7 @@ kind: Service
 metadata:
   name: redis-replication
 spec:
+  ipFamilyPolicy: PreferDualStack
   # The proxy goes on serving while Redis is down or loading, when the pod is not ready.
   publishNotReadyAddresses: true
   selector: { app.kubernetes.io/name: redis, app.kubernetes.io/component: master }

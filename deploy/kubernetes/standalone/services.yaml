@@ -4,6 +4,7 @@ kind: Service
 metadata:
   name: psync-proxy
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector: { app.kubernetes.io/name: psync-proxy, app.kubernetes.io/instance: psync-proxy }
   ports:
     - { name: replication, port: 6380, targetPort: replication }

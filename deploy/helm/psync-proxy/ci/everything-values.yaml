@@ -6,7 +6,7 @@ upstream:
     addresses: ["sentinel-0:26379", "sentinel-1:26379"]
     masterName: mymaster
     auth: { username: watcher, existingSecret: sentinel }
-  tls: { enabled: true, existingSecret: redis-tls, clientCertificate: true, serverName: redis.example }
+  tls: { enabled: true, existingSecret: redis-tls, clientCertificate: true, serverName: redis.example, verify: ca }
 downstream:
   auth: { username: replica, existingSecret: replicas, secondPasswordKey: second-password }
   tls: { enabled: true, existingSecret: proxy-tls, requireClientCertificate: true }

@@ -31,14 +31,20 @@ ca_file = "/run/secrets/upstream-tls/ca.crt"
 {{- if $up.tls.clientCertificate }}
 cert_file = "/run/secrets/upstream-tls/tls.crt"
 key_file = "/run/secrets/upstream-tls/tls.key"
+{{- with $up.tls.keyPassphraseKey }}
+key_passphrase_file = "/run/secrets/upstream-tls/{{ . }}"
+{{- end }}
 {{- end }}
 {{- with $up.tls.serverName }}
 server_name = {{ toJson . }}
 {{- end }}
+{{- if eq (toString $up.tls.verify) "ca" }}
+verify = "ca"
+{{- end }}
 {{- end }}
 
 [downstream]
-listen = "0.0.0.0:6380"
+listen = "[::]:6380"
 allow_anonymous = {{ $down.allowAnonymous }}
 {{- include "psync-proxy.credentials" (list "downstream-auth" $down.auth) }}
 {{- with $down.auth.secondPasswordKey }}
@@ -56,6 +62,9 @@ users = [{ username = {{ toJson $username }}, password_file = {{ toJson $file }}
 [downstream.tls]
 cert_file = "/run/secrets/downstream-tls/tls.crt"
 key_file = "/run/secrets/downstream-tls/tls.key"
+{{- with $down.tls.keyPassphraseKey }}
+key_passphrase_file = "/run/secrets/downstream-tls/{{ . }}"
+{{- end }}
 {{- if $down.tls.requireClientCertificate }}
 client_ca_file = "/run/secrets/downstream-tls/ca.crt"
 {{- end }}
@@ -66,7 +75,7 @@ dir = "/var/lib/psync-proxy/data"
 {{- include "psync-proxy.keys" $extra.storage }}
 
 [admin]
-listen = "0.0.0.0:9380"
+listen = "[::]:9380"
 {{- range $table, $keys := omit $extra "upstream" "downstream" "storage" }}
 
 [{{ $table }}]

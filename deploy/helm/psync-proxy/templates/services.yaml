@@ -11,6 +11,7 @@ metadata:
   {{- end }}
 spec:
   type: {{ .Values.service.type }}
+  ipFamilyPolicy: {{ .Values.service.ipFamilyPolicy | default "PreferDualStack" }}
   selector:
     {{- include "psync-proxy.selector" . | nindent 4 }}
   ports:
