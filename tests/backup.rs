@@ -1,12 +1,18 @@
-//! `export`, `log` and `restore` of a past point give the data that the master had then.
+//! `export`, `log`, `prepare` and `restore` of a past point give the data that the master had then.
 
+mod aof_rules;
 mod export;
 mod keep_for;
+mod keys;
 mod log;
+mod max_age;
+mod prepare;
+mod rdb;
 mod undo;
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 use crate::harness::*;
@@ -85,6 +91,27 @@ fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
 fn exported_digest(master: &Server, proxy: &Proxy, options: &[&str]) -> String {
     succeeds(proxy.run(&[&["export", "--output", "export.aof"], options].concat()));
     digest_of_aof(master.binary(), &proxy.dir().join("export.aof"))
+}
+
+/// A subcommand whose helper server is the program that `like` runs.
+fn helper_command(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Command {
+    let mut command = like.binary().with_libraries(proxy.command(arguments));
+    command.arg("--server").arg(like.binary().command().get_program());
+    command
+}
+
+#[track_caller]
+fn with_helper(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Outcome {
+    Outcome::of(&mut helper_command(proxy, like, arguments))
+}
+
+/// A stock server that has opened the file as its dump.rdb.
+fn load_rdb(binary: &'static Binary, file: &Path, config: &[&str]) -> Server {
+    let mut server = Server::start_with(binary, config);
+    server.kill();
+    fs::copy(file, server.dir().join("dump.rdb")).unwrap();
+    server.restart();
+    server
 }
 
 /// Makes a hash field outlive its deadline, which is lost if that is replayed late.

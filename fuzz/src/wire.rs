@@ -73,7 +73,7 @@ fn scan(bytes: &[u8], piece: usize) -> Result<(usize, usize, bool), ScanError> {
 fn rdb(bytes: &[u8], piece: usize) -> String {
     let mut check = RdbCheck::default();
     bytes.chunks(piece).for_each(|bytes| check.update(bytes));
-    format!("{:?} {:?} {:?}", check.format(), check.finish(), stream_database(bytes))
+    format!("{:?} {:?} {:?}", check.format(), check.finish(), RdbFields::parse(bytes))
 }
 
 /// The snapshot's length, if it ends.

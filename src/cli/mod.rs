@@ -2,12 +2,14 @@
 
 mod actions;
 mod check;
+mod copy_binary;
 mod status;
 mod status_view;
 mod verify;
 
 use std::error::Error;
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -18,7 +20,7 @@ use crate::app;
 use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
 use crate::proxy::Settings;
-use crate::recover::{RecoverError, export, log, restore};
+use crate::recover::{self, RecoverError, export, log, prepare, restore};
 use crate::terminal;
 
 /// `EX_USAGE`: starting again with the same settings will not help.
@@ -47,15 +49,24 @@ Examples:
   psync-proxy restore --config proxy.toml
   psync-proxy restore --config proxy.toml --user admin --password-file admin.txt
   psync-proxy restore --config proxy.toml --at '10m ago'
+  psync-proxy restore --config proxy.toml --at '10m ago' --keys 'user:*' --replace
 
 Run it beside the proxy, as its user. If it is interrupted, run it again.";
 
 const EXPORT_EXAMPLES: &str = "\
 Examples:
-  psync-proxy export --config proxy.toml --output appendonly.aof
+  psync-proxy export --config proxy.toml --output dump.rdb
+  psync-proxy export --config proxy.toml --max-age 5m --output appendonly.aof
   psync-proxy export --config proxy.toml --at '10m ago' --output - | gzip > before.aof.gz
 
 It reads the data directory, so run it as the proxy's user. The proxy may be running or not.";
+
+const PREPARE_EXAMPLES: &str = "\
+Examples:
+  psync-proxy prepare --config proxy.toml --dir /data && exec redis-server --dir /data
+  psync-proxy prepare --config proxy.toml --dir /new --at '1h ago' --appendonly
+
+It replaces only an RDB that it can prove to be older, and never touches an AOF.";
 
 const LOG_EXAMPLES: &str = "\
 Examples:
@@ -87,12 +98,15 @@ enum CliCommand {
     Refresh,
     /// End the guard's hold: the replicas drop their data and take the master's
     Accept,
-    /// Give a master that lost its data the running proxy's copy, or take it back to an earlier point
+    /// Give a master that lost its data the running proxy's copy, or take it or some keys back to an earlier point
     #[command(after_help = RESTORE_EXAMPLES)]
     Restore(restore::RestoreOptions),
-    /// Write the data, as it is or as it was, to a file that a server loads as appendonly.aof
+    /// Write the data, as it is or as it was, to a file that a server loads: an RDB or an AOF
     #[command(after_help = EXPORT_EXAMPLES)]
     Export(export::ExportOptions),
+    /// Before a server starts, put the newest data into its directory
+    #[command(after_help = PREPARE_EXAMPLES)]
+    Prepare(prepare::PrepareOptions),
     /// List the commands in the backlog, each with the offset just before it
     #[command(after_help = LOG_EXAMPLES)]
     Log(log::LogOptions),
@@ -100,8 +114,12 @@ enum CliCommand {
     Verify,
     /// Succeed if a running proxy answers, whatever the state of its master
     Health,
+    /// Copy this program to a file or into a directory, such as a volume that Redis's container shares
+    CopyBinary { path: PathBuf },
     /// Print a completion script for a shell
     Completions { shell: Shell },
+    #[command(name = recover::SUPERVISE, hide = true)]
+    Supervise(recover::SupervisorOptions),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -120,6 +138,10 @@ enum CliFailure {
     Restore(#[from] restore::RestoreError),
     #[error(transparent)]
     Recover(#[from] RecoverError),
+    #[error(transparent)]
+    Prepare(#[from] prepare::PrepareError),
+    #[error("cannot copy the program to {0}: {1}")]
+    Copy(PathBuf, io::Error),
     #[error("{0}")]
     Verify(String),
     #[error("cannot start: {0}")]
@@ -162,10 +184,19 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(export::run(&config, &tls, &options).await?) })
         }
+        Some(CliCommand::Prepare(options)) => {
+            let Settings { config, tls } = settings()?;
+            block_on(async { Ok(terminal::print(format!("{}\n", prepare::run(&config, &tls, &options).await?))?) })
+        }
+        Some(CliCommand::CopyBinary { path }) => {
+            let copy = copy_binary::run(&path).map_err(|error| CliFailure::Copy(path, error))?;
+            Ok(terminal::print(format_args!("Copied to {}.\n", copy.display()))?)
+        }
         Some(CliCommand::Log(options)) => {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(log::run(&config, &tls, &options).await?) })
         }
+        Some(CliCommand::Supervise(options)) => recover::supervise(&options).map_err(CliFailure::Runtime),
         Some(CliCommand::Verify) => verify::run(&sources.load()?.storage.dir).map_err(CliFailure::Verify),
         Some(CliCommand::Completions { shell }) => Ok(terminal::print(completions(shell))?),
     }

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::activity::ServerActivity;
 use super::background::Background;
 use super::fields::InfoFields;
 use super::position::{Offset, Position, ReplId};
@@ -58,6 +59,7 @@ pub struct Info {
     /// The offset and age of a proxy's cached snapshot.
     pub snapshot: Option<(Offset, Duration)>,
     pub background: Background,
+    pub activity: ServerActivity,
 }
 
 impl Info {
@@ -106,6 +108,7 @@ impl Info {
             snapshot: snapshot.filter(|_| is_proxy).map(|(offset, millis)| (offset, Duration::from_millis(millis))),
             keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
             background: Background::parse(&fields),
+            activity: ServerActivity::parse(text, &fields),
         })
     }
 
@@ -156,6 +159,7 @@ impl Info {
             has_failed_commands: false,
             snapshot: None,
             background: Background::default(),
+            activity: ServerActivity::default(),
         }
     }
 }

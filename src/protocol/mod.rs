@@ -1,5 +1,6 @@
 //! The replication protocol as plain data and state machines. Nothing here does I/O or reads a clock.
 
+mod activity;
 mod background;
 mod buffer_limit;
 mod commands;
@@ -15,6 +16,7 @@ mod scanner;
 mod text;
 mod version;
 
+pub use activity::{DatabaseCounts, SaveState};
 pub use background::{Endpoint, MAX_LISTED};
 pub use buffer_limit::BufferLimit;
 pub use commands::TimedCommands;
@@ -24,7 +26,7 @@ pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply, UNLISTED_PORT, ZSTD};
 pub use info::{Info, MasterBacklog, Role};
 pub use position::{Offset, Position, ReplId};
-pub use rdb::{RdbCheck, RdbError, RdbFormat, stream_database};
+pub use rdb::{RdbCheck, RdbError, RdbFields, RdbFormat};
 pub use resp::Reply;
 pub use scanner::{ScanError, Scanned, Scanner};
 pub use text::printable;

@@ -5,6 +5,8 @@ use std::fmt;
 use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize};
 
+use super::position::{Offset, Position, ReplId};
+
 const HEADER_LEN: usize = 9;
 /// The end-of-file opcode and the CRC.
 const TRAILER_LEN: usize = 9;
@@ -24,6 +26,11 @@ impl RdbFormat {
             Some(digits) => super::text::number(digits).map(Self::Redis),
             None => super::text::number(header.strip_prefix(b"VALKEY")?).map(Self::Valkey),
         }
+    }
+
+    /// Whether a hash field in it can have a deadline.
+    pub fn has_field_deadlines(self) -> bool {
+        !self.no_newer_than(Self::Redis(11))
     }
 
     /// Whether every server that loads `other` also loads this format.
@@ -100,20 +107,62 @@ impl RdbCheck {
     }
 }
 
-/// The database that the stream had selected when the snapshot was taken. `start` is the file's first bytes.
-pub fn stream_database(start: &[u8]) -> Option<u32> {
-    let mut rest = start.get(HEADER_LEN..)?;
-    loop {
-        rest = rest.strip_prefix(&[AUXILIARY_FIELD])?;
-        let name = take_string(&mut rest)?;
-        let value = take_string(&mut rest)?;
-        if name == b"repl-stream-db" {
-            return super::text::number(&value);
+/// What the fields at the start of an RDB say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RdbFields {
+    /// The database that the stream had selected.
+    pub stream_database: Option<u32>,
+    /// Where on the stream it was taken. A master that has no backlog does not say.
+    pub position: Option<Position>,
+    /// All that its writer had allocated.
+    pub used_memory: Option<u64>,
+}
+
+impl RdbFields {
+    /// The fields take a few hundred bytes.
+    pub const START_LEN: u64 = 64 << 10;
+
+    /// `start` is the file's first bytes.
+    pub fn parse(start: &[u8]) -> Self {
+        let field = |wanted: &[u8]| {
+            let mut rest = start.get(HEADER_LEN..)?;
+            loop {
+                rest = rest.strip_prefix(&[AUXILIARY_FIELD])?;
+                let (name, value) = (take_string(&mut rest)?, take_string(&mut rest)?);
+                if name == wanted {
+                    return Some(value);
+                }
+            }
+        };
+        let id = field(b"repl-id").and_then(|id| ReplId::parse(&id));
+        let offset = field(b"repl-offset").and_then(|offset| Offset::parse(&offset));
+        Self {
+            stream_database: field(b"repl-stream-db").and_then(|database| super::text::number(&database)),
+            position: id.zip(offset).map(|(id, offset)| Position { id, offset }),
+            used_memory: field(b"used-mem").and_then(|bytes| super::text::number(&bytes)),
         }
     }
 }
 
-/// A number comes back in digits, and a compressed string as it is stored.
+/// Undoes LZF, as far as it is sound.
+fn expand(mut compressed: &[u8], plain: &mut Vec<u8>) -> Option<()> {
+    while let Some(&control) = compressed.split_off_first() {
+        let (mut len, high) = (usize::from(control >> 5), usize::from(control & 31));
+        if len == 0 {
+            plain.extend_from_slice(compressed.split_off(..=high)?);
+            continue;
+        }
+        if len == 7 {
+            len += usize::from(*compressed.split_off_first()?);
+        }
+        let from = plain.len().checked_sub((high << 8) + usize::from(*compressed.split_off_first()?) + 1)?;
+        // The copy may overlap what it writes.
+        (from..from + len + 2).for_each(|index| plain.push(plain[index]));
+    }
+    Some(())
+}
+
+/// A number comes back in digits.
 fn take_string(rest: &mut &[u8]) -> Option<Vec<u8>> {
     let number = |value: i32| value.to_string().into_bytes();
     Some(match *rest.first()? {
@@ -124,7 +173,9 @@ fn take_string(rest: &mut &[u8]) -> Option<Vec<u8>> {
             rest.split_off_first();
             let compressed = take_length(rest)?;
             take_length(rest)?;
-            rest.split_off(..compressed)?.to_vec()
+            let mut plain = Vec::new();
+            expand(rest.split_off(..compressed)?, &mut plain);
+            plain
         }
         _ => {
             let len = take_length(rest)?;
@@ -150,6 +201,16 @@ fn take_tagged<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn stream_database(start: &[u8]) -> Option<u32> {
+        RdbFields::parse(start).stream_database
+    }
+
+    #[test]
+    fn a_compressed_id_is_read() {
+        let id = b"REDIS0011\xFA\x07repl-id\xC3\x09\x28\x01aa\xE0\x1B\x00\x01aa\xFA\x0Brepl-offset\x0A4294967296";
+        assert_eq!(RdbFields::parse(id).position, Some(Position::of('a', 1 << 32)));
+    }
 
     #[test]
     fn the_streams_database_is_found_behind_fields_of_any_encoding() {

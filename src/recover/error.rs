@@ -4,6 +4,7 @@ use std::io;
 
 use crate::admin::client::ApiError;
 use crate::protocol::Offset;
+use crate::recover::target::helper::HelperError;
 use crate::store::StoredError;
 
 #[derive(Debug, thiserror::Error)]
@@ -12,6 +13,8 @@ pub enum RecoverError {
     Stored(#[from] StoredError),
     #[error(transparent)]
     Api(#[from] ApiError),
+    #[error(transparent)]
+    Helper(#[from] HelperError),
     #[error("the backlog is no stream of commands at offset {0}")]
     NotCommands(Offset),
 
@@ -38,6 +41,11 @@ pub enum RecoverError {
          gives what it has"
     )]
     FilesBehind { end: Offset, cause: String },
+    #[error(
+        "the data may be older than {limit}: it is only known to have the master's writes up to {since}; see \
+         `psync-proxy status`"
+    )]
+    TooOld { limit: String, since: String },
 
     #[error("an export is binary; redirect standard output, or give --output a file")]
     Terminal,

@@ -10,14 +10,14 @@ use serde::Serialize;
 use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::net::Tls;
-use crate::protocol::Offset;
+use crate::protocol::{Offset, Position};
 use crate::recover::commands::key_positions::KeyPositions;
 use crate::recover::commands::parser::{CommandParser, ParsedArgument};
 use crate::recover::error::RecoverError;
 use crate::recover::point;
 use crate::recover::source::RecoverySource;
 use crate::recover::time::{self, TypedTime};
-use crate::store::StoredHistory;
+use crate::store::{StoredError, StoredHistory};
 use crate::terminal::note;
 
 /// How much of one argument is shown, and how many of them.
@@ -93,7 +93,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &LogOptions) -> Result<(),
     for typed in options.since.iter().chain(&options.until) {
         note(format_args!("'{}' is {}.", typed.text, time::describe(typed.instant)));
     }
-    let source = RecoverySource::open(config, tls).await?;
+    let mut source = RecoverySource::open(config, tls).await?;
     let stored = &source.stored;
     source.stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
     if let Some(cause) = &source.lag {
@@ -108,7 +108,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &LogOptions) -> Result<(),
             .snapshots
             .iter()
             .rev()
-            .map(|at| (at.offset, point::stream_database(at).ok().flatten()))
+            .map(|at| (at.offset, point::snapshot_fields(at).ok().and_then(|fields| fields.stream_database)))
             .collect(),
         database: None,
         transaction_start: None,
@@ -116,18 +116,15 @@ pub async fn run(config: &Config, tls: &Tls, options: &LogOptions) -> Result<(),
         time: (Timestamp::default(), time::rfc_3339(Timestamp::default())),
         listed: 0,
     };
-    let kept_len = options.key.iter().map(|key| key.len()).fold(SHOWN_LEN, usize::max);
-    let mut parser = CommandParser::new(range.start, kept_len);
-    let listed = stored.read_stream(range, |batch| {
-        batch.parts().try_for_each(|part| parser.feed(part.bytes, |argument| lister.take(&argument, part.time)))
-    });
+    let (start, end) = (stored.start, stored.end);
+    let listed = lister.list(&mut source, range);
     match listed.and(lister.output.flush().map_err(not_written)) {
         // A reader such as `head` has seen enough.
         Err(RecoverError::Write { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
         outcome => outcome?,
     }
     if lister.listed == 0 {
-        note(format_args!("No command matches, in a backlog from offset {} to {}.", stored.start, stored.end));
+        note(format_args!("No command matches, in a backlog from offset {} to {}.", start, end));
     }
     Ok(())
 }
@@ -143,6 +140,31 @@ fn range(stored: &StoredHistory, options: &LogOptions) -> Result<Range<Offset>, 
 }
 
 impl<W: Write> Lister<'_, W> {
+    /// The reader may be a pager that stays open for days, so no file is held meanwhile.
+    fn list(&mut self, source: &mut RecoverySource<'_>, mut range: Range<Offset>) -> Result<(), RecoverError> {
+        let kept_len = self.options.key.iter().map(|key| key.len()).fold(SHOWN_LEN, usize::max);
+        let end = Position { id: source.stored.history.id(), offset: range.end };
+        loop {
+            source.stored.release();
+            let mut parser = CommandParser::new(range.start, kept_len);
+            let mut reached = range.start;
+            let listed = source.stored.read_stream(range.clone(), |batch| {
+                reached = batch.start() + batch.bytes().len() as u64;
+                batch.parts().try_for_each(|part| parser.feed(part.bytes, |argument| self.take(&argument, part.time)))
+            });
+            if !matches!(listed, Err(RecoverError::Stored(StoredError::Trimmed { .. }))) || !source.reopen(end)? {
+                return listed;
+            }
+            range.start = source.stored.first_boundary()?.min(range.end);
+            if range.start < reached || source.stored.start <= reached {
+                return listed;
+            }
+            self.output.flush().map_err(not_written)?;
+            note(format_args!("warning: offsets {reached} to {} were trimmed before they were listed", range.start));
+            (self.database, self.transaction_start) = (None, None);
+        }
+    }
+
     fn take(&mut self, argument: &ParsedArgument<'_>, time: Timestamp) -> Result<(), RecoverError> {
         if argument.number == 0 {
             self.begin(argument);
@@ -222,6 +244,11 @@ impl<W: Write> Lister<'_, W> {
         line.arguments.iter().try_for_each(|argument| write!(self.output, " \"{argument}\""))?;
         writeln!(self.output, "{}", if line.arguments_omitted > 0 { " ..." } else { "" })
     }
+}
+
+/// The same as `log` shows it.
+pub(super) fn escaped_key(key: &[u8]) -> String {
+    escaped(&key[..key.len().min(SHOWN_LEN)], key.len() as u64)
 }
 
 /// As redis-cli shows a string, without the quotes. `len` is that of the whole, of which `bytes` are the first.

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::clock::Timestamp;
-use crate::protocol::{self, Offset};
+use crate::protocol::{self, Offset, RdbFields};
 use crate::recover::commands::parser::CommandParser;
 use crate::recover::error::RecoverError;
 use crate::recover::source::RecoverySource;
@@ -15,7 +15,7 @@ use crate::terminal::note;
 /// The proxy notes its last contact with the master once a second.
 const CONTACT_SLACK: Duration = Duration::from_secs(2);
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 pub struct PointOptions {
     /// The data as it was just before this time: RFC 3339, '2026-12-24 09:30' or '10m ago'
     #[arg(long, value_name = "TIME", conflicts_with = "offset")]
@@ -134,14 +134,11 @@ pub fn timed_command(stored: &StoredHistory, tail: Range<Offset>) -> Result<Opti
     Ok(Some(format!("{} at offset {}", protocol::printable(&last.0), last.1)))
 }
 
-/// The database in which the commands after a snapshot run, until one of them selects another.
-pub fn stream_database(snapshot: &StoredSnapshot) -> Result<Option<u32>, RecoverError> {
-    /// The fields at the start of an RDB take a few hundred bytes.
-    const START_LEN: u64 = 64 << 10;
+pub fn snapshot_fields(snapshot: &StoredSnapshot) -> Result<RdbFields, RecoverError> {
     let mut start = Vec::new();
-    snapshot.read::<RecoverError>(START_LEN, |batch| {
+    snapshot.read::<RecoverError>(RdbFields::START_LEN, |batch| {
         start.extend_from_slice(batch.bytes());
         Ok(())
     })?;
-    Ok(protocol::stream_database(&start))
+    Ok(RdbFields::parse(&start))
 }

@@ -2,32 +2,47 @@
 
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
 use crate::config::human_bytes;
 use crate::terminal::note;
 
 /// How often a step that is still going is repeated in a log.
 const REMINDER: Duration = Duration::from_secs(5);
+const REDRAW: Duration = Duration::from_millis(50);
 
 pub struct ProgressDisplay {
     bar: ProgressBar,
     step: &'static str,
     noted: Instant,
+    drawn: Instant,
 }
 
 impl ProgressDisplay {
     pub fn new() -> Self {
-        Self { bar: ProgressBar::no_length(), step: "", noted: Instant::now() }
+        Self { bar: ProgressBar::no_length(), step: "", noted: Instant::now(), drawn: Instant::now() }
     }
 
     /// `done` and `total` are bytes. A total of zero is not known.
     pub fn show(&mut self, step: &'static str, done: u64, total: u64) {
+        self.draw(step, done, total, human_bytes);
+    }
+
+    /// The same for a number of things.
+    pub fn count(&mut self, step: &'static str, done: u64, total: u64) {
+        self.draw(step, done, total, |number| HumanCount(number).to_string());
+    }
+
+    fn draw(&mut self, step: &'static str, done: u64, total: u64, amount: fn(u64) -> String) {
         let is_new = std::mem::replace(&mut self.step, step) != step;
+        if !is_new && self.drawn.elapsed() < REDRAW {
+            return;
+        }
+        self.drawn = Instant::now();
         let line = match (done, total) {
             (0, 0) => step.to_owned(),
-            (_, 0) => format!("{step}: {}", human_bytes(done)),
-            _ => format!("{step}: {} of {}", human_bytes(done), human_bytes(total)),
+            (_, 0) => format!("{step}: {}", amount(done)),
+            _ => format!("{step}: {} of {}", amount(done), amount(total)),
         };
         if !self.bar.is_hidden() {
             let template = if total == 0 { "{spinner} {msg}" } else { "{bar:30} {msg}" };

@@ -99,7 +99,7 @@ fn a_point_out_of_reach_is_refused_with_the_range_that_status_shows() {
 #[test]
 fn damage_anywhere_fails_the_export_and_leaves_nothing_that_loads() {
     let (master, mut proxy) = site("");
-    master.run(&["SET", "large", &"x".repeat(2 * MIB)]);
+    master.run(&["SET", "large", &"x".repeat(7 * MIB)]);
     master.churn(0, MIB / 4);
     proxy.wait_caught_up(&master);
     proxy.terminate();
@@ -124,11 +124,15 @@ fn damage_anywhere_fails_the_export_and_leaves_nothing_that_loads() {
     }
 
     // A server would load a file that merely stops short.
-    flip_middle_byte(segment);
-    let streamed = proxy.command(&["export", "--output", "-"]).output().unwrap();
-    assert!(streamed.status.code() == Some(1) && streamed.stdout.len() > MIB / 4);
+    let mut export =
+        proxy.command(&["export", "--output", "-"]).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let mut first = [0];
+    export.stdout.as_mut().unwrap().read_exact(&mut first).unwrap();
+    flip_byte(segment, file_size(segment) - MIB as u64);
+    let streamed = export.wait_with_output().unwrap();
+    assert!(streamed.status.code() == Some(1) && streamed.stdout.len() > MIB);
     let dir = tempfile::tempdir().unwrap();
-    fs::write(dir.path().join("appendonly.aof"), streamed.stdout).unwrap();
+    fs::write(dir.path().join("appendonly.aof"), [&first[..], &streamed.stdout].concat()).unwrap();
     let port = Port::reserve();
     let mut server = master.binary().command();
     server.args(["--bind", "127.0.0.1", "--port", &port.number().to_string(), "--appendonly", "yes"]);

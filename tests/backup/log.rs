@@ -1,5 +1,8 @@
 //! `log` finds a command, and shows no more of it than was asked for.
 
+use std::io::Read;
+use std::process::Stdio;
+
 use serde_json::{Value, json};
 
 use super::*;
@@ -82,4 +85,28 @@ fn times_are_those_of_arrival_however_late_the_disk_takes_the_writes() {
     for (count, moment) in (1..).zip(moments) {
         assert_eq!(listed(&scene.proxy, &["--key", "late", "--until", &moment.time]).len(), count);
     }
+}
+
+#[test]
+fn a_pager_that_stays_open_holds_no_file_and_goes_on_after_what_was_trimmed() {
+    let master = Server::start(QUIET);
+    let proxy = Proxy::synced(master.port(), "storage.backlog_size = '4MiB'");
+    master.populate(20_000, 100);
+    master.run(&["SET", "last", "v"]);
+    let mut command = proxy.command(&["log"]);
+    let mut log = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    log.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    let oldest = proxy.files(".log")[..2].to_vec();
+    wait_until("the oldest files to be trimmed", || {
+        master.churn(0, MIB / 8);
+        wait_written(&proxy);
+        !oldest.iter().any(|file| file.exists())
+    });
+    let open =
+        fs::read_dir(format!("/proc/{}/fd", log.id())).unwrap().flatten().flat_map(|fd| fs::read_link(fd.path()));
+    assert_eq!(open.filter(|path| path.starts_with(proxy.data_dir())).count(), 0);
+
+    let rest = log.wait_with_output().unwrap();
+    assert!(rest.status.success() && rest.stdout.ends_with(b"SET \"last\" ...\n"), "{:?}", rest.stderr.escape_ascii());
+    assert!(String::from_utf8_lossy(&rest.stderr).contains("were trimmed before they were listed"));
 }

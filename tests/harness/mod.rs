@@ -15,6 +15,7 @@ mod relay;
 mod scene;
 mod servers;
 mod shim;
+mod small_cluster;
 mod voter;
 
 pub use certificates::*;
@@ -28,4 +29,5 @@ pub use relay::*;
 pub use scene::*;
 pub use servers::*;
 pub use shim::*;
+pub use small_cluster::*;
 pub use voter::*;

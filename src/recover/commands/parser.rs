@@ -15,6 +15,8 @@ pub struct ParsedArgument<'a> {
     pub len: u64,
     /// Where its command begins.
     pub command_start: Offset,
+    /// Where it ends itself.
+    pub end: Offset,
 }
 
 enum Expecting {
@@ -63,7 +65,7 @@ impl CommandParser {
             }
             let Self { number, command_start, .. } = *self;
             let is_last = number + 1 == self.count;
-            take(ParsedArgument { number, is_last, bytes: &self.buffer, len, command_start })?;
+            take(ParsedArgument { number, is_last, bytes: &self.buffer, len, command_start, end: self.at })?;
             self.buffer.clear();
             self.number += 1;
             self.expecting = if is_last { Expecting::Command } else { Expecting::Length };
@@ -116,10 +118,13 @@ mod tests {
         let mut parser = CommandParser::new(Offset::new(100), 4);
         let mut found = Vec::new();
         for piece in stream.chunks(piece) {
-            parser.feed::<RecoverError>(piece, |ParsedArgument { number, is_last, bytes, len, command_start }| {
-                found.push(format!("{command_start} {number} {} {len} {is_last}", bytes.escape_ascii()));
-                Ok(())
-            })?;
+            parser.feed::<RecoverError>(
+                piece,
+                |ParsedArgument { number, is_last, bytes, len, command_start, .. }| {
+                    found.push(format!("{command_start} {number} {} {len} {is_last}", bytes.escape_ascii()));
+                    Ok(())
+                },
+            )?;
         }
         Ok(found)
     }

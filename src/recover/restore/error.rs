@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use crate::admin::client::ApiError;
 use crate::config::Address;
 use crate::recover::error::RecoverError;
+use crate::recover::restore::keys::KeysError;
 use crate::upstream::ClientError;
 
 pub const PASSWORD_VARIABLE: &str = "PSYNC_PROXY_RESTORE_PASSWORD";
@@ -17,6 +18,8 @@ pub enum RestoreError {
     Api(#[from] ApiError),
     #[error(transparent)]
     Point(#[from] RecoverError),
+    #[error(transparent)]
+    Keys(#[from] KeysError),
 
     #[error("cannot use the password file {path:?}: {source}; name a readable file that holds the password")]
     PasswordFile { path: PathBuf, source: io::Error },
@@ -69,11 +72,11 @@ pub enum RestoreError {
     )]
     TimedCommand { advice: String },
 
-    #[error("the master is a Cluster node, which cannot be made a replica; load an export into a new node instead")]
+    #[error("the master is a Cluster node, which cannot be made a replica; use --keys '*' instead")]
     Cluster,
     #[error(
-        "Sentinels watch the master, and would fail over to a replica that still has the later writes; stop them for \
-         the restore"
+        "Sentinels watch the master, and would fail over to a replica that still has the later writes; use --keys, or \
+         stop them for the restore"
     )]
     Sentinel,
     #[error("the proxy's upstream is a replica of {0}; run this beside a proxy that follows the master itself")]

@@ -14,6 +14,7 @@ use crate::recover::restore::error::RestoreError;
 use crate::recover::restore::options::{RestoreOptions, confirm};
 use crate::recover::restore::plan::{self, RestorePlan};
 use crate::recover::restore::transfer;
+use crate::recover::source::has_donor;
 use crate::recover::target::live::master::MasterState;
 use crate::recover::target::live::session::{POLL, RestoreSession};
 use crate::terminal::{count, note, print};
@@ -91,7 +92,7 @@ async fn survey(
 }
 
 async fn snapshot_from_donor(api: &Api, mut status: Status) -> Result<Status, RestoreError> {
-    if !status.fetch.donors.is_empty() || status.replicas.iter().any(|replica| replica.state == "online") {
+    if has_donor(&status) {
         note("The proxy has no snapshot that it can replay from safely, so it is asking for one.");
         if let Err(error) = fetch_snapshot(api).await {
             note(format_args!("warning: {error}"));

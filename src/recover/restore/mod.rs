@@ -1,6 +1,7 @@
-//! `restore`: gives the master the proxy's data, all of it or as it was at some point.
+//! `restore`: gives the master the proxy's data, all of it or as it was at some point, or only chosen keys.
 
 pub(super) mod error;
+mod keys;
 mod latest;
 mod options;
 mod past;
@@ -19,6 +20,9 @@ use crate::recover::target::live::master::LiveMaster;
 use crate::recover::target::live::session::RestoreSession;
 
 pub async fn run(api: &Api, config: &Config, tls: &Tls, options: &RestoreOptions) -> Result<(), RestoreError> {
+    if let Some(glob) = &options.keys {
+        return keys::run(config, tls, options, glob.as_encoded_bytes()).await;
+    }
     let status = api.status().await?;
     let address = status.upstream.address.as_ref().and_then(|address| address.parse().ok());
     let address = address.ok_or(RestoreError::NoMaster)?;

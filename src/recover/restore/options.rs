@@ -1,5 +1,6 @@
 //! What the operator says: the options, and the answer to the question.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -7,6 +8,7 @@ use std::path::PathBuf;
 use crate::config::{self, Address, Config, Credentials, Secret};
 use crate::recover::point::PointOptions;
 use crate::recover::restore::error::{PASSWORD_VARIABLE, RestoreError};
+use crate::recover::target::helper::HelperOptions;
 use crate::terminal::note;
 
 #[derive(Debug, clap::Args)]
@@ -14,11 +16,30 @@ pub struct RestoreOptions {
     #[command(flatten)]
     pub point: PointOptions,
 
+    /// Write back only the keys that match this pattern, as ordinary writes. That works under Sentinel and in a Cluster
+    #[arg(long, value_name = "GLOB", allow_hyphen_values = true, conflicts_with_all = ["proxy_address", "serve_on"])]
+    pub keys: Option<OsString>,
+
+    /// With --keys, overwrite those that exist
+    #[arg(long, requires = "keys")]
+    pub replace: bool,
+
+    /// With --keys, list them and change nothing
+    #[arg(long, requires = "keys")]
+    pub dry_run: bool,
+
+    /// With --keys, the master or Cluster node to write to [default: the proxy's master]
+    #[arg(long, value_name = "ADDR", requires = "keys")]
+    pub to: Option<Address>,
+
+    #[command(flatten)]
+    pub helper: HelperOptions,
+
     /// Do not ask before overwriting the master's data
     #[arg(long, short)]
     pub yes: bool,
 
-    /// User on the master that may run INFO, CONFIG and REPLICAOF [default: the upstream's login]
+    /// User on the master that may run INFO, CONFIG and REPLICAOF, or RESTORE for --keys [default: the upstream's login]
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
 

@@ -1,32 +1,10 @@
 //! The part of a restore that changes the master: demote it, watch it catch up, promote it.
 
-use std::time::Instant;
-
 use crate::admin::status::Status;
 use crate::config::{Address, DownstreamConfig};
 use crate::recover::restore::error::RestoreError;
 use crate::recover::target::live::session::{POLL, RestoreSession};
-use crate::terminal::ProgressDisplay;
-
-/// In the order in which the master goes through them.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum SyncStage {
-    Waiting,
-    Receiving,
-    Loading,
-    Replaying,
-}
-
-impl SyncStage {
-    fn label(self) -> &'static str {
-        match self {
-            Self::Waiting => "Waiting for the master to sync",
-            Self::Receiving => "Sending the snapshot",
-            Self::Loading => "Loading the snapshot",
-            Self::Replaying => "Replaying later writes",
-        }
-    }
-}
+use crate::recover::target::watch::SyncWatch;
 
 pub async fn run(
     session: &mut RestoreSession<'_>,
@@ -43,16 +21,13 @@ pub async fn run(
     };
     match outcome.await {
         Ok(()) => Ok(()),
-        Err(error) => Err(retreat(session, id, error).await),
+        Err(error) => Err(retreat(session, proxy, id, error).await),
     }
 }
 
 /// Returns once the master has applied everything that the proxy holds of the history `id`.
 async fn catch_up(session: &mut RestoreSession<'_>, proxy: &Address, id: &str) -> Result<(), RestoreError> {
-    let mut progress = ProgressDisplay::new();
-    // Only a new furthest point is progress, so a sync that keeps starting over times out.
-    let mut furthest = (SyncStage::Waiting, 0);
-    let mut advanced = Instant::now();
+    let mut watch = SyncWatch::new("Waiting for the master to sync");
     loop {
         // Either side may be busy or restarting for a while.
         let trouble = match session.observe().await {
@@ -67,25 +42,14 @@ async fn catch_up(session: &mut RestoreSession<'_>, proxy: &Address, id: &str) -
                     return Ok(());
                 }
                 let start = status.snapshot.map_or(0, |snapshot| snapshot.offset);
-                let (stage, (done, total)) = match (master.reach(id), master.loading, master.receiving) {
-                    (Some(reach), ..) => {
-                        (SyncStage::Replaying, (reach.saturating_sub(start), head.saturating_sub(start)))
-                    }
-                    (_, Some(bytes), _) => (SyncStage::Loading, bytes),
-                    (.., Some(bytes)) => (SyncStage::Receiving, bytes),
-                    _ => (SyncStage::Waiting, (status.fetch.received_bytes.unwrap_or(0), 0)),
-                };
-                progress.show(stage.label(), done, total);
-                // A newer snapshot moves the start of the replay, but not the master's offset.
-                let point = (stage, master.reach(id).unwrap_or(done));
-                if point > furthest || (stage == SyncStage::Waiting && status.fetch.running) {
-                    furthest = point.max(furthest);
-                    advanced = Instant::now();
+                watch.observe(&master, master.reach(id), start..head);
+                if status.fetch.running && master.reach(id).is_none() {
+                    watch.start_over();
                 }
                 RestoreError::Stalled
             }
         };
-        if advanced.elapsed() > session.patience {
+        if watch.is_stalled(session.patience) {
             return Err(trouble);
         }
         tokio::time::sleep(POLL).await;
@@ -93,23 +57,17 @@ async fn catch_up(session: &mut RestoreSession<'_>, proxy: &Address, id: &str) -
 }
 
 /// After a failure, undoes as much as is safe, and returns the error to report.
-async fn retreat(session: &mut RestoreSession<'_>, id: &str, error: RestoreError) -> RestoreError {
+async fn retreat(session: &mut RestoreSession<'_>, proxy: &Address, id: &str, error: RestoreError) -> RestoreError {
     let Ok(master) = session.master.state().await else {
         return RestoreError::Unfinished(error.into());
     };
     let untouched = master.id != id && master.receiving.is_none() && master.loading.is_none();
-    let (undone, error) = match (master.follows, error) {
-        (None, error) => (true, error),
-        (Some(proxy), RestoreError::Stalled) if untouched => match session.master.promote().await {
-            Ok(()) => (true, RestoreError::NeverSynced { proxy }),
-            Err(error) => (false, error),
-        },
-        (_, error) => (false, error),
+    let error = match (master.follows, error) {
+        (None, error) => error,
+        (Some(_), RestoreError::Stalled) if untouched => RestoreError::NeverSynced { proxy: proxy.clone() },
+        (_, error) => return RestoreError::Unfinished(error.into()),
     };
-    if !undone {
-        return RestoreError::Unfinished(error.into());
-    }
-    match session.put_settings_back().await.and_then(|()| session.journal.remove()) {
+    match session.undo(proxy).await {
         Ok(()) => error,
         Err(error) => RestoreError::Unfinished(error.into()),
     }

@@ -1,8 +1,12 @@
 //! Opens the data directory, once a proxy that is using it has written all that it should have by now.
 
+mod present;
+mod replay;
+
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+pub use self::replay::Replay;
 use crate::admin::client::Api;
 use crate::admin::status::{ReportedLink, Status};
 use crate::clock::Timestamp;
@@ -21,6 +25,12 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// A snapshot enters the manifest once it is synced.
 const SYNC_PATIENCE: Duration = Duration::from_secs(600);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum MasterExpected {
+    Running,
+    Down,
+}
+
 pub struct RecoverySource<'a> {
     dir: &'a Path,
     pub stored: StoredHistory,
@@ -28,44 +38,70 @@ pub struct RecoverySource<'a> {
     pub proxy: Option<Api>,
     /// The directory has all that the master had sent by this time.
     pub complete_until: Timestamp,
+    /// Unlike that, this time does not move while the upstream answers but lags or has no master itself.
+    pub current_at: Timestamp,
     /// Why the directory lacks writes that the proxy has.
     pub lag: Option<String>,
 }
 
 impl<'a> RecoverySource<'a> {
     pub async fn open(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
+        Self::open_as(config, tls, MasterExpected::Running).await
+    }
+
+    /// For when the master is known to be down, so that nothing is said about that.
+    pub async fn open_without_master(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
+        Self::open_as(config, tls, MasterExpected::Down).await
+    }
+
+    async fn open_as(config: &'a Config, tls: &Tls, master: MasterExpected) -> Result<Self, RecoverError> {
         // Each segment stays open.
         net::raise_descriptor_limit();
         let dir = &config.storage.dir;
         if StoredHistory::is_in_use(dir) {
-            match Self::open_beside_proxy(config, tls).await {
+            match Self::open_beside_proxy(config, tls, master).await {
                 Err(RecoverError::Api(error)) => note(format_args!("warning: going by the files alone: {error}")),
                 opened => return opened,
             }
         }
         let stored = StoredHistory::open(dir)?;
-        Ok(Self { dir, complete_until: stored.last_contact, stored, proxy: None, lag: None })
+        Ok(Self {
+            dir,
+            complete_until: stored.last_contact,
+            current_at: stored.current_at(),
+            stored,
+            proxy: None,
+            lag: None,
+        })
     }
 
-    async fn open_beside_proxy(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
+    async fn open_beside_proxy(config: &'a Config, tls: &Tls, master: MasterExpected) -> Result<Self, RecoverError> {
         let dir = &config.storage.dir;
         let api = Api::new(config.admin.listen)?;
         let began = Timestamp::now();
-        let (mut status, is_level) = await_masters_head(&api, config, tls).await?;
+        let mut status = api.status().await?;
+        let mut is_level = false;
+        if master == MasterExpected::Running || status.upstream.state() == ReportedLink::Up {
+            (status, is_level) = await_masters_head(&api, config, tls).await?;
+        }
         let mut wanted = boundary(&status);
         let mut wait = RisingWait::new();
         loop {
             let found = StoredHistory::open(dir);
             let in_step = found.as_ref().is_ok_and(|found| is_on_history(found, &status) && found.end >= wanted);
             let reached = found.as_ref().map_or(0, |found| found.end.min(wanted).get());
-            if in_step || status.history.is_none() || wait.is_over(reached) {
+            // The first manifest can be saved before the proxy has noted who its master is.
+            let knows_master =
+                status.upstream.server.is_none() || found.as_ref().is_ok_and(|found| found.record.server.is_some());
+            if (in_step && knows_master) || status.history.is_none() || wait.is_over(reached) {
                 let stored = found?;
                 let cause = status.backlog.degraded.as_deref().unwrap_or("is the admin port that of another proxy?");
                 let heard = status.upstream.last_io_timestamp.map(|at| Timestamp::from_millis((at * 1000.0) as u64));
                 let complete_until = if is_level { Some(began) } else { heard }.filter(|_| in_step);
                 let complete_until = stored.last_contact.max(complete_until.unwrap_or_default());
+                let current_at = if is_level && in_step { began } else { stored.current_at() };
                 let lag = (!in_step).then(|| printable(cause));
-                return Ok(Self { dir, stored, proxy: Some(api), complete_until, lag });
+                return Ok(Self { dir, stored, proxy: Some(api), complete_until, current_at, lag });
             }
             tokio::time::sleep(POLL).await;
             status = api.status().await?;
@@ -93,10 +129,29 @@ impl<'a> RecoverySource<'a> {
         Ok(false)
     }
 
+    /// With no master, a request for a snapshot that no donor can answer would only wait.
+    pub async fn give_up_fetching_without_donor(&mut self) {
+        let Some(api) = &self.proxy else { return };
+        if !api.status().await.is_ok_and(|status| status.upstream.state() == ReportedLink::Up || has_donor(&status)) {
+            self.proxy = None;
+        }
+    }
+
+    /// Opens the directory again. False if it no longer has the stream up to `position`.
+    pub fn reopen(&mut self, position: Position) -> Result<bool, RecoverError> {
+        self.stored = StoredHistory::open(self.dir)?;
+        Ok(self.stored.history.holds(position) && self.stored.end >= position.offset)
+    }
+
     /// For the end of a sentence.
     pub fn damage(&self) -> String {
         if self.stored.damage.is_empty() { String::new() } else { format!(" ({})", self.stored.damage.join("; ")) }
     }
+}
+
+/// Whether the proxy may get a snapshot from another server than the master.
+pub fn has_donor(status: &Status) -> bool {
+    !status.fetch.donors.is_empty() || status.replicas.iter().any(|replica| replica.state == "online")
 }
 
 fn boundary(status: &Status) -> Offset {

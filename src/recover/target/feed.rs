@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
+use ring::rand::{SystemRandom, generate};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
@@ -14,8 +15,9 @@ use tokio::task::JoinSet;
 use crate::config::{Address, Credentials, Secret};
 use crate::net::{Inbox, Stream, Tls};
 use crate::protocol::{Framing, Position, PsyncReply, resp};
+use crate::recover::source::Replay;
 use crate::recover::target::live::journal::SettingChange;
-use crate::store::{Batch, StoredError, StoredHistory};
+use crate::store::{Batch, StoredError};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The master needs one.
@@ -39,11 +41,22 @@ pub enum FeedAdmission {
 
 /// What every connection works with.
 pub struct FeedOffer {
-    pub stored: StoredHistory,
-    pub admission: FeedAdmission,
-    pub tls: Tls,
+    pub replay: Replay,
+    admission: FeedAdmission,
+    tls: Tls,
     /// How many have been told to drop their data.
     pub syncs: AtomicU32,
+}
+
+impl FeedOffer {
+    pub fn new(replay: Replay, admission: FeedAdmission, tls: Tls) -> Self {
+        Self { replay, admission, tls, syncs: AtomicU32::new(0) }
+    }
+}
+
+pub fn one_time_login() -> io::Result<Credentials> {
+    let random = generate::<[u8; 16]>(&SystemRandom::new()).map_err(|_| io::Error::other("no randomness"))?;
+    Ok(Credentials { username: None, password: Secret::new(format!("{:032x}", u128::from_le_bytes(random.expose()))) })
 }
 
 /// Connections end when this is dropped. Returns only if the data cannot be read.
@@ -84,7 +97,7 @@ async fn connection(socket: TcpStream, peer: IpAddr, offer: Arc<FeedOffer>) -> R
     let (mut reader, mut writer) = tokio::io::split(stream.map_err(|_| FeedEnding::Closed)??);
     offer.syncs.fetch_add(1, SeqCst);
     let (sender, mut pieces) = mpsc::channel(BATCHES_AHEAD);
-    let reading = tokio::task::spawn_blocking(move || read(&offer.stored, &sender));
+    let reading = tokio::task::spawn_blocking(move || read(&offer.replay, &sender));
     let send = async {
         while let Some(piece) = pieces.recv().await {
             writer.write_all(&piece).await?;
@@ -140,12 +153,11 @@ impl FeedAdmission {
 }
 
 /// Sends what is to go over the wire. Blocks.
-fn read(stored: &StoredHistory, sender: &mpsc::Sender<Vec<u8>>) -> Result<(), FeedEnding> {
-    let snapshot = stored.snapshot_for(stored.start).ok_or(FeedEnding::Closed)?;
+fn read(replay: &Replay, sender: &mpsc::Sender<Vec<u8>>) -> Result<(), FeedEnding> {
     let send = |bytes: Vec<u8>| sender.blocking_send(bytes).map_err(|_| FeedEnding::Closed);
-    let reply = PsyncReply::Full(Position { id: stored.history.id(), offset: snapshot.offset });
-    send([reply.encode(), Framing::Length(snapshot.len).header()].concat())?;
+    let reply = PsyncReply::Full(Position { offset: replay.tail().start, ..replay.point() });
+    send([reply.encode(), Framing::Length(replay.snapshot_len).header()].concat())?;
     let send_batch = |batch: &mut Batch| send(batch.bytes().to_vec());
-    snapshot.read(snapshot.len, send_batch)?;
-    stored.read_stream(stored.start..stored.end, send_batch)
+    replay.read_snapshot(send_batch)?;
+    replay.read_tail(send_batch)
 }

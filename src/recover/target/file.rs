@@ -3,7 +3,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Advice, AtFlags, CWD, OFlags};
@@ -71,6 +71,15 @@ impl ExportFile {
             self.handed_over = self.written;
         }
         Ok(())
+    }
+
+    pub fn error(&self, source: io::Error) -> RecoverError {
+        RecoverError::Write { target: self.name.clone(), source }
+    }
+
+    /// For a server that runs as another user than this command.
+    pub fn give_to(&self, owner: &fs::Metadata) -> io::Result<()> {
+        std::os::unix::fs::fchown(&self.file, Some(owner.uid()), Some(owner.gid()))
     }
 
     pub fn finish(self) -> io::Result<()> {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::protocol::{RdbFormat, ReplId, Server};
 use crate::store::history::contact::Contact;
+use crate::store::history::profile::{Currency, MasterProfile};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
@@ -18,6 +19,8 @@ pub struct MasterRecord {
     pub keys: Option<u64>,
     pub last_contact: Timestamp,
     pub contact: Option<Contact>,
+    pub profile: Option<MasterProfile>,
+    pub currency: Currency,
     pub hold: Option<Hold>,
     /// The run id of a master that an operator has chosen to follow, whatever it lost.
     pub accepted: Option<String>,
@@ -63,8 +66,14 @@ impl MasterRecord {
             (Some(now), Some(then)) => now.is_worth_saving(then),
             (now, then) => now != then,
         };
-        let rest =
-            Self { keys: saved.keys, last_contact: saved.last_contact, contact: saved.contact.clone(), ..self.clone() };
-        keys_moved || contact_moved || *saved != rest
+        let rest = Self {
+            keys: saved.keys,
+            last_contact: saved.last_contact,
+            contact: saved.contact.clone(),
+            currency: saved.currency,
+            ..self.clone()
+        };
+        let is_first_proof = self.currency.complete_at.is_some() && saved.currency.complete_at.is_none();
+        keys_moved || is_first_proof || contact_moved || *saved != rest
     }
 }

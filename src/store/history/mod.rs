@@ -5,4 +5,5 @@ pub mod contact;
 pub mod epoch;
 pub mod marks;
 pub mod master_record;
+pub mod profile;
 mod spans;

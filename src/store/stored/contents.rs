@@ -1,21 +1,25 @@
-//! What a data directory held at one moment. Its files are kept open, so a proxy that trims them takes nothing away.
+//! What a data directory held at one moment. Its files are kept open, so a proxy that trims them takes nothing away,
+//! unless it needs their space.
 
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::clock::Timestamp;
-use crate::protocol::{Offset, RdbFormat, Server};
+use crate::protocol::{Offset, RdbFormat};
 use crate::store::backlog::segments::Segment;
-use crate::store::disk::batches::{Batch, Batches};
-use crate::store::disk::blocks::{BlockReader, ReadError};
+use crate::store::disk::batches::Batch;
+use crate::store::disk::blocks::ReadError;
 use crate::store::disk::directory::{self, OpenError};
 use crate::store::disk::manifest::SnapshotEntry;
 use crate::store::disk::names::FileName;
 use crate::store::disk::pool;
 use crate::store::history::chain::History;
 use crate::store::history::marks::SavedMarks;
+use crate::store::history::master_record::MasterRecord;
 use crate::store::start::recovery::{Recovered, recover};
+use crate::store::stored::files::{self, HeldFile};
 
 /// A running proxy can remove a file between our reading of the manifest and of that file.
 const ATTEMPTS: usize = 3;
@@ -32,6 +36,11 @@ pub enum StoredError {
     Empty(PathBuf),
     #[error("{file} in the data directory is damaged: {cause}")]
     Damaged { file: String, cause: String },
+    #[error(
+        "the proxy has trimmed {file} before this command read it, and needs its space; run this again, into \
+         something that reads faster"
+    )]
+    Trimmed { file: String },
     #[error("cannot read {file} in the data directory: {source}")]
     Unavailable { file: String, source: io::Error },
 }
@@ -47,8 +56,7 @@ impl StoredError {
 
 pub struct StoredHistory {
     pub history: History,
-    /// The master, when it was last seen.
-    pub server: Option<Server>,
+    pub record: MasterRecord,
     /// Those that join the backlog, oldest first.
     pub snapshots: Vec<StoredSnapshot>,
     pub start: Offset,
@@ -61,7 +69,7 @@ pub struct StoredHistory {
     /// Damage has cost the backlog its newest part.
     pub end_is_lost: bool,
     pub(super) marks: Option<SavedMarks>,
-    pub(super) segments: Vec<(Segment, BlockReader)>,
+    pub(super) segments: Vec<(Segment, Arc<HeldFile>)>,
 }
 
 pub struct StoredSnapshot {
@@ -69,8 +77,7 @@ pub struct StoredSnapshot {
     pub format: RdbFormat,
     pub taken: Timestamp,
     pub len: u64,
-    file: FileName,
-    reader: BlockReader,
+    file: Arc<HeldFile>,
 }
 
 impl StoredHistory {
@@ -96,8 +103,11 @@ impl StoredHistory {
                 OpenError::Unusable { dir, source } => StoredError::Unreadable { dir, source },
                 other => StoredError::Open(other),
             })?;
-        let manifest = manifest.ok_or_else(|| StoredError::Empty(dir.into()))?;
-        let mut open = |file| match BlockReader::open(dir, file) {
+        let manifest = manifest.ok_or_else(|| match damage.join("; ") {
+            cause if cause.is_empty() => StoredError::Empty(dir.into()),
+            cause => StoredError::Damaged { file: "the manifest".into(), cause },
+        })?;
+        let mut open = |file| match HeldFile::open(dir, file) {
             Ok(reader) => Ok(Some(reader)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 damage.push(format!("{file}: missing"));
@@ -119,16 +129,19 @@ impl StoredHistory {
         for SnapshotEntry { tag, position, format, taken, len } in manifest.snapshots() {
             let file = FileName::Snapshot(tag);
             let joins = manifest.history.holds(position) && (start..=end).contains(&position.offset);
-            if joins && let Some(reader) = open(file)? {
-                snapshots.push(StoredSnapshot { offset: position.offset, format, taken, len, file, reader });
+            if joins && let Some(file) = open(file)? {
+                snapshots.push(StoredSnapshot { offset: position.offset, format, taken, len, file });
             }
         }
         snapshots.sort_by_key(|snapshot| snapshot.offset);
         let times = snapshots.iter().map(|snapshot| snapshot.taken).chain(last_block.map(|block| block.time));
+        let files = segments.iter().map(|(_, file)| file).chain(snapshots.iter().map(|snapshot| &snapshot.file));
+        let reserve = snapshots.last().map_or(0, |newest| newest.len);
+        files::release_when_space_is_short(dir.into(), files.map(Arc::downgrade).collect(), reserve);
         Ok(Self {
             last_contact: times.fold(manifest.record.last_contact, Timestamp::max),
             history: manifest.history,
-            server: manifest.record.server,
+            record: manifest.record,
             snapshots,
             start,
             end,
@@ -142,6 +155,18 @@ impl StoredHistory {
     /// The newest snapshot from which `offset` can be reached.
     pub fn snapshot_for(&self, offset: Offset) -> Option<&StoredSnapshot> {
         self.snapshots.iter().rfind(|snapshot| snapshot.offset <= offset)
+    }
+
+    /// It has all that the master had written by this time.
+    pub fn current_at(&self) -> Timestamp {
+        // Without INFO there is nothing better to go by.
+        self.record.currency.complete_at.unwrap_or(self.last_contact)
+    }
+
+    /// From now on, a file is open only while a batch is read from it. One that has been trimmed by then is an error.
+    pub fn release(&self) {
+        self.segments.iter().for_each(|(_, file)| file.release());
+        self.snapshots.iter().for_each(|snapshot| snapshot.file.release());
     }
 
     /// Closes all files but the snapshot at the start of `range` and the segments in it, so that the proxy can free
@@ -161,11 +186,9 @@ impl StoredHistory {
         mut take: impl FnMut(&mut Batch) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut batch = Batch::default();
-        for (segment, reader) in &self.segments {
+        for (segment, file) in &self.segments {
             let part = segment.valid.start.max(range.start)..segment.valid.end.min(range.end);
-            if !part.is_empty() {
-                read(segment.name(), reader, segment.first, part, &mut batch, &mut take)?;
-            }
+            file.read(segment.first, part, &mut batch, &mut take)?;
         }
         Ok(())
     }
@@ -179,22 +202,6 @@ impl StoredSnapshot {
         mut take: impl FnMut(&mut Batch) -> Result<(), E>,
     ) -> Result<(), E> {
         let range = Offset::ZERO..Offset::new(len.min(self.len));
-        read(self.file, &self.reader, Offset::ZERO, range, &mut Batch::default(), &mut take)
+        self.file.read(Offset::ZERO, range, &mut Batch::default(), &mut take)
     }
-}
-
-fn read<E: From<StoredError>>(
-    file: FileName,
-    reader: &BlockReader,
-    origin: Offset,
-    range: Range<Offset>,
-    batch: &mut Batch,
-    take: &mut impl FnMut(&mut Batch) -> Result<(), E>,
-) -> Result<(), E> {
-    let failed = |error| StoredError::reading(file, error);
-    let mut batches = Batches::new(reader, origin, range).map_err(failed)?;
-    while batches.next(batch).map_err(failed)? {
-        take(batch)?;
-    }
-    Ok(())
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use crate::clock::Timestamp;
 use crate::protocol::{Offset, ScanError, Scanned, Scanner, TimedCommands};
 use crate::store::backlog::segments::Segment;
-use crate::store::disk::blocks::BlockReader;
 use crate::store::stored::contents::{StoredError, StoredHistory};
+use crate::store::stored::files::HeldFile;
 
 const RECORDS_PER_READ: u64 = 4096;
 /// A clock that was set back by less is within what times promise anyway.
@@ -34,8 +34,8 @@ impl StoredHistory {
     pub fn search_time(&self, time: Timestamp) -> Result<TimeSearch, StoredError> {
         let mut search = TimeSearch::default();
         let mut first_passed = None;
-        for (segment, reader) in &self.segments {
-            for_each_entry(segment, reader, |entry| {
+        for (segment, file) in &self.segments {
+            for_each_entry(segment, file, |entry| {
                 if entry.time < time {
                     search = TimeSearch { boundary: Some(entry.boundary), passed_before: first_passed };
                 } else if entry.time.since(time) > CLOCK_SLACK {
@@ -49,8 +49,8 @@ impl StoredHistory {
     /// When the bytes just before `offset` arrived, if the backlog has them.
     pub fn time_before(&self, offset: Offset) -> Result<Option<Timestamp>, StoredError> {
         let mut time = None;
-        if let Some((segment, reader)) = self.segments.iter().rfind(|(segment, _)| segment.valid.start < offset) {
-            for_each_entry(segment, reader, |entry| time = time.or((entry.end >= offset).then_some(entry.time)))?;
+        if let Some((segment, file)) = self.segments.iter().rfind(|(segment, _)| segment.valid.start < offset) {
+            for_each_entry(segment, file, |entry| time = time.or((entry.end >= offset).then_some(entry.time)))?;
         }
         Ok(time)
     }
@@ -58,11 +58,11 @@ impl StoredHistory {
     /// The earliest boundary that is known without a scan.
     pub fn first_boundary(&self) -> Result<Offset, StoredError> {
         let mut first = self.snapshots.first().map_or(self.end, |snapshot| snapshot.offset);
-        for (segment, reader) in &self.segments {
+        for (segment, file) in &self.segments {
             if segment.valid.start >= first {
                 break;
             }
-            for_each_entry(segment, reader, |entry| {
+            for_each_entry(segment, file, |entry| {
                 first = if entry.boundary >= self.start { first.min(entry.boundary) } else { first };
             })?;
         }
@@ -72,11 +72,11 @@ impl StoredHistory {
     /// The last boundary at or before `offset`. `earlier` is any boundary in the backlog that is not after it.
     pub fn boundary_before(&self, offset: Offset, earlier: Offset) -> Result<Offset, StoredError> {
         let mut boundary = earlier;
-        for (segment, reader) in self.segments.iter().rev().filter(|(segment, _)| segment.valid.start < offset) {
+        for (segment, file) in self.segments.iter().rev().filter(|(segment, _)| segment.valid.start < offset) {
             if segment.valid.end <= boundary {
                 break;
             }
-            for_each_entry(segment, reader, |entry| {
+            for_each_entry(segment, file, |entry| {
                 boundary = if entry.boundary <= offset { boundary.max(entry.boundary) } else { boundary };
             })?;
         }
@@ -103,7 +103,7 @@ impl StoredHistory {
 
     /// Shows `look` what the bytes after each of some offsets hold, until it returns true.
     fn scan(&self, range: Range<Offset>, mut look: impl FnMut(Offset, Scanned) -> bool) -> Result<(), StoredError> {
-        let mut scanner = Scanner::new(TimedCommands::of(self.server));
+        let mut scanner = Scanner::new(TimedCommands::of(self.record.server));
         // An error of `None` is the early end.
         let outcome = self.read_stream::<Option<StoredError>>(range, |batch| {
             let scanned = scanner.scan(batch.bytes()).map_err(|error| not_a_stream(batch.start(), error))?;
@@ -118,7 +118,8 @@ fn not_a_stream(near: Offset, error: ScanError) -> StoredError {
 }
 
 /// Passes over damaged records: whoever reads their bytes finds that out.
-fn for_each_entry(segment: &Segment, reader: &BlockReader, mut take: impl FnMut(Entry)) -> Result<(), StoredError> {
+fn for_each_entry(segment: &Segment, file: &HeldFile, mut take: impl FnMut(Entry)) -> Result<(), StoredError> {
+    let reader = file.reader()?;
     for number in (0..reader.records()).step_by(RECORDS_PER_READ as usize) {
         let records = reader.records_from(number, RECORDS_PER_READ);
         for block in records.map_err(|error| StoredError::reading(segment.name(), error.into()))?.flatten() {

@@ -10,7 +10,7 @@ use crate::clock::{Moment, Timestamp};
 use crate::config::GuardMode;
 use crate::protocol::{Endpoint, Info, Role};
 use crate::proxy::Proxy;
-use crate::store::{Contact, Hold};
+use crate::store::{Contact, Hold, MasterProfile};
 use crate::upstream::Target;
 use crate::upstream::error::UpstreamError;
 
@@ -30,6 +30,7 @@ pub struct Candidate<'a> {
 /// Remembers an upstream that was on our history after the moment `asked`.
 pub fn note_contact(proxy: &Proxy, target: &Target, info: &Info, asked: Moment) {
     let background = &info.background;
+    let (view, asked_at) = (proxy.store.view(), asked.wall);
     let contact = Contact {
         at: asked,
         server_time: background.time,
@@ -42,6 +43,11 @@ pub fn note_contact(proxy: &Proxy, target: &Target, info: &Info, asked: Moment) 
     proxy.store.update_master_record(|record| {
         record.server = info.server;
         record.keys = info.keys;
+        record.profile = MasterProfile::of(info, record.profile.as_ref());
+        if info.is_linked() {
+            let is_written = |position| view.holds(position).then_some(position.offset <= view.written);
+            record.currency.observe(info.position, asked_at, is_written);
+        }
         record.last_contact = Timestamp::now();
         record.contact = Some(contact);
     });
@@ -136,6 +142,7 @@ pub fn note_blind_contact(proxy: &Proxy, target: &Target) {
     proxy.store.update_master_record(|record| {
         record.server = None;
         record.keys = None;
+        record.currency = Default::default();
         record.contact = Some(contact);
     });
 }

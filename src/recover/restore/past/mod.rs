@@ -19,7 +19,7 @@ use crate::recover::point;
 use crate::recover::restore::error::RestoreError;
 use crate::recover::restore::options::{RestoreOptions, confirm};
 use crate::recover::restore::plan;
-use crate::recover::source::RecoverySource;
+use crate::recover::source::{RecoverySource, Replay};
 use crate::recover::target::live::journal::JournalPoint;
 use crate::recover::target::live::master::MasterState;
 use crate::recover::target::live::session::RestoreSession;
@@ -48,7 +48,7 @@ pub async fn run(
     }
     check(session, config, &status, &master).await?;
 
-    let mut source = RecoverySource::open(config, tls).await?;
+    let source = RecoverySource::open(config, tls).await?;
     let id = source.stored.history.id().to_string();
     if status.history.as_ref().is_none_or(|history| history.id != id) {
         return Err(RestoreError::OtherDirectory);
@@ -76,7 +76,7 @@ pub async fn run(
         typed: &typed,
     };
     note(notice::describe(&source.stored, &session.master.address, &server, &facts)?);
-    source.stored.narrow(tail.clone());
+    let replay = Replay::new(source, tail.clone())?;
     if !options.yes {
         confirm().await?;
         session.master.disconnect();
@@ -93,7 +93,7 @@ pub async fn run(
     check(session, config, &later, &later_master).await?;
 
     let point = JournalPoint { typed, id, offset: tail.end.get() };
-    transfer::run(session, server, tls, source.stored, &point).await?;
+    transfer::run(session, server, tls, replay, &point).await?;
     finish(session, &point, "Restored").await
 }
 

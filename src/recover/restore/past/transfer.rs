@@ -2,22 +2,21 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
-use ring::rand::{SystemRandom, generate};
 use tokio::net::TcpListener;
 
-use crate::config::{Address, Config, Credentials, DownstreamConfig, Secret};
+use crate::config::{Address, Config, DownstreamConfig};
 use crate::net::Tls;
 use crate::recover::error::RecoverError;
 use crate::recover::restore::error::RestoreError;
 use crate::recover::restore::options::RestoreOptions;
+use crate::recover::source::Replay;
 use crate::recover::target::feed::{self, FeedAdmission, FeedOffer, FeedPort};
 use crate::recover::target::live::journal::JournalPoint;
 use crate::recover::target::live::session::{POLL, RestoreSession};
-use crate::store::StoredHistory;
-use crate::terminal::ProgressDisplay;
+use crate::recover::target::watch::SyncWatch;
 
 /// A master that cannot reach this command refuses writes for no longer.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
@@ -42,10 +41,7 @@ pub async fn prepare(
         given => Address { host: given.map_or(own_host, |given| given.host), port: bound.port() },
     };
 
-    let random =
-        generate::<[u8; 16]>(&SystemRandom::new()).map_err(|_| failed(std::io::Error::other("no randomness")))?;
-    let password = Secret::new(format!("{:032x}", u128::from_le_bytes(random.expose())));
-    let own = DownstreamConfig { users: vec![Credentials { username: None, password }], ..config.downstream.clone() };
+    let own = DownstreamConfig { users: vec![feed::one_time_login().map_err(failed)?], ..config.downstream.clone() };
     let changes = session.master.changes_for(&own).await?;
     // No change at all means that the master refuses CONFIG, and will come as it would to the proxy.
     let logins = if changes.is_empty() { config.downstream.users.clone() } else { own.users };
@@ -54,16 +50,15 @@ pub async fn prepare(
     Ok(FeedPort { listener, address, admission, changes })
 }
 
-/// `stored` is narrowed to the snapshot and the stream up to `point`.
 pub async fn run(
     session: &mut RestoreSession<'_>,
     FeedPort { listener, address, admission, changes }: FeedPort,
     tls: &Tls,
-    stored: StoredHistory,
+    replay: Replay,
     point: &JournalPoint,
 ) -> Result<(), RestoreError> {
     let was_master = session.master.state().await?.follows.is_none();
-    let offer = Arc::new(FeedOffer { stored, admission, tls: tls.clone(), syncs: AtomicU32::new(0) });
+    let offer = Arc::new(FeedOffer::new(replay, admission, tls.clone()));
     let feed = async {
         session.demote(&address, &changes, Some(point.clone())).await?;
         await_point(session, &address, &offer, point).await
@@ -90,10 +85,9 @@ async fn await_point(
     offer: &FeedOffer,
     point: &JournalPoint,
 ) -> Result<(), RestoreError> {
-    let start = offer.stored.start.get();
-    let mut progress = ProgressDisplay::new();
-    let mut last = None;
-    let mut advanced = Instant::now();
+    let tail = offer.replay.tail().start.get()..point.offset;
+    let mut watch = SyncWatch::new("Waiting for the master to sync");
+    let mut seen_syncs = 0;
     loop {
         let syncs = offer.syncs.load(SeqCst);
         // The master may be too busy to answer for a while.
@@ -103,22 +97,15 @@ async fn await_point(
             Ok(master) if master.reach(&point.id) == Some(point.offset) => return Ok(()),
             Ok(_) if syncs > MAX_SYNCS => return Err(RestoreError::SyncsFail),
             Ok(master) => {
-                let replayed =
-                    master.reach(&point.id).filter(|reach| syncs > 0 && (start..point.offset).contains(reach));
-                let (step, (done, total)) = match (replayed, master.loading, master.receiving) {
-                    (Some(reach), ..) => ("Replaying later writes", (reach - start, point.offset - start)),
-                    (_, Some(bytes), _) => ("Loading the snapshot", bytes),
-                    (.., Some(bytes)) => ("Sending the snapshot", bytes),
-                    _ => ("Waiting for the master to sync", (0, 0)),
-                };
-                progress.show(step, done, total);
-                if last.replace((syncs, step, done)) != last {
-                    advanced = Instant::now();
+                if std::mem::replace(&mut seen_syncs, syncs) != syncs {
+                    watch.start_over();
                 }
+                let replayed = master.reach(&point.id).filter(|reach| syncs > 0 && tail.contains(reach));
+                watch.observe(&master, replayed, tail.clone());
                 RestoreError::Stalled
             }
         };
-        if advanced.elapsed() > if syncs == 0 { session.patience.min(CONNECT_PATIENCE) } else { session.patience } {
+        if watch.is_stalled(if syncs == 0 { session.patience.min(CONNECT_PATIENCE) } else { session.patience }) {
             return Err(trouble);
         }
         tokio::time::sleep(POLL).await;
@@ -139,14 +126,7 @@ async fn promote(
 
 /// Gives a master that has dropped nothing its role and settings back, and returns the error to report.
 async fn retreat(session: &mut RestoreSession<'_>, address: Address, error: RestoreError) -> RestoreError {
-    let undo = async {
-        if session.master.state().await?.follows.as_ref() == Some(&address) {
-            session.master.promote().await?;
-        }
-        session.put_settings_back().await?;
-        session.journal.remove()
-    };
-    match (undo.await, error) {
+    match (session.undo(&address).await, error) {
         (Ok(()), RestoreError::Stalled) => RestoreError::NeverFetched { address },
         (Ok(()), error) => error,
         (Err(_), error) => RestoreError::Unfinished(error.into()),

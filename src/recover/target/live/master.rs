@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::config::{Address, Credentials, DownstreamConfig};
 use crate::net::Tls;
-use crate::protocol::{Info, InfoFields, RdbFormat, Reply, Server};
+use crate::protocol::{Info, RdbFormat, Reply, Role, SaveState, Server};
 use crate::recover::restore::error::RestoreError;
 use crate::recover::target::live::journal::{DELETE_SYNC_FILES, SettingChange};
 use crate::terminal::{note, printable};
@@ -21,16 +21,6 @@ enum Persistence {
     Rdb,
     Aof,
 }
-
-/// The fields of INFO that tell of a save in the background.
-struct SaveJob {
-    running: &'static [&'static str],
-    outcome: &'static str,
-}
-
-const RDB_SAVE: SaveJob = SaveJob { running: &["rdb_bgsave_in_progress"], outcome: "rdb_last_bgsave_status" };
-const AOF_REWRITE: SaveJob =
-    SaveJob { running: &["aof_rewrite_in_progress", "aof_rewrite_scheduled"], outcome: "aof_last_bgrewrite_status" };
 
 /// What INFO says.
 #[derive(Debug, Default)]
@@ -54,40 +44,20 @@ pub struct MasterState {
 }
 
 impl MasterState {
-    fn parse(text: &str) -> Option<Self> {
-        let info = InfoFields::parse(text);
-        let number = |name: &str| info.get(name).and_then(|value| value.parse::<u64>().ok());
-        let phase = |flag, done, total| {
-            (number(flag) == Some(1)).then(|| (number(done).unwrap_or(0), number(total).unwrap_or(0)))
-        };
-        let follows = match info.get("role")? {
-            "master" => None,
-            _ => Some(Address {
-                host: info.get("master_host")?.to_owned(),
-                port: info.get("master_port")?.parse().ok()?,
-            }),
-        };
-        let databases = text.lines().filter_map(|line| line.strip_prefix("db")?.split_once(":keys="));
-        let keys = databases.filter_map(|(_, rest)| rest.split(',').next()?.parse().ok());
-        let major = info.get("redis_version")?.split('.').next()?.parse::<u32>().ok()?;
-        // INFO names the first byte of the new id.
-        let previous_end = number("second_repl_offset").and_then(|next| next.checked_sub(1));
-        Some(Self {
-            server: Info::parse(text).and_then(|info| info.server),
-            keys: keys.fold(0, u64::saturating_add),
-            relative_expiries: major < 7,
-            is_cluster_node: number("cluster_enabled") == Some(1),
-            follows,
-            id: info.get("master_replid")?.to_owned(),
-            offset: number("master_repl_offset")?,
-            previous: info.get("master_replid2").map(str::to_owned).zip(previous_end),
-            receiving: phase("master_sync_in_progress", "master_sync_read_bytes", "master_sync_total_bytes"),
-            loading: phase("loading", "loading_loaded_bytes", "loading_total_bytes").or(phase(
-                "async_loading",
-                "loading_loaded_bytes",
-                "loading_total_bytes",
-            )),
-        })
+    pub fn of(info: &Info) -> Self {
+        let master = info.background.master.clone().filter(|_| info.role != Role::Master);
+        Self {
+            server: info.server,
+            keys: info.keys.unwrap_or(0),
+            relative_expiries: info.server.is_some_and(Server::replicates_relative_expiries),
+            is_cluster_node: info.in_cluster,
+            follows: master.map(|master| Address { host: master.host, port: master.port }),
+            id: info.position.id.to_string(),
+            offset: info.position.offset.get(),
+            previous: info.previous.map(|previous| (previous.id.to_string(), previous.offset.get())),
+            receiving: info.activity.receiving,
+            loading: info.activity.loading,
+        }
     }
 
     /// A server drops its data before it finds that it cannot load a snapshot.
@@ -126,9 +96,13 @@ impl<'a> LiveMaster<'a> {
         Ok(self.client.as_mut().and_then(|client| client.local_addr().ok()).map(|address| address.ip()))
     }
 
-    pub async fn state(&mut self) -> Result<MasterState, RestoreError> {
+    pub async fn info(&mut self) -> Result<Info, RestoreError> {
         let text = self.call(&["INFO"]).await?.text();
-        text.and_then(|text| MasterState::parse(&text)).ok_or(RestoreError::Unintelligible("INFO".to_owned()))
+        text.and_then(|text| Info::parse(&text)).ok_or(RestoreError::Unintelligible("INFO".to_owned()))
+    }
+
+    pub async fn state(&mut self) -> Result<MasterState, RestoreError> {
+        Ok(MasterState::of(&self.info().await?))
     }
 
     /// The master's own address, as it was reached.
@@ -201,6 +175,8 @@ impl<'a> LiveMaster<'a> {
             ("tls-replication", if proxy.tls.is_some() { "yes" } else { "no" }),
             // A client's write during the replay would be on the master and on no replica.
             ("replica-read-only", "yes"),
+            // Otherwise it refuses PING until it has synced, and the proxy cannot tell that it is the one who asks.
+            ("replica-serve-stale-data", "yes"),
         ]
         .into_iter()
         .chain(deletes_file)
@@ -230,27 +206,26 @@ impl<'a> LiveMaster<'a> {
         let deadline = Instant::now() + patience;
         let saved = match self.persistence().await? {
             Persistence::None => true,
-            Persistence::Aof => self.wait_for(&AOF_REWRITE, deadline).await?,
+            Persistence::Aof => self.wait_for(|info| info.activity.aof_rewrite, deadline).await?,
             Persistence::Rdb => {
                 // A save that is running may have started during the replay.
-                self.wait_for(&RDB_SAVE, deadline).await?;
+                self.wait_for(|info| info.activity.rdb_save, deadline).await?;
                 match self.call(&["BGSAVE"]).await {
                     Err(RestoreError::Refused { reply, .. }) if reply.contains("already in progress") => {}
                     outcome => drop(outcome?),
                 }
-                self.wait_for(&RDB_SAVE, deadline).await?
+                self.wait_for(|info| info.activity.rdb_save, deadline).await?
             }
         };
         if saved { Ok(()) } else { Err(RestoreError::SaveFailed) }
     }
 
     /// Returns once no such job is running, and whether the last one succeeded.
-    async fn wait_for(&mut self, job: &SaveJob, deadline: Instant) -> Result<bool, RestoreError> {
+    async fn wait_for(&mut self, job: fn(&Info) -> SaveState, deadline: Instant) -> Result<bool, RestoreError> {
         loop {
-            let text = self.call(&["INFO", "persistence"]).await?.text().unwrap_or_default();
-            let info = InfoFields::parse(&text);
-            if !job.running.iter().any(|field| info.get(field) == Some("1")) {
-                return Ok(info.get(job.outcome) == Some("ok"));
+            let state = job(&self.info().await?);
+            if state != SaveState::Running {
+                return Ok(state == SaveState::Succeeded);
             }
             if Instant::now() > deadline {
                 return Err(RestoreError::StillSaving);
@@ -259,7 +234,7 @@ impl<'a> LiveMaster<'a> {
         }
     }
 
-    async fn call(&mut self, command: &[&str]) -> Result<Reply, RestoreError> {
+    pub async fn call(&mut self, command: &[&str]) -> Result<Reply, RestoreError> {
         let unreachable = |source| RestoreError::Unreachable { address: self.address.clone(), source };
         let mut client = match self.client.take() {
             Some(client) => client,
@@ -299,17 +274,15 @@ fn refusal(command: &[&str], reply: &str) -> RestoreError {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::{Position, ReplId};
 
     #[test]
     fn a_promoted_master_reaches_to_where_its_old_id_ended() {
-        let info = "redis_version:6.2.14\r\nloading:0\r\nrole:master\r\nmaster_replid:new\r\n\
-                    master_replid2:old\r\nmaster_repl_offset:950\r\nsecond_repl_offset:901\r\n\
-                    db0:keys=2,expires=0\r\ndb3:keys=5,expires=1\r\n";
-        let state = MasterState::parse(info).unwrap();
-        assert_eq!((state.keys, state.relative_expiries), (7, true));
-        assert_eq!(["new", "old", "other"].map(|id| state.reach(id)), [Some(950), Some(900), None]);
-        let loading = MasterState::parse(&info.replace("loading:0", "loading:1")).unwrap();
-        assert_eq!(loading.reach("new"), None);
+        let mut info = Info::of(Position::of('b', 950), Some(Position::of('a', 900)));
+        let reach = |info: &Info, id| MasterState::of(info).reach(&ReplId::of(id).to_string());
+        assert_eq!(['b', 'a', 'c'].map(|id| reach(&info, id)), [Some(950), Some(900), None]);
+        info.activity.loading = Some((0, 0));
+        assert_eq!(reach(&info, 'b'), None);
     }
 
     #[test]

@@ -53,6 +53,15 @@ impl RestoreSession<'_> {
         Ok(())
     }
 
+    /// Gives a master that has dropped nothing for `source` its role and settings back.
+    pub async fn undo(&mut self, source: &Address) -> Result<(), RestoreError> {
+        if self.master.state().await?.follows.as_ref() == Some(source) {
+            self.master.promote().await?;
+        }
+        self.put_settings_back().await?;
+        self.journal.remove()
+    }
+
     /// Call it before the journal goes, so that a second run repeats it.
     pub async fn renew_files(&mut self) {
         if let Err(error) = self.master.renew_files(self.patience).await {

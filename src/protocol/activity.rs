@@ -1,0 +1,99 @@
+//! What a server's `INFO` says about the data that it holds, and about moving that to and from files and masters.
+
+use super::background::MAX_LISTED;
+use super::fields::InfoFields;
+use super::text::printable;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ServerActivity {
+    /// Bytes so far and in all, while a snapshot arrives.
+    pub receiving: Option<(u64, u64)>,
+    /// Likewise while one is being loaded.
+    pub loading: Option<(u64, u64)>,
+    pub rdb_save: SaveState,
+    pub aof_rewrite: SaveState,
+    /// How many commands from its master, or from its AOF, have ended in an error.
+    pub failed_commands: u64,
+    /// Those that have keys, in rising order.
+    pub databases: Vec<DatabaseCounts>,
+    /// Their names, sorted.
+    pub modules: Vec<String>,
+    /// For a replica: Sentinel prefers the lowest, and never promotes one that has 0.
+    pub priority: Option<u64>,
+}
+
+/// Of a job in the background.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum SaveState {
+    Running,
+    Succeeded,
+    #[default]
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DatabaseCounts {
+    pub number: u32,
+    pub keys: u64,
+    pub has_deadlines: bool,
+    /// Some field of a hash has a deadline of its own.
+    pub has_field_deadlines: bool,
+}
+
+impl ServerActivity {
+    /// It needs the `text` too, where lines share a name.
+    pub fn parse(text: &str, fields: &InfoFields<'_>) -> Self {
+        let is_set = |flags: &[&str]| flags.iter().any(|flag| fields.is(flag, "1"));
+        let phase = |flags, done, total| {
+            is_set(flags).then(|| (fields.number(done).unwrap_or(0), fields.number(total).unwrap_or(0)))
+        };
+        let job = |running, outcome| match fields.is(outcome, "ok") {
+            _ if is_set(running) => SaveState::Running,
+            true => SaveState::Succeeded,
+            false => SaveState::Failed,
+        };
+        let mut databases = Vec::from_iter(text.lines().filter_map(database));
+        databases.sort();
+        let modules = text.lines().filter_map(|line| line.strip_prefix("module:name=")?.split(',').next());
+        let mut modules = Vec::from_iter(modules.take(MAX_LISTED).map(|name| printable(name.as_bytes())));
+        modules.sort();
+        Self {
+            receiving: phase(&["master_sync_in_progress"], "master_sync_read_bytes", "master_sync_total_bytes"),
+            loading: phase(&["loading", "async_loading"], "loading_loaded_bytes", "loading_total_bytes"),
+            rdb_save: job(&["rdb_bgsave_in_progress"], "rdb_last_bgsave_status"),
+            aof_rewrite: job(&["aof_rewrite_in_progress", "aof_rewrite_scheduled"], "aof_last_bgrewrite_status"),
+            failed_commands: fields.number("unexpected_error_replies").unwrap_or(0),
+            databases,
+            modules,
+            priority: fields.number("slave_priority"),
+        }
+    }
+}
+
+/// Reads `db3:keys=12,expires=0,avg_ttl=0,subexpiry=0`.
+fn database(line: &str) -> Option<DatabaseCounts> {
+    let (number, counts) = line.strip_prefix("db")?.split_once(':')?;
+    let count = |name: &str| counts.split(',').find_map(|pair| pair.strip_prefix(name)?.parse::<u64>().ok());
+    Some(DatabaseCounts {
+        number: number.parse().ok()?,
+        keys: count("keys=")?,
+        has_deadlines: count("expires=") != Some(0),
+        has_field_deadlines: count("subexpiry=").or(count("keys_with_volatile_items=")) > Some(0),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_module_and_database_is_listed() {
+        let text = "module:name=search,ver=1\r\nmodule:name=ReJSON,ver=2\r\naof_rewrite_scheduled:1\r\n\
+                    db10:keys=5,expires=1,subexpiry=0\r\ndb2:keys=7,expires=0,keys_with_volatile_items=3\r\n";
+        let found = ServerActivity::parse(text, &InfoFields::parse(text));
+        assert_eq!(found.modules, ["ReJSON", "search"]);
+        assert_eq!(found.aof_rewrite, SaveState::Running);
+        let counts = found.databases.iter().map(|db| (db.number, db.keys, db.has_deadlines, db.has_field_deadlines));
+        assert_eq!(Vec::from_iter(counts), [(2, 7, false, true), (10, 5, true, false)]);
+    }
+}

@@ -1,0 +1,217 @@
+//! `prepare`: runs before a server starts, and gives it the newest data that can be had.
+//!
+//! Invariant: it never replaces data that it cannot prove to be older, and never touches an AOF.
+
+mod found;
+
+use std::fmt;
+use std::fs;
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use self::found::RdbStanding;
+use crate::config::{Config, human_bytes};
+use crate::net::Tls;
+use crate::protocol::{Offset, RdbError};
+use crate::recover::error::RecoverError;
+use crate::recover::point::PointOptions;
+use crate::recover::source::{RecoverySource, Replay};
+use crate::recover::target::file::ExportFile;
+use crate::recover::target::helper::{HelperOptions, HelperServer};
+use crate::store::StoredError;
+use crate::terminal::note;
+
+/// Added to the name of the file that is replaced.
+const KEPT_ASIDE: &str = ".before-prepare";
+
+#[derive(Debug, clap::Args)]
+pub struct PrepareOptions {
+    /// The server's `dir`, where it looks for its files
+    #[arg(long, value_name = "DIR")]
+    dir: PathBuf,
+
+    /// The server's `dbfilename`
+    #[arg(long, value_name = "NAME", default_value = "dump.rdb")]
+    dbfilename: PathBuf,
+
+    /// Write the first AOF and no RDB, for a server that starts with `appendonly yes`
+    #[arg(long)]
+    appendonly: bool,
+
+    /// The server's `appendfilename`
+    #[arg(long, value_name = "NAME", default_value = "appendonly.aof")]
+    appendfilename: PathBuf,
+
+    #[command(flatten)]
+    point: PointOptions,
+
+    #[command(flatten)]
+    helper: HelperOptions,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PrepareError {
+    #[error(transparent)]
+    Source(#[from] RecoverError),
+    #[error("cannot use {path}: {source}; give --dir the server's directory, and run this as its user")]
+    Directory { path: PathBuf, source: io::Error },
+    #[error("{path} is damaged: {source}. It is untouched; move it away, and run this again")]
+    Damaged { path: PathBuf, source: RdbError },
+    #[error("{0}, so the point was not written; move that away, or choose an empty --dir")]
+    InTheWay(LeftAlone),
+    #[error(
+        "{0}, and a server with appendonly yes would start without it; start that once with appendonly no, or move \
+         the file away"
+    )]
+    WouldBeHidden(LeftAlone),
+}
+
+/// Why nothing was written.
+#[derive(Debug, thiserror::Error)]
+pub enum LeftAlone {
+    #[error("the data directory has no history yet")]
+    NoHistory,
+    #[error("the data directory has no snapshot that the backlog reaches back to")]
+    NoSnapshot,
+    #[error("the server has an AOF, {0}")]
+    Aof(PathBuf),
+    #[error("{0} already has that data")]
+    Level(PathBuf),
+    #[error("{path} has later writes, up to offset {offset}")]
+    Newer { path: PathBuf, offset: Offset },
+    #[error("{0} is not known to be of this history")]
+    Foreign(PathBuf),
+}
+
+pub enum Prepared {
+    Wrote { path: PathBuf, len: u64, point: String, kept_aside: Option<PathBuf> },
+    Nothing(LeftAlone),
+}
+
+impl fmt::Display for Prepared {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Nothing(why) => write!(f, "Nothing was written: {why}."),
+            Self::Wrote { path, len, point, kept_aside } => {
+                write!(f, "Wrote {} to {}: the data at {point}.", human_bytes(*len), path.display())?;
+                kept_aside.iter().try_for_each(|aside| write!(f, " The older file is now {}.", aside.display()))
+            }
+        }
+    }
+}
+
+pub async fn run(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
+    let has_point = options.point.typed().is_some();
+    let leave = |why| if has_point { Err(PrepareError::InTheWay(why)) } else { Ok(Prepared::Nothing(why)) };
+    let first_aof = options.dir.join(&options.appendfilename);
+    let aof = found::find_aof(&options.dir).map_err(unusable(&options.dir))?;
+    if let Some(aof) = aof.or(first_aof.exists().then(|| first_aof.clone())) {
+        return leave(LeftAlone::Aof(aof));
+    }
+    let mut source = match RecoverySource::open_without_master(config, tls).await {
+        Err(RecoverError::Stored(error)) if is_nothing_yet(&error) && !has_point => {
+            return Ok(Prepared::Nothing(LeftAlone::NoHistory));
+        }
+        source => source?,
+    };
+    source.stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
+    // There is nothing better to start from than a late replay.
+    let point = PointOptions { allow_timed_commands: true, ..options.point.clone() };
+    let chosen = point.resolve(&source)?;
+
+    let rdb = options.dir.join(&options.dbfilename);
+    let end = chosen.as_ref().map_or(source.stored.end, |tail| tail.end);
+    let standing = standing_of(&rdb, &source, end)?;
+    let kept = match standing {
+        None | Some(RdbStanding::Older(_)) => None,
+        Some(RdbStanding::Level) if options.appendonly => None,
+        Some(RdbStanding::Level) => return Ok(Prepared::Nothing(LeftAlone::Level(rdb))),
+        Some(RdbStanding::Newer(offset)) => Some(LeftAlone::Newer { path: rdb.clone(), offset }),
+        Some(RdbStanding::Foreign) => Some(LeftAlone::Foreign(rdb.clone())),
+    };
+    if let Some(why) = kept {
+        return if options.appendonly { Err(PrepareError::WouldBeHidden(why)) } else { leave(why) };
+    }
+    let history = source.stored.history.id();
+    let tail = match chosen {
+        Some(tail) => tail,
+        None => match newest_tail(&mut source, &point).await? {
+            Some(tail) => tail,
+            None => return Ok(Prepared::Nothing(LeftAlone::NoSnapshot)),
+        },
+    };
+    // Waiting for a snapshot takes time, in which the proxy may have taken up another history.
+    if standing.is_some() && (source.stored.history.id() != history || tail.end < end) {
+        return leave(LeftAlone::Foreign(rdb));
+    }
+    let path = if options.appendonly { first_aof } else { rdb };
+    write(Replay::new(source, tail)?, path, config, options).await
+}
+
+fn unusable(path: &Path) -> impl Fn(io::Error) -> PrepareError + '_ {
+    |source| PrepareError::Directory { path: path.into(), source }
+}
+
+/// As at a first install. A directory that cannot be read is not an empty one.
+fn is_nothing_yet(error: &StoredError) -> bool {
+    match error {
+        StoredError::Empty(_) => true,
+        StoredError::Unreadable { source, .. } => source.kind() == io::ErrorKind::NotFound,
+        _ => false,
+    }
+}
+
+/// `None` if there is no such file.
+fn standing_of(rdb: &Path, source: &RecoverySource<'_>, end: Offset) -> Result<Option<RdbStanding>, PrepareError> {
+    let Some(fields) = found::read_fields(rdb).map_err(unusable(rdb))? else { return Ok(None) };
+    found::check_rdb(rdb)
+        .map_err(unusable(rdb))?
+        .map_err(|source| PrepareError::Damaged { path: rdb.into(), source })?;
+    Ok(Some(RdbStanding::of(fields.position, &source.stored.history, end, source.stored.record.gone_back)))
+}
+
+/// `None` if the directory is sound, but has no snapshot.
+async fn newest_tail(
+    source: &mut RecoverySource<'_>,
+    point: &PointOptions,
+) -> Result<Option<Range<Offset>>, RecoverError> {
+    if let Some(cause) = &source.lag {
+        note(format_args!("warning: the data directory lacks the proxy's latest writes ({cause})"));
+    }
+    if source.stored.end_is_lost {
+        note("warning: the newest part of the backlog is damaged or lost");
+    }
+    source.give_up_fetching_without_donor().await;
+    match source.tail_to_present(point, None).await {
+        Err(error @ RecoverError::NoSnapshot { .. }) if source.stored.damage.is_empty() => {
+            note(format_args!("warning: {error}"));
+            Ok(None)
+        }
+        tail => tail.map(Some),
+    }
+}
+
+async fn write(
+    replay: Replay,
+    path: PathBuf,
+    config: &Config,
+    options: &PrepareOptions,
+) -> Result<Prepared, PrepareError> {
+    let mut output = ExportFile::create(&path, &config.storage.dir)?;
+    if rustix::process::geteuid().is_root() {
+        // The file is private, and the server seldom runs as root. Some file systems have no owners.
+        let _ = fs::metadata(&options.dir).and_then(|owner| output.give_to(&owner));
+    }
+    // The server that starts may be newer than the master was, so nothing limits the helper's format.
+    let helper = HelperServer::load(replay, &options.helper, None, &[&options.dir]).await?;
+    let len = helper.write_rdb(&mut output).await?;
+    let kept_aside = path.exists().then(|| PathBuf::from([path.as_os_str(), KEPT_ASIDE.as_ref()].join("".as_ref())));
+    if let Some(aside) = &kept_aside {
+        // With a second name, the server has a file at every moment. Not every file system has those.
+        let _ = fs::remove_file(aside);
+        fs::hard_link(&path, aside).or_else(|_| fs::rename(&path, aside)).map_err(unusable(aside))?;
+    }
+    output.finish().map_err(unusable(&path))?;
+    Ok(Prepared::Wrote { path, len, point: helper.replay().described.clone(), kept_aside })
+}

@@ -1,0 +1,202 @@
+//! The servers that take the keys: one master, or those of a Cluster, whose slots are learnt from its redirections.
+
+use std::time::Duration;
+
+use crc_fast::{CrcAlgorithm, checksum};
+
+use super::error::KeysError;
+use crate::config::{Address, Config, Credentials, Master};
+use crate::net::Tls;
+use crate::protocol::{Info, Reply, Role};
+use crate::recover::target::pipeline::Pipeline;
+use crate::upstream::{Client, ClientError};
+
+const SLOTS: usize = 16384;
+/// From a replica or a proxy up to the master.
+const MAX_HOPS: usize = 16;
+/// The largest Cluster that its makers advise.
+const MAX_NODES: usize = 1000;
+/// A server's default for `proto-max-bulk-len`.
+const USUAL_VALUE_LIMIT: u64 = 512 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Dialler<'a> {
+    pub tls: &'a Tls,
+    pub login: Option<&'a Credentials>,
+    pub patience: Duration,
+}
+
+impl Dialler<'_> {
+    async fn connect(&self, address: &Address) -> Result<Client, KeysError> {
+        Client::connect(address, self.tls, self.login, self.patience).await.map_err(KeysError::at(address))
+    }
+
+    /// `None` if this user may not ask.
+    async fn info(&self, address: &Address) -> Result<Option<Info>, KeysError> {
+        self.connect(address).await?.info().await.map_err(KeysError::at(address))
+    }
+
+    /// The server that was `named`, or else the master above the proxy's `upstream` or that of the settings.
+    pub async fn find_master(
+        &self,
+        named: Option<&Address>,
+        upstream: Option<Address>,
+        config: &Config,
+    ) -> Result<(Address, Option<Info>), KeysError> {
+        let mut address = match named.cloned().or(upstream) {
+            Some(address) => address,
+            None => self.configured_master(config).await?,
+        };
+        for _ in 0..MAX_HOPS {
+            let info = self.info(&address).await?;
+            // A replica in a Cluster redirects each write by itself.
+            let Some(follower) = info.as_ref().filter(|info| info.role != Role::Master && !info.in_cluster) else {
+                return Ok((address, info));
+            };
+            match follower.background.master.clone() {
+                Some(master) if named.is_none() => address = Address { host: master.host, port: master.port },
+                _ => break,
+            }
+        }
+        Err(KeysError::NotMaster(address))
+    }
+
+    async fn configured_master(&self, config: &Config) -> Result<Address, KeysError> {
+        let sentinel = match &config.upstream.master {
+            Master::At(address) => return Ok(address.clone()),
+            Master::Sentinel(sentinel) => sentinel,
+        };
+        for address in &sentinel.addresses {
+            let ask = async {
+                let mut client =
+                    Dialler { login: sentinel.credentials.as_ref(), tls: self.tls, patience: self.patience }
+                        .connect(address)
+                        .await
+                        .ok()?;
+                let reply = client.call(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", &sentinel.master_name]).await.ok()?;
+                let Reply::Array(pair) = reply else { return None };
+                Some(Address { host: pair.first()?.text()?, port: pair.get(1)?.text()?.parse().ok()? })
+            };
+            if let Some(master) = ask.await {
+                return Ok(master);
+            }
+        }
+        Err(KeysError::NoMaster)
+    }
+}
+
+pub struct DestinationNode {
+    pub address: Address,
+    pub connection: Pipeline,
+    /// It hangs up on a longer value.
+    pub value_limit: u64,
+}
+
+pub struct Destination<'a> {
+    dialler: Dialler<'a>,
+    pub nodes: Vec<DestinationNode>,
+    /// The node for each slot. It is empty until a server has redirected a key.
+    owners: Vec<usize>,
+    database: u32,
+}
+
+impl<'a> Destination<'a> {
+    pub async fn open(dialler: Dialler<'a>, address: &Address) -> Result<Self, KeysError> {
+        let mut destination = Self { dialler, nodes: Vec::new(), owners: Vec::new(), database: 0 };
+        destination.node_at(address).await?;
+        Ok(destination)
+    }
+
+    /// No reply may be outstanding.
+    pub async fn select(&mut self, database: u32) -> Result<(), KeysError> {
+        self.database = database;
+        for node in &mut self.nodes {
+            node.select(database).await?;
+        }
+        Ok(())
+    }
+
+    /// Its number in `nodes`. It connects if need be.
+    pub async fn node_at(&mut self, address: &Address) -> Result<usize, KeysError> {
+        if let Some(known) = self.nodes.iter().position(|node| node.address == *address) {
+            return Ok(known);
+        }
+        if self.nodes.len() == MAX_NODES {
+            return Err(KeysError::at(address)(ClientError::Unexpected("too many nodes".into())));
+        }
+        let mut client = self.dialler.connect(address).await?;
+        let value_limit = match client.call(&["CONFIG", "GET", "proto-max-bulk-len"]).await {
+            Ok(Reply::Array(pair)) => pair.get(1).and_then(|limit| limit.text()?.parse().ok()),
+            Ok(_) | Err(ClientError::Refused(_)) => None,
+            Err(error) => return Err(KeysError::at(address)(error)),
+        };
+        let mut node = DestinationNode {
+            address: address.clone(),
+            connection: Pipeline::new(client.stream, self.dialler.patience),
+            value_limit: value_limit.unwrap_or(USUAL_VALUE_LIMIT),
+        };
+        node.select(self.database).await?;
+        self.nodes.push(node);
+        Ok(self.nodes.len() - 1)
+    }
+
+    pub fn node_for(&self, key: &[u8]) -> usize {
+        if self.owners.is_empty() { 0 } else { self.owners[slot(key)] }
+    }
+
+    pub fn note_owner(&mut self, key: &[u8], node: usize) {
+        self.owners.resize(SLOTS, 0);
+        self.owners[slot(key)] = node;
+    }
+
+    pub async fn flush(&mut self) -> Result<(), KeysError> {
+        for node in &mut self.nodes {
+            node.connection.flush().await.map_err(KeysError::at(&node.address))?;
+        }
+        Ok(())
+    }
+}
+
+impl DestinationNode {
+    async fn select(&mut self, database: u32) -> Result<(), KeysError> {
+        match self.connection.select(database).await {
+            Err(ClientError::Refused(reply)) => {
+                Err(KeysError::NoDatabase { address: self.address.clone(), database, reply })
+            }
+            outcome => outcome.map_err(KeysError::at(&self.address)),
+        }
+    }
+}
+
+/// Of a key that has `{` and later `}` with something between them, only that counts.
+fn slot(key: &[u8]) -> usize {
+    let after_brace = memchr::memchr(b'{', key).map(|open| &key[open + 1..]);
+    let tag = after_brace.and_then(|rest| Some(&rest[..memchr::memchr(b'}', rest)?])).filter(|tag| !tag.is_empty());
+    checksum(CrcAlgorithm::Crc16Xmodem, tag.unwrap_or(key)) as usize % SLOTS
+}
+
+/// Reads the end of `MOVED 3999 10.0.0.2:6379`. With no host, it means the one that has answered.
+pub fn redirection(reply: &str, from: &Address) -> Option<Address> {
+    let (host, port) = reply.split(' ').nth(2)?.rsplit_once(':')?;
+    let host = if matches!(host, "" | "?") { &from.host } else { host.trim_matches(['[', ']']) };
+    Some(Address { host: host.to_owned(), port: port.parse().ok()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slots_are_those_of_cluster_keyslot() {
+        assert_eq!([&b"123456789"[..], b"foo", b"a{foo}{b}", b""].map(slot), [12739, 12182, 12182, 0]);
+        assert_ne!(slot(b"{}foo"), slot(b""));
+    }
+
+    #[test]
+    fn a_redirection_may_name_any_kind_of_host_or_none() {
+        let target = |reply| redirection(reply, &"here:1".parse().unwrap()).map(|address| (address.host, address.port));
+        assert_eq!(target("MOVED 1 ::1:7000"), Some(("::1".into(), 7000)));
+        assert_eq!(target("ASK 1 :7000"), Some(("here".into(), 7000)));
+        assert_eq!(target("MOVED 1"), None);
+    }
+}

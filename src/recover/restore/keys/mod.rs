@@ -1,0 +1,159 @@
+//! `restore --keys`: puts chosen keys back as they were at a point.
+//!
+//! These are ordinary writes, so they reach the replicas by the stream, and neither Sentinel nor a Cluster sees a role
+//! change. Each key is restored whole or not at all, so a second run finishes the first.
+
+mod copy;
+mod destination;
+mod error;
+mod scan;
+
+use std::io::{self, BufWriter, Write};
+use std::time::Duration;
+
+use self::copy::{KeyCopier, KeyCounts};
+use self::destination::{Destination, Dialler};
+pub use self::error::KeysError;
+use self::scan::KeyScan;
+use crate::config::{Address, Config};
+use crate::net::Tls;
+use crate::protocol::DatabaseCounts;
+use crate::recover::error::RecoverError;
+use crate::recover::log::escaped_key;
+use crate::recover::restore::error::RestoreError;
+use crate::recover::restore::options::{self, RestoreOptions, confirm};
+use crate::recover::source::{RecoverySource, Replay};
+use crate::recover::target::helper::HelperServer;
+use crate::terminal::{ProgressDisplay, count, note, print};
+
+pub async fn run(config: &Config, tls: &Tls, options: &RestoreOptions, glob: &[u8]) -> Result<(), RestoreError> {
+    let login = options::credentials(config, options)?;
+    let dialler = Dialler { tls, login: login.as_ref(), patience: Duration::from_secs(options.timeout.into()) };
+    let mut source = RecoverySource::open(config, tls).await?;
+    let upstream = match &source.proxy {
+        Some(api) => api.status().await?.upstream.address.and_then(|address| address.parse().ok()),
+        None => None,
+    };
+    let tail = source.tail_for(&options.point, None).await?;
+    let find_master = || dialler.find_master(options.to.as_ref(), upstream.clone(), config);
+    // Before the long load, so that a wrong address or login shows at once.
+    let reader = if options.dry_run { None } else { find_master().await?.1.and_then(|info| info.server) };
+    let helper =
+        HelperServer::load(Replay::new(source, tail)?, &options.helper, reader, &[&config.storage.dir]).await?;
+    let restore = KeyRestore { helper: &helper, glob, dialler, replace: options.replace };
+
+    let matches = restore.on_helper(restore.find_matches(options.dry_run)).await?;
+    let keys = count(matches.iter().map(|database| database.keys).sum(), "key");
+    let point = &helper.replay().described;
+    if options.dry_run {
+        note(format_args!("These are {keys}, at {point}. Nothing was changed."));
+        return Ok(());
+    }
+    let (master, info) = find_master().await?;
+    restore.check_databases(&master, &matches).await?;
+    let into = if info.is_some_and(|info| info.in_cluster) { "the Cluster of" } else { "the master at" };
+    note(format_args!("This writes {keys}, from the data at {point}, into {into} {master}."));
+    note(if options.replace {
+        "A key that exists there is overwritten."
+    } else {
+        "A key that exists there stays as it is; --replace would overwrite it."
+    });
+    if !options.yes {
+        confirm().await?;
+    }
+    Ok(restore.copy(&master, &matches).await?)
+}
+
+struct KeyRestore<'a> {
+    helper: &'a HelperServer,
+    glob: &'a [u8],
+    dialler: Dialler<'a>,
+    replace: bool,
+}
+
+impl KeyRestore<'_> {
+    async fn on_helper<T>(&self, work: impl Future<Output = Result<T, KeysError>>) -> Result<T, KeysError> {
+        match self.helper.guarded(work).await {
+            Err(KeysError::Helper(error)) => Err(self.helper.explain(error).await.into()),
+            outcome => outcome,
+        }
+    }
+
+    /// The databases that have any, each with their number. With `lists`, it also prints them.
+    async fn find_matches(&self, lists: bool) -> Result<Vec<DatabaseCounts>, KeysError> {
+        let mut connection = self.helper.reader().await?;
+        let info = connection.info().await.map_err(KeysError::Helper)?;
+        let mut databases = info.activity.databases;
+        let mut display = (!lists).then(ProgressDisplay::new);
+        let mut output = BufWriter::new(io::stdout());
+        let mut written = Ok(());
+        for database in databases.iter_mut().filter(|_| lists || self.glob != b"*") {
+            let mut scan =
+                KeyScan::start(&mut connection, database.number, self.glob).await.map_err(KeysError::Helper)?;
+            database.keys = 0;
+            while let Some(key) = scan.next().await.map_err(KeysError::Helper)? {
+                database.keys += 1;
+                match &mut display {
+                    Some(display) => display.count("Finding the keys", database.keys, 0),
+                    None => {
+                        written =
+                            written.and_then(|()| writeln!(output, "db {}  \"{}\"", database.number, escaped_key(&key)))
+                    }
+                }
+            }
+        }
+        // A reader such as `head` has seen enough.
+        if let Some(source) =
+            written.and_then(|()| output.flush()).err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe)
+        {
+            return Err(RecoverError::Write { target: "standard output".to_owned(), source }.into());
+        }
+        databases.retain(|database| database.keys > 0);
+        if databases.is_empty() { Err(self.no_match(info.keys.unwrap_or(0))) } else { Ok(databases) }
+    }
+
+    fn no_match(&self, keys: u64) -> KeysError {
+        KeysError::NoMatch {
+            glob: escaped_key(self.glob),
+            keys: count(keys, "key"),
+            point: self.helper.replay().described.clone(),
+        }
+    }
+
+    /// A database that the destination lacks must show before the first key is written.
+    async fn check_databases(&self, master: &Address, matches: &[DatabaseCounts]) -> Result<(), KeysError> {
+        let highest = matches.last().map_or(0, |database| database.number);
+        Destination::open(self.dialler, master).await?.select(highest).await
+    }
+
+    async fn copy(&self, master: &Address, matches: &[DatabaseCounts]) -> Result<(), KeysError> {
+        let total = matches.iter().map(|database| database.keys).sum();
+        let destination = Destination::open(self.dialler, master).await?;
+        let has_absolute_deadlines = self.helper.server.version.major >= 7;
+        let dumps = self.helper.guarded(self.helper.reader()).await?;
+        let mut copier = KeyCopier::new(dumps, has_absolute_deadlines, destination, self.replace);
+        let copying = async {
+            let mut connection = self.helper.reader().await?;
+            let mut display = ProgressDisplay::new();
+            for &database in matches {
+                let scan =
+                    KeyScan::start(&mut connection, database.number, self.glob).await.map_err(KeysError::Helper)?;
+                copier.copy(database, scan, (&mut display, total), self.dialler.patience).await?;
+            }
+            Ok(())
+        };
+        let outcome = self.on_helper(copying).await;
+        let KeyCounts { restored, mut skipped, failed } = copier.counts;
+        if outcome.is_ok() {
+            // The helper does not list a key whose deadline has passed since it was counted.
+            skipped += total.saturating_sub(copier.counts.sum());
+        }
+        // The keys are restored, whether or not anyone reads this.
+        let _ = print(format_args!("Keys: {restored} restored, {skipped} skipped, {failed} failed.\n"));
+        match outcome {
+            Err(error) => Err(KeysError::Unfinished(error.into())),
+            Ok(()) if failed > 0 => Err(KeysError::SomeFailed(count(failed, "key"))),
+            Ok(()) => Ok(()),
+        }
+    }
+}
