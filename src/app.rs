@@ -19,10 +19,11 @@ use crate::admin::Admin;
 use crate::config::Sources;
 use crate::downstream::{self, Downstream};
 use crate::logging::Log;
-use crate::node::Node;
+use crate::node::{CaughtUp, Node};
 use crate::proxy::{Proxy, Settings};
 use crate::reload::Reloader;
 use crate::shutdown::{self, DRAIN_TIMEOUT, SYNC_TIMEOUT};
+use crate::snapshots::KeyWatch;
 use crate::store::{OpenError, Store};
 use crate::{net, upstream};
 
@@ -110,7 +111,12 @@ async fn serve(
         let session = move |stream, peer, pass| downstream::serve_connection(shared.clone(), stream, peer, pass);
         serving = workers.spawn(downstream.clone().serve(replica_listener, session));
     }
-    let admin = Admin { downstream, node, reloader: reloader.clone(), workers: workers.clone() };
+    following.spawn_on(KeyWatch::run(proxy.clone()), workers);
+    let caught_up = node.is_some().then(Arc::<CaughtUp>::default);
+    if let Some(caught_up) = caught_up.clone() {
+        following.spawn_on(caught_up.run(proxy.clone()), workers);
+    }
+    let admin = Admin { downstream, node, caught_up, reloader: reloader.clone(), workers: workers.clone() };
     tokio::spawn(Arc::new(admin).serve(admin_listener));
     tokio::spawn(scrub(proxy.clone()));
 

@@ -14,7 +14,7 @@ use crate::metrics::Counters;
 use crate::net::{Buffers, Tls};
 use crate::protocol::{Position, ReplId};
 use crate::replicas::{AckBoard, AttachedDonors};
-use crate::snapshots::{Demand, freshness};
+use crate::snapshots::{Demand, KeyWatch, ServedSyncs, freshness};
 use crate::store::{Limits, RECEIVE_BUFFER, Store, View};
 use crate::upstream::Link;
 
@@ -34,6 +34,8 @@ pub struct Proxy {
     pub link: Link,
     pub acks: Arc<AckBoard>,
     pub demand: Arc<Demand>,
+    pub key_watch: KeyWatch,
+    pub served: ServedSyncs,
     pub attached: Arc<AttachedDonors>,
     pub counters: Counters,
     /// Where replicas connect.
@@ -56,6 +58,8 @@ impl Proxy {
             link: Link::default(),
             acks: Arc::default(),
             demand: Arc::default(),
+            key_watch: KeyWatch::default(),
+            served: ServedSyncs::default(),
             attached,
             counters: Counters::new()?,
             listen,

@@ -29,13 +29,14 @@ labels!(
     FullReason {
         Requested => "requested", UnknownId => "unknown_id", Diverged => "diverged",
         BehindBacklog => "behind_backlog", Legacy => "legacy", TimedCommand => "timed_command",
+        UnprovedCommand => "unproved_command", OutsideChange => "outside_change",
     }
 );
 labels!(
     /// Why a usable snapshot is not fresh, the gravest first.
     Stale {
-        RdbFormat => "rdb_format", TimedCommand => "timed_command", Message => "message", MaxTail => "max_tail",
-        MaxAge => "max_age", OldWrites => "old_writes",
+        RdbFormat => "rdb_format", OutsideChange => "outside_change", TimedCommand => "timed_command",
+        UnprovedCommand => "unproved_command", MaxTail => "max_tail", MaxAge => "max_age", OldWrites => "old_writes",
     }
 );
 labels!(

@@ -188,7 +188,7 @@ fn a_subscriber_gets_no_old_message_unless_replay_messages_says_so() {
         converged(&master, [&replica]);
         master.run(&["PUBLISH", "news", "new"]);
         assert_eq!(subscriber.reply().unwrap().array()[2].text(), if replayed { "old" } else { "new" });
-        assert_eq!(master.sync_full(), if replayed { 1 } else { 2 });
+        assert_eq!(master.sync_full(), 1);
     }
 }
 

@@ -279,3 +279,29 @@ fn a_second_tier_with_a_smaller_backlog_can_still_seed_a_replica() {
         assert_eq!(master.sync_full(), syncs);
     }
 }
+
+#[test]
+fn waitaof_counts_a_replica_that_never_fsyncs_only_for_what_its_snapshot_holds() {
+    let Some(binary) = REDIS_8_8.binary() else { return };
+    let master = Server::start_with(binary, &[]);
+    let proxy = Proxy::synced(master.port(), "");
+    let join = |port| {
+        let replica = Server::replica_with(binary, port, &["appendonly yes", "appendfsync no"]);
+        converged(&master, [&replica]);
+        wait_eq("the AOF's rewrites", "0", || replica.info().text("aof_rewrite_in_progress"));
+        replica
+    };
+    let mut writer = master.client();
+    writer.run(&["SET", "in-the-tail", "1"]);
+    let behind = join(proxy.port());
+    assert_eq!(writer.run(&["WAIT", "1", "0"]).int(), 1);
+    assert_eq!(writer.run(&["WAITAOF", "0", "1", "1500"]).array()[1].int(), 0);
+
+    // The master's own snapshot holds that write, and the first AOF is synced.
+    let direct = join(master.port());
+    assert_eq!(writer.run(&["WAITAOF", "0", "1", "30000"]).array()[1].int(), 1);
+    drop(direct);
+    behind.set("appendfsync", "always");
+    writer.run(&["SET", "later", "1"]);
+    assert_eq!(writer.run(&["WAITAOF", "0", "1", "30000"]).array()[1].int(), 1);
+}

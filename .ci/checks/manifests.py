@@ -98,9 +98,14 @@ def check_restricted(pod: Object, container: Object) -> None:
     require(all(context.get(key) == value for key, value in wanted.items()), f"{container['name']} is not restricted")
 
 
-def check_sidecar(container: Object) -> None:
+def check_sidecar(container: Object, in_node_mode: bool) -> None:
     require(container["restartPolicy"] == "Always", "the sidecar is not a native one")
-    require("readinessProbe" not in container, "a sidecar's readiness probe takes the master out of its Service")
+    readiness = container.get("readinessProbe")
+    if in_node_mode:
+        require(readiness and readiness["httpGet"]["path"] == "/caughtup", "a rollout would not wait for Redis")
+        require(readiness["failureThreshold"] >= 1_000_000, "a failing probe would take Redis out of its Service")
+    else:
+        require(not readiness, "a sidecar's readiness probe takes the master out of its Service")
     for probe in ("startupProbe", "livenessProbe"):
         require(container[probe]["httpGet"]["path"] == "/healthz", f"the sidecar's {probe} may depend on Redis")
 
@@ -176,7 +181,7 @@ def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dic
                 continue
             check_restricted(pod, container)
             if container in pod.get("initContainers", []):
-                check_sidecar(container)
+                check_sidecar(container, in_node_mode="psync-proxy/node-mode" in workload["metadata"].get("labels", {}))
             if container["name"] == "psync-proxy":
                 check_proxy(objects, pod | {"volumes": pod["volumes"] + claims}, container, secrets)
                 proxies += 1

@@ -14,11 +14,13 @@ from pathlib import Path
 import chart
 import nodes
 import plain_examples
+import rollout
 from common import Failed
 from deployment import Scenario, Skipped
 from kube import Api, Namespace
 
-SCENARIOS = {scenario.name: scenario for scenario in chart.SCENARIOS + nodes.SCENARIOS + plain_examples.SCENARIOS}
+GROUPS = [chart.SCENARIOS, nodes.SCENARIOS, plain_examples.SCENARIOS, rollout.SCENARIOS]
+SCENARIOS = {scenario.name: scenario for group in GROUPS for scenario in group}
 
 
 def say(text: str) -> None:

@@ -15,6 +15,7 @@ use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::admin::status::{SnapshotStatus, Status};
+use crate::reasons::Stale;
 use crate::terminal::{ProgressDisplay, printable};
 
 /// The proxy answers from memory, so this is only reached if it hangs.
@@ -130,20 +131,32 @@ pub enum FetchError {
 /// Has the proxy fetch a snapshot, and waits for the outcome. A save may take any time, so the
 /// bound on this wait is the proxy's own: it ends a fetch whose source falls silent.
 pub async fn fetch_snapshot(api: &Api) -> Result<SnapshotStatus, FetchError> {
+    order_snapshot(api, "/snapshot/refresh").await
+}
+
+pub async fn fetch_snapshot_from_master(api: &Api) -> Result<SnapshotStatus, FetchError> {
+    order_snapshot(api, "/snapshot/refresh/master").await
+}
+
+async fn order_snapshot(api: &Api, path: &str) -> Result<SnapshotStatus, FetchError> {
     #[derive(Deserialize)]
     struct Accepted {
         finished: u64,
     }
 
-    let mut uptime = api.status().await?.uptime_seconds;
-    let Accepted { finished } = api.json(Method::POST, "/snapshot/refresh").await?;
+    let before = api.status().await?;
+    let (mut uptime, was_running) = (before.uptime_seconds, before.fetch.running);
+    let Accepted { finished } = api.json(Method::POST, path).await?;
     let mut progress = ProgressDisplay::new();
     loop {
         let Status { uptime_seconds, fetch, snapshot, .. } = api.status().await?;
         if uptime_seconds < uptime || fetch.finished < finished {
             return Err(FetchError::Restarted);
         }
-        if fetch.finished > finished {
+        // A fetch that was under way already may have brought a snapshot from before a change. The order follows it.
+        let lacks_a_change =
+            snapshot.as_ref().is_some_and(|new| new.stale_reason.as_deref() == Some(Stale::OutsideChange.label()));
+        if fetch.finished > finished + u64::from(lacks_a_change && fetch.last_error.is_none() && was_running) {
             return snapshot.filter(|_| fetch.last_error.is_none()).ok_or_else(|| {
                 let cause = fetch.last_error.as_deref().unwrap_or("it was discarded; see the proxy's log");
                 FetchError::Failed(printable(cause))

@@ -5,7 +5,8 @@
 //! | `GET /metrics`, `/status` | Prometheus text, JSON |
 //! | `GET /healthz` | 200 while the process works, whatever Redis does |
 //! | `GET /readyz` | 200 once the proxy holds a history |
-//! | `POST /snapshot/refresh`, `/guard/accept`, `/reload` | Only for loopback callers that are not a web page |
+//! | `GET /caughtup` | In node mode, 200 from when Redis has caught up with its master until Redis restarts |
+//! | `POST /snapshot/refresh`, `/snapshot/refresh/master`, `/guard/accept`, `/reload` | Only for loopback callers that are not a web page |
 
 pub mod client;
 mod metrics;
@@ -30,8 +31,9 @@ use tokio::runtime::Handle;
 
 use crate::downstream::Downstream;
 use crate::net::Gate;
-use crate::node::Node;
+use crate::node::{CaughtUp, Node};
 use crate::reload::Reloader;
+use crate::snapshots;
 
 const MAX_CONNECTIONS: usize = 128;
 /// A scraper or a browser sends under 2 KiB.
@@ -46,6 +48,8 @@ type Response = hyper::Response<Full<Bytes>>;
 pub struct Admin {
     pub downstream: Arc<Downstream>,
     pub node: Option<Arc<Node>>,
+    /// In node mode.
+    pub caught_up: Option<Arc<CaughtUp>>,
     pub reloader: Arc<Reloader>,
     pub workers: Handle,
 }
@@ -76,8 +80,10 @@ impl Admin {
         let method = request.method();
         let path = request.uri().path();
         let allowed = match path {
-            "/metrics" | "/status" | "/healthz" | "/readyz" => matches!(*method, Method::GET | Method::HEAD),
-            "/snapshot/refresh" | "/guard/accept" | "/reload" => method == Method::POST,
+            "/metrics" | "/status" | "/healthz" | "/readyz" | "/caughtup" => {
+                matches!(*method, Method::GET | Method::HEAD)
+            }
+            "/snapshot/refresh" | "/snapshot/refresh/master" | "/guard/accept" | "/reload" => method == Method::POST,
             _ => return error(StatusCode::NOT_FOUND, "no such route; try /status, /metrics, /healthz or /readyz"),
         };
         if !allowed {
@@ -99,7 +105,18 @@ impl Admin {
             },
             "/readyz" if proxy.store.view().history.is_some() => respond(StatusCode::OK, "text/plain", "ready\n"),
             "/readyz" => error(StatusCode::SERVICE_UNAVAILABLE, "the proxy has not synced with a master yet"),
+            "/caughtup" => match &self.caught_up {
+                Some(caught_up) => match caught_up.check(proxy).await {
+                    Ok(()) => respond(StatusCode::OK, "text/plain", "caught up\n"),
+                    Err(behind) => error(StatusCode::SERVICE_UNAVAILABLE, behind),
+                },
+                None => error(StatusCode::NOT_FOUND, "only a sidecar in node mode has a Redis that can catch up"),
+            },
             "/snapshot/refresh" => json(StatusCode::ACCEPTED, &json!({ "finished": proxy.demand.order() })),
+            "/snapshot/refresh/master" => match snapshots::order_from_master(proxy) {
+                Ok(finished) => json(StatusCode::ACCEPTED, &json!({ "finished": finished })),
+                Err(cause) => error(StatusCode::CONFLICT, cause),
+            },
             "/guard/accept" => match proxy.accept() {
                 Some(reason) => json(StatusCode::OK, &json!({ "accepted": reason })),
                 None => error(StatusCode::CONFLICT, "the guard is not holding"),

@@ -21,7 +21,8 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
     let settings = proxy.settings();
     let config = &settings.config;
     let record = proxy.store.master_record();
-    let stale = Freshness::new(&view, &config.snapshot, proxy.donor_at_hand(&view)).of_cached();
+    let freshness = Freshness::new(&view, proxy, config);
+    let stale = freshness.of_cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: proxy.started.elapsed().as_secs(),
@@ -59,6 +60,8 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             usable: *coverage == Coverage::Usable,
             fresh: *coverage == Coverage::Usable && stale.is_none(),
             stale_reason: stale.map(|stale| stale.label().into()),
+            stale_command: stale.and_then(|stale| freshness.culprit(stale)).map(Into::into),
+            stale_detail: stale.map(|stale| freshness.explain(stale)),
         }),
         reach: proxy.store.reach().map(|reach| ReachStatus {
             from_offset: reach.offsets.start().get(),
@@ -73,6 +76,7 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             received_bytes: view.founding.as_ref().or(view.refreshing.as_ref()).map(|snapshot| snapshot.progress().len),
             finished: fetcher.finished,
             last_error: fetcher.last_error,
+            outside_changes: view.outside_changes.noticed,
             donors: config.snapshot.donors.iter().map(ToString::to_string).collect(),
         },
         guard: GuardStatus {

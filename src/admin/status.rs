@@ -130,9 +130,13 @@ pub struct SnapshotStatus {
     pub timestamp: f64,
     pub usable: bool,
     pub fresh: bool,
-    /// Why a usable snapshot is not fresh: `rdb_format`, `timed_command`, `message`, `max_tail`, `max_age` or
-    /// `old_writes`. The first of these that applies.
+    /// Why a usable snapshot is not fresh: `rdb_format`, `outside_change`, `timed_command`, `unproved_command`,
+    /// `max_tail`, `max_age` or `old_writes`. The first of these that applies.
     pub stale_reason: Option<String>,
+    /// The timed or unproved command, where that is the reason.
+    pub stale_command: Option<String>,
+    /// The reason in words.
+    pub stale_detail: Option<String>,
 }
 
 /// The points that `export` and `restore` can give.
@@ -159,6 +163,8 @@ pub struct FetchStatus {
     pub last_source: Option<String>,
     /// That server's address.
     pub last_address: Option<String>,
+    /// How often the data has been noticed to change outside the stream, or `refresh --from-master` has said so.
+    pub outside_changes: u64,
     /// `snapshot.donors`, as configured.
     pub donors: Vec<String>,
 }

@@ -95,7 +95,12 @@ enum CliCommand {
     /// Show a running proxy's master, link, backlog, snapshot and replicas
     Status(status::StatusOptions),
     /// Have a running proxy fetch a new snapshot, and wait for it
-    Refresh,
+    Refresh {
+        /// Take it from the master, and trust no attached replica until it has synced again: for data that has
+        /// changed outside the stream
+        #[arg(long)]
+        from_master: bool,
+    },
     /// End the guard's hold: the replicas drop their data and take the master's
     Accept,
     /// Give a master that lost its data the running proxy's copy, or take it or some keys back to an earlier point
@@ -113,7 +118,11 @@ enum CliCommand {
     /// Check every byte of a data directory that no proxy is using
     Verify,
     /// Succeed if a running proxy answers, whatever the state of its master
-    Health,
+    Health {
+        /// In node mode: succeed only once the sidecar's Redis has caught up with its master
+        #[arg(long)]
+        caught_up: bool,
+    },
     /// Copy this program to a file or into a directory, such as a volume that Redis's container shares
     CopyBinary { path: PathBuf },
     /// Print a completion script for a shell
@@ -173,9 +182,9 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
         None => Ok(app::run(sources.clone(), settings()?)?),
         Some(CliCommand::Check) => check::run(&settings()?.config),
         Some(CliCommand::Status(options)) => block_on(status::run(&likely_api()?, &options)),
-        Some(CliCommand::Refresh) => block_on(actions::refresh(&api()?)),
+        Some(CliCommand::Refresh { from_master }) => block_on(actions::refresh(&api()?, from_master)),
         Some(CliCommand::Accept) => block_on(actions::accept(&api()?)),
-        Some(CliCommand::Health) => block_on(actions::health(&likely_api()?)),
+        Some(CliCommand::Health { caught_up }) => block_on(actions::health(&likely_api()?, caught_up)),
         Some(CliCommand::Restore(options)) => {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(restore::run(&api()?, &config, &tls, &options).await?) })

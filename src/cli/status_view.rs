@@ -24,6 +24,7 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Backlog", Some(backlog(status, now))),
         ("Storage", storage(status)),
         ("Snapshot", Some(snapshot(status, now))),
+        ("Why stale", status.snapshot.as_ref().and_then(|snapshot| snapshot.stale_detail.clone())),
         ("Reach", reach(status, now)),
         ("Fetch", fetch(status)),
         ("Replicas", Some(replica_counts(&status.replicas))),

@@ -38,6 +38,7 @@ pub(super) enum Form {
     /// Half of a login. Templates leave it empty where there is none.
     Login,
     Addresses,
+    Words,
     Users,
     /// Every spelling.
     Choice(Vec<&'static str>),

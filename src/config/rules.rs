@@ -19,10 +19,10 @@ impl Config {
             );
             return Err(ConfigError::new("downstream.listen", problem));
         }
-        if self.snapshot.max_tail > self.storage.backlog_size {
+        if self.max_tail() > self.storage.backlog_size {
             let problem = format!(
                 "{} is more than the backlog holds; lower it, or raise storage.backlog_size from {}",
-                size_text(self.snapshot.max_tail),
+                size_text(self.max_tail()),
                 size_text(self.storage.backlog_size)
             );
             return Err(ConfigError::new("snapshot.max_tail", problem));
@@ -33,6 +33,11 @@ impl Config {
             return Err(ConfigError::new("ack.links", problem));
         }
         Ok(())
+    }
+
+    /// `snapshot.max_tail`, before node mode holds it to the master's own backlog.
+    pub fn max_tail(&self) -> u64 {
+        self.snapshot.max_tail.unwrap_or(self.storage.backlog_size / 2)
     }
 
     /// Puts back the running values of the keys that need a restart, and names those that
@@ -74,7 +79,7 @@ impl Config {
                     .to_owned(),
             );
         }
-        if self.snapshot.max_tail > self.storage.backlog_size / 10 * 9 {
+        if self.max_tail() > self.storage.backlog_size / 10 * 9 {
             warnings.push(
                 "snapshot.max_tail leaves under a tenth of storage.backlog_size for the writes \
                  that arrive while a replica loads; lower it, or raise the backlog"

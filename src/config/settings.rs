@@ -16,7 +16,7 @@ use super::declare::declare;
 use super::kinds::{
     Choices, FilePath, Listener, choice, duration, host, number, rate, share, size, switch, version, word,
 };
-use super::parts::{DonorKeys, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
+use super::parts::{CommandPatterns, DonorKeys, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
 use super::types::{
     AckMode, Compression, Credentials, DownstreamTls, GuardMode, LogFormat, Master, Refresh, UpstreamTls,
 };
@@ -87,18 +87,6 @@ declare! {
         memory: u64 = 16 * MIB, size(256 * KIB..=TIB);
     }
 
-    snapshot: SnapshotConfig {
-        max_tail: u64 = storage.backlog_size / 2, size(0..=MAX_SIZE);
-        /// `None` leaves it to the master's version: no limit from Redis 7 on, five minutes below.
-        max_age: Option<Duration> = None, duration(TIMEOUT).or(AUTO);
-        donors: Vec<Address> = Vec::new(), DonorKeys;
-        ask_replicas: bool = true, switch();
-        replay_messages: bool = false, switch();
-        refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
-        min_interval: Duration = seconds(300), duration(Duration::ZERO..=MAX_DURATION);
-        keep_for: Option<Duration> = None, duration(TIMEOUT).or(OFF);
-    }
-
     #[derive(Copy, Eq)]
     ack: AckConfig {
         mode: AckMode = AckMode::Replica, choice(ACK_MODE), restart;
@@ -117,6 +105,20 @@ declare! {
         enabled: bool = false, switch(), restart;
         max_links: usize = 3, number(1..=64), restart;
         expose_redis: bool = false, switch();
+    }
+
+    snapshot: SnapshotConfig {
+        /// `None` is half the backlog, and in node mode no more than the master's own.
+        max_tail: Option<u64> = (!node.enabled).then_some(storage.backlog_size / 2), size(0..=MAX_SIZE).or(&["auto"]);
+        /// `None` leaves it to the master's version: no limit from Redis 7 on, five minutes below.
+        max_age: Option<Duration> = None, duration(TIMEOUT).or(AUTO);
+        donors: Vec<Address> = Vec::new(), DonorKeys;
+        ask_replicas: bool = true, switch();
+        plain_commands: Vec<String> = Vec::new(), CommandPatterns;
+        replay_messages: bool = false, switch();
+        refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
+        min_interval: Duration = seconds(300), duration(Duration::ZERO..=MAX_DURATION);
+        keep_for: Option<Duration> = None, duration(TIMEOUT).or(OFF);
     }
 
     admin: AdminConfig {

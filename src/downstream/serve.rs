@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use super::feed;
+use super::feed::horizon::Horizon;
 use super::replica::connection::Connection;
 use super::replica::ending::Ending;
 use super::replica::registry::{Replica, ReplicaState};
@@ -18,9 +19,10 @@ use super::sync::send::send_snapshot;
 use super::sync::stages::{self, Answer};
 use crate::config::Credentials;
 use crate::net::{Inbox, Stream, without_waiting};
-use crate::protocol::{Hello, Position, Psync, PsyncReply, Reply};
+use crate::protocol::{Hello, Offset, Position, Psync, PsyncReply, Reply};
 use crate::reasons::{Disconnect, Refusal};
 use crate::replicas::Login;
+use crate::snapshots::{ServedSync, freshness};
 use crate::store::{Coverage, Cursor, View};
 
 /// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
@@ -86,17 +88,31 @@ async fn send(
             connection.replica.note_load(true);
             connection.begin_stream(ReplicaState::Online, epoch, offset, offset);
             writer.grant(connection, PsyncReply::Continue(connection.hello.psync2.then_some(id))).await?;
-            Ok(Cursor::new(proxy.store.clone(), epoch, offset))
+            Ok((Cursor::new(proxy.store.clone(), epoch, offset), horizon_of_resume(connection, offset)))
         }
         Answer::Full(grant, ticket) => Box::pin(full_sync(connection, writer, grant, ticket)).await?,
     };
     *closing_for = Some(match cursor {
-        Ok(cursor) => feed::run(connection, writer, cursor).await.map(|()| Ending::shutdown())?,
+        Ok((cursor, horizon)) => feed::run(connection, writer, cursor, horizon).await.map(|()| Ending::shutdown())?,
         Err(ending) => ending,
     });
     writer.close().await?;
     tokio::time::sleep(proxy.settings().config.downstream.timeout).await;
     Err(Ending::timeout())
+}
+
+/// The master would resume a replica only inside its own backlog, and would never have sent it what came before its
+/// last full sync.
+fn horizon_of_resume(connection: &Connection<'_>, from: Offset) -> Horizon {
+    let Connection { downstream, replica, .. } = connection;
+    let proxy = &downstream.proxy;
+    let link = proxy.link.state();
+    let view = proxy.store.view();
+    let last_sync = proxy.served.last_of(replica.peer, &replica.address);
+    let asked_at = last_sync.filter(|sync| sync.from <= from).and_then(|ServedSync { horizon, .. }| {
+        Some(view.history.as_ref()?.shared_until(horizon.id)?.min(horizon.offset))
+    });
+    Horizon::at(freshness::master_backlog(&link, &view).start.max(asked_at.unwrap_or_default()))
 }
 
 async fn refuse(connection: &Connection<'_>, writer: &mut Writer, refusal: Refusal) -> Result<(), Ending> {
@@ -129,7 +145,7 @@ async fn full_sync(
     writer: &mut Writer,
     grant: Grant,
     ticket: Ticket<'_>,
-) -> Result<Result<Cursor, Ending>, Ending> {
+) -> Result<Result<(Cursor, Horizon), Ending>, Ending> {
     let proxy = &connection.downstream.proxy;
     let offset = grant.snapshot.position.offset;
     proxy.counters.full_sync(grant.reason).inc();
@@ -141,6 +157,15 @@ async fn full_sync(
     let View { history, epoch, head, .. } = proxy.store.view();
     let joins = history.is_some_and(|history| history.id() == grant.id)
         && proxy.store.coverage(&grant.snapshot) == Coverage::Usable;
+    let horizon = grant.horizon;
+    let served = ServedSync {
+        from: offset,
+        horizon: Position { id: grant.id, offset: horizon.offset },
+        outside_changes: grant.snapshot.outside_changes,
+    };
+    if !connection.hello.rdb_only {
+        proxy.served.note(connection.replica.peer, &connection.replica.address, served);
+    }
     drop(grant);
     drop(ticket);
     if joins {
@@ -162,5 +187,5 @@ async fn full_sync(
     if closing.marked {
         connection.loaded.notified().await;
     }
-    Ok(Ok(Cursor::new(proxy.store.clone(), epoch, offset)))
+    Ok(Ok((Cursor::new(proxy.store.clone(), epoch, offset), horizon)))
 }

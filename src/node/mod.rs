@@ -4,6 +4,7 @@
 //! lists those replicas with Redis under their own names. `local_redis` watches Redis for both, and `take_back`
 //! returns replicas that Redis has been feeding itself. `docs/node-mode.md` says what a user sees.
 
+mod caught_up;
 mod links;
 mod local_redis;
 mod port;
@@ -12,6 +13,7 @@ mod routes;
 mod shared;
 mod take_back;
 
+pub use caught_up::CaughtUp;
 pub use report::NodeStatus;
 pub use routes::Route;
 pub use shared::Node;

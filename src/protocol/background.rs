@@ -11,7 +11,7 @@ use super::text::printable;
 /// Of replicas, ids and proxies. Each list is kept or passed on, and so needs a bound.
 pub const MAX_LISTED: usize = 64;
 
-/// An address as a server writes it. It is only ever compared, never dialled.
+/// An address as a server writes it. Only the local Redis's word on its master is ever dialled.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct Endpoint {
     pub host: String,
@@ -27,13 +27,19 @@ pub struct Background {
     pub port: Option<u16>,
     /// Whose replica it is.
     pub master: Option<Endpoint>,
+    /// It is waiting for a snapshot that its master has promised, or receiving it.
+    pub is_syncing: bool,
     pub replicas: Vec<Endpoint>,
     /// Whether the process has ever received anything from a master. Redis 6.2 does not say.
     pub has_replicated: Option<bool>,
     /// It has only what clients have written since it started.
     pub started_empty: bool,
+    /// The database that has keys, if it is the only one.
+    pub only_database: Option<usize>,
     /// For a proxy: the offset at which the keys were counted.
     pub keys_offset: Option<Offset>,
+    /// For a proxy: how often it has noticed the data change outside the stream.
+    pub outside_changes: Option<u64>,
     /// For a proxy: the ids that it has been on, on this history or before it.
     pub known_ids: Option<Vec<ReplId>>,
     /// For a proxy: the run ids of the proxies above it.
@@ -56,10 +62,13 @@ impl Background {
             time,
             port: port("tcp_port"),
             master: master.map(|(host, port)| Endpoint { host: printable(host.as_bytes()), port }),
+            is_syncing: fields.is("master_sync_in_progress", "1"),
             replicas,
             has_replicated,
             started_empty: has_replicated != Some(true) && loaded_nothing(fields),
+            only_database: only_database(fields),
             keys_offset: fields.read("master_keys_offset", Offset::parse),
+            outside_changes: fields.number("master_outside_changes"),
             known_ids: list("known_replids").map(|ids| ids.filter_map(|id| ReplId::parse(id.as_bytes())).collect()),
             proxies_above: list("proxies_above").into_iter().flatten().map(|id| printable(id.as_bytes())).collect(),
         }
@@ -70,6 +79,12 @@ impl Background {
 fn running_for(uptime: u64, time: Option<Duration>) -> Duration {
     let since_tick = time.map_or(0, |time| time.subsec_nanos());
     Duration::new(uptime, since_tick).saturating_sub(Duration::from_secs(1))
+}
+
+/// Looks among the first sixteen, which is all that a server has by default.
+fn only_database(fields: &InfoFields<'_>) -> Option<usize> {
+    let holds_all = format!("keys={},", fields.keys());
+    (0..16).find(|number| fields.get(&format!("db{number}")).is_some_and(|line| line.starts_with(&holds_all)))
 }
 
 fn loaded_nothing(fields: &InfoFields<'_>) -> bool {

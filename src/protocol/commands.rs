@@ -1,10 +1,17 @@
 //! What a command in the stream is, judged by the positions of its words and in any letter case.
 //!
-//! A command is *timed* if a replica that runs it late ends up with other data than one that ran it on time.
-//! `tests/protocol/late_replay/` finds those by experiment, and fails if one is missing here.
+//! A write is *plain* if `plain.rs` lists it. It is *timed* if a replica that runs it late is known to end up with other
+//! data than one that ran it on time. Every other command is *unproved*.
+
+use std::sync::LazyLock;
+
+use super::plain::{FROM_MODULES, KeyEffect, PROVED, PROVED_SWEEPS, Sweep};
 
 /// An argument may be cut to this length before it is judged: every word that matters is shorter.
-pub const WORD_LEN: usize = 24;
+pub const WORD_LEN: usize = 64;
+
+/// A power of two, and so far above the number of names that nearly each is found in its first slot.
+const SLOTS: usize = 1024;
 
 /// Which commands are timed. The default is for an unknown server: those of the newest Redis, which
 /// include those of the newest Valkey.
@@ -27,23 +34,30 @@ pub enum Command {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    Plain(KeyEffect),
+    /// Plain too.
+    Sweep(Sweep),
+    Timed,
+    Unproved,
     Multi,
     Exec,
     Getack,
-    /// Changes no data and reaches no application: PING, SELECT, a Sentinel's hello.
+    /// Changes no data and reaches nobody: PING and SELECT.
     Housekeeping,
     /// An application's PUBLISH or SPUBLISH.
     Message,
-    Write,
-    TimedWrite,
+    /// A Sentinel's PUBLISH.
+    Hello,
 }
 
-/// The next argument of a command whose kind is still open.
+/// The next argument, after the name, of a command whose kind is still open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Argument {
-    Name,
     ReplconfOption,
     Channel,
+    XgroupSubcommand,
+    ScriptSubcommand,
+    FunctionSubcommand,
     /// XADD's key, or the value of one of its options.
     XaddValue,
     XaddOptionOrId,
@@ -51,65 +65,163 @@ pub enum Argument {
     XaddThreshold,
 }
 
-impl Default for Command {
-    fn default() -> Self {
-        Self::Expects(Argument::Name)
-    }
+/// The names that are known on one kind of server, in a hash table with open addressing.
+#[derive(Debug)]
+pub struct CommandTable {
+    slots: [NameSlot; SLOTS],
+    /// Those too long for a slot, and subcommands.
+    others: Vec<(&'static str, Command)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct NameSlot {
+    name: FoldedName,
+    command: Command,
+}
+
+/// A name of 3 to 16 bytes in lower case: its first and its last bytes, which may overlap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct FoldedName {
+    first: u64,
+    last: u64,
+    len: u8,
 }
 
 impl Command {
     /// What the command is if it has no more arguments.
+    #[inline]
     pub fn kind(self) -> Kind {
         match self {
             Self::Known(kind) => kind,
-            Self::Expects(Argument::Name | Argument::ReplconfOption | Argument::Channel) => Kind::Housekeeping,
-            Self::Expects(_) => Kind::Write,
+            Self::Expects(_) => Kind::Unproved,
         }
     }
 }
 
-impl Argument {
+impl FoldedName {
     #[inline]
-    pub fn judge(self, word: &[u8], timed: TimedCommands) -> Command {
-        use Command::{Expects, Known};
-        match self {
-            Self::Name => judge_name(word, timed),
-            Self::ReplconfOption if is(word, b"getack") => Known(Kind::Getack),
-            Self::ReplconfOption => Known(Kind::Housekeeping),
-            // Unlike commands, channels are told apart by letter case.
-            Self::Channel if word == b"__sentinel__:hello" => Known(Kind::Housekeeping),
-            Self::Channel => Known(Kind::Message),
-            Self::XaddOptionOrId => judge_xadd_option(word),
-            Self::XaddThreshold if matches!(word, b"=" | b"~") => Expects(Self::XaddValue),
-            Self::XaddThreshold | Self::XaddValue => Expects(Self::XaddOptionOrId),
-        }
+    fn of(name: &[u8]) -> Option<Self> {
+        // One bit is the case of a letter, and the `.` and `-` of the known names have it set.
+        const LOWER: u64 = 0x2020_2020_2020_2020;
+        let (first, last) = match *name {
+            [a, b, c] => (u64::from(u32::from_le_bytes([a, b, c, 0])), 0),
+            _ if name.len() <= 8 => {
+                let (first, last) = (name.first_chunk()?, name.last_chunk()?);
+                (u64::from(u32::from_le_bytes(*first)) | u64::from(u32::from_le_bytes(*last)) << 32, 0)
+            }
+            _ if name.len() <= 16 => {
+                (u64::from_le_bytes(*name.first_chunk()?), u64::from_le_bytes(*name.last_chunk()?))
+            }
+            _ => return None,
+        };
+        Some(Self { first: first | LOWER, last: last | LOWER, len: name.len() as u8 })
+    }
+
+    #[inline]
+    fn first_slot(self) -> usize {
+        (self.first.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOTS.ilog2())) as usize
     }
 }
 
-#[inline]
-fn judge_name(name: &[u8], timed: TimedCommands) -> Command {
-    use Command::{Expects, Known};
-    // By length first, so that most names meet few comparisons or none.
-    match name.len() {
-        4 if is(name, b"ping") => Known(Kind::Housekeeping),
-        4 if is(name, b"exec") => Known(Kind::Exec),
-        4 if is(name, b"xadd") => Expects(Argument::XaddValue),
-        5 if is(name, b"multi") => Known(Kind::Multi),
-        6 if is(name, b"select") => Known(Kind::Housekeeping),
-        7 if is(name, b"publish") => Expects(Argument::Channel),
-        8 if is(name, b"spublish") => Known(Kind::Message),
-        8 if is(name, b"replconf") => Expects(Argument::ReplconfOption),
+impl CommandTable {
+    pub fn of(timed: TimedCommands) -> &'static Self {
+        static REDIS: LazyLock<CommandTable> = LazyLock::new(|| CommandTable::build(TimedCommands::Redis));
+        static VALKEY: LazyLock<CommandTable> = LazyLock::new(|| CommandTable::build(TimedCommands::Valkey));
+        static EARLY_VALKEY: LazyLock<CommandTable> =
+            LazyLock::new(|| CommandTable::build(TimedCommands::EarlyValkey9));
+        match timed {
+            TimedCommands::Redis => &REDIS,
+            TimedCommands::Valkey => &VALKEY,
+            TimedCommands::EarlyValkey9 => &EARLY_VALKEY,
+        }
+    }
 
-        // A script that is sent in place of its effects may look at which keys have expired.
-        4 if is(name, b"eval") => Known(Kind::TimedWrite),
-        7 if is(name, b"evalsha") => Known(Kind::TimedWrite),
-        // These pass over a field whose deadline has gone by on the replica's own clock.
-        // `HGETEX ... PERSIST` arrives as HPERSIST from every known server, but might not from another.
-        6 if timed == TimedCommands::Redis && is(name, b"hgetex") => Known(Kind::TimedWrite),
-        8 if timed == TimedCommands::Redis && is(name, b"hpersist") => Known(Kind::TimedWrite),
-        6 if timed == TimedCommands::EarlyValkey9 && is(name, b"hsetex") => Known(Kind::TimedWrite),
+    /// The first entry for a name counts.
+    fn build(timed: TimedCommands) -> Self {
+        use Command::{Expects, Known};
+        let timed_here = match timed {
+            // These pass over a field whose deadline has gone by on the replica's own clock.
+            // `HGETEX ... PERSIST` arrives as HPERSIST from every known server, but might not from another.
+            TimedCommands::Redis => "hpersist hgetex",
+            TimedCommands::Valkey => "",
+            TimedCommands::EarlyValkey9 => "hsetex",
+        };
+        let special = [
+            (Known(Kind::Housekeeping), "ping select"),
+            (Known(Kind::Multi), "multi"),
+            (Known(Kind::Exec), "exec"),
+            (Known(Kind::Message), "spublish"),
+            (Expects(Argument::Channel), "publish"),
+            (Expects(Argument::ReplconfOption), "replconf"),
+            (Expects(Argument::XaddValue), "xadd"),
+            (Expects(Argument::XgroupSubcommand), "xgroup"),
+            (Expects(Argument::ScriptSubcommand), "script"),
+            (Expects(Argument::FunctionSubcommand), "function"),
+            // A script that is sent in place of its effects may look at which keys have expired.
+            (Known(Kind::Timed), "eval evalsha"),
+            (Known(Kind::Timed), timed_here),
+        ];
+        let plain = PROVED.iter().chain(FROM_MODULES).map(|&(effect, names)| (Known(Kind::Plain(effect)), names));
+        let sweeps = PROVED_SWEEPS.iter().map(|&(sweep, names)| (Known(Kind::Sweep(sweep)), names));
 
-        _ => Known(Kind::Write),
+        let empty = NameSlot { name: FoldedName::default(), command: Known(Kind::Unproved) };
+        let mut table = Self { slots: [empty; SLOTS], others: Vec::new() };
+        for (command, names) in special.into_iter().chain(plain).chain(sweeps) {
+            for text in names.split_whitespace() {
+                let Some(name) = FoldedName::of(text.as_bytes()).filter(|_| !text.contains('|')) else {
+                    table.others.push((text, command));
+                    continue;
+                };
+                let place = table.place_of(name);
+                if table.slots[place].name != name {
+                    table.slots[place] = NameSlot { name, command };
+                }
+            }
+        }
+        table
+    }
+
+    /// Its own slot, or an empty one.
+    #[inline]
+    fn place_of(&self, name: FoldedName) -> usize {
+        let mut place = name.first_slot();
+        while self.slots[place].name != name && self.slots[place].name.len != 0 {
+            place = (place + 1) % SLOTS;
+        }
+        place
+    }
+
+    #[inline]
+    pub fn judge_name(&self, name: &[u8]) -> Command {
+        match FoldedName::of(name) {
+            Some(name) => self.slots[self.place_of(name)].command,
+            None => self.find_other("", name),
+        }
+    }
+
+    #[inline]
+    pub fn judge(&self, argument: Argument, word: &[u8]) -> Command {
+        use Command::{Expects, Known};
+        match argument {
+            Argument::ReplconfOption if is(word, b"getack") => Known(Kind::Getack),
+            Argument::ReplconfOption => Known(Kind::Unproved),
+            // Unlike commands, channels are told apart by letter case.
+            Argument::Channel if word == b"__sentinel__:hello" => Known(Kind::Hello),
+            Argument::Channel => Known(Kind::Message),
+            Argument::XgroupSubcommand => self.find_other("xgroup|", word),
+            Argument::ScriptSubcommand => self.find_other("script|", word),
+            Argument::FunctionSubcommand => self.find_other("function|", word),
+            Argument::XaddOptionOrId => judge_xadd_option(word),
+            Argument::XaddThreshold if matches!(word, b"=" | b"~") => Expects(Argument::XaddValue),
+            Argument::XaddThreshold | Argument::XaddValue => Expects(Argument::XaddOptionOrId),
+        }
+    }
+
+    #[cold]
+    fn find_other(&self, prefix: &str, word: &[u8]) -> Command {
+        let is_it =
+            |name: &str| name.strip_prefix(prefix).is_some_and(|rest| word.eq_ignore_ascii_case(rest.as_bytes()));
+        self.others.iter().find(|(name, _)| is_it(name)).map_or(Command::Known(Kind::Unproved), |&(_, command)| command)
     }
 }
 
@@ -117,7 +229,7 @@ fn judge_name(name: &[u8], timed: TimedCommands) -> Command {
 fn judge_xadd_option(word: &[u8]) -> Command {
     use Command::{Expects, Known};
     if matches!(word, [b'0'..=b'9' | b'*', ..]) {
-        Known(Kind::Write)
+        Known(Kind::Plain(KeyEffect::Adds))
     } else if is(word, b"maxlen") || is(word, b"minid") {
         Expects(Argument::XaddThreshold)
     } else if is(word, b"limit") {
@@ -127,7 +239,7 @@ fn judge_xadd_option(word: &[u8]) -> Command {
     } else {
         // With IDMP or IDMPAUTO, a replica takes the entry for a duplicate of one that the master had forgotten.
         // An option that is not known here may do as much.
-        Known(Kind::TimedWrite)
+        Known(Kind::Timed)
     }
 }
 
@@ -135,4 +247,44 @@ fn judge_xadd_option(word: &[u8]) -> Command {
 #[inline]
 fn is<const N: usize>(word: &[u8], letters: &[u8; N]) -> bool {
     word.len() == N && word.iter().zip(letters).all(|(byte, letter)| byte | 0x20 == *letter)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn kind(line: &str) -> Kind {
+        let table = CommandTable::of(TimedCommands::Valkey);
+        let mut words = line.split([' ', '|']).map(str::as_bytes);
+        let name = table.judge_name(words.next().unwrap());
+        let judge =
+            |command, word| if let Command::Expects(next) = command { table.judge(next, word) } else { command };
+        words.fold(name, judge).kind()
+    }
+
+    #[test]
+    fn every_listed_name_is_found_in_any_case_and_no_name_near_it() {
+        let listed = || {
+            let groups = PROVED.iter().chain(FROM_MODULES);
+            groups.flat_map(|&(effect, names)| names.split_whitespace().map(move |name| (effect, name)))
+        };
+        for (effect, name) in listed() {
+            assert_eq!(kind(&format!("{name} key 1-1")), Kind::Plain(effect), "{name}");
+            assert_eq!(kind(&format!("{} key 1-1", name.to_uppercase())), Kind::Plain(effect), "{name}");
+            let changed = (0..name.len()).map(|place| format!("{}_{}", &name[..place], &name[place + 1..]));
+            let doubled = (0..name.len()).map(|place| format!("{}{}", &name[..=place], &name[place..]));
+            for near in changed.chain(doubled).filter(|near| listed().all(|(_, name)| name != near)) {
+                assert_eq!(kind(&format!("{near} key 1-1")), Kind::Unproved, "{near}");
+            }
+        }
+    }
+
+    #[test]
+    fn orders_to_a_replica_and_commands_that_read_the_clock_are_unproved() {
+        for line in
+            ["CLUSTER SETSLOT", "CLUSTER FLUSHSLOT", "TS.INCRBY", "TS.DECRBY", "REPLCONF x", "XGROUP NEW", "", "x"]
+        {
+            assert_eq!(kind(line), Kind::Unproved, "{line}");
+        }
+    }
 }

@@ -2,13 +2,16 @@
 
 mod activity;
 mod background;
+mod blank;
 mod buffer_limit;
 mod commands;
 mod compression;
 mod fields;
+mod findings;
 mod framing;
 mod handshake;
 mod info;
+mod plain;
 mod position;
 mod rdb;
 pub mod resp;
@@ -18,17 +21,19 @@ mod version;
 
 pub use activity::{DatabaseCounts, SaveState};
 pub use background::{Endpoint, MAX_LISTED};
+pub use blank::{Blank, Blanked, PADDING};
 pub use buffer_limit::BufferLimit;
 pub use commands::TimedCommands;
 pub use compression::{FrameDecoder, FrameEncoder, FrameError, MAX_FRAME};
 pub use fields::InfoFields;
+pub use findings::{CommandName, KeyBounds, MAX_NAMES, Scanned};
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply, UNLISTED_PORT, ZSTD};
 pub use info::{Info, MasterBacklog, Role};
 pub use position::{Offset, Position, ReplId};
-pub use rdb::{RdbCheck, RdbError, RdbFields, RdbFormat};
+pub use rdb::{FirstDatabase, RdbCheck, RdbError, RdbFields, RdbFormat};
 pub use resp::Reply;
-pub use scanner::{ScanError, Scanned, Scanner};
+pub use scanner::{ScanError, Scanner};
 pub use text::printable;
 pub use version::{Flavor, Server, Version};
 

@@ -5,7 +5,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::commands::Kind;
+use super::findings::Sighting;
 use super::framing::MARK_LEN;
+use super::plain::{KeyEffect, Sweep};
 use super::*;
 
 const MARK: [u8; MARK_LEN] = *b"abababababababababababababababababababab";
@@ -44,10 +46,13 @@ fn tricky_bytes() -> impl Strategy<Value = Vec<u8>> {
 
 /// The start of a command, and what it is on Redis whatever follows.
 const COMMANDS: &[(&str, Kind)] = &[
-    ("SET", Kind::Write),
-    ("SET hpersist publish", Kind::Write),
-    ("EXECX", Kind::Write),
-    ("HPERSIST.AND.A.LONG.MODULE.NAME", Kind::Write),
+    ("SET", Kind::Plain(KeyEffect::Adds)),
+    ("SET hpersist publish", Kind::Plain(KeyEffect::Adds)),
+    ("EXECX", Kind::Unproved),
+    ("HPERSIST.AND.A.LONG.MODULE.NAME", Kind::Unproved),
+    ("xgroup DESTROY", Kind::Plain(KeyEffect::None)),
+    ("Del", Kind::Plain(KeyEffect::RemovesMany)),
+    ("FLUSHALL", Kind::Sweep(Sweep::Everything)),
     ("ping", Kind::Housekeeping),
     ("Select", Kind::Housekeeping),
     ("MULTI", Kind::Multi),
@@ -56,20 +61,20 @@ const COMMANDS: &[(&str, Kind)] = &[
     ("exec", Kind::Exec),
     ("REPLCONF GETACK", Kind::Getack),
     ("replconf getack", Kind::Getack),
-    ("REPLCONF x", Kind::Housekeeping),
-    ("PUBLISH __sentinel__:hello", Kind::Housekeeping),
+    ("REPLCONF x", Kind::Unproved),
+    ("PUBLISH __sentinel__:hello", Kind::Hello),
     ("publish __SENTINEL__:hello", Kind::Message),
     ("PUBLISH __sentinel__:hello:and:a:long:rest", Kind::Message),
     ("PUBLISH news", Kind::Message),
     ("sPublish __sentinel__:hello", Kind::Message),
-    ("hPersist", Kind::TimedWrite),
-    ("EVALSHA", Kind::TimedWrite),
-    ("XADD IDMP 1-1 IDMP", Kind::Write),
-    ("XADD key 18446744073709551615-18446744073709551615", Kind::Write),
-    ("xadd key NOMKSTREAM acked MAXLEN = 5 LIMIT 9 1-1", Kind::Write),
-    ("XADD 1 idmp", Kind::TimedWrite),
-    ("XADD key KEEPREF MINID 5 IDMPAUTO", Kind::TimedWrite),
-    ("XADD key maxlen ~ 5 limit 9 DELREF IDMP", Kind::TimedWrite),
+    ("hPersist", Kind::Timed),
+    ("EVALSHA", Kind::Timed),
+    ("XADD IDMP 1-1 IDMP", Kind::Plain(KeyEffect::Adds)),
+    ("XADD key 18446744073709551615-18446744073709551615", Kind::Plain(KeyEffect::Adds)),
+    ("xadd key NOMKSTREAM acked MAXLEN = 5 LIMIT 9 1-1", Kind::Plain(KeyEffect::Adds)),
+    ("XADD 1 idmp", Kind::Timed),
+    ("XADD key KEEPREF MINID 5 IDMPAUTO", Kind::Timed),
+    ("XADD key maxlen ~ 5 limit 9 DELREF IDMP", Kind::Timed),
 ];
 
 fn command() -> impl Strategy<Value = (Vec<Vec<u8>>, Kind)> {
@@ -82,6 +87,7 @@ fn command() -> impl Strategy<Value = (Vec<Vec<u8>>, Kind)> {
 struct CommandEnd {
     offset: usize,
     kind: Kind,
+    words: Vec<Vec<u8>>,
     in_transaction: bool,
 }
 
@@ -92,7 +98,7 @@ fn model(commands: &[(Vec<Vec<u8>>, Kind)]) -> (Vec<u8>, Vec<CommandEnd>) {
     for &(ref words, kind) in commands {
         Reply::Array(words.iter().cloned().map(Reply::Bulk).collect()).encode(&mut stream);
         in_transaction = kind == Kind::Multi || (in_transaction && kind != Kind::Exec);
-        ends.push(CommandEnd { offset: stream.len(), kind, in_transaction });
+        ends.push(CommandEnd { offset: stream.len(), kind, words: words.clone(), in_transaction });
     }
     (stream, ends)
 }
@@ -101,13 +107,40 @@ fn model(commands: &[(Vec<Vec<u8>>, Kind)]) -> (Vec<u8>, Vec<CommandEnd>) {
 fn expected(ends: &[CommandEnd], start: usize, len: usize) -> Scanned {
     let inside = || ends.iter().filter(|end| (start + 1..=start + len).contains(&end.offset));
     let of = |kinds: &'static [Kind]| inside().filter(|end| kinds.contains(&end.kind)).map(|end| end.offset - start);
+    let mut not_plain: Vec<Sighting> = Vec::new();
+    let mut keys = KeyBounds::default();
+    let mut last_write = None;
+    for command in inside() {
+        let end = command.offset - start;
+        keys = keys.then(match command.kind {
+            Kind::Plain(KeyEffect::Adds) => KeyBounds { added: 1, ..KeyBounds::default() },
+            Kind::Plain(KeyEffect::RemovesMany) => {
+                KeyBounds { removed: command.words.len() as u64, ..KeyBounds::default() }
+            }
+            Kind::Plain(_) => KeyBounds::default(),
+            Kind::Sweep(_) => KeyBounds { removed: u64::MAX, left: Some(0), ..KeyBounds::default() },
+            Kind::Timed | Kind::Unproved => {
+                let name = CommandName(printable(&command.words[0]).to_uppercase());
+                let is_timed = command.kind == Kind::Timed;
+                match not_plain.iter_mut().find(|seen| seen.name == name) {
+                    Some(seen) => seen.end = end,
+                    None => not_plain.push(Sighting { name, is_timed, end }),
+                }
+                KeyBounds { may_move_slots: !is_timed, ..KeyBounds::UNKNOWN }
+            }
+            _ => continue,
+        });
+        last_write = Some(end);
+    }
     Scanned {
         boundary: inside().rfind(|end| !end.in_transaction).map(|end| end.offset - start),
         getack: of(&[Kind::Getack]).next().is_some(),
-        first_write: of(&[Kind::Write, Kind::TimedWrite]).min(),
-        last_write: of(&[Kind::Write, Kind::TimedWrite]).max(),
-        last_timed: of(&[Kind::TimedWrite]).max(),
+        last_write,
+        last_timed: of(&[Kind::Timed]).max(),
         last_message: of(&[Kind::Message]).max(),
+        last_hello: of(&[Kind::Hello]).max(),
+        not_plain,
+        keys,
     }
 }
 

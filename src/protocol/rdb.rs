@@ -144,6 +144,36 @@ impl RdbFields {
     }
 }
 
+/// What the beginning of an RDB says of its keys. Only a parser for every type could reach the other databases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FirstDatabase {
+    None,
+    Holds { database: usize, keys: u64 },
+}
+
+impl FirstDatabase {
+    /// `start` is the file's first bytes. `None` if they do not tell.
+    pub fn parse(start: &[u8]) -> Option<Self> {
+        const FUNCTION: u8 = 0xF5;
+        const SIZES: u8 = 0xFB;
+        const DATABASE: u8 = 0xFE;
+        const END: u8 = 0xFF;
+        let mut rest = start.get(HEADER_LEN..)?;
+        loop {
+            match *rest.split_off_first()? {
+                AUXILIARY_FIELD => drop((take_string(&mut rest)?, take_string(&mut rest)?)),
+                FUNCTION => drop(take_string(&mut rest)?),
+                END => return Some(Self::None),
+                DATABASE => break,
+                _ => return None,
+            }
+        }
+        let database = take_length(&mut rest)?;
+        rest = rest.strip_prefix(&[SIZES])?;
+        Some(Self::Holds { database, keys: take_length(&mut rest)? as u64 })
+    }
+}
+
 /// Undoes LZF, as far as it is sound.
 fn expand(mut compressed: &[u8], plain: &mut Vec<u8>) -> Option<()> {
     while let Some(&control) = compressed.split_off_first() {

@@ -1,34 +1,30 @@
 //! Finds command boundaries in the replication stream, and the commands that matter, without keeping any of it.
 
-use super::commands::{Argument, Command, Kind, TimedCommands, WORD_LEN};
+use super::commands::{Command, CommandTable, Kind, TimedCommands, WORD_LEN};
+use super::findings::{KeyBounds, Scanned};
 
 /// Keeps a length inside 64 bits.
 const MAX_DIGITS: u8 = 18;
 
 /// Starts at a boundary outside a transaction. The default is for an unknown server.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Scanner {
-    timed: TimedCommands,
+    table: &'static CommandTable,
     state: State,
+    arguments: u64,
     args_left: u64,
-    command: Command,
+    /// `None` until its name is whole.
+    command: Option<Command>,
+    name: Vec<u8>,
     word: [u8; WORD_LEN],
     in_transaction: bool,
 }
 
-/// What one piece of the stream held. Each number is the length of the piece up to the end of a command,
-/// which may have begun in an earlier piece.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Scanned {
-    /// The last boundary outside a transaction. The other commands here may lie beyond it.
-    pub boundary: Option<usize>,
-    pub getack: bool,
-    /// A write is any command that may change data, timed or not. A message is none.
-    pub first_write: Option<usize>,
-    pub last_write: Option<usize>,
-    pub last_timed: Option<usize>,
-    /// PUBLISH or SPUBLISH, other than a Sentinel's hello.
-    pub last_message: Option<usize>,
+/// A command that has been read to its end.
+struct Ended<'a> {
+    kind: Kind,
+    name: &'a [u8],
+    arguments: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -38,24 +34,13 @@ pub struct ScanError {
     expected: &'static str,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 enum State {
-    #[default]
     Boundary,
     Dollar,
-    Number {
-        of: Counted,
-        value: u64,
-        digits: u8,
-    },
-    NumberLf {
-        of: Counted,
-        value: u64,
-    },
-    Value {
-        len: u64,
-        seen: u64,
-    },
+    Number { of: Counted, value: u64, digits: u8 },
+    NumberLf { of: Counted, value: u64 },
+    Value { len: u64, seen: u64 },
     ValueCr,
     ValueLf,
 }
@@ -66,16 +51,112 @@ enum Counted {
     Bytes,
 }
 
-impl Scanned {
-    fn note_write(&mut self, end: usize) {
-        self.first_write.get_or_insert(end);
-        self.last_write = Some(end);
+/// What a run of commands adds to a `Scanned`, kept apart so that it can stay in registers. Zero is no place.
+struct Tally<'a> {
+    in_transaction: bool,
+    boundary: usize,
+    last_write: usize,
+    keys: KeyBounds,
+    /// The last unproved command. A module's tend to come many times in a row.
+    unproved: (&'a [u8], usize),
+}
+
+impl<'a> Tally<'a> {
+    #[inline(always)]
+    fn new(in_transaction: bool) -> Self {
+        Self { in_transaction, boundary: 0, last_write: 0, keys: KeyBounds::default(), unproved: (&[], 0) }
+    }
+
+    #[inline(always)]
+    fn note(&mut self, Ended { kind, name, arguments }: Ended<'a>, end: usize, scanned: &mut Scanned) {
+        match kind {
+            Kind::Plain(effect) => {
+                self.keys.note(effect, arguments);
+                self.last_write = end;
+            }
+            Kind::Unproved => {
+                if !is_same(name, self.unproved.0) {
+                    self.pass_on_unproved(scanned);
+                }
+                self.unproved = (name, end);
+                self.last_write = end;
+            }
+            Kind::Timed => {
+                self.pass_on_unproved(scanned);
+                self.keys = self.keys.then(KeyBounds::UNKNOWN);
+                scanned.sight(name, true, end);
+                scanned.last_timed = Some(end);
+                self.last_write = end;
+            }
+            Kind::Sweep(sweep) => {
+                self.pass_on_unproved(scanned);
+                scanned.keys = scanned.keys.then(std::mem::take(&mut self.keys)).then(KeyBounds::of_sweep(sweep));
+                self.last_write = end;
+            }
+            Kind::Message => scanned.last_message = Some(end),
+            Kind::Hello => scanned.last_hello = Some(end),
+            Kind::Multi => self.in_transaction = true,
+            Kind::Exec => self.in_transaction = false,
+            Kind::Getack => scanned.getack = true,
+            Kind::Housekeeping => {}
+        }
+        if !self.in_transaction {
+            self.boundary = end;
+        }
+    }
+
+    #[inline(always)]
+    fn pass_on_unproved(&mut self, scanned: &mut Scanned) {
+        if let (name, end @ 1..) = std::mem::take(&mut self.unproved) {
+            scanned.sight(name, false, end);
+            self.keys = KeyBounds { may_move_slots: true, ..KeyBounds::UNKNOWN };
+        }
+    }
+
+    /// Returns whether a transaction is open.
+    #[inline(always)]
+    fn finish(mut self, scanned: &mut Scanned) -> bool {
+        self.pass_on_unproved(scanned);
+        if self.boundary > 0 {
+            scanned.boundary = Some(self.boundary);
+        }
+        if self.last_write > 0 {
+            scanned.last_write = Some(self.last_write);
+            scanned.keys = scanned.keys.then(self.keys);
+        }
+        self.in_transaction
+    }
+}
+
+/// For names, which are too short to be worth a call.
+#[inline(always)]
+fn is_same(one: &[u8], other: &[u8]) -> bool {
+    match one.len() {
+        len if len != other.len() => false,
+        4..=8 => one.first_chunk::<4>() == other.first_chunk() && one.last_chunk::<4>() == other.last_chunk(),
+        9..=16 => one.first_chunk::<8>() == other.first_chunk() && one.last_chunk::<8>() == other.last_chunk(),
+        _ => one == other,
+    }
+}
+
+impl Default for Scanner {
+    fn default() -> Self {
+        Self::new(TimedCommands::default())
     }
 }
 
 impl Scanner {
     pub fn new(timed: TimedCommands) -> Self {
-        Self { timed, ..Self::default() }
+        Self {
+            table: CommandTable::of(timed),
+            state: State::Boundary,
+            arguments: 0,
+            args_left: 0,
+            command: None,
+            name: Vec::new(),
+            word: [0; WORD_LEN],
+            in_transaction: false,
+        }
     }
 
     /// Takes the next piece of the stream. After an error the scanner is of no further use.
@@ -83,33 +164,55 @@ impl Scanner {
         let mut scanned = Scanned::default();
         let mut rest = input;
         while !rest.is_empty() {
-            let whole = matches!(self.state, State::Boundary).then(|| whole_command(rest, self.timed)).flatten();
-            let kind = if let Some((kind, after)) = whole {
-                rest = after;
-                kind
-            } else if let Some(kind) = self.step(&mut rest)? {
-                kind
-            } else {
-                continue;
-            };
-            let end = input.len() - rest.len();
-            match kind {
-                Kind::Write => scanned.note_write(end),
-                Kind::TimedWrite => {
-                    scanned.note_write(end);
-                    scanned.last_timed = Some(end);
-                }
-                Kind::Message => scanned.last_message = Some(end),
-                Kind::Multi => self.in_transaction = true,
-                Kind::Exec => self.in_transaction = false,
-                Kind::Getack => scanned.getack = true,
-                Kind::Housekeeping => {}
+            if matches!(self.state, State::Boundary) {
+                rest = self.scan_whole_commands(input.len(), rest, &mut scanned);
             }
-            if !self.in_transaction {
-                scanned.boundary = Some(end);
+            if let Some(kind) = self.step_to_end(&mut rest)? {
+                let ended = Ended { kind, name: &self.name, arguments: self.arguments };
+                let mut tally = Tally::new(self.in_transaction);
+                tally.note(ended, input.len() - rest.len(), &mut scanned);
+                self.in_transaction = tally.finish(&mut scanned);
             }
         }
         Ok(scanned)
+    }
+
+    /// Reads `rest` to the end of the next command, and says what that was. `None` once `rest` is used up.
+    pub fn next_command(&mut self, rest: &mut &[u8]) -> Result<Option<Kind>, ScanError> {
+        if matches!(self.state, State::Boundary)
+            && let Some((ended, after)) = whole_command(rest, self.table)
+        {
+            *rest = after;
+            return Ok(Some(ended.kind));
+        }
+        self.step_to_end(rest)
+    }
+
+    /// The loop that nearly all of a stream goes through. `rest` is the end of a piece of `len` bytes.
+    #[inline]
+    fn scan_whole_commands<'a>(&mut self, len: usize, mut rest: &'a [u8], scanned: &mut Scanned) -> &'a [u8] {
+        let table = self.table;
+        let mut tally = Tally::new(self.in_transaction);
+        while let Some((ended, after)) = whole_command(rest, table) {
+            rest = after;
+            tally.note(ended, len - rest.len(), scanned);
+        }
+        self.in_transaction = tally.finish(scanned);
+        rest
+    }
+
+    fn step_to_end(&mut self, rest: &mut &[u8]) -> Result<Option<Kind>, ScanError> {
+        while !rest.is_empty() {
+            if matches!(self.state, State::Dollar)
+                && let Some((len, after)) = length_line(b'$', rest)
+            {
+                *rest = after;
+                self.skip_value(rest, len as u64, 0);
+            } else if let Some(kind) = self.step(rest)? {
+                return Ok(Some(kind));
+            }
+        }
+        Ok(None)
     }
 
     /// Consumes one byte, or a run of a value, and returns the command that this completes.
@@ -122,15 +225,18 @@ impl Scanner {
         *rest = after;
         self.state = match (self.state, byte) {
             (State::Boundary, b'*') => State::Number { of: Counted::Arguments, value: 0, digits: 0 },
-            // A replica takes an empty line for an empty command, and counts its bytes.
-            (State::Boundary, b'\n') => return Ok(Some(Kind::Housekeeping)),
+            // A replica skips an empty line, and counts its bytes with the next command. So no boundary follows it.
+            (State::Boundary, b'\n') => State::Boundary,
             (State::Boundary, b'\r') => State::NumberLf { of: Counted::Arguments, value: 0 },
             (State::Dollar, b'$') => State::Number { of: Counted::Bytes, value: 0, digits: 0 },
             (State::Number { of, value, digits }, b'0'..=b'9') if digits < MAX_DIGITS => {
                 State::Number { of, value: value * 10 + u64::from(byte - b'0'), digits: digits + 1 }
             }
             (State::Number { of, value, digits: 1.. }, b'\r') => State::NumberLf { of, value },
-            (State::NumberLf { of: Counted::Arguments, value }, b'\n') => return Ok(self.expect_arguments(value)),
+            (State::NumberLf { of: Counted::Arguments, value }, b'\n') => {
+                self.arguments = value;
+                return Ok(self.expect_arguments(value));
+            }
             (State::NumberLf { of: Counted::Bytes, value }, b'\n') => State::Value { len: value, seen: 0 },
             (State::ValueCr, b'\r') => State::ValueLf,
             (State::ValueLf, b'\n') => return Ok(self.expect_arguments(self.args_left - 1)),
@@ -150,43 +256,52 @@ impl Scanner {
     fn expect_arguments(&mut self, count: u64) -> Option<Kind> {
         self.args_left = count;
         self.state = if count == 0 { State::Boundary } else { State::Dollar };
-        (count == 0).then(|| std::mem::take(&mut self.command).kind())
+        self.command.take_if(|_| count == 0).map(Command::kind)
     }
 
     fn skip_value(&mut self, rest: &mut &[u8], len: u64, seen: u64) {
         let (run, after) = rest.split_at((len - seen).min(rest.len() as u64) as usize);
         *rest = after;
-        let room = &mut self.word[seen.min(WORD_LEN as u64) as usize..];
-        let kept = room.len().min(run.len());
-        room[..kept].copy_from_slice(&run[..kept]);
+        if !matches!(self.command, Some(Command::Known(_))) {
+            let room = &mut self.word[seen.min(WORD_LEN as u64) as usize..];
+            let kept = room.len().min(run.len());
+            room[..kept].copy_from_slice(&run[..kept]);
+        }
         let seen = seen + run.len() as u64;
         if seen < len {
             self.state = State::Value { len, seen };
             return;
         }
-        if let Command::Expects(argument) = self.command {
-            self.command = argument.judge(&self.word[..len.min(WORD_LEN as u64) as usize], self.timed);
-        }
+        let word = &self.word[..len.min(WORD_LEN as u64) as usize];
+        self.command = Some(match self.command {
+            None => {
+                word.clone_into(&mut self.name);
+                self.table.judge_name(word)
+            }
+            Some(Command::Expects(argument)) => self.table.judge(argument, word),
+            Some(known) => known,
+        });
         self.state = State::ValueCr;
     }
 }
 
 /// The fast path: a well-formed command that lies whole in `input`. Anything else is left to `step`.
-fn whole_command(input: &[u8], timed: TimedCommands) -> Option<(Kind, &[u8])> {
+#[inline(always)]
+fn whole_command<'a>(input: &'a [u8], table: &CommandTable) -> Option<(Ended<'a>, &'a [u8])> {
     let (count, rest) = length_line(b'*', input)?;
     let mut left = count.checked_sub(1)?;
     let (name, mut rest) = whole_argument(rest)?;
-    let mut command = Argument::Name.judge(name, timed);
+    let mut command = table.judge_name(name);
     while let (Command::Expects(argument), 1..) = (command, left) {
         let (word, after) = whole_argument(rest)?;
-        command = argument.judge(word, timed);
+        command = table.judge(argument, word);
         rest = after;
         left -= 1;
     }
     for _ in 0..left {
         (_, rest) = whole_argument(rest)?;
     }
-    Some((command.kind(), rest))
+    Some((Ended { kind: command.kind(), name, arguments: count as u64 }, rest))
 }
 
 #[inline]

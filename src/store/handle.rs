@@ -4,6 +4,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use tracing::error;
 
 use crate::clock::Timestamp;
 use crate::config;
-use crate::protocol::{Offset, Position, ReplId, Scanned};
+use crate::protocol::{KeyBounds, Offset, Position, ReplId, Scanned};
 use crate::store::disk::directory::{self, Presence};
 use crate::store::disk::names::{Extent, FileName};
 use crate::store::disk::pool::ReaderPool;
@@ -87,6 +88,11 @@ impl Store {
         state.timeline.arrival_after(offset).filter(|_| offset < state.tail.head())
     }
 
+    /// How far the stream between two offsets can have moved the number of keys.
+    pub fn key_bounds(&self, range: Range<Offset>) -> KeyBounds {
+        self.state.lock().key_moves.within(range)
+    }
+
     /// Why the proxy is degraded, if it is.
     pub fn trouble(&self) -> Option<String> {
         self.state.lock().disk.trouble()
@@ -104,6 +110,16 @@ impl Store {
         let result = update(&mut self.state.lock().record);
         self.manifest_wanted.notify_one();
         result
+    }
+
+    /// The master's data has changed outside the stream, at or before `offset`.
+    pub fn note_outside_change(&self, offset: Offset) {
+        self.change(|state| {
+            let changes = &mut state.record.outside_changes;
+            changes.noticed += 1;
+            changes.latest = Some(offset);
+            state.disk.manifest_outdated = true;
+        });
     }
 
     /// From now on replicas of `id` are no surprise.
@@ -142,8 +158,11 @@ impl Store {
         state.timeline.record(head, now);
         state.record.last_contact = now;
         for Piece { bytes, scanned } in pieces {
-            let from = state.tail.head();
-            Arc::make_mut(&mut state.marks).note(from, &scanned, now);
+            let (boundary, from) = (state.tail.resume(), state.tail.head());
+            Arc::make_mut(&mut state.marks).note(boundary, from, &scanned, now);
+            if let Some(len) = scanned.last_write {
+                state.key_moves.push(from..from + len as u64, scanned.keys, now);
+            }
             state.tail.push(bytes, scanned.boundary, now);
         }
         drop(state);

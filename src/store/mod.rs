@@ -31,6 +31,7 @@ pub use history::contact::Contact;
 pub use history::epoch::Epoch;
 pub use history::marks::LastMarks;
 pub use history::master_record::{Hold, MasterRecord, RdbWriter, Stranger};
+pub use history::outside::KeyCount;
 pub use history::profile::MasterProfile;
 pub use snapshot::file::{Coverage, FileProgress, Snapshot, Stage};
 pub use start::scrub::verify;

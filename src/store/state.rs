@@ -15,6 +15,7 @@ use crate::store::disk::manifest::Manifest;
 use crate::store::disk::names::FileName;
 use crate::store::history::chain::History;
 use crate::store::history::epoch::{Epoch, Generation};
+use crate::store::history::key_moves::KeyMoves;
 use crate::store::history::marks::Marks;
 use crate::store::history::master_record::MasterRecord;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
@@ -49,6 +50,7 @@ pub struct StoreState {
     pub backlog: Backlog,
     pub timeline: Timeline,
     pub marks: Arc<Marks>,
+    pub key_moves: KeyMoves,
     pub snapshots: Snapshots,
     pub retention: Retention,
     /// Why the snapshot in service was dropped, until that has been logged.
@@ -124,6 +126,8 @@ impl StoreState {
 
     pub fn install(&mut self, snapshot: Arc<Snapshot>) {
         self.record.format = Some(snapshot.format);
+        let changes = &mut self.record.outside_changes;
+        changes.fetched = changes.fetched.max(snapshot.outside_changes);
         self.disk.unsynced.insert(snapshot.file());
         self.snapshots.install(snapshot);
         self.disk.manifest_outdated = true;
@@ -135,6 +139,7 @@ impl StoreState {
         self.backlog.cut(boundary);
         self.timeline.cut(boundary);
         Arc::make_mut(&mut self.marks).cut(boundary);
+        self.key_moves.cut(boundary);
         self.disk.manifest_outdated = true;
     }
 
@@ -159,6 +164,9 @@ impl StoreState {
         self.tail = Tail::empty_at(offset);
         self.timeline = Timeline::default();
         self.marks = Arc::default();
+        self.key_moves = KeyMoves::unknown_until(offset);
+        self.record.key_count = None;
+        self.record.outside_changes.latest = None;
         self.backlog.restart(offset, offset);
         self.superseded.extend(self.backlog.doomed.drain(..));
         self.snapshots.retire_all();

@@ -198,6 +198,7 @@ fn marks_are_the_same_after_a_stop_a_crash_and_a_release_that_keeps_none() {
 
     let (store, threads) = Store::open(&settings(&dir), None).unwrap();
     let message = append_command(&store, &["PUBLISH", "news", "old"]);
+    let unproved = append_command(&store, &["my.set", "k"]);
     let write = append_command(&store, &["SET", "k", &"HPERSIST".repeat(40_000)]);
     let fork = append_command(&store, &["PING"]);
     threads.close();
@@ -208,14 +209,18 @@ fn marks_are_the_same_after_a_stop_a_crash_and_a_release_that_keeps_none() {
         let (store, threads) = Store::open(&settings(&dir), None).unwrap();
         let marks = store.view().marks;
         assert!(marks.timed_after(timed.back(1)) && !marks.timed_after(timed));
-        assert!(marks.message_after(message.back(1)) && !marks.message_after(message));
+        assert!(marks.messages_begin(message.back(1), false).is_some_and(|boundary| boundary <= timed));
+        assert_eq!(marks.messages_begin(message, false), None);
+        assert_eq!(marks.last(&[]).unproved, unproved);
+        assert_eq!(marks.unproved_within(Offset::ZERO..fork, &[]).unwrap().0, "MY.SET");
+        assert_eq!(marks.unproved_within(Offset::ZERO..fork, &["my.*".into()]), None);
         assert!(marks.first_write_after(message).is_some_and(|time| time.age() < Duration::from_secs(600)));
         assert_eq!(marks.first_write_after(write), None);
 
         append_command(&store, &["PUBLISH", "news", "taken back"]);
-        assert!(store.view().marks.message_after(fork));
+        assert!(store.view().marks.messages_begin(fork, false).is_some());
         store.switch(fork, ReplId::random(), Position { id: store.id().unwrap(), offset: fork });
-        assert!(!store.view().marks.message_after(fork));
+        assert_eq!(store.view().marks.messages_begin(fork, false), None);
         threads.close();
     }
 }

@@ -10,6 +10,7 @@ use crate::store::history::chain::History;
 use crate::store::history::epoch::Epoch;
 use crate::store::history::marks::Marks;
 use crate::store::history::master_record::RdbWriter;
+use crate::store::history::outside::OutsideChanges;
 use crate::store::snapshot::file::{Coverage, Snapshot, Stage};
 use crate::store::state::StoreState;
 
@@ -30,6 +31,7 @@ pub struct View {
     pub refreshing: Option<Arc<Snapshot>>,
     /// A snapshot that is arriving and will replace the history.
     pub founding: Option<Arc<Snapshot>>,
+    pub outside_changes: OutsideChanges,
     pub server: Option<Server>,
     /// The format of the last snapshot, even if that is gone.
     pub format: Option<RdbFormat>,
@@ -52,6 +54,7 @@ impl View {
             snapshot: state.snapshots.current().map(|snapshot| (snapshot.clone(), coverage(snapshot))),
             refreshing: incoming().find(|found| matches!(coverage(found), Coverage::Usable | Coverage::Ahead)).cloned(),
             founding: incoming().find(|found| found.generation == state.generation.next()).cloned(),
+            outside_changes: state.record.outside_changes,
             server: state.record.server,
             format: state.record.format,
             writer: state.record.writer,

@@ -103,6 +103,11 @@ impl LinkState {
         self.info.as_ref().map(|(info, _)| info)
     }
 
+    /// When that INFO was asked for. No two readings share it.
+    pub fn info_asked(&self) -> Instant {
+        self.info_asked
+    }
+
     /// Whether that INFO may lack what was written before `instant`.
     pub fn info_predates(&self, instant: Instant) -> bool {
         self.info.is_some() && self.info_asked < instant
@@ -119,6 +124,8 @@ pub struct Link {
     state: Published<Arc<LinkState>>,
     /// Asks for the master to be looked up again.
     pub cue: Notify,
+    /// Asks for its INFO to be read again soon.
+    pub info_wanted: Notify,
     // Gauges that move too often to be published, and that decide nothing.
     pub ack_links: AtomicUsize,
     last_io: AtomicU64,
@@ -142,6 +149,7 @@ impl Default for Link {
         Self {
             state: Published::new(Arc::new(state)),
             cue: Notify::new(),
+            info_wanted: Notify::new(),
             ack_links: AtomicUsize::new(0),
             last_io: AtomicU64::new(0),
             acknowledged: AtomicU64::new(0),

@@ -11,3 +11,4 @@ mod hosts;
 mod intercept;
 mod listing;
 mod port;
+mod short_tail;

@@ -7,6 +7,14 @@
 mod commands;
 #[rustfmt::skip]
 #[allow(dead_code, unused_imports)]
+#[path = "../../../src/protocol/findings.rs"]
+mod findings;
+#[rustfmt::skip]
+#[allow(dead_code)]
+#[path = "../../../src/protocol/plain.rs"]
+mod plain;
+#[rustfmt::skip]
+#[allow(dead_code, unused_imports)]
 #[path = "../../../src/protocol/scanner.rs"]
 mod scanner;
 

@@ -1,10 +1,12 @@
 //! Fields of `Config` that are put together from several keys, or depend on other keys.
 
+mod commands;
 mod login;
 mod master;
 mod tls;
 mod users;
 
+pub(super) use commands::CommandPatterns;
 pub(super) use master::{MasterKeys, UpstreamLogin};
 pub(super) use tls::{DonorKeys, DownstreamTlsKeys, UpstreamTlsKeys};
 pub(super) use users::{USER_KEYS, USERS, Users};

@@ -96,7 +96,7 @@ fn schema(form: &Form) -> Value {
         }
         Form::Version => json!({ "type": "string", "pattern": whole(r"[0-9]{1,3}(\.[0-9]{1,3}){2}") }),
         Form::Login => json!({ "type": ["string", "number", "boolean"] }),
-        Form::Addresses => json!({ "type": ["array", "string"], "items": { "type": "string" } }),
+        Form::Addresses | Form::Words => json!({ "type": ["array", "string"], "items": { "type": "string" } }),
         Form::Users => unreachable!("the template cannot write a list of tables"),
         Form::Choice(names) => {
             // YAML reads `true` and `1` as what they look like.

@@ -127,7 +127,7 @@ fn password_files_lie_beside_the_config_and_lose_their_newline() {
 #[test]
 fn some_defaults_follow_other_keys() {
     let config = load("storage.backlog_size = '64mb'\nsnapshot.donors = 'a, b 7000'");
-    assert_eq!(config.snapshot.max_tail, 32 << 20);
+    assert_eq!(config.max_tail(), 32 << 20);
     assert_eq!(config.snapshot.refresh, Refresh::Ahead);
     assert_eq!(config.snapshot.donors, ["a:6379".parse().unwrap(), "b:7000".parse().unwrap()]);
 }

@@ -1,7 +1,9 @@
 //! Sends the stream to one replica: shared buffers near the head, files further back. It keeps no queue, and holds
 //! no buffer while the socket is full, so a slow replica costs no memory.
 
+mod blanking;
 pub(super) mod fan_out;
+pub(super) mod horizon;
 
 use std::future::poll_fn;
 use std::io::IoSlice;
@@ -14,8 +16,10 @@ use tokio::io::AsyncWrite;
 use super::replica::connection::Connection;
 use super::replica::ending::Ending;
 use super::replica::writer::Writer;
+use crate::protocol::Offset;
 use crate::store::{Cursor, Extent, MAX_PIECES, Next};
 use fan_out::{FanOut, MAX_WRITE};
+use horizon::Horizon;
 
 /// So that one replica's catching up is no long wait for a reader thread.
 const MAX_FILE_PORTION: u64 = 8 << 20;
@@ -26,40 +30,73 @@ enum Step {
     AtHead,
 }
 
+struct Feed<'a> {
+    connection: &'a Connection<'a>,
+    writer: &'a mut Writer,
+    cursor: Cursor,
+    /// Empty between two steps.
+    pieces: Vec<Bytes>,
+}
+
 /// Returns `Ok` when the proxy is stopping and the replica has been sent everything.
-pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: Cursor) -> Result<(), Ending> {
+pub async fn run(
+    connection: &Connection<'_>,
+    writer: &mut Writer,
+    cursor: Cursor,
+    horizon: Horizon,
+) -> Result<(), Ending> {
     let Connection { downstream, replica, .. } = connection;
-    let proxy = &downstream.proxy;
-    let mut heads = proxy.store.heads();
-    let mut pieces = Vec::new();
+    let mut feed = Feed { connection, writer, cursor, pieces: Vec::new() };
+    // A proxy gets the real bytes, and blanks them for its own replicas.
+    if connection.hello.proxy_link.is_none() {
+        // Boxed, so that replicas at the head carry no room for it.
+        Box::pin(feed.blank_until(horizon)).await?;
+    }
+    let mut heads = downstream.proxy.store.heads();
     loop {
         heads.mark_unchanged();
-        let (sent, more) = match poll_fn(|cx| poll_step(cx, &cursor, writer, &mut pieces)).await? {
+        if feed.send_next(Offset::UNBOUNDED).await? {
+            continue;
+        }
+        if downstream.draining.is_cancelled() {
+            return Ok(());
+        }
+        match &feed.writer.sink {
+            Some(sink) => {
+                let fan_out = FanOut::choose(&downstream.fan_outs);
+                let returned = fan_out.feed(feed.cursor, sink.clone(), replica.shared()).await;
+                feed.cursor = returned.ok_or_else(Ending::shutdown)?;
+            }
+            None => drop(heads.changed().await),
+        }
+    }
+}
+
+impl Feed<'_> {
+    /// Sends some of the stream before `until`, as it is stored. False if the cursor is at the head.
+    async fn send_next(&mut self, until: Offset) -> Result<bool, Ending> {
+        let Self { writer, cursor, pieces, .. } = self;
+        let limit = until.since(cursor.at());
+        let (sent, more) = match poll_fn(|cx| poll_step(cx, cursor, limit, writer, pieces)).await? {
             Step::Wrote { len, more } => (len as u64, more),
             Step::File(mut extent) => {
-                extent.range.end = extent.range.end.min(extent.range.start + MAX_FILE_PORTION);
+                extent.range.end = extent.range.end.min(extent.range.start + limit.min(MAX_FILE_PORTION));
                 // Boxed, so that replicas at the head carry no room for it.
                 (Box::pin(writer.send_file(extent)).await?, true)
             }
-            Step::AtHead if downstream.draining.is_cancelled() => return Ok(()),
-            Step::AtHead => {
-                match &writer.sink {
-                    Some(sink) => {
-                        let fan_out = FanOut::choose(&downstream.fan_outs);
-                        let returned = fan_out.feed(cursor, sink.clone(), replica.shared()).await;
-                        cursor = returned.ok_or_else(Ending::shutdown)?;
-                    }
-                    None => drop(heads.changed().await),
-                }
-                continue;
-            }
+            Step::AtHead => return Ok(false),
         };
-        cursor.advance(sent);
-        replica.update(|progress| progress.sent = Some(cursor.at()));
-        proxy.counters.sent_stream.inc_by(sent);
+        self.advance(sent);
         if more {
             tokio::task::yield_now().await;
         }
+        Ok(true)
+    }
+
+    fn advance(&mut self, sent: u64) {
+        self.cursor.advance(sent);
+        self.connection.replica.update(|progress| progress.sent = Some(self.cursor.at()));
+        self.connection.downstream.proxy.counters.sent_stream.inc_by(sent);
     }
 }
 
@@ -67,6 +104,7 @@ pub async fn run(connection: &Connection<'_>, writer: &mut Writer, mut cursor: C
 fn poll_step(
     cx: &mut Context<'_>,
     cursor: &Cursor,
+    limit: u64,
     writer: &mut Writer,
     pieces: &mut Vec<Bytes>,
 ) -> Poll<Result<Step, Ending>> {
@@ -79,7 +117,9 @@ fn poll_step(
             let mut count = 0;
             let mut offered = 0;
             for piece in pieces.iter() {
-                if offered < MAX_WRITE {
+                let room = usize::try_from(limit).unwrap_or(usize::MAX) - offered;
+                if offered < MAX_WRITE && room > 0 {
+                    let piece = &piece[..piece.len().min(room)];
                     slices[count] = IoSlice::new(piece);
                     count += 1;
                     offered += piece.len();

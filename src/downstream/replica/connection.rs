@@ -185,7 +185,9 @@ impl<'a> Connection<'a> {
         let Progress { state, holds, sent, .. } = self.replica.progress();
         if let Some((holds, sent)) = holds.zip(sent).filter(|(holds, sent)| holds < sent) {
             self.check_lateness(holds);
-            if self.downstream.proxy.store.view().marks.timed_within(holds..sent) {
+            let proxy = &self.downstream.proxy;
+            if proxy.store.view().marks.not_plain_within(holds..sent, &proxy.settings().config.snapshot.plain_commands)
+            {
                 self.replica.note_left_with_timed();
             }
         }

@@ -1,5 +1,5 @@
 //! Tells which replicas have run a timed command late. They are no worse off than behind the master itself, but as
-//! donors they would pass on what they have lost.
+//! donors they would pass on what they have lost. An unproved command counts as a timed one here.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -38,7 +38,8 @@ impl Lateness {
         let mut store_changes = proxy.store.changes();
         loop {
             let link = proxy.link.state();
-            let limits = tracker.observe(&link, &proxy.store.view(), Instant::now());
+            let plain = proxy.settings().config.snapshot.plain_commands.clone();
+            let limits = tracker.observe(&link, &proxy.store.view(), &plain, Instant::now());
             self.0.update(|published| std::mem::replace(published, limits) != limits);
             let _ = tokio::time::timeout(INTERVAL, store_changes.changed()).await;
         }
@@ -65,11 +66,11 @@ struct Tracker {
 }
 
 impl Tracker {
-    fn observe(&mut self, link: &LinkState, view: &View, now: Instant) -> LateMarks {
+    fn observe(&mut self, link: &LinkState, view: &View, plain: &[String], now: Instant) -> LateMarks {
         if view.marks.is_scanning() {
             return self.limits;
         }
-        let timed = view.marks.last().timed;
+        let timed = view.marks.last(plain).not_plain();
         let level = *self.level.get_or_insert_with(|| {
             self.limits.overdue = timed;
             Level::BeforeTheStart(view.head)
@@ -100,7 +101,7 @@ impl Tracker {
                 }
                 Level::At(head, time) => (head, now - time),
             };
-            if gap_age > LATE && view.marks.timed_within(gap_start..target) {
+            if gap_age > LATE && view.marks.not_plain_within(gap_start..target, plain) {
                 self.limits.arrived_late = self.limits.arrived_late.max(timed.min(target));
             }
             if view.head >= target {

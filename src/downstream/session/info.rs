@@ -143,6 +143,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     if let Some(contact) = record.contact {
         text.field("master_keys_offset", contact.offset);
     }
+    text.field("master_outside_changes", view.outside_changes.noticed);
     text.list("known_replids", view.history.iter().flat_map(|history| history.known_ids()));
     // A link that is down is part of no loop.
     let above = link.info().filter(|info| phase.is_up() && matches!(info.role, Role::Proxy { .. }));

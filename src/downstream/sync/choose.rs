@@ -6,7 +6,7 @@ use crate::config;
 use crate::protocol::{Hello, Offset, Psync, RdbFormat, Version};
 use crate::reasons::{Refusal, Stale};
 use crate::snapshots::Wanted;
-use crate::snapshots::freshness::Freshness;
+use crate::snapshots::freshness::{Freshness, ShortTail};
 use crate::store::{Coverage, LastMarks, Snapshot, View};
 use crate::upstream::Phase;
 
@@ -27,6 +27,7 @@ pub struct SyncWish<'a> {
     pub hello: &'a Hello,
     /// As they stood when its turn came.
     pub marks: LastMarks,
+    pub short_tail: Option<ShortTail>,
     /// The head when a fetch began that it asked together with. What that brings is safe enough.
     pub shared_from: Option<Offset>,
 }
@@ -69,11 +70,14 @@ impl SyncWish<'_> {
         // A proxy that names its oldest snapshot has judged the tail itself, and a backup gets none.
         let judges_tail = !self.is_backup() && self.hello.min_offset.is_none();
         let marks = if judges_tail { self.marks } else { LastMarks::default() };
-        let shared = self.shared_from.map(LastMarks::all);
+        // Nobody promotes a proxy.
+        let short_tail = self.short_tail.filter(|_| judges_tail && self.hello.proxy_link.is_none());
+        let shared_from = self.shared_from.unwrap_or(Offset::UNBOUNDED);
         Freshness {
             view: supply.view,
-            settings: &supply.config.snapshot,
-            marks: shared.map_or(marks, |shared| marks.earliest(shared)),
+            config: supply.config,
+            marks: marks.earliest(LastMarks::all(shared_from)),
+            short_tail: short_tail.map(|short| ShortTail { head: short.head.min(shared_from), ..short }),
             donor_at_hand: judges_tail && supply.donor_at_hand,
         }
     }
@@ -98,14 +102,14 @@ pub fn choose(request: &SyncWish<'_>, supply: &Supply<'_>) -> Choice {
     let will_do = match stale {
         None => true,
         Some(Stale::RdbFormat) => false,
-        Some(stale) if stale.is_unsafe() => supply.settle_for == Settle::Anything,
+        Some(stale) if freshness.is_unsafe(stale) => supply.settle_for == Settle::Anything,
         Some(_) => supply.settle_for >= Settle::Safe,
     };
     if let Some(snapshot) = cached.filter(|_| will_do) {
         return Choice::Send(snapshot.clone(), stale);
     }
     if let Some(arriving) = view.refreshing.as_ref().filter(qualifies)
-        && !freshness.of(arriving).is_some_and(Stale::is_unsafe)
+        && !freshness.of(arriving).is_some_and(|stale| freshness.is_unsafe(stale))
     {
         return Choice::Send(arriving.clone(), None);
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::config::GuardMode;
-use crate::protocol::{Info, Position, Psync, ReplId, Role};
+use crate::protocol::{Info, Offset, Position, Psync, ReplId, Role};
 use crate::proxy::{Proxy, Settings};
 use crate::reasons::{FullReason, Refusal};
 use crate::snapshots::freshness;
@@ -51,6 +51,7 @@ impl Facts {
             phase: &self.link.phase,
             following: self.link.is_following(),
             master_would_resume: matches!(psync, Psync::Resume(have) if freshness::master_would_resume(have, &self.link, &self.view)),
+            plain_commands: &config.snapshot.plain_commands,
             serve_stale: config.downstream.serve_stale,
             held_back: (config.guard.mode == GuardMode::Hold).then_some(&self.record.held_back),
             is_evidence_of_loss: matches!(psync, Psync::Resume(have) if self.is_evidence_of_loss(have.id, self.link.info())),
@@ -69,6 +70,7 @@ struct Situation<'a> {
     following: bool,
     /// Whether the master's own backlog covers the request.
     master_would_resume: bool,
+    plain_commands: &'a [String],
     serve_stale: bool,
     /// With the guard set to hold: the ids that it has held back so far.
     held_back: Option<&'a [ReplId]>,
@@ -131,14 +133,11 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
         Some(end) if have.offset > end || history.is_ambiguous(have) => Verdict::Full(FullReason::Diverged),
         Some(_) if past_head => Verdict::Linger(Refusal::Ahead),
         Some(_) if have.offset < view.start => Verdict::Full(FullReason::BehindBacklog),
-        Some(_) if !now.master_would_resume && view.marks.timed_after(have.offset) => {
-            if view.marks.is_scanning() {
-                Verdict::AwaitHistory
-            } else {
-                Verdict::Full(FullReason::TimedCommand)
-            }
-        }
-        Some(_) => Verdict::Continue(Position { id: history.id(), offset: have.offset }),
+        Some(_) => match why_not_late(have.offset, now).filter(|_| !now.master_would_resume) {
+            Some(_) if view.marks.is_scanning() => Verdict::AwaitHistory,
+            Some(reason) => Verdict::Full(reason),
+            None => Verdict::Continue(Position { id: history.id(), offset: have.offset }),
+        },
         None if now.restoring == Some(have.id) => Verdict::Full(FullReason::UnknownId),
         // It may be on the id of a new master that we have yet to reach.
         None if past_head && !now.following => Verdict::Linger(Refusal::MasterDown),
@@ -151,10 +150,20 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
     }
 }
 
+/// Why the stream after `offset` would not give a replica the data of the full sync that the master would give it.
+fn why_not_late(offset: Offset, now: &Situation<'_>) -> Option<FullReason> {
+    let View { marks, outside_changes, .. } = now.view;
+    let reasons = [
+        (FullReason::OutsideChange, outside_changes.latest >= Some(offset)),
+        (FullReason::TimedCommand, marks.timed_after(offset)),
+        (FullReason::UnprovedCommand, marks.last(now.plain_commands).unproved > offset),
+    ];
+    reasons.into_iter().find_map(|(reason, applies)| applies.then_some(reason))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::Offset;
     use crate::store::History;
 
     /// A ended at 1000. B is current, with a backlog from 500 to 2000.
@@ -169,6 +178,7 @@ mod tests {
             phase: &phase,
             following: true,
             master_would_resume: false,
+            plain_commands: &[],
             serve_stale: true,
             held_back: None,
             is_evidence_of_loss: true,

@@ -3,16 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{info, warn};
 
 use super::choose::{Choice, Settle, Supply, SyncWish, choose};
 use super::decide::{Facts, Verdict};
 use super::waiting::{LINGER, until};
+use crate::downstream::feed::horizon::Horizon;
 use crate::downstream::replica::connection::Connection;
 use crate::protocol::{Offset, Position, Psync, ReplId};
 use crate::proxy::Proxy;
 use crate::reasons::{FullReason, Refusal, Stale};
+use crate::snapshots::freshness::ShortTail;
 use crate::snapshots::{FetchState, Want, freshness};
 use crate::store::{Epoch, LastMarks, Snapshot, View};
 use crate::upstream::Phase;
@@ -29,6 +31,7 @@ pub struct Grant {
     /// The id to announce.
     pub id: ReplId,
     pub reason: FullReason,
+    pub horizon: Horizon,
 }
 
 pub enum Obtained {
@@ -50,6 +53,8 @@ enum ObtainStep {
 struct Turn {
     epoch: Epoch,
     marks: LastMarks,
+    /// How far the master was known to be.
+    horizon: Horizon,
     /// How far the upstream was, if the head had not come so far.
     unseen_until: Offset,
     shared_from: Option<Offset>,
@@ -82,7 +87,7 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
     let mut fetch_changes = proxy.demand.fetcher_changes();
     let mut heads = proxy.store.heads();
     let fetcher = proxy.demand.fetcher();
-    let turn = Turn { unseen_until, ..Turn::now(&proxy.store.view(), &fetcher) };
+    let turn = Turn { unseen_until, ..Turn::now(&Facts::of(proxy), &fetcher) };
     let mut wait = Wait { connection, first_round: fetcher.finished, turn, backup_asked, want: None, idle: None };
     loop {
         match wait.step() {
@@ -98,7 +103,7 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
     }
 }
 
-/// What the proxy has yet to receive or to scan may make its snapshot stale, so this gives it a moment.
+/// What the proxy has yet to receive, to scan or to be told of may make its snapshot stale, so this gives it a moment.
 /// Returns the upstream's offset if the head is still short of it, and otherwise zero.
 async fn catch_up(proxy: &Proxy) -> Offset {
     let downtime = proxy.link.state().downtime();
@@ -110,6 +115,8 @@ async fn catch_up(proxy: &Proxy) -> Offset {
     while proxy.store.view().marks.is_scanning() {
         let _ = store_changes.changed().await;
     }
+    let began = Instant::now();
+    proxy.key_watch.look_now(proxy).await;
     let link = proxy.link.state();
     let epoch = proxy.store.view().epoch;
     let target = freshness::upstream_offset(&link, &proxy.store.view()).unwrap_or_default();
@@ -123,15 +130,18 @@ async fn catch_up(proxy: &Proxy) -> Offset {
             let _ = heads.changed().await;
         }
     };
-    let _ = timeout(LINGER, reached).await;
+    let _ = timeout_at(began + LINGER, reached).await;
     if is_short(&proxy.store.view()) { target } else { Offset::ZERO }
 }
 
 impl Turn {
-    fn now(view: &View, fetcher: &FetchState) -> Self {
+    fn now(Facts { view, link, settings, .. }: &Facts, fetcher: &FetchState) -> Self {
         let together = fetcher.running.filter(|start| start.epoch == view.epoch && start.at.elapsed() < TOGETHER);
         let shared_from = together.map(|start| start.offset);
-        Self { epoch: view.epoch, marks: view.marks.last(), unseen_until: Offset::ZERO, shared_from }
+        let mut horizon = Horizon { offset: view.resume, is_open: true };
+        horizon.update(link, view);
+        let marks = view.marks.last(&settings.config.snapshot.plain_commands);
+        Self { epoch: view.epoch, marks, horizon, unseen_until: Offset::ZERO, shared_from }
     }
 }
 
@@ -155,10 +165,10 @@ impl<'a> Wait<'a> {
                 return ObtainStep::Wait { deadline: Some(Instant::now() + SILENCE_RECHECK), for_head: false };
             }
             let unseen_until = freshness::upstream_offset(link, &facts.view).filter(|&end| facts.view.head < end);
-            self.turn = Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts.view, &fetcher) };
+            self.turn = Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts, &fetcher) };
             self.backup_asked = None;
         }
-        let request = self.request(&facts.view, &fetcher, following);
+        let request = self.request(&facts, &fetcher, following);
         let settles = tried || fetcher.backing_off || !link.phase.is_up();
         let supply = Supply {
             view: &facts.view,
@@ -209,28 +219,35 @@ impl<'a> Wait<'a> {
         })
     }
 
-    fn request(&mut self, view: &View, fetcher: &FetchState, following: bool) -> SyncWish<'a> {
+    fn request(&mut self, facts: &Facts, fetcher: &FetchState, following: bool) -> SyncWish<'a> {
+        let Facts { view, link, settings, .. } = facts;
         if self.turn.epoch != view.epoch {
-            self.turn = Turn::now(view, fetcher);
+            self.turn = Turn::now(facts, fetcher);
         }
+        self.turn.horizon.update(link, view);
         // What has yet to arrive may hold anything.
         let unseen = LastMarks::all(self.turn.unseen_until);
-        let marks = self.turn.marks.latest(unseen).earliest(view.marks.last());
+        let marks = self.turn.marks.latest(unseen).earliest(view.marks.last(&settings.config.snapshot.plain_commands));
         let marks = if following && view.head < self.turn.unseen_until { marks.latest(unseen) } else { marks };
         SyncWish {
             psync: self.connection.psync,
             hello: &self.connection.hello,
             marks,
+            short_tail: ShortTail::at(self.turn.horizon.offset, &settings.config, link),
             shared_from: self.turn.shared_from,
         }
     }
 
     /// With no master and no donor.
     fn last_resort(&self, facts: &Facts, request: &SyncWish<'_>, supply: Supply<'_>, reason: FullReason) -> Obtained {
-        if let (FullReason::TimedCommand, Psync::Resume(have), Some(history)) =
-            (reason, request.psync, &facts.view.history)
-        {
-            self.report(Stale::TimedCommand, "resuming late across a timed command, for want of a master or a donor");
+        let late = match reason {
+            FullReason::TimedCommand => Some(Stale::TimedCommand),
+            FullReason::UnprovedCommand => Some(Stale::UnprovedCommand),
+            FullReason::OutsideChange => Some(Stale::OutsideChange),
+            _ => None,
+        };
+        if let (Some(stale), Psync::Resume(have), Some(history)) = (late, request.psync, &facts.view.history) {
+            self.report(stale, "resuming late where the master would not, for want of a master or a donor");
             return Obtained::Continue(Position { id: history.id(), offset: have.offset }, facts.view.epoch);
         }
         match choose(request, &Supply { settle_for: Settle::Anything, ..supply }) {
@@ -245,13 +262,19 @@ impl<'a> Wait<'a> {
         }
         let current = facts.view.history.as_ref().filter(|_| facts.link.phase != Phase::Syncing);
         let id = current.map_or(snapshot.position.id, |history| history.id());
-        Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason })
+        // The turn knows nothing of a history that is on its way. A proxy upstream may be far beyond its snapshot.
+        let upstream = facts.link.info().map(|info| info.position).filter(|position| position.id == id);
+        let at_the_sync = Horizon::at(upstream.map(|position| position.offset).unwrap_or_default());
+        let horizon = if current.is_some() { self.turn.horizon } else { at_the_sync };
+        Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason, horizon })
     }
 
     fn report(&self, stale: Stale, message: &str) {
         self.connection.downstream.proxy.counters.stale_sync(stale).inc();
         let replica = &self.connection.replica.address;
-        if stale.is_unsafe() {
+        if stale.is_unsafe()
+            || (stale == Stale::MaxTail && self.connection.downstream.proxy.settings().config.node.enabled)
+        {
             warn!(%replica, reason = stale.label(), "{message}");
         } else {
             info!(%replica, reason = stale.label(), "{message}");

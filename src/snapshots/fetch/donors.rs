@@ -14,6 +14,7 @@ use crate::protocol::{Position, Reply, Version};
 use crate::proxy::{Proxy, Settings};
 use crate::reasons::Source;
 use crate::replicas::AttachedDonor;
+use crate::snapshots::key_watch::rules_out_donor;
 use crate::store::{Purpose, ReservedFile};
 use crate::upstream::connection::client::{Client, ClientError, resolve};
 use crate::upstream::connection::handshake::ConnectionKind;
@@ -44,15 +45,14 @@ pub struct Offer {
     pub client: Client,
     pub position: Position,
     donation: Donation,
+    outside_changes: u64,
 }
 
 impl Offer {
     pub fn into_transfer(self, reserved: ReservedFile, purpose: Purpose) -> Result<Transfer, UpstreamError> {
-        Ok(Transfer {
-            client: self.client,
-            arrival: reserved.expect(self.position, purpose)?,
-            donation: Some(self.donation),
-        })
+        let mut arrival = reserved.expect(self.position, purpose)?;
+        arrival.set_outside_changes(self.outside_changes);
+        Ok(Transfer { client: self.client, arrival, donation: Some(self.donation) })
     }
 }
 
@@ -63,6 +63,8 @@ pub struct Donors {
     /// Those that let a transfer down. They are asked last.
     unreliable: HashSet<SocketAddr>,
     forked: bool,
+    /// How many changes from outside the stream a donor that is found fit is taken to hold.
+    pub(super) outside_changes: u64,
 }
 
 impl Donors {
@@ -125,7 +127,7 @@ impl Donors {
         };
         let position = position.inspect_err(|_| proxy.counters.fetch(Source::Donor, false).inc())?;
         self.complaints.remove(&client.peer.to_string());
-        Ok(Offer { client, position, donation })
+        Ok(Offer { client, position, donation, outside_changes: self.outside_changes })
     }
 
     /// Whether any donor may have forked since the last call, to whatever end.
@@ -141,7 +143,7 @@ impl Donors {
     pub(super) fn pass_over(&mut self, origin: DonorOrigin, donor: impl ToString, error: &UpstreamError) {
         let donor = donor.to_string();
         if self.complaints.len().max(self.unreliable.len()) >= MAX_REMEMBERED {
-            *self = Self { forked: self.forked, ..Self::default() };
+            *self = Self { forked: self.forked, outside_changes: self.outside_changes, ..Self::default() };
         }
         let reason = error.to_string();
         if self.complaints.get(&donor) != Some(&reason) {
@@ -167,6 +169,11 @@ pub(super) async fn vet(
     if proxy.attached.ran_late_at(candidate.peer) {
         return Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE));
     }
+    let changes = proxy.store.view().outside_changes.noticed;
+    let may_lack_changes = candidate.origin == DonorOrigin::Attached && proxy.key_watch.has_noticed();
+    if may_lack_changes && !proxy.served.gave_changes_to(candidate.peer, changes) {
+        return Err(UpstreamError::Unfit("it has had no full sync since the data changed outside the stream"));
+    }
     let upstream = &settings.config.upstream;
     let announced = Version::parse(upstream.announce_version.as_bytes());
     let mut client =
@@ -175,7 +182,12 @@ pub(super) async fn vet(
     let deadline = Instant::now() + PATIENCE;
     let (donation, may_evict) = loop {
         let info = client.info().await?.ok_or(UpstreamError::Unfit("it does not let this user run INFO"))?;
-        match judge(&info, terms, candidate.origin, announced) {
+        let has_the_keys = |donation| match rules_out_donor(proxy, &info) {
+            Some(true) => Err(UpstreamError::Unfit("its number of keys cannot be the master's")),
+            None if Instant::now() < deadline => Err(UpstreamError::NotYet("it is ahead of the proxy")),
+            _ => Ok(donation),
+        };
+        match judge(&info, terms, candidate.origin, announced).and_then(has_the_keys) {
             Err(UpstreamError::NotYet(_)) if Instant::now() < deadline => tokio::time::sleep(PATIENCE / 40).await,
             verdict => break (verdict?, info.may_evict),
         }

@@ -142,13 +142,12 @@ impl Fetcher {
             proxy.demand.report(|fetcher| fetcher.backing_off = false);
         }
         let snapshot = &settings.config.snapshot;
-        let stale = Freshness::new(&view, snapshot, proxy.donor_at_hand(&view))
-            .of_cached()
-            .filter(|_| !view.marks.is_scanning());
+        let freshness = Freshness::new(&view, proxy, &settings.config);
+        let stale = freshness.of_cached().filter(|_| !view.marks.is_scanning());
         if std::mem::replace(&mut self.stale, stale) != stale
             && let Some(stale) = stale
         {
-            info!(reason = stale.label(), detail = stale.explanation(), "the snapshot is stale");
+            info!(reason = stale.label(), detail = freshness.explain(stale), "the snapshot is stale");
         }
         if phase == Phase::Syncing {
             return None;
@@ -162,6 +161,8 @@ impl Fetcher {
         let needs_replacing = match view.snapshot {
             // Attached replicas are asked on demand only.
             Some((_, Coverage::Usable)) => {
+                // No fetch ahead could keep a tail as short as the master's backlog.
+                let stale = stale.and(Freshness { short_tail: None, ..freshness }.of_cached());
                 stale.is_some_and(|stale| stale != Stale::OldWrites || !snapshot.donors.is_empty())
             }
             Some((_, Coverage::Ahead)) => false,
@@ -189,13 +190,21 @@ impl Fetcher {
             return Err(UpstreamError::NotYet("a donor has just failed; pausing to spare the donors"));
         }
         debug!(?trigger, "looking for a snapshot");
-        let mut reserved = None;
-        if self.ask_named(trigger, &mut reserved).await? {
-            return Ok(());
+        // A replica has had the master's keys counted when it asked.
+        if matches!(trigger, Trigger::Operator | Trigger::Ahead) {
+            proxy.key_watch.look_now(&proxy).await;
         }
-        let on_demand = trigger != Trigger::Ahead || proxy.demand.wanted().is_some();
-        if on_demand && self.ask_attached(trigger, &mut reserved).await? {
-            return Ok(());
+        let changes = proxy.store.view().outside_changes;
+        self.donors.outside_changes = changes.fetched;
+        let mut reserved = None;
+        if !changes.need_the_master() {
+            if self.ask_named(trigger, &mut reserved).await? {
+                return Ok(());
+            }
+            let on_demand = trigger != Trigger::Ahead || proxy.demand.wanted().is_some();
+            if on_demand && self.ask_attached(trigger, &mut reserved).await? {
+                return Ok(());
+            }
         }
 
         let master_may_fork = match trigger {
@@ -224,8 +233,7 @@ impl Fetcher {
         let view = proxy.store.view();
         let worthwhile = match trigger {
             Trigger::Operator => view.resume,
-            _ => Freshness::new(&view, &proxy.settings().config.snapshot, proxy.donor_at_hand(&view))
-                .worth_fetching_from(),
+            _ => Freshness::new(&view, proxy, &proxy.settings().config).worth_fetching_from(),
         };
         proxy.demand.wanted().map_or(worthwhile, |wanted| wanted.floor.max(worthwhile))
     }
@@ -319,10 +327,12 @@ impl Fetcher {
         }
         info!(reason = trigger.reason(), "asking the master for a snapshot");
         self.cost_a_fork = true;
+        let outside_changes = proxy.store.view().outside_changes.noticed;
         let arrival = async {
             Ok::<_, UpstreamError>(reserved.expect(client.request_snapshot(&proxy).await?, Purpose::Refresh)?)
         };
-        let arrival = arrival.await.inspect_err(|_| proxy.counters.fetch(Source::Master, false).inc())?;
+        let mut arrival = arrival.await.inspect_err(|_| proxy.counters.fetch(Source::Master, false).inc())?;
+        arrival.set_outside_changes(outside_changes);
         Transfer { client, arrival, donation: None }.complete(&proxy).await
     }
 

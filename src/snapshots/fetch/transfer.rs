@@ -7,7 +7,7 @@ use tracing::info;
 
 use super::fitness::{Donation, TOO_NEW};
 use crate::net::Buffers;
-use crate::protocol::{Framing, RdbFormat, printable};
+use crate::protocol::{Framing, RdbFields, RdbFormat, printable};
 use crate::proxy::Proxy;
 use crate::reasons::Source;
 use crate::snapshots::Fetched;
@@ -90,7 +90,7 @@ async fn receive(
     arrival.announce_len(framing.remaining());
 
     let mut buffers = Buffers::of_size(BUFFER);
-    let mut pieces = Vec::new();
+    let mut pieces = Vec::<bytes::Bytes>::new();
     let mut gathered = 0;
     let mut write_at = None;
     loop {
@@ -102,6 +102,10 @@ async fn receive(
             proxy.counters.received.inc_by(len as u64);
         }
         if trailer.is_some() || gathered >= WRITE_BYTES || write_at.is_some_and(|due| due <= Instant::now()) {
+            if arrival.awaits_founding_bytes() {
+                let start = pieces.iter().flatten().copied().take(RdbFields::START_LEN as usize);
+                proxy.key_watch.note_founding(arrival.position(), &Vec::from_iter(start));
+            }
             arrival.write(std::mem::take(&mut pieces), admit).await?;
             gathered = 0;
             write_at = None;

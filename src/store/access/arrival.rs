@@ -59,6 +59,7 @@ pub struct Arrival {
     position: Position,
     generation: Generation,
     taken: Timestamp,
+    outside_changes: u64,
     announced_len: Option<u64>,
     len: u64,
 }
@@ -101,14 +102,19 @@ impl ReservedFile {
     }
 
     pub fn expect(self, position: Position, purpose: Purpose) -> Result<Arrival, ArrivalError> {
-        let current = self.store.state.lock().generation;
-        let generation = if purpose == Purpose::NewHistory { current.next() } else { current };
+        let state = self.store.state.lock();
+        let (generation, outside_changes) = match purpose {
+            Purpose::NewHistory => (state.generation.next(), state.record.outside_changes.noticed),
+            Purpose::Refresh => (state.generation, 0),
+        };
+        drop(state);
         let arrival = Arrival {
             reserved: self,
             purpose,
             position,
             generation,
             taken: Timestamp::now(),
+            outside_changes,
             announced_len: None,
             len: 0,
         };
@@ -143,10 +149,20 @@ impl Arrival {
         self.position
     }
 
+    /// Whether it will begin a history, and nothing of it has been written yet.
+    pub fn awaits_founding_bytes(&self) -> bool {
+        self.purpose == Purpose::NewHistory && self.len == 0
+    }
+
     /// The source says that it took the snapshot this long ago. Call it before the first `write`.
     pub fn set_age(&mut self, age: Duration) {
         let millis = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
         self.taken = Timestamp::from_millis(Timestamp::now().millis().saturating_sub(millis));
+    }
+
+    /// Its source had this many changes from outside the stream when it was asked. Call it before the first `write`.
+    pub fn set_outside_changes(&mut self, count: u64) {
+        self.outside_changes = self.outside_changes.max(count);
     }
 
     /// Fails as soon as the snapshot can no longer become usable.
@@ -193,8 +209,8 @@ impl Arrival {
             snapshot.grow_to(self.len);
         } else if let Some(format) = check.format().map_err(ArrivalError::from)? {
             admit(format)?;
-            let Self { position, generation, taken, announced_len, len, .. } = *self;
-            let entry = SnapshotEntry { tag: self.reserved.tag, position, format, taken, len };
+            let Self { position, generation, taken, outside_changes, announced_len, len, .. } = *self;
+            let entry = SnapshotEntry { tag: self.reserved.tag, position, format, taken, len, outside_changes };
             let snapshot = Arc::new(Snapshot::arriving(entry, announced_len, generation));
             self.reserved.snapshot = Some(snapshot.clone());
             store.change(|state| state.snapshots.incoming.push(snapshot));

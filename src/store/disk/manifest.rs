@@ -68,6 +68,8 @@ pub struct SnapshotEntry {
     pub format: RdbFormat,
     pub taken: Timestamp,
     pub len: u64,
+    #[serde(default)]
+    pub outside_changes: u64,
 }
 
 enum Found {

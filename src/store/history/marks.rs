@@ -8,14 +8,24 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
-use crate::protocol::{Offset, Scanned};
+use crate::protocol::{CommandName, Offset, Scanned};
+use crate::store::history::named::NamedMarks;
 use crate::store::history::spans::Spans;
 
+/// Raised whenever the scanner comes to mark a command that it did not mark before.
+const EDITION: u32 = 1;
+
+/// A method that takes `plain` wants `snapshot.plain_commands`: what those name does not count as unproved.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Marks {
     timed: Spans,
+    /// These spans, and those of hellos, begin at a boundary before their first message.
     messages: Spans,
+    #[serde(default)]
+    hellos: Spans,
     writes: Spans,
+    #[serde(default)]
+    named: NamedMarks,
     /// A part of the backlog that an earlier process wrote, and that is still being scanned.
     #[serde(skip)]
     unscanned: Range<Offset>,
@@ -26,6 +36,8 @@ pub struct Marks {
 pub struct SavedMarks {
     /// A boundary. The stream after it has to be scanned again.
     pub through: Offset,
+    #[serde(default)]
+    edition: u32,
     #[serde(flatten)]
     pub marks: Marks,
 }
@@ -34,20 +46,32 @@ pub struct SavedMarks {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LastMarks {
     pub timed: Offset,
-    pub message: Offset,
+    pub unproved: Offset,
     pub write: Offset,
+}
+
+impl SavedMarks {
+    /// Otherwise they are right only about timed commands and writes.
+    pub fn know_every_kind(&self) -> bool {
+        self.edition == EDITION
+    }
 }
 
 impl LastMarks {
     pub fn all(offset: Offset) -> Self {
-        Self { timed: offset, message: offset, write: offset }
+        Self { timed: offset, unproved: offset, write: offset }
+    }
+
+    /// The last that is timed or unproved.
+    pub fn not_plain(self) -> Offset {
+        self.timed.max(self.unproved)
     }
 
     /// The later of each kind.
     pub fn latest(self, other: Self) -> Self {
         Self {
             timed: self.timed.max(other.timed),
-            message: self.message.max(other.message),
+            unproved: self.unproved.max(other.unproved),
             write: self.write.max(other.write),
         }
     }
@@ -56,17 +80,17 @@ impl LastMarks {
     pub fn earliest(self, other: Self) -> Self {
         Self {
             timed: self.timed.min(other.timed),
-            message: self.message.min(other.message),
+            unproved: self.unproved.min(other.unproved),
             write: self.write.min(other.write),
         }
     }
 }
 
 impl Marks {
-    pub fn last(&self) -> LastMarks {
+    pub fn last(&self, plain: &[String]) -> LastMarks {
+        let unproved = self.named.unproved(plain).map(|mark| mark.to).max().unwrap_or_default();
         let unknown = if self.is_scanning() { self.unscanned.end } else { Offset::ZERO };
-        let end = |spans: &Spans| spans.end().max(unknown);
-        LastMarks { timed: end(&self.timed), message: end(&self.messages), write: end(&self.writes) }
+        LastMarks { timed: self.timed.end(), unproved, write: self.writes.end() }.latest(LastMarks::all(unknown))
     }
 
     /// Whether a command that changes the data differently when it runs late ends after `offset`.
@@ -74,10 +98,28 @@ impl Marks {
         self.timed_within(offset..Offset::UNBOUNDED)
     }
 
-    /// Whether an application's PUBLISH or SPUBLISH does.
-    #[cfg(test)]
-    pub fn message_after(&self, offset: Offset) -> bool {
-        self.is_unscanned(offset..Offset::UNBOUNDED) || self.messages.first_after(offset).is_some()
+    /// The name of the last such command, unless that is not known.
+    pub fn last_timed_after(&self, offset: Offset) -> Option<&CommandName> {
+        self.named.timed().filter(|mark| mark.to > offset).max_by_key(|mark| mark.to).map(|mark| &mark.name)
+    }
+
+    /// The last unproved command that may end in `range`. It knows nothing of a part that is still being scanned.
+    pub fn unproved_within(&self, range: Range<Offset>, plain: &[String]) -> Option<&CommandName> {
+        let within = self.named.unproved(plain).filter(|mark| range.start < mark.to && mark.from < range.end);
+        within.max_by_key(|mark| mark.to).filter(|_| !range.is_empty()).map(|mark| &mark.name)
+    }
+
+    /// Whether a timed or an unproved command may end in `range`.
+    pub fn not_plain_within(&self, range: Range<Offset>, plain: &[String]) -> bool {
+        self.timed_within(range.clone()) || self.unproved_within(range, plain).is_some()
+    }
+
+    /// A boundary before which no hello ends after `offset`, nor a message unless `hellos_only`. It may lie before
+    /// `offset`. `None` if none ends after `offset` at all.
+    pub fn messages_begin(&self, offset: Offset, hellos_only: bool) -> Option<Offset> {
+        let first = |spans: &Spans| spans.first_after(offset).map(|span| span.from);
+        let unknown = self.is_unscanned(offset..Offset::UNBOUNDED).then_some(self.unscanned.start);
+        [first(&self.hellos), first(&self.messages).filter(|_| !hellos_only), unknown].into_iter().flatten().min()
     }
 
     /// When the first write after `offset` arrived, if there is one. It may read a thirtieth of its age too old.
@@ -104,21 +146,25 @@ impl Marks {
 }
 
 impl Marks {
-    /// Takes in what the scanner found in the bytes after `from`.
-    pub(in crate::store) fn note(&mut self, from: Offset, scanned: &Scanned, time: Timestamp) {
+    /// Takes in what the scanner found in the bytes after `from`. `boundary` is the last one at or before that.
+    pub(in crate::store) fn note(&mut self, boundary: Offset, from: Offset, scanned: &Scanned, time: Timestamp) {
         let kinds = [
-            (&mut self.timed, scanned.last_timed),
-            (&mut self.messages, scanned.last_message),
-            (&mut self.writes, scanned.last_write),
+            (&mut self.timed, from, scanned.last_timed),
+            (&mut self.messages, boundary, scanned.last_message),
+            (&mut self.hellos, boundary, scanned.last_hello),
+            (&mut self.writes, from, scanned.last_write),
         ];
-        for (spans, last) in kinds {
+        for (spans, start, last) in kinds {
             if let Some(len) = last {
-                spans.push(from..from + len as u64, time);
+                spans.push(start..from + len as u64, time);
             }
+        }
+        for seen in &scanned.not_plain {
+            self.named.push(&seen.name, seen.is_timed, from..from + seen.end as u64);
         }
     }
 
-    /// For bytes that cannot be scanned.
+    /// For bytes that cannot be scanned, from the last boundary before them.
     pub(in crate::store) fn note_unknown(&mut self, range: Range<Offset>, time: Timestamp) {
         if !range.is_empty() {
             self.kinds().into_iter().for_each(|spans| spans.push(range.clone(), time));
@@ -128,13 +174,14 @@ impl Marks {
     /// Forgets everything after `boundary`.
     pub(in crate::store) fn cut(&mut self, boundary: Offset) {
         self.kinds().into_iter().for_each(|spans| spans.cut(boundary));
+        self.named.cut(boundary);
         self.unscanned.end = self.unscanned.end.min(boundary);
     }
 
     /// What is known of a backlog that ends at `head`, and the rest of it left to `finish_scan`.
     pub(in crate::store) fn recovered(saved: Option<SavedMarks>, head: Offset) -> Self {
-        let SavedMarks { through, mut marks } =
-            saved.unwrap_or(SavedMarks { through: Offset::ZERO, marks: Self::default() });
+        let saved = saved.filter(SavedMarks::know_every_kind);
+        let (through, mut marks) = saved.map(|saved| (saved.through, saved.marks)).unwrap_or_default();
         marks.cut(through.min(head));
         Self { unscanned: through..head, ..marks }
     }
@@ -147,6 +194,7 @@ impl Marks {
     pub(in crate::store) fn finish_scan(&mut self, mut found: Self) {
         if self.is_scanning() {
             found.cut(std::mem::take(&mut self.unscanned).end);
+            self.named.insert(&found.named);
             self.kinds().into_iter().zip(found.kinds()).for_each(|(spans, found)| spans.insert(found));
         }
     }
@@ -157,11 +205,12 @@ impl Marks {
         let mut marks = self.clone();
         marks.cut(through);
         marks.kinds().into_iter().for_each(|spans| spans.drop_until(start));
-        SavedMarks { through, marks }
+        marks.named.drop_until(start);
+        SavedMarks { through, edition: EDITION, marks }
     }
 
-    fn kinds(&mut self) -> [&mut Spans; 3] {
-        [&mut self.timed, &mut self.messages, &mut self.writes]
+    fn kinds(&mut self) -> [&mut Spans; 4] {
+        [&mut self.timed, &mut self.messages, &mut self.hellos, &mut self.writes]
     }
 }
 
@@ -175,7 +224,7 @@ mod tests {
 
     fn timed(marks: &mut Marks, from: u64, len: usize) {
         let scanned = Scanned { last_timed: Some(len), last_write: Some(len), ..Scanned::default() };
-        marks.note(at(from), &scanned, Timestamp::from_millis(from * 1000));
+        marks.note(at(from), at(from), &scanned, Timestamp::from_millis(from * 1000));
     }
 
     #[test]
@@ -183,7 +232,7 @@ mod tests {
         let mut marks = Marks::default();
         timed(&mut marks, 100, 20);
         assert!(marks.timed_after(at(119)) && !marks.timed_after(at(120)));
-        assert!(!marks.message_after(at(0)));
+        assert_eq!(marks.messages_begin(at(0), false), None);
         assert_eq!(marks.first_write_after(at(0)), Some(Timestamp::from_millis(100_000)));
     }
 
@@ -199,7 +248,8 @@ mod tests {
     #[test]
     fn what_was_not_saved_counts_as_marked_until_it_is_scanned() {
         let mut marks = Marks::recovered(Some(Marks::default().saved(at(0), at(100))), at(500));
-        assert!(marks.timed_after(at(499)) && marks.message_after(at(0)) && !marks.timed_after(at(500)));
+        assert!(marks.timed_after(at(499)) && !marks.timed_after(at(500)));
+        assert_eq!((marks.messages_begin(at(0), true), marks.last(&[]).unproved), (Some(at(100)), at(500)));
         assert_eq!(marks.saved(at(0), at(900)).through, at(100));
 
         marks.cut(at(250));
@@ -209,6 +259,12 @@ mod tests {
         timed(&mut found, 300, 10);
         marks.finish_scan(found);
         assert!(marks.timed_within(at(0)..at(160)) && !marks.timed_within(at(160)..at(400)));
-        assert!(marks.timed_after(at(400)) && !marks.message_after(at(0)));
+        assert!(marks.timed_after(at(400)) && marks.messages_begin(at(0), false).is_none());
+    }
+
+    #[test]
+    fn marks_of_a_release_that_knew_fewer_kinds_are_scanned_again() {
+        let saved = serde_json::from_str(r#"{"through": 500, "timed": [], "messages": [], "writes": ["0 500 1"]}"#);
+        assert_eq!(Marks::recovered(Some(saved.unwrap()), at(500)).unscanned(), at(0)..at(500));
     }
 }

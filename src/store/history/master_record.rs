@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::protocol::{RdbFormat, ReplId, Server};
 use crate::store::history::contact::Contact;
+use crate::store::history::outside::{KeyCount, OutsideChanges};
 use crate::store::history::profile::{Currency, MasterProfile};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -21,6 +22,11 @@ pub struct MasterRecord {
     pub contact: Option<Contact>,
     pub profile: Option<MasterProfile>,
     pub currency: Currency,
+    /// The last that has been compared with the stream.
+    pub key_count: Option<KeyCount>,
+    pub outside_changes: OutsideChanges,
+    /// In node mode: the run id of the last Redis process that has caught up with its master.
+    pub caught_up: Option<String>,
     pub hold: Option<Hold>,
     /// The run id of a master that an operator has chosen to follow, whatever it lost.
     pub accepted: Option<String>,
@@ -68,6 +74,7 @@ impl MasterRecord {
         };
         let rest = Self {
             keys: saved.keys,
+            key_count: saved.key_count,
             last_contact: saved.last_contact,
             contact: saved.contact.clone(),
             currency: saved.currency,

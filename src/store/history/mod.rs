@@ -3,7 +3,10 @@
 pub mod chain;
 pub mod contact;
 pub mod epoch;
+pub mod key_moves;
 pub mod marks;
 pub mod master_record;
+mod named;
+pub mod outside;
 pub mod profile;
 mod spans;

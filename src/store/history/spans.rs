@@ -47,6 +47,7 @@ impl Spans {
     pub fn push(&mut self, range: Range<Offset>, time: Timestamp) {
         let span = Span { from: range.start, to: range.end, time };
         match self.0.last_mut() {
+            Some(last) if span.from < last.to => last.absorb(&span),
             Some(last) if last.time <= time && time.since(last.time) < RESOLUTION => last.absorb(&span),
             _ => self.0.push(span),
         }

@@ -13,6 +13,8 @@ pub struct Snapshot {
     pub position: Position,
     pub format: RdbFormat,
     pub taken: Timestamp,
+    /// How many of the changes outside the stream it is known to hold.
+    pub outside_changes: u64,
     /// The length, if the source gave it beforehand.
     announced_len: Option<u64>,
     tag: Tag,
@@ -60,15 +62,15 @@ impl Snapshot {
     }
 
     fn new(entry: SnapshotEntry, stage: Stage, announced_len: Option<u64>, generation: Generation) -> Self {
-        let SnapshotEntry { tag, position, format, taken, len } = entry;
+        let SnapshotEntry { tag, position, format, taken, len, outside_changes } = entry;
         let progress = ArcSwap::from_pointee(FileProgress { len, stage });
         let announced = watch::Sender::new(FileProgress { len, stage });
-        Self { position, format, taken, announced_len, tag, generation, progress, announced }
+        Self { position, format, taken, outside_changes, announced_len, tag, generation, progress, announced }
     }
 
     pub(in crate::store) fn entry(&self) -> SnapshotEntry {
-        let Self { tag, position, format, taken, .. } = *self;
-        SnapshotEntry { tag, position, format, taken, len: self.progress().len }
+        let Self { tag, position, format, taken, outside_changes, .. } = *self;
+        SnapshotEntry { tag, position, format, taken, outside_changes, len: self.progress().len }
     }
 
     pub(in crate::store) fn file(&self) -> FileName {

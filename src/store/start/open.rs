@@ -24,6 +24,7 @@ use crate::store::disk::health::{self, Disk};
 use crate::store::disk::pool::ReaderPool;
 use crate::store::handle::Store;
 use crate::store::history::epoch::{Epoch, Generation};
+use crate::store::history::key_moves::KeyMoves;
 use crate::store::history::marks::Marks;
 use crate::store::snapshot::file::Snapshot;
 use crate::store::snapshot::retention::Retention;
@@ -70,6 +71,7 @@ impl Store {
             switched_at: Offset::UNBOUNDED,
             tail: Tail::empty_at(backlog.written()),
             timeline: timeline(dir, &backlog),
+            key_moves: KeyMoves::unknown_until(marks.last(&[]).write.max(backlog.start())),
             marks: Arc::new(marks),
             backlog,
             snapshots: Snapshots::new(snapshots),

@@ -22,6 +22,8 @@ struct Rescan {
     /// `None` until a boundary has been reached.
     scanner: Option<Scanner>,
     reached: Offset,
+    /// The last one that the scan has passed.
+    boundary: Offset,
     found: Marks,
 }
 
@@ -41,6 +43,7 @@ pub fn run(store: &Store) {
         boundaries: snapshots.chain([unscanned.start]).collect(),
         scanner: None,
         reached: unscanned.start,
+        boundary: unscanned.start,
         found: Marks::default(),
     };
     drop(state);
@@ -81,17 +84,23 @@ impl Rescan {
             let known = self.boundaries.iter().copied().filter(|known| (part.start..=part.end()).contains(known));
             let Some(boundary) = known.chain(part.boundary).min() else { return self.skip_to(part.end(), part.time) };
             self.skip_to(boundary, part.time);
+            self.boundary = boundary;
         }
         let scanner = self.scanner.get_or_insert_with(|| Scanner::new(self.timed));
         match scanner.scan(&part.bytes[self.reached.since(part.start) as usize..]) {
-            Ok(scanned) => self.found.note(self.reached, &scanned, part.time),
+            Ok(scanned) => {
+                self.found.note(self.boundary, self.reached, &scanned, part.time);
+                self.boundary = scanned.boundary.map_or(self.boundary, |len| self.reached + len as u64);
+            }
             Err(_) => self.skip_to(part.end(), part.time),
         }
         self.reached = part.end();
     }
 
     fn skip_to(&mut self, offset: Offset, time: Timestamp) {
-        self.found.note_unknown(self.reached..offset, time);
+        if self.reached < offset {
+            self.found.note_unknown(self.boundary..offset, time);
+        }
         self.scanner = None;
         self.reached = offset;
     }

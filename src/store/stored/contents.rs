@@ -126,7 +126,7 @@ impl StoredHistory {
         let end = backlog.written();
         let start = segments.first().map_or(end, |(first, _)| first.valid.start);
         let mut snapshots = Vec::new();
-        for SnapshotEntry { tag, position, format, taken, len } in manifest.snapshots() {
+        for SnapshotEntry { tag, position, format, taken, len, .. } in manifest.snapshots() {
             let file = FileName::Snapshot(tag);
             let joins = manifest.history.holds(position) && (start..=end).contains(&position.offset);
             if joins && let Some(file) = open(file)? {

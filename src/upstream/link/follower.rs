@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use tracing::{error, info, warn};
 
 use super::full_sync::FullSync;
@@ -169,13 +169,13 @@ impl<M: Mode> Follower<M> {
         let scope = self.scope.as_mut().ok_or(UpstreamError::Replaced)?;
         let peer = scope.peer.clone();
         let gap = Published::default();
-        let cue = Notify::new();
+        let cue = &proxy.link.info_wanted;
         let spooled = self.negotiation.full_sync.spooled.take();
-        let start = Start { info: info.as_ref(), kind, spooled, gap: &gap, probe: &cue };
+        let start = Start { info: info.as_ref(), kind, spooled, gap: &gap, probe: cue };
         tokio::select! {
             biased;
             ended = self.mode.relay(master, start) => ended,
-            ended = probe::run(&proxy, address, &peer, &mut self.chain, info.as_ref(), &gap, &cue) => ended,
+            ended = probe::run(&proxy, address, &peer, &mut self.chain, info.as_ref(), &gap, cue) => ended,
             ended = scope.supervise() => ended,
         }
     }

@@ -102,8 +102,8 @@ impl<'a> Gatherer<'a> {
             return Ok(false);
         }
         let found = self.scanner.scan(new)?;
-        self.found = joined(self.found, self.scanned, found);
         self.batch.getack |= found.getack;
+        self.found.extend(self.scanned, found);
         self.batch.len += new.len();
         self.scanned += new.len();
         let full = master.inbox.is_full();
@@ -138,19 +138,6 @@ impl Gathered {
     /// It was cut short for its size, so more is waiting.
     pub fn is_full(&self) -> bool {
         self.len >= MAX_BATCH
-    }
-}
-
-/// What was found in `len` bytes and in those that follow them, as if they were one piece.
-fn joined(first: Scanned, len: usize, second: Scanned) -> Scanned {
-    let moved = |end: Option<usize>| end.map(|end| len + end);
-    Scanned {
-        boundary: moved(second.boundary).or(first.boundary),
-        getack: first.getack || second.getack,
-        first_write: first.first_write.or(moved(second.first_write)),
-        last_write: moved(second.last_write).or(first.last_write),
-        last_timed: moved(second.last_timed).or(first.last_timed),
-        last_message: moved(second.last_message).or(first.last_message),
     }
 }
 

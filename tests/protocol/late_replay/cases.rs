@@ -59,7 +59,7 @@ pub const GROUPS: &[Group] = &[
             "SET @k 1 IFEQ 10", "SET @k 1 IFNE 9 KEEPTTL", "SETNX @k 1", "SETEX @k $s 1", "PSETEX @k $ms 1",
             "MSET @k 1 @d 2", "MSETNX @k 1 @d 2", "MSETEX 2 @k 1 @d 2 PX $ms", "MSETEX 2 @k 1 @j 2 XX KEEPTTL",
             "MSETEX 1 @d 1 NX EXAT $ats", "GETSET @k 1", "GETDEL @k", "GETEX @k PERSIST", "GETEX @k PX $ms",
-            "GETEX @k EX 3600", "DELEX @k IFEQ 10", "DELEX @k IFNE 9", "DELIFEQ @k 10", "APPEND @k 1",
+            "GETEX @k EX 3600", "DELEX @k", "DELEX @k IFEQ 10", "DELEX @k IFNE 9", "DELIFEQ @k 10", "APPEND @k 1",
             "SETRANGE @k 1 1", "INCR @k", "DECR @k", "INCRBY @k 2", "DECRBY @k 2", "INCRBYFLOAT @k 0.5",
             "INCREX @k", "INCREX @k BYINT 2 PX $ms", "INCREX @k BYFLOAT 0.5 PERSIST", "INCREX @k EX 3600 ENX",
             "INCREX @d PXAT $atms", "SETBIT @k 20 1", "BITFIELD @k INCRBY u8 0 1", "BITOP OR @d @k @j",

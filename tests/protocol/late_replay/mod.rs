@@ -1,6 +1,7 @@
-//! Finds the timed commands by experiment. Every write command runs against data with short deadlines, and the stream
+//! Proves the plain commands, and finds the timed ones, by experiment. Every write command runs against data with short deadlines, and the stream
 //! is replayed after those have passed. Where that replica differs from one that was on time, the scanner must have
-//! marked the command, and it may mark no other. With `--nocapture` the test lists what it found.
+//! marked the command as timed, and it may mark no other so. The list of plain commands must hold exactly the rest of
+//! what was replicated. With `--nocapture` the test lists what it found.
 
 mod cases;
 mod cluster;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 use super::identify;
 use super::servers::{Binary, Client, NO_PINGS, RELEASES, Release, Reply, Server, encode, wait_until};
+use crate::protocol::plain::{PROVED, PROVED_SWEEPS};
 use crate::protocol::{Scanner, TimedCommands};
 use recording::{Recorder, Recording};
 use trial::{Pipeline, Timing, Trial, Variables};
@@ -27,6 +29,8 @@ struct Findings {
     faults: Vec<String>,
     /// The cases that the master replicated.
     replicated: BTreeSet<&'static str>,
+    /// The commands in its stream, each also with its first argument as a subcommand.
+    names: BTreeSet<String>,
 }
 
 #[test]
@@ -40,15 +44,18 @@ fn the_scanner_marks_exactly_the_commands_that_differ_when_late() {
     if binaries.len() == RELEASES.len() {
         let commands = cases::GROUPS.iter().flat_map(|group| group.commands);
         let idle = commands.filter(|command| !findings.iter().any(|found| found.replicated.contains(*command)));
+        let unseen = proved().filter(|name| !findings.iter().any(|found| found.names.contains(*name)));
+        faults.extend(unseen.map(|name| format!("{name} is listed as plain, but no server replicated it")));
         faults.extend(idle.map(|command| format!("no server replicated anything for `{command}`")));
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 
 fn examine(binary: &'static Binary) -> Findings {
-    let writes = write_commands(&Server::start_with(binary, &[]));
+    let writes = commands_to_cover(&Server::start_with(binary, &[]));
     let (in_a_cluster, others): (Vec<_>, Vec<_>) =
         writes.into_iter().partition(|name| cluster::COMMANDS.contains(&name.as_str()));
+    let in_clusters_stream = in_a_cluster.clone();
     let cluster = thread::spawn(move || in_a_cluster.iter().for_each(|command| cluster::examine(binary, command)));
 
     let mut lifetimes = (0..5).map(|doublings| FIRST_LIFETIME * (1 << doublings));
@@ -58,6 +65,7 @@ fn examine(binary: &'static Binary) -> Findings {
     let uncovered = others.iter().filter(|command| !has_succeeded(&statistics, command));
     findings.faults.extend(uncovered.map(|command| format!("no case runs {command} with success")));
     cluster.join().unwrap();
+    findings.names.extend(in_clusters_stream);
     findings.faults.iter_mut().for_each(|fault| *fault = format!("{}: {fault}", binary.name()));
     findings
 }
@@ -127,9 +135,16 @@ impl Run {
             let is_marked = |offsets: &Range<u64>| {
                 Scanner::new(timed).scan(recording.stream(offsets)).unwrap().last_timed.is_some()
             };
+            let stream = recording.stream(&(0..recording.end()));
+            let unproved =
+                Scanner::new(timed).scan(stream).unwrap().not_plain.into_iter().filter(|seen| !seen.is_timed);
+            findings
+                .faults
+                .extend(unproved.map(|seen| format!("{} is replicated, but not listed as plain", seen.name.0)));
+            findings.names.extend(names_in(stream));
             let late = recording.replay(binary);
             if read_the_whole_server(&late) != read_the_whole_server(&self.on_time) {
-                findings.faults.push("FLUSHALL or FUNCTION differs when late".to_owned());
+                findings.faults.push("FLUSHALL, SCRIPT or FUNCTION differs when late".to_owned());
             }
             for ((trial, wanted), seen) in self.trials.iter().zip(&wanted).zip(self.reads.read(&late)) {
                 if trial.timing != Timing::BeforeTheDeadlineWhichIsThenExtended && !trial.command_offsets.is_empty() {
@@ -166,6 +181,9 @@ fn write_to_the_whole_server(master: &mut Client, lifetime: Duration) {
     master.run(&["SET", "flushed", "1", "PX", &lifetime.as_millis().to_string()]);
     master.run(&["FLUSHALL"]);
     master.run(&["INCR", "flushed"]);
+    master.run(&["SCRIPT", "LOAD", "return 'flushed'"]);
+    master.run(&["SCRIPT", "FLUSH"]);
+    master.run(&["SCRIPT", "LOAD", "return 1"]);
     let library = |name| format!("#!lua name={name}\nredis.register_function('{name}', function() end)");
     if let Reply::Error(_) = master.call(&["FUNCTION", "LOAD", &library("restored")]) {
         return;
@@ -181,7 +199,28 @@ fn write_to_the_whole_server(master: &mut Client, lifetime: Duration) {
 }
 
 fn read_the_whole_server(server: &Server) -> Vec<Reply> {
-    server.client().pipeline(&[encode(&["GET", "flushed"]), encode(&["FUNCTION", "LIST"])]).unwrap()
+    // That is the digest of `return 1`.
+    let script = encode(&["SCRIPT", "EXISTS", "e0e1f9fabfc9d4800c877a703b823ac0578ff8db"]);
+    server.client().pipeline(&[encode(&["GET", "flushed"]), encode(&["FUNCTION", "LIST"]), script]).unwrap()
+}
+
+fn proved() -> impl Iterator<Item = &'static str> {
+    let groups = PROVED.iter().map(|(_, names)| names).chain(PROVED_SWEEPS.iter().map(|(_, names)| names));
+    groups.flat_map(|names| names.split_whitespace())
+}
+
+fn names_in(mut stream: &[u8]) -> BTreeSet<String> {
+    let mut names = BTreeSet::new();
+    let mut scanner = Scanner::default();
+    loop {
+        let command = stream;
+        if scanner.next_command(&mut stream).unwrap().is_none() {
+            return names;
+        }
+        let start = String::from_utf8_lossy(&command[..(command.len() - stream.len()).min(80)]).to_lowercase();
+        let words = Vec::from_iter(start.lines().skip(2).step_by(2).take(2));
+        names.extend([words[0].to_owned(), words.join("|")]);
+    }
 }
 
 fn catch_up(replica: &Server, master: &Server) -> u64 {
@@ -196,12 +235,15 @@ fn has_no_producer_ids(server: &Server) -> bool {
     tracked.is_none_or(|field| field[1].int() == 0)
 }
 
-fn write_commands(server: &Server) -> Vec<String> {
+/// Its writes, and whichever other commands it has that are listed as plain.
+fn commands_to_cover(server: &Server) -> Vec<String> {
     let table = server.run(&["COMMAND"]);
     // Since Redis 7 a command's tenth field lists its subcommands.
     let subcommands = table.array().iter().filter_map(|command| command.array().get(9)).flat_map(Reply::array);
     let commands = table.array().iter().chain(subcommands).map(Reply::array);
-    let writes = commands.filter(|command| command[2].array().iter().any(|flag| flag.text() == "write"));
+    let is_listed = |name: &str| proved().any(|proved| proved.eq_ignore_ascii_case(name));
+    let is_write = |flags: &[Reply]| flags.iter().any(|flag| flag.text() == "write");
+    let writes = commands.filter(|command| is_write(command[2].array()) || is_listed(command[0].text()));
     let names: Vec<_> = writes.map(|command| command[0].text().to_lowercase()).collect();
     assert!(names.len() > 90, "COMMAND names only these writes: {names:?}");
     names

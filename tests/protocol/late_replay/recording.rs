@@ -35,6 +35,10 @@ impl Recorder {
 }
 
 impl Recording {
+    pub fn end(&self) -> u64 {
+        self.start + self.stream.len() as u64
+    }
+
     /// Empty for offsets that the snapshot covers.
     pub fn stream(&self, offsets: &Range<u64>) -> &[u8] {
         let index = |offset: u64| offset.saturating_sub(self.start) as usize;
@@ -58,7 +62,7 @@ impl Recording {
         // A fast replay may fit between two rounds of the replica's own clean-up. Redis 6.2 refuses this.
         replica.client().call(&["DEBUG", "PAUSE-CRON", "1"]);
         link.send(&self.stream).unwrap();
-        wait_eq("the late replica's offset", self.start + self.stream.len() as u64, || replica.offset());
+        wait_eq("the late replica's offset", self.end(), || replica.offset());
         replica
     }
 }

@@ -16,11 +16,17 @@ spec:
             - { name: replication, containerPort: 6380 }
             - { name: admin, containerPort: 9380 }
           # /healthz depends neither on Redis, which waits for this probe, nor on a history.
-          # There is no readiness probe: it would be the whole pod's.
           startupProbe:
             httpGet: { path: /healthz, port: 9380 }
             periodSeconds: 1
             failureThreshold: 60
+          # Holds a rollout back until Redis has caught up with its master. A sidecar's readiness is the whole pod's,
+          # so the threshold keeps a later failure from taking a running Redis out of its Service.
+          readinessProbe:
+            httpGet: { path: /caughtup, port: 9380 }
+            periodSeconds: 2
+            timeoutSeconds: 2
+            failureThreshold: 1000000
           # A frozen sidecar stalls its replicas until it is killed.
           livenessProbe:
             httpGet: { path: /healthz, port: 9380 }

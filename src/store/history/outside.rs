@@ -1,0 +1,31 @@
+//! Changes to the master's data that did not pass through the stream, as the store remembers them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::{Offset, Position};
+
+/// Such a change moves no offset. So they are counted, and each snapshot says how many of them it holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
+pub struct OutsideChanges {
+    pub noticed: u64,
+    /// The most that any snapshot has held. Only the master has the rest.
+    pub fetched: u64,
+    /// The last happened at or before this offset, if it was on this history.
+    pub latest: Option<Offset>,
+}
+
+/// The master's number of keys at one place in the stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct KeyCount {
+    pub position: Position,
+    pub keys: u64,
+    /// How many changes the upstream has noticed, if it is a proxy that looks for them.
+    pub noticed_above: Option<u64>,
+}
+
+impl OutsideChanges {
+    pub fn need_the_master(self) -> bool {
+        self.fetched < self.noticed
+    }
+}

@@ -1,0 +1,120 @@
+//! Where replicas get promoted, a link that is up means data that is recent, and `/caughtup` says when it is.
+
+use std::time::Duration;
+
+use crate::harness::*;
+
+const SMALL_BACKLOG: &[&str] = &["repl-backlog-size 256kb"];
+
+/// How much of the stream a replica that asks now would have to replay.
+fn tail_of_a_full_sync(master: &Node) -> u64 {
+    let head = master.redis.offset();
+    head.saturating_sub(RawReplica::connect(master.port()).full_sync().1)
+}
+
+fn with_snapshot(settings: &str) -> Node {
+    let master = Node::start(SMALL_BACKLOG, settings);
+    let first = master.replica(&[]);
+    master.wait_feeds(&[&first]);
+    master.sidecar.wait_status("/snapshot/usable", true);
+    master
+}
+
+fn is_caught_up(node: &Node) -> bool {
+    node.sidecar.get("/caughtup").code == 200
+}
+
+#[test]
+fn a_tail_is_no_longer_than_the_masters_own_backlog_and_a_donor_still_spares_the_master() {
+    let master = with_snapshot("");
+    let donor = Server::replica_of(master.port(), &[]);
+    master.redis.churn(0, 100 << 10);
+    converged(&master.redis, [&donor]);
+    assert!(tail_of_a_full_sync(&master) >= 100 << 10);
+    let forks = master.redis.forks();
+
+    master.redis.churn(0, 200 << 10);
+    master.sidecar.wait_status("/snapshot/stale_reason", "max_tail");
+    assert!(master.sidecar.run(&["status"]).stdout.contains("repl-backlog-size"));
+    assert_eq!(tail_of_a_full_sync(&master), 0);
+    assert_eq!((master.redis.forks(), donor.forks()), (forks, 1));
+
+    drop(donor);
+    master.redis.churn(0, 300 << 10);
+    assert_eq!(tail_of_a_full_sync(&master), 0);
+    assert_eq!(master.redis.forks(), forks + 1);
+}
+
+#[test]
+fn a_max_tail_that_is_set_wins() {
+    let master = with_snapshot("snapshot.max_tail = '8MiB'");
+    master.redis.churn(0, 1 << 20);
+    assert!(tail_of_a_full_sync(&master) >= 1 << 20);
+}
+
+#[test]
+fn a_fetch_that_fails_does_not_make_a_long_tail_good_enough() {
+    let master = with_snapshot("downstream.timeout = '2s'\nsnapshot.ask_replicas = false");
+    master.redis.churn(0, 1 << 20);
+    master.redis.set("repl-diskless-sync", "no");
+    // No save can be renamed to a directory.
+    let _ = std::fs::remove_file(master.redis.dir().join("dump.rdb"));
+    std::fs::create_dir(master.redis.dir().join("dump.rdb")).unwrap();
+    let head = master.redis.offset();
+    match RawReplica::connect(master.port()).psync(&["?", "-1"]) {
+        Answer::Full { offset, .. } => panic!("a tail of {} bytes", head.saturating_sub(offset)),
+        answer => assert!(matches!(&answer, Answer::Refused(text) if text.starts_with("NOMASTERLINK")), "{answer:?}"),
+    }
+}
+
+#[test]
+fn a_replica_has_caught_up_once_it_has_what_the_master_had_and_until_it_restarts() {
+    let master = Node::start(SMALL_BACKLOG, "");
+    wait_until("the master to count as caught up", || is_caught_up(&master));
+    let relay = Relay::start(master.port());
+    let mut replica = Node::start(&[&format!("replicaof 127.0.0.1 {}", relay.port())], "");
+    converged(&master.redis, [&replica.redis]);
+    wait_until("the replica to catch up", || is_caught_up(&replica));
+
+    replica.redis.shutdown();
+    master.redis.churn(0, 4 << 20);
+    relay.stop_after(1 << 20);
+    replica.redis.restart();
+    relay.wait_stopped();
+    assert!(replica.redis.link_up());
+    wait_until("the restart to show", || replica.sidecar.get("/caughtup").body.contains("left to replay"));
+    let refusal = replica.sidecar.run(&["health", "--caught-up"]);
+    assert!(refusal.code == Some(1) && refusal.stderr.contains("left to replay"), "{refusal:?}");
+    assert_eq!(replica.sidecar.run(&["health"]).code, Some(0));
+
+    let load = Load::start(&master.redis);
+    relay.resume();
+    wait_until("the replica to catch up", || is_caught_up(&replica));
+    assert_eq!(replica.sidecar.run(&["health", "--caught-up"]).code, Some(0));
+    assert_eq!(full_syncs_taken(&replica.redis), 1);
+
+    relay.hold_links();
+    load.advance(10);
+    replica.sidecar.terminate();
+    replica.sidecar.restart();
+    wait_until("the new sidecar to have looked", || is_caught_up(&replica));
+    holds_for("being caught up", Duration::from_millis(500), || is_caught_up(&replica));
+}
+
+#[test]
+fn a_replica_is_held_back_by_a_master_that_will_not_sync_it_but_not_by_one_that_is_gone() {
+    let mut master = Server::start(&[]);
+    master.run(&["ACL", "SETUSER", "default", "-psync", "-sync"]);
+    let replica = Node::start(&[&format!("replicaof 127.0.0.1 {}", master.port())], "");
+    wait_until("the link to be named", || replica.sidecar.get("/caughtup").body.contains("link"));
+    holds_for("being behind", Duration::from_secs(4), || !is_caught_up(&replica));
+    master.kill();
+    wait_until("the replica to count as caught up", || is_caught_up(&replica));
+}
+
+#[test]
+fn a_plain_proxy_says_that_it_has_no_redis_to_catch_up() {
+    let master = Server::start(&[]);
+    let refusal = Proxy::synced(master.port(), "").run(&["health", "--caught-up"]);
+    assert!(refusal.code == Some(1) && refusal.stderr.contains("node mode"), "{refusal:?}");
+}
