@@ -2,6 +2,7 @@
 
 mod interrupted;
 mod next_restart;
+mod nodes;
 
 use std::fs;
 use std::io::Write;

@@ -1,7 +1,10 @@
 //! What a server's `INFO` says about the data that it holds, and about moving that to and from files and masters.
 
+use std::time::Duration;
+
 use super::background::MAX_LISTED;
 use super::fields::InfoFields;
+use super::info::Info;
 use super::text::printable;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,6 +23,14 @@ pub struct ServerActivity {
     pub modules: Vec<String>,
     /// For a replica: Sentinel prefers the lowest, and never promotes one that has 0.
     pub priority: Option<u64>,
+    /// For a replica whose link is down: since when.
+    pub link_down_for: Option<Duration>,
+    /// If it has loaded any keys: how many have expired, at the load or since.
+    pub expired_keys: u64,
+    /// It started from an AOF that had keys.
+    pub started_from_aof: bool,
+    /// It is a Cluster node that has just started, and no master that has come back. That takes more than `INFO`.
+    pub is_new_to_cluster: bool,
 }
 
 /// Of a job in the background.
@@ -52,6 +63,14 @@ impl ServerActivity {
             true => SaveState::Succeeded,
             false => SaveState::Failed,
         };
+        let number = |name| fields.number(name).unwrap_or(0);
+        // Nothing counts the keys that an AOF's commands made. But a command is seldom logged at twice its length, and
+        // an AOF with no keys takes about a hundred bytes.
+        let has_older_commands = number("aof_current_size").saturating_sub(200) / 2 > number("total_net_input_bytes");
+        let expired = number("expired_keys").saturating_add(number("rdb_last_load_keys_expired"));
+        let has_loaded_rdb = number("rdb_last_load_keys_loaded") > 0 || number("rdb_last_load_keys_expired") > 0;
+        let started_from_aof =
+            is_set(&["aof_enabled"]) && (has_loaded_rdb || (has_older_commands && (fields.keys() > 0 || expired > 0)));
         let mut databases = Vec::from_iter(text.lines().filter_map(database));
         databases.sort();
         let modules = text.lines().filter_map(|line| line.strip_prefix("module:name=")?.split(',').next());
@@ -66,7 +85,23 @@ impl ServerActivity {
             databases,
             modules,
             priority: fields.number("slave_priority"),
+            link_down_for: fields.number("master_link_down_since_seconds").map(Duration::from_secs),
+            expired_keys: if started_from_aof || has_loaded_rdb { expired } else { 0 },
+            started_from_aof,
+            is_new_to_cluster: false,
         }
+    }
+}
+
+/// Replicas that a restart has cut off are back well within this time.
+const RETURN_TIME: Duration = Duration::from_secs(5 * 60);
+
+impl Info {
+    /// It has only what it started with and what clients wrote since, and its replicas may still be on their way back.
+    pub fn has_just_started(&self) -> bool {
+        // Redis 6.2 does not say, but it has an earlier id only after a promotion.
+        let has_replicated = self.background.has_replicated.unwrap_or(self.previous.is_some());
+        !has_replicated && self.uptime.is_none_or(|uptime| uptime < RETURN_TIME)
     }
 }
 
@@ -85,6 +120,15 @@ fn database(line: &str) -> Option<DatabaseCounts> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_aof_that_clients_have_filled_since_the_start_was_empty() {
+        let from_aof = |size: u32| {
+            let text = format!("aof_enabled:1\naof_current_size:{size}\ntotal_net_input_bytes:5000\ndb0:keys=9\n");
+            ServerActivity::parse(&text, &InfoFields::parse(&text)).started_from_aof
+        };
+        assert!(!from_aof(7000) && from_aof(70_000));
+    }
 
     #[test]
     fn every_module_and_database_is_listed() {

@@ -117,3 +117,55 @@ fn a_second_tier_follows_whichever_first_tier_has_followed_a_restart() {
     second_tier.wait_caught_up(&master);
     assert_eq!(second_tier.count("guard_trips_total"), 0);
 }
+
+#[test]
+fn a_hold_ends_when_the_master_has_its_aof_again_but_not_with_one_that_was_filled_since() {
+    for is_its_own in [true, false] {
+        let mut scene = guarded();
+        let digest = scene.master.digest();
+        keep_an_aof(&scene.master);
+        scene.master.restart_with(&["appendfilename other.aof", "dbfilename none.rdb", "appendonly yes"]);
+        scene.proxy.wait_link("holding");
+        if is_its_own {
+            scene.master.restart_with(&["appendfilename appendonly.aof"]);
+            scene.write_and_converge();
+            assert_eq!((scene.master.keys(), scene.proxy.count("guard_holding")), (202, 0));
+        } else {
+            scene.master.populate(200, 10);
+            holds(&scene, &digest);
+            scene.master.restart();
+            holds(&scene, &digest);
+        }
+    }
+}
+
+#[test]
+fn keys_that_expired_while_the_master_was_down_are_not_lost() {
+    let mut scene = guarded();
+    keep_an_aof(&scene.master);
+    scene.master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"]);
+    let brief = Vec::from_iter((0..1000).map(|key| encode(&["SET", &format!("brief:{key}"), "v", "PX", "1"])));
+    scene.master.client().pipeline(&brief).unwrap();
+    wait_counted(&scene);
+    scene.relay.refuse();
+    scene.master.restart_with(&["appendonly yes"]);
+    wait_eq("the keys", 202, || scene.master.keys());
+    scene.relay.resume();
+    never_held(&scene);
+}
+
+#[test]
+fn a_flushall_that_the_proxy_missed_with_the_masters_id_is_no_loss() {
+    // Redis 6.2 does not say whether it has been a replica meanwhile.
+    if Binary::chosen().version < (7, 0) {
+        return;
+    }
+    let scene = guarded();
+    let id = scene.master.id();
+    scene.master.set("repl-backlog-ttl", "1");
+    scene.relay.refuse();
+    wait_until("a new id", || scene.master.id() != id);
+    scene.master.run(&["FLUSHALL"]);
+    scene.relay.resume();
+    never_held(&scene);
+}

@@ -149,7 +149,9 @@ fn a_master_that_comes_back_empty_wipes_nobody_and_sentinel_failover_is_a_way_ou
 
 #[test]
 fn a_master_that_comes_back_empty_is_restored_from_its_sidecar() {
-    let ([master, heir, other], _sentinel, digest) = emptied(&[WITH_NO_FILE]);
+    let ([master, heir, other], sentinel, digest) = emptied(&[WITH_NO_FILE]);
+    // With a Sentinel, a replica would be promoted instead.
+    drop(sentinel);
     let restore = master.sidecar.run(&["restore", "--yes"]);
     assert_eq!(restore.code, Some(0), "{restore:?}");
     assert_eq!(master.redis.digest(), digest);

@@ -1,7 +1,6 @@
 //! Decides how to answer PSYNC.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::config::GuardMode;
 use crate::protocol::{Info, Offset, Position, Psync, ReplId, Role};
@@ -10,9 +9,6 @@ use crate::reasons::{FullReason, Refusal};
 use crate::snapshots::freshness;
 use crate::store::{MasterRecord, View};
 use crate::upstream::{LinkState, Phase};
-
-/// A master's own replicas are back within this time of its restart.
-const RETURN_TIME: Duration = Duration::from_secs(5 * 60);
 
 /// One look at all that an answer depends on. It keeps snapshots on disk, so do not hold it across a wait.
 pub struct Facts {
@@ -32,14 +28,17 @@ impl Facts {
     /// Whether a replica on this id that is further than `upstream` suggests that it has lost data. Sentinel and the
     /// Cluster also move replicas between masters, so in node mode that has to be one that has just started.
     pub fn is_evidence_of_loss(&self, id: ReplId, upstream: Option<&Info>) -> bool {
-        let has_just_started = |info: &Info| {
-            // Redis 6.2 does not say, but it has an earlier id only after a promotion.
-            let has_replicated = info.background.has_replicated.unwrap_or(info.previous.is_some());
-            !has_replicated && info.uptime.is_none_or(|uptime| uptime < RETURN_TIME)
+        let history = self.view.history.as_ref();
+        let has_lost_nothing = |info: &Info| {
+            // The guard has seen how it came from there, so a replica on a third id is another shard's.
+            let was_judged =
+                info.previous.zip(history).is_some_and(|(previous, history)| history.has_seen(previous.id));
+            info.activity.started_from_aof || info.activity.is_new_to_cluster || (info.in_cluster && was_judged)
         };
-        self.view.history.as_ref().is_none_or(|history| !history.has_seen(id))
+        history.is_none_or(|history| !history.has_seen(id))
+            && !upstream.is_some_and(has_lost_nothing)
             && !self.record.released.contains(&id)
-            && (!self.settings.config.node.enabled || upstream.is_none_or(has_just_started))
+            && (!self.settings.config.node.enabled || upstream.is_none_or(Info::has_just_started))
     }
 
     /// Changes nothing, so anyone may ask.

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use crate::admin::client::ApiError;
 use crate::config::Address;
 use crate::recover::error::RecoverError;
+use crate::recover::restore::heal::HealError;
 use crate::recover::restore::keys::KeysError;
 use crate::upstream::ClientError;
 
@@ -20,6 +21,8 @@ pub enum RestoreError {
     Point(#[from] RecoverError),
     #[error(transparent)]
     Keys(#[from] KeysError),
+    #[error(transparent)]
+    Heal(#[from] HealError),
 
     #[error("cannot use the password file {path:?}: {source}; name a readable file that holds the password")]
     PasswordFile { path: PathBuf, source: io::Error },
@@ -101,7 +104,7 @@ pub enum RestoreError {
     #[error("the master keeps breaking off its sync; see its log")]
     SyncsFail,
 
-    #[error("cannot talk to the master at {address}: {source}; check that it runs, and the login")]
+    #[error("cannot talk to the server at {address}: {source}; check that it runs, and the login")]
     Unreachable { address: Address, source: ClientError },
     #[error(
         "the master does not permit {command}: {reply}; give --user and --password-file for a \

@@ -1,6 +1,7 @@
 //! `restore`: gives the master the proxy's data, all of it or as it was at some point, or only chosen keys.
 
 pub(super) mod error;
+mod heal;
 mod keys;
 mod latest;
 mod options;
@@ -11,6 +12,7 @@ mod transfer;
 use std::time::Duration;
 
 pub use self::error::RestoreError;
+pub(super) use self::heal::HELLO_CHANNEL;
 pub use self::options::RestoreOptions;
 use crate::admin::client::Api;
 use crate::config::Config;
@@ -31,6 +33,13 @@ pub async fn run(api: &Api, config: &Config, tls: &Tls, options: &RestoreOptions
     let mut session = RestoreSession { api, master, journal, patience: Duration::from_secs(options.timeout.into()) };
     match options.point.typed() {
         Some(typed) => past::run(&mut session, config, tls, options, typed).await,
+        // A journal means that an earlier run has begun to refill the master.
+        None if status.node.is_some()
+            && session.journal.proxy().is_none()
+            && heal::run(&mut session, options).await? =>
+        {
+            Ok(())
+        }
         None => latest::run(&mut session, config, options).await,
     }
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::config::{self, Address, Config, Credentials, Secret};
 use crate::recover::point::PointOptions;
@@ -47,6 +47,14 @@ pub struct RestoreOptions {
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
 
+    /// In node mode, the user on the Sentinels
+    #[arg(long, value_name = "NAME", requires = "sentinel_password_file")]
+    sentinel_user: Option<String>,
+
+    /// In node mode, a file with the Sentinels' password [default: the master's login, or none]
+    #[arg(long, value_name = "FILE")]
+    sentinel_password_file: Option<PathBuf>,
+
     /// The address at which the master can reach the proxy's replica port [default: the announced
     /// address, or else this host's address towards the master]
     #[arg(long, value_name = "ADDR")]
@@ -65,10 +73,7 @@ pub struct RestoreOptions {
 
 pub fn credentials(config: &Config, options: &RestoreOptions) -> Result<Option<Credentials>, RestoreError> {
     let password = match &options.password_file {
-        Some(path) => Some(
-            config::read_password_file(path)
-                .map_err(|source| RestoreError::PasswordFile { path: path.clone(), source })?,
-        ),
+        Some(path) => Some(read_password(path)?),
         None => std::env::var(PASSWORD_VARIABLE).ok().filter(|text| !text.is_empty()).map(Secret::new),
     };
     match (options.user.clone(), password) {
@@ -76,6 +81,16 @@ pub fn credentials(config: &Config, options: &RestoreOptions) -> Result<Option<C
         (Some(_), None) => Err(RestoreError::NoPassword),
         (None, None) => Ok(config.upstream.credentials.clone()),
     }
+}
+
+/// `None` unless the Sentinels have a login of their own.
+pub fn sentinel_credentials(options: &RestoreOptions) -> Result<Option<Credentials>, RestoreError> {
+    let password = options.sentinel_password_file.as_deref().map(read_password).transpose()?;
+    Ok(password.map(|password| Credentials { username: options.sentinel_user.clone(), password }))
+}
+
+fn read_password(path: &Path) -> Result<Secret, RestoreError> {
+    config::read_password_file(path).map_err(|source| RestoreError::PasswordFile { path: path.into(), source })
 }
 
 pub async fn confirm() -> Result<(), RestoreError> {

@@ -52,9 +52,12 @@ pub struct Hold {
     /// Set if the server is held for being another deployment's.
     #[serde(default)]
     pub stranger: Option<Stranger>,
+    /// What the server that is held had when it last answered, whatever it is held for.
+    #[serde(default)]
+    pub seen: Option<Stranger>,
 }
 
-/// What is left to know a stranger by once it has restarted.
+/// What is left to know a server by once it has restarted.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Stranger {
     pub id: ReplId,

@@ -214,6 +214,14 @@ impl Client {
 
     /// `None` if this user may not ask. Hosted services say that in words of their own.
     pub async fn info(&mut self) -> Result<Option<Info>, ClientError> {
+        let mut info = self.plain_info().await?;
+        if let Some(info) = info.as_mut().filter(|info| info.in_cluster && info.has_just_started()) {
+            info.activity.is_new_to_cluster = super::cluster_node::is_new(self, info).await?;
+        }
+        Ok(info)
+    }
+
+    async fn plain_info(&mut self) -> Result<Option<Info>, ClientError> {
         match self.call(&["INFO"]).await {
             Err(error) if error.is_missing_permission() => Ok(None),
             Err(ClientError::Refused(text)) if text.starts_with("ERR ") && !text.starts_with("ERR max number") => {

@@ -1,5 +1,6 @@
 //! Connections to a master, a donor or a Sentinel.
 
 pub mod client;
+mod cluster_node;
 pub mod handshake;
 pub mod peer;

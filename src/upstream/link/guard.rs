@@ -106,7 +106,7 @@ impl Guard {
         let holds = offers_other_history && proxy.settings().config.guard.mode == GuardMode::Hold;
         let new = holds.then(|| "the master is on another history, and without +info its data cannot be judged".into());
         let reason = record.hold.map(|hold| hold.reason).or(new).filter(|_| !is_chosen);
-        self.rule(proxy, "", reason.map(|reason| Hold { reason, run_id: String::new(), stranger: None }))
+        self.rule(proxy, "", reason.map(|reason| Hold { reason, run_id: String::new(), stranger: None, seen: None }))
     }
 
     fn rule(&mut self, proxy: &Proxy, run_id: &str, verdict: Option<Hold>) -> Result<(), UpstreamError> {

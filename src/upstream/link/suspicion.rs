@@ -30,27 +30,28 @@ pub struct Case<'a> {
 impl Case<'_> {
     /// What the guard would hold now: the earlier hold if that still stands, or else a new one.
     pub fn verdict(&self) -> Option<Hold> {
-        let run_id = self.info.run_id.clone();
-        let stranger = Stranger { id: self.info.position.id, keys: self.info.keys };
+        let seen = Stranger { id: self.info.position.id, keys: self.info.keys };
+        let hold = |reason, is_stranger: bool| Hold {
+            reason,
+            run_id: self.info.run_id.clone(),
+            stranger: is_stranger.then_some(seen),
+            seen: Some(seen),
+        };
         if let Some(earlier) = self.record.hold.as_ref().filter(|hold| self.is_still_held(hold)) {
-            return Some(Hold { reason: earlier.reason.clone(), run_id, stranger: earlier.stranger.map(|_| stranger) });
+            return Some(hold(earlier.reason.clone(), earlier.stranger.is_some()));
         }
         if self.is_operators_choice() {
             // An empty server is what a restore starts from, and nobody moves replicas to one to keep them empty.
             let before =
                 self.record.keys.filter(|&keys| keys > 0 && self.info.keys == Some(0) && self.counts_keys())?;
-            return Some(Hold {
-                reason: format!("the master has 0 keys, where it had {before}"),
-                run_id,
-                stranger: None,
-            });
+            return Some(hold(format!("the master has 0 keys, where it had {before}"), false));
         }
         if self.is_stranger() {
             let reason = "another server answers at the master's address: it is on an unrelated history, and was \
                           already running while the proxy still followed its own master";
-            return Some(Hold { reason: reason.into(), run_id, stranger: Some(stranger) });
+            return Some(hold(reason.into(), true));
         }
-        self.loss().map(|reason| Hold { reason, run_id, stranger: None })
+        self.loss().map(|reason| hold(reason, false))
     }
 
     fn contact(&self) -> Option<&Contact> {
@@ -69,7 +70,7 @@ impl Case<'_> {
         self.contact().is_some_and(|contact| contact.was_named_otherwise(self.named_by))
     }
 
-    /// New keys do not bring lost ones back, and neither does a restart. Only another server can end a hold.
+    /// New keys do not bring lost ones back, and neither does a restart with them. Only the old data ends a hold.
     fn is_still_held(&self, hold: &Hold) -> bool {
         if hold.run_id == self.info.run_id {
             return true;
@@ -77,19 +78,40 @@ impl Case<'_> {
         match (self.lost, hold.stranger) {
             _ if self.is_operators_choice() => false,
             (Some(lost), None) => lost > self.settings.max_rewind,
-            (None, None) => true,
+            (None, None) => !hold.seen.is_some_and(|held| self.has_our_files(held)),
             (Some(_), Some(_)) => false,
             (None, Some(stranger)) => self.resembles(stranger),
         }
     }
 
+    /// An AOF names no history. So it has to have about our master's keys, and be unlike the server that was `held`.
+    fn has_our_files(&self, held: Stranger) -> bool {
+        let is_near = |(now, before): (u64, u64)| now.abs_diff(before) <= before / 10 + self.uncounted_keys();
+        !self.info.background.started_empty
+            && !self.resembles(held)
+            && self.keys_not_lost().zip(self.record.keys).is_some_and(is_near)
+    }
+
+    /// A key that has expired since a restart was in the server's files.
+    fn keys_not_lost(&self) -> Option<u64> {
+        let has_restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
+        let expired = if has_restarted { self.info.activity.expired_keys } else { 0 };
+        self.info.keys.map(|keys| keys.saturating_add(expired))
+    }
+
+    /// At most this many keys were added after the last count.
+    fn uncounted_keys(&self) -> u64 {
+        let bytes = self.contact().map_or(0, |contact| self.head.since(contact.offset));
+        if self.has_uncounted_writes { bytes / BYTES_PER_KEY } else { 0 }
+    }
+
     /// After a restart from an AOF, only the key count tells the stranger from our own master.
     fn resembles(&self, stranger: Stranger) -> bool {
-        let Info { position, previous, keys, .. } = self.info;
+        let Info { position, previous, .. } = self.info;
         if position.id == stranger.id || previous.is_some_and(|previous| previous.id == stranger.id) {
             return true;
         }
-        let distance = |other: Option<u64>| Some(keys.as_ref()?.abs_diff(other?));
+        let distance = |other: Option<u64>| Some(self.keys_not_lost()?.abs_diff(other?));
         distance(stranger.keys).zip(distance(self.record.keys)).is_none_or(|(theirs, ours)| theirs <= ours)
     }
 
@@ -127,7 +149,14 @@ impl Case<'_> {
         if !restarted && self.info.uptime.is_some() && self.lost.is_some_and(|lost| lost <= self.settings.max_rewind) {
             return None;
         }
-        let counts = self.info.keys.zip(self.record.keys);
+        // Whatever it lacks, its own clients have deleted. It takes a new id when it has had no replica for long.
+        if self.is_same_process()
+            && self.info.background.has_replicated == Some(false)
+            && self.record.gone_back.is_none()
+        {
+            return None;
+        }
+        let counts = self.keys_not_lost().zip(self.record.keys);
         if let Some((now, before)) = counts {
             if (now as f64) < before as f64 * self.settings.min_keys_ratio {
                 return Some(format!("the master has {now} keys, where it had {before}"));
@@ -147,8 +176,7 @@ impl Case<'_> {
 
     /// Keys are counted once a second, which says little of a master that is just being filled.
     fn is_outdated(&self, count: u64) -> bool {
-        let uncounted = self.contact().map_or(0, |contact| self.head.since(contact.offset));
-        self.counts_keys() && self.has_uncounted_writes && uncounted / BYTES_PER_KEY >= count
+        self.counts_keys() && self.has_uncounted_writes && self.uncounted_keys() >= count
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use crate::config::{Address, Credentials, DownstreamConfig};
 use crate::net::Tls;
 use crate::protocol::{Info, RdbFormat, Reply, Role, SaveState, Server};
+use crate::recover::restore::HELLO_CHANNEL;
 use crate::recover::restore::error::RestoreError;
 use crate::recover::target::live::journal::{DELETE_SYNC_FILES, SettingChange};
 use crate::terminal::{note, printable};
@@ -79,8 +80,8 @@ impl MasterState {
 
 pub struct LiveMaster<'a> {
     pub address: Address,
-    tls: &'a Tls,
-    credentials: Option<Credentials>,
+    pub tls: &'a Tls,
+    pub credentials: Option<Credentials>,
     /// Dropped after a failure, since a late reply would answer the next command.
     client: Option<Client>,
 }
@@ -88,6 +89,17 @@ pub struct LiveMaster<'a> {
 impl<'a> LiveMaster<'a> {
     pub fn new(address: Address, tls: &'a Tls, credentials: Option<Credentials>) -> Self {
         Self { address, tls, credentials, client: None }
+    }
+
+    /// Another server of the deployment, with the same login.
+    pub fn other(&self, address: Address) -> Self {
+        Self::new(address, self.tls, self.credentials.clone())
+    }
+
+    /// A connection of the caller's own.
+    pub async fn connect(&self) -> Result<Client, RestoreError> {
+        let client = Client::connect(&self.address, self.tls, self.credentials.as_ref(), TIMEOUT).await;
+        client.map_err(|source| RestoreError::Unreachable { address: self.address.clone(), source })
     }
 
     /// This host's address on its way to the master.
@@ -112,7 +124,7 @@ impl<'a> LiveMaster<'a> {
 
     /// Each Sentinel subscribes to the channel of its hellos. `None` if the master will not say.
     pub async fn is_watched_by_sentinel(&mut self) -> Result<Option<bool>, RestoreError> {
-        match self.call(&["PUBSUB", "NUMSUB", "__sentinel__:hello"]).await {
+        match self.call(&["PUBSUB", "NUMSUB", HELLO_CHANNEL]).await {
             Ok(Reply::Array(pair)) => Ok(Some(matches!(pair[..], [_, Reply::Integer(1..)]))),
             Ok(_) | Err(RestoreError::Refused { .. } | RestoreError::NotPermitted { .. }) => Ok(None),
             Err(error) => Err(error),
@@ -238,9 +250,7 @@ impl<'a> LiveMaster<'a> {
         let unreachable = |source| RestoreError::Unreachable { address: self.address.clone(), source };
         let mut client = match self.client.take() {
             Some(client) => client,
-            None => Client::connect(&self.address, self.tls, self.credentials.as_ref(), TIMEOUT)
-                .await
-                .map_err(unreachable)?,
+            None => self.connect().await?,
         };
         let outcome = match client.call(command).await {
             Ok(reply) => Ok(reply),

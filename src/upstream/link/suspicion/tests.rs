@@ -169,9 +169,26 @@ fn a_changed_address_is_followed_to_anything_but_an_empty_server() {
 fn a_hold_for_lost_data_ends_only_with_a_server_that_has_the_data() {
     let emptied = || restarted().keys(0);
     assert!(restarted().with(|facts| facts.record.hold = emptied().verdict()).is_held());
-    assert!(restarted().after(emptied()).is_held());
+    assert!(restarted().keys(600).after(emptied()).is_held());
     assert!(long_running().lost(101).after(emptied()).is_held());
     assert!(!long_running().lost(100).after(emptied()).is_held());
+}
+
+#[test]
+fn a_hold_for_lost_data_ends_with_files_that_have_our_keys_and_not_those_of_the_held_server() {
+    let emptied = || restarted().keys(0);
+    assert!(!restarted().after(emptied()).is_held() && !restarted().keys(1100).after(emptied()).is_held());
+    assert!(restarted().keys(899).after(emptied()).is_held() && restarted().keys(1101).after(emptied()).is_held());
+    assert!(restarted().with(|facts| facts.info.background.started_empty = true).after(emptied()).is_held());
+    let refilled = restarted().with(|facts| facts.record.hold = emptied().verdict());
+    assert!(restarted().after(refilled).is_held());
+}
+
+#[test]
+fn keys_that_expired_since_a_restart_were_not_lost() {
+    let expired = || restarted().keys(0).with(|facts| facts.info.activity.expired_keys = 1000);
+    assert!(!expired().is_held());
+    assert!(long_running().lost(101).keys(0).with(|facts| facts.info.activity.expired_keys = 1000).is_held());
 }
 
 #[test]
