@@ -77,7 +77,7 @@ fn drain(command: &mut Command) -> Drained {
 }
 
 /// `None` once it has ended.
-fn peak_memory_of(pid: u32) -> Option<u64> {
+pub fn peak_memory_of(pid: u32) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim_end_matches("kB");
     Some(kilobytes.trim().parse::<u64>().ok()? * 1024)

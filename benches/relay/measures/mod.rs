@@ -9,6 +9,7 @@ mod growth;
 mod headline;
 mod memory;
 mod node;
+mod restore_keys;
 mod scanning;
 mod tls;
 mod transfer;
@@ -32,6 +33,7 @@ pub const ALL: &[(&str, Measure)] = &[
     ("sync-cold", transfer::cold_full_sync),
     ("catch-up", transfer::catch_up),
     ("export", export::against_cat),
+    ("restore-keys", restore_keys::against_pipe),
     ("memory-replicas", memory::many_replicas),
     ("memory-node", memory::node_mode),
     ("memory-value", memory::large_value),
