@@ -165,6 +165,7 @@ def check_backup(objects: list[Object], job: Object) -> None:
     require(export["image"] == proxy["image"], "the backup runs another image than the proxy")
     (settings,) = [item["data"]["config.toml"] for item in of_kind(objects, "ConfigMap")]
     require(tomllib.loads(settings)["storage"]["dir"] in export["args"], "the backup reads another directory")
+    require("--max-age" in export["args"], "an export of old data would have good backups pruned")
     run(PROXY, *export["args"], "--help")
 
 
@@ -180,7 +181,9 @@ def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dic
                 require("restricted" not in title, f"{title} loads the rules")
                 continue
             check_restricted(pod, container)
-            if container in pod.get("initContainers", []):
+            if container["name"] == "copy-binary":
+                run(PROXY, *container["args"], "--help")
+            elif container in pod.get("initContainers", []):
                 check_sidecar(container, in_node_mode="psync-proxy/node-mode" in workload["metadata"].get("labels", {}))
             if container["name"] == "psync-proxy":
                 check_proxy(objects, pod | {"volumes": pod["volumes"] + claims}, container, secrets)

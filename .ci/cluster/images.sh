@@ -53,6 +53,8 @@ pack_rules() {
 # pack_redis ROOT NAME BUSYBOX DIRECTORY_OF_PROGRAMS
 pack_redis() {
     add_programs "$1" "$4"/redis-{server,cli,benchmark}
+    # The sidecar example runs the proxy's binary here, which unlike that of the real image is not static.
+    cp -L /lib/x86_64-linux-gnu/lib{gcc_s.so.1,m.so.6} "$1/lib/x86_64-linux-gnu"
     add_shell "$1" "$3"
     pack "$1" "$2" '{"WorkingDir":"/data","Volumes":{"/data":{}},"Cmd":["redis-server"]}'
 }

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import yaml
 from common import DEPLOY, VERSION, Failed, documents, kustomize, require, run
-from data import Writer, converge, seed
-from deployment import NEW_PASSWORD, PROXY, Deployment, Scenario, status, steps
+from data import Writer, contents, converge, seed
+from deployment import NEW_PASSWORD, PROXY, Deployment, Scenario, command, status, steps
 from kube import Namespace, until
 from prometheus import Prometheus
 from server import Server
@@ -235,6 +235,32 @@ def all_pods_come_back_from_being_deleted_at_once(nodes: Example) -> None:
         until("failover is possible", nodes.can_fail_over)
 
 
+def a_master_that_comes_back_empty_is_held_and_one_command_heals_it(nodes: Example) -> None:
+    master, replicas = nodes.shard()
+    saved = contents(master)
+    until("the guard has counted the keys", lambda: status(master.pod)["guard"]["last_keys"] == len(saved))
+    master("CONFIG", "SET", "save", "")
+    master.pod.execute("redis", "rm", "-f", "/data/dump.rdb")
+    # The start scripts wait for a failover, so that has to be kept from happening.
+    if isinstance(nodes, Sentinels):
+        for sentinel in nodes.sentinels:
+            sentinel("SENTINEL", "SET", "main", "down-after-milliseconds", 600_000)
+        # The sidecar's volume goes with the pod.
+        master.pod.replace()
+    else:
+        replicas[0]("CONFIG", "SET", "cluster-replica-no-failover", "yes")
+        master.pod.await_restart("redis", after="KILL")
+    until("the guard holds", lambda: status(master.pod)["guard"]["holding"])
+    require(master("DBSIZE") == 0, "the master has come back with data")
+    require(all(contents(replica) == saved for replica in replicas), "a replica lost data")
+
+    command(master.pod, "restore", "--yes")
+    heir, replicas = nodes.shard()
+    require(heir is not master and contents(heir) == saved, "no replica with the data took over")
+    converge(heir, replicas)
+    require(not status(master.pod)["guard"]["holding"], "the guard still holds")
+
+
 class Adopted(Nodes):
     """A user's own StatefulSet, in a copy of deploy/kubernetes."""
 
@@ -282,6 +308,7 @@ ADVERTISING = [
     no_alert_has_fired,
 ]
 DISASTERS = [a_crashed_master_does_not_come_back_with_old_data, all_pods_come_back_from_being_deleted_at_once]
+EMPTIED = [a_master_that_comes_back_empty_is_held_and_one_command_heals_it]
 ADOPTION = [two_rollouts_put_it_behind_sidecars_with_no_full_sync, a_frozen_sidecar_is_killed]
 
 SCENARIOS = [Scenario("component", steps(a_statefulset_runs_with_no_sidecar, ADOPTION), "privileged")]
@@ -290,4 +317,5 @@ for name, kind in (("cluster", Cluster), ("sentinel", Sentinels)):
         Scenario(name, steps(installer(kind, name), INTERCEPTING), "privileged"),
         Scenario(f"{name}-restricted", steps(installer(kind, f"{name}-restricted"), ADVERTISING), by_default=False),
         Scenario(f"{name}-disasters", steps(installer(kind, name), DISASTERS), "privileged", by_default=False),
+        Scenario(f"{name}-emptied", steps(installer(kind, name), EMPTIED), "privileged", by_default=kind is Sentinels),
     ]

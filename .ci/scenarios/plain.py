@@ -23,9 +23,12 @@ def redis_alone(service: str, replicas: int = 2) -> list[Object]:
     master = named(objects, "StatefulSet", "redis-master")["spec"]
     del master["volumeClaimTemplates"]
     del master["template"]["spec"]["initContainers"]
-    master["template"]["spec"]["volumes"] = [
-        volume for volume in master["template"]["spec"]["volumes"] if volume["name"] != "proxy-config"
-    ]
+    pod = master["template"]["spec"]
+    [redis] = pod["containers"]
+    redis["command"] = ["sh", "/scripts/redis.sh", "start"]
+    of_proxy = ("proxy-config", "proxy-data", "tools")
+    redis["volumeMounts"] = [mount for mount in redis["volumeMounts"] if mount["name"] not in of_proxy]
+    pod["volumes"] = [volume for volume in pod["volumes"] if volume["name"] not in of_proxy]
     followers = named(objects, "StatefulSet", "redis-replica")["spec"]
     followers["replicas"] = replicas
     arguments = followers["template"]["spec"]["containers"][0]["args"]

@@ -64,6 +64,23 @@ def a_snapshot_comes_from_a_replica(plain: Plain) -> None:
     require(forks() == [master, donors + 1], f"forks went from {[master, donors]} to {forks()}")
 
 
+def the_master_comes_back_with_its_data_and_its_replicas_resume(plain: Plain) -> None:
+    pod = plain.master.pod
+    loads = [replica.loads() for replica in plain.replicas]
+    # The second start finds the file that the first was given, which is out of date by then.
+    for restart in (pod.replace, lambda: pod.await_restart("redis", after="KILL")):
+        with plain.writer.running():
+            pass
+        converge(plain.master, plain.replicas)
+        saved, process = contents(plain.master), plain.master.info()["run_id"]
+        restart()
+        until("another master answers", lambda: plain.master.info()["run_id"] != process and plain.master("PING"))
+        require(contents(plain.master) == saved, f"the master lacks data: {pod.log('redis')}")
+        converge(plain.master, plain.replicas)
+        require(plain.master_costs() == {"forks": 0, "full syncs": 0}, plain.master_costs())
+    require([replica.loads() for replica in plain.replicas] == loads, "a replica took a full sync")
+
+
 def a_broken_file_shows_and_stops_nothing(plain: Plain) -> None:
     sidecar = plain.master.pod
     with plain.under_writes_at_no_cost():
@@ -123,8 +140,7 @@ SIDECAR = [
     replicas_move_to_the_master_and_back,
     replicas_resume_from_further_back_than_any_memory_holds,
     a_snapshot_comes_from_a_replica,
-    a_master_whose_pod_is_deleted_is_held_off,
-    restore_refills_it_and_nobody_needs_a_full_sync,
+    the_master_comes_back_with_its_data_and_its_replicas_resume,
 ]
 SETTINGS = [
     idle_replicas_keep_their_links,

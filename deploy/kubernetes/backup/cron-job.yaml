@@ -33,7 +33,8 @@ spec:
           initContainers:
             - name: export
               image: psync-proxy
-              args: [export, --data-dir, /var/lib/psync-proxy/data, --output, "/backups/$(JOB).aof"]
+              # A proxy that has lost its master fails the Job, or copies of its old data would replace the good backups.
+              args: [export, --data-dir, /var/lib/psync-proxy/data, --max-age, 5m, --output, "/backups/$(JOB).aof"]
               env:
                 - name: JOB
                   valueFrom:
@@ -49,7 +50,7 @@ spec:
                 - { name: data, mountPath: /var/lib/psync-proxy, readOnly: true }
                 - { name: backups, mountPath: /backups }
           containers:
-            # Runs only after a whole export. An upload to an object store belongs here too.
+            # Runs only after a whole export of current data. An upload to an object store belongs here too.
             - name: prune
               image: redis:8.8 # any image with find
               command: [find, /backups, -maxdepth, "1", -name, "*.aof", -mtime, "+7", -exec, rm, "{}", +]

@@ -58,10 +58,32 @@ spec:
             - { name: proxy-config, mountPath: /etc/psync-proxy, readOnly: true }
             - { name: password, mountPath: /run/secrets/redis, readOnly: true }
             - { name: proxy-data, mountPath: /var/lib/psync-proxy }
+        # `prepare` needs a server program, so it runs in Redis's container. That image does not have the command.
+        - name: copy-binary
+          image: psync-proxy
+          args: [copy-binary, /tools]
+          resources:
+            requests: { cpu: 10m, memory: 64Mi }
+            limits: { memory: 64Mi }
+          securityContext:
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: tools, mountPath: /tools }
       containers:
         - name: redis
           image: redis:8.8
-          command: [sh, /scripts/redis.sh, start]
+          # At each start Redis gets the data that the proxy holds. Should that fail, it starts anyway, and the guard holds.
+          command:
+            - sh
+            - -c
+            - |
+              /tools/psync-proxy prepare --data-dir /var/lib/psync-proxy/data --dir /data
+              exec sh /scripts/redis.sh start "$@"
+            - sh
           args:
             - --maxmemory
             - 1gb
@@ -71,7 +93,7 @@ spec:
             # Idle replicas must hear something within their repl-timeout.
             - --repl-ping-replica-period
             - "2"
-            # This master keeps nothing on disk. After a restart the guard holds, and `psync-proxy restore` refills it.
+            # This master never forks to save.
             - --save
             - ""
             - --dir
@@ -87,13 +109,15 @@ spec:
             requests: { cpu: 500m, memory: 2Gi }
             limits: { memory: 2Gi }
           securityContext:
-            runAsUser: 999
-            runAsGroup: 999
+            runAsUser: 65532 # the proxy's, whose files are private
+            runAsGroup: 65532
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: redis-data, mountPath: /data }
+            - { name: tools, mountPath: /tools, readOnly: true }
+            - { name: proxy-data, mountPath: /var/lib/psync-proxy, readOnly: true }
             - { name: scripts, mountPath: /scripts, readOnly: true }
             - { name: password, mountPath: /run/secrets/redis, readOnly: true }
       volumes:
@@ -103,10 +127,12 @@ spec:
           secret: { secretName: redis }
         - name: scripts
           configMap: { name: redis-scripts }
+        - name: tools
+          emptyDir: {}
         - name: redis-data
           emptyDir: {}
   volumeClaimTemplates:
-    # A claim, not an emptyDir: the guard and the restore need what the proxy held before the pod went away.
+    # A claim, not an emptyDir: `prepare` and the guard need what the proxy held before the pod went away.
     - metadata:
         name: proxy-data
       spec:
