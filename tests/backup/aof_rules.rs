@@ -22,6 +22,35 @@ fn transactions_and_scripts_load_where_the_default_user_is_off() {
 }
 
 #[test]
+fn an_unproved_command_is_warned_of_only_where_it_is_in_the_tail() {
+    let master = Server::start(&[QUIET, &["rename-command APPEND ADDTO"]].concat());
+    let mut proxy = Proxy::synced(master.port(), "");
+    master.run(&["INCR", "n"]);
+    let before = master.offset().to_string();
+    master.run(&["ADDTO", "k", "v"]);
+    for _ in ["from the stream", "from the marks"] {
+        let notes = succeeds(proxy.run(&["export", "--output", "export.aof"])).stderr;
+        assert!(notes.contains("warning: ADDTO") && notes.contains("--format rdb"), "{notes}");
+        let notes = succeeds(proxy.run(&["export", "--output", "export.aof", "--offset", &before])).stderr;
+        assert!(!notes.contains("ADDTO"), "{notes}");
+        proxy.terminate();
+        proxy.restart();
+    }
+    assert_eq!(master.forks(), 1);
+}
+
+#[test]
+fn keys_that_never_passed_through_the_stream_are_in_an_export_of_the_present() {
+    let master = Server::start(QUIET);
+    let proxy = Proxy::synced(master.port(), "");
+    master.run(&["SET", "k", "v"]);
+    proxy.wait_status("/guard/last_keys", 1);
+    master.run(&["DEBUG", "POPULATE", "1000"]);
+    wait_until("the change to be recorded", || read_log(&proxy.data_dir().join("manifest")).contains("\"noticed\": 1"));
+    assert_eq!(exported_digest(&master, &proxy, &[]), master.digest());
+}
+
+#[test]
 fn a_hash_field_whose_first_deadline_has_passed_is_kept_or_warned_of() {
     let Some(binary) = REDIS_8_8.binary() else { return };
     let master = Server::start_with(binary, QUIET);

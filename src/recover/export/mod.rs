@@ -110,6 +110,9 @@ async fn write_aof(
         note(format_args!("warning: {difference}; --format rdb gives the master's data"));
     }
     let replay = Replay::new(source, tail)?;
+    if replay.unproved.is_some() {
+        note("warning: only a server that has that command, by that name, loads this file; see --format rdb");
+    }
     if let Some(master) = replay.master().filter(|master| !master.may_load(replay.format)) {
         note(format_args!("warning: the snapshot has the format {}, which {master} cannot load", replay.format));
     }

@@ -10,14 +10,16 @@ use crate::admin::client::fetch_snapshot;
 use crate::admin::status::Status;
 use crate::config::{Address, Config};
 use crate::protocol::RdbFormat;
+use crate::reasons::Stale;
 use crate::recover::restore::error::RestoreError;
 use crate::recover::restore::options::{RestoreOptions, confirm};
 use crate::recover::restore::plan::{self, RestorePlan};
 use crate::recover::restore::transfer;
-use crate::recover::source::has_donor;
+use crate::recover::source::{OUTSIDE_CHANGE, has_donor, warn_of_unproved};
 use crate::recover::target::live::master::MasterState;
 use crate::recover::target::live::session::{POLL, RestoreSession};
-use crate::terminal::{count, note, print};
+use crate::store::StoredHistory;
+use crate::terminal::{count, note, print, printable};
 
 pub async fn run(
     session: &mut RestoreSession<'_>,
@@ -31,7 +33,7 @@ pub async fn run(
     };
     let (mut plan, mut status, state) = survey(session, &proxy).await?;
     let lacks_snapshot = plan == RestorePlan::Start && !plan::has_snapshot(&status);
-    if lacks_snapshot || (plan != RestorePlan::Nothing && plan::replays_timed_command(&status, &state)) {
+    if lacks_snapshot || (plan != RestorePlan::Nothing && replays_timed_command(&status, &state, config)) {
         status = snapshot_from_donor(session.api, status).await?;
     }
     let format = status.snapshot.as_ref().and_then(|snapshot| RdbFormat::parse(snapshot.format.as_bytes()));
@@ -39,11 +41,19 @@ pub async fn run(
         state.check_loads(format)?;
     }
     if plan != RestorePlan::Nothing {
-        if plan::replays_timed_command(&status, &state) {
+        if replays_timed_command(&status, &state, config) {
             if !options.point.allow_timed_commands {
                 return Err(RestoreError::TimedCommand { advice: plan::replica_advice(&status) });
             }
             note("warning: a timed command will be run late");
+        }
+        match plan::stale_reason(&status, &state) {
+            Some(Stale::OutsideChange) => note(format_args!("warning: {OUTSIDE_CHANGE}, and that change is lost")),
+            Some(Stale::UnprovedCommand) => {
+                let name = status.snapshot.as_ref().and_then(|snapshot| snapshot.stale_command.as_deref());
+                warn_of_unproved(&printable(name.unwrap_or_default()));
+            }
+            _ => {}
         }
         if let Some(point) = given_up {
             note(format_args!(
@@ -64,6 +74,18 @@ pub async fn run(
         transfer::run(session, &proxy, &status, &config.downstream).await?;
     }
     finish(session, plan).await
+}
+
+fn replays_timed_command(status: &Status, master: &MasterState, config: &Config) -> bool {
+    let is_in_files = |stored: StoredHistory| {
+        let newest = stored.snapshots.last().map_or(stored.end, |newest| newest.offset);
+        stored.find_timed(newest..stored.end).is_ok_and(|found| found.is_some())
+    };
+    match plan::stale_reason(status, master) {
+        // The status names only the gravest reason.
+        Some(Stale::OutsideChange) => StoredHistory::open(&config.storage.dir).is_ok_and(is_in_files),
+        reason => reason == Some(Stale::TimedCommand),
+    }
 }
 
 /// Looks at both sides. A master that has just started gets time to load, and the proxy time

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use crate::admin::status::{ReportedLink, Status, UpstreamStatus};
 use crate::config::{Address, Config, Master, UpstreamConfig, human_bytes};
+use crate::reasons::Stale;
 use crate::recover::restore::error::RestoreError;
 use crate::recover::target::live::journal::SettingChange;
 use crate::recover::target::live::master::MasterState;
@@ -62,11 +63,11 @@ pub fn has_snapshot(status: &Status) -> bool {
     status.snapshot.as_ref().is_some_and(|snapshot| snapshot.usable)
 }
 
-/// Whether the master has yet to run a timed command that follows the snapshot.
-pub fn replays_timed_command(status: &Status, master: &MasterState) -> bool {
+/// Why the snapshot is stale, if the master has yet to run what follows it.
+pub fn stale_reason(status: &Status, master: &MasterState) -> Option<Stale> {
     let complete = status.history.as_ref().is_some_and(|history| master.reach(&history.id) >= Some(history.offset));
-    !complete
-        && status.snapshot.as_ref().is_some_and(|snapshot| snapshot.stale_reason.as_deref() == Some("timed_command"))
+    let label = status.snapshot.as_ref()?.stale_reason.as_deref().filter(|_| !complete)?;
+    Stale::ALL.iter().copied().find(|reason| reason.label() == label)
 }
 
 pub fn link(upstream: &UpstreamStatus) -> String {

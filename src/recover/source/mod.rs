@@ -3,10 +3,9 @@
 mod present;
 mod replay;
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-pub use self::replay::Replay;
+pub use self::replay::{OUTSIDE_CHANGE, Replay, warn_of_unproved};
 use crate::admin::client::Api;
 use crate::admin::status::{ReportedLink, Status};
 use crate::clock::Timestamp;
@@ -32,7 +31,7 @@ enum MasterExpected {
 }
 
 pub struct RecoverySource<'a> {
-    dir: &'a Path,
+    config: &'a Config,
     pub stored: StoredHistory,
     /// The proxy that is using the directory, if one is and it answers.
     pub proxy: Option<Api>,
@@ -66,7 +65,7 @@ impl<'a> RecoverySource<'a> {
         }
         let stored = StoredHistory::open(dir)?;
         Ok(Self {
-            dir,
+            config,
             complete_until: stored.last_contact,
             current_at: stored.current_at(),
             stored,
@@ -101,7 +100,7 @@ impl<'a> RecoverySource<'a> {
                 let complete_until = stored.last_contact.max(complete_until.unwrap_or_default());
                 let current_at = if is_level && in_step { began } else { stored.current_at() };
                 let lag = (!in_step).then(|| printable(cause));
-                return Ok(Self { dir, stored, proxy: Some(api), complete_until, current_at, lag });
+                return Ok(Self { config, stored, proxy: Some(api), complete_until, current_at, lag });
             }
             tokio::time::sleep(POLL).await;
             status = api.status().await?;
@@ -114,7 +113,7 @@ impl<'a> RecoverySource<'a> {
     pub async fn await_snapshot(&mut self, api: &Api, offset: Offset) -> Result<bool, RecoverError> {
         let began = Instant::now();
         while began.elapsed() < SYNC_PATIENCE {
-            self.stored = StoredHistory::open(self.dir)?;
+            self.stored = StoredHistory::open(&self.config.storage.dir)?;
             let status = api.status().await?;
             let arrived = self.stored.snapshots.last().is_some_and(|newest| newest.offset >= offset);
             if arrived && is_on_history(&self.stored, &status) {
@@ -139,7 +138,7 @@ impl<'a> RecoverySource<'a> {
 
     /// Opens the directory again. False if it no longer has the stream up to `position`.
     pub fn reopen(&mut self, position: Position) -> Result<bool, RecoverError> {
-        self.stored = StoredHistory::open(self.dir)?;
+        self.stored = StoredHistory::open(&self.config.storage.dir)?;
         Ok(self.stored.history.holds(position) && self.stored.end >= position.offset)
     }
 

@@ -6,7 +6,7 @@ use crate::admin::client::{Api, fetch_snapshot};
 use crate::protocol::Offset;
 use crate::recover::error::RecoverError;
 use crate::recover::point::{self, PointOptions};
-use crate::recover::source::RecoverySource;
+use crate::recover::source::{OUTSIDE_CHANGE, RecoverySource};
 use crate::recover::time;
 use crate::store::{StoredHistory, StoredSnapshot};
 use crate::terminal::note;
@@ -28,7 +28,7 @@ impl RecoverySource<'_> {
     pub async fn tail_for(
         &mut self,
         options: &PointOptions,
-        objection: Option<&mut Objection<'_>>,
+        mut objection: Option<&mut Objection<'_>>,
     ) -> Result<Range<Offset>, RecoverError> {
         if let Some(tail) = options.resolve(self)? {
             return Ok(tail);
@@ -43,7 +43,14 @@ impl RecoverySource<'_> {
         if self.complete_until.age().as_secs() > 10 {
             note(format_args!("warning: the master was last heard at {}", time::describe(self.complete_until)));
         }
-        self.tail_to_present(options, objection).await
+        let mut object = |stored: &StoredHistory, tail: Range<Offset>| match &mut objection {
+            _ if stored.snapshot_for(tail.start).is_some_and(|snapshot| snapshot.lacks_outside_change) => {
+                Ok(Some(OUTSIDE_CHANGE.to_owned()))
+            }
+            Some(object) => object(stored, tail),
+            None => Ok(None),
+        };
+        self.tail_to_present(options, Some(&mut object)).await
     }
 
     /// The stream from a snapshot to where the files end now, after fetching a snapshot if need be.

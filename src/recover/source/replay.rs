@@ -7,6 +7,17 @@ use crate::recover::error::RecoverError;
 use crate::recover::point;
 use crate::recover::source::RecoverySource;
 use crate::store::{Batch, MasterProfile, StoredError, StoredHistory};
+use crate::terminal::note;
+
+pub const OUTSIDE_CHANGE: &str = "the master's data has changed outside the stream since the snapshot";
+
+pub fn warn_of_unproved(name: &str) {
+    note(format_args!(
+        "warning: {} follows the snapshot, and is not known to give the same data when it is run late; \
+         snapshot.plain_commands vouches for it",
+        if name.is_empty() { "a command" } else { name }
+    ));
+}
 
 pub struct Replay {
     /// It has nothing left but the snapshot and the tail.
@@ -14,20 +25,27 @@ pub struct Replay {
     pub format: RdbFormat,
     pub snapshot_len: u64,
     pub fields: RdbFields,
+    /// A command in the tail that is not known to be plain.
+    pub unproved: Option<String>,
     /// The point, for messages.
     pub described: String,
 }
 
 impl Replay {
-    /// `tail` begins at a snapshot.
+    /// `tail` begins at a snapshot. This warns of what may make its replay differ from the master's data.
     pub fn new(source: RecoverySource<'_>, tail: Range<Offset>) -> Result<Self, RecoverError> {
         let described = point::describe(&source.stored, tail.end)?;
         let missing = RecoverError::NoSnapshot { damage: source.damage(), why_no_other: "no other was fetched".into() };
         let mut stored = source.stored;
-        stored.narrow(tail);
+        stored.narrow(tail.clone());
         let snapshot = stored.snapshots.first().ok_or(missing)?;
         let (format, snapshot_len, fields) = (snapshot.format, snapshot.len, point::snapshot_fields(snapshot)?);
-        Ok(Self { stored, format, snapshot_len, fields, described })
+        if snapshot.lacks_outside_change && stored.record.outside_changes.latest.is_some_and(|at| at <= tail.end) {
+            note(format_args!("warning: {OUTSIDE_CHANGE}, and that change is missing here"));
+        }
+        let unproved = stored.find_unproved(tail, &source.config.snapshot.plain_commands)?.map(|name| name.0);
+        unproved.iter().for_each(|name| warn_of_unproved(name));
+        Ok(Self { stored, format, snapshot_len, fields, unproved, described })
     }
 
     pub fn tail(&self) -> Range<Offset> {

@@ -77,6 +77,8 @@ pub struct StoredSnapshot {
     pub format: RdbFormat,
     pub taken: Timestamp,
     pub len: u64,
+    /// The master's data has changed since, with no word in the stream.
+    pub lacks_outside_change: bool,
     file: Arc<HeldFile>,
 }
 
@@ -126,11 +128,19 @@ impl StoredHistory {
         let end = backlog.written();
         let start = segments.first().map_or(end, |(first, _)| first.valid.start);
         let mut snapshots = Vec::new();
-        for SnapshotEntry { tag, position, format, taken, len, .. } in manifest.snapshots() {
+        for SnapshotEntry { tag, position, format, taken, len, outside_changes } in manifest.snapshots() {
             let file = FileName::Snapshot(tag);
             let joins = manifest.history.holds(position) && (start..=end).contains(&position.offset);
             if joins && let Some(file) = open(file)? {
-                snapshots.push(StoredSnapshot { offset: position.offset, format, taken, len, file });
+                let lacks_outside_change = outside_changes < manifest.record.outside_changes.noticed;
+                snapshots.push(StoredSnapshot {
+                    offset: position.offset,
+                    format,
+                    taken,
+                    len,
+                    lacks_outside_change,
+                    file,
+                });
             }
         }
         snapshots.sort_by_key(|snapshot| snapshot.offset);

@@ -1,10 +1,10 @@
-//! Finds places in the stored stream: by time, by offset, and those of timed commands.
+//! Finds places in the stored stream: by time, by offset, and those of timed and unproved commands.
 
 use std::ops::Range;
 use std::time::Duration;
 
 use crate::clock::Timestamp;
-use crate::protocol::{Offset, ScanError, Scanned, Scanner, TimedCommands};
+use crate::protocol::{CommandName, Offset, ScanError, Scanned, Scanner, TimedCommands};
 use crate::store::backlog::segments::Segment;
 use crate::store::stored::contents::{StoredError, StoredHistory};
 use crate::store::stored::files::HeldFile;
@@ -99,6 +99,19 @@ impl StoredHistory {
             found.is_some()
         })?;
         Ok(found)
+    }
+
+    /// A command in `range` that is not known to replay late as it ran, and that `plain` does not vouch for.
+    /// `range` begins at a boundary.
+    pub fn find_unproved(&self, range: Range<Offset>, plain: &[String]) -> Result<Option<CommandName>, StoredError> {
+        let saved = self.marks.as_ref().filter(|saved| saved.know_every_kind());
+        let clear = saved.filter(|saved| saved.marks.unproved_within(range.clone(), plain).is_none());
+        let mut found = None;
+        self.scan(clear.map_or(range.start, |saved| saved.through.max(range.start))..range.end, |_, scanned| {
+            found = scanned.not_plain.into_iter().find(|seen| !seen.is_timed && !seen.name.is_among(plain));
+            found.is_some()
+        })?;
+        Ok(found.map(|seen| seen.name))
     }
 
     /// Shows `look` what the bytes after each of some offsets hold, until it returns true.
