@@ -93,6 +93,12 @@ fn exported_digest(master: &Server, proxy: &Proxy, options: &[&str]) -> String {
     digest_of_aof(master.binary(), &proxy.dir().join("export.aof"))
 }
 
+/// Null while there is none.
+fn manifest(proxy: &Proxy) -> serde_json::Value {
+    let text = read_log(&proxy.data_dir().join("manifest"));
+    text.split_once('\n').and_then(|(_, body)| serde_json::from_str(body).ok()).unwrap_or_default()
+}
+
 /// A subcommand whose helper server is the program that `like` runs.
 fn helper_command(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Command {
     let mut command = like.binary().with_libraries(proxy.command(arguments));

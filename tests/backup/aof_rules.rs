@@ -46,7 +46,7 @@ fn keys_that_never_passed_through_the_stream_are_in_an_export_of_the_present() {
     master.run(&["SET", "k", "v"]);
     proxy.wait_status("/guard/last_keys", 1);
     master.run(&["DEBUG", "POPULATE", "1000"]);
-    wait_until("the change to be recorded", || read_log(&proxy.data_dir().join("manifest")).contains("\"noticed\": 1"));
+    wait_until("the change to be recorded", || manifest(&proxy)["memo"]["outside_changes"]["noticed"] == 1);
     assert_eq!(exported_digest(&master, &proxy, &[]), master.digest());
 }
 

@@ -11,10 +11,8 @@ fn moment_before_refresh(scene: &Scene) -> Moment {
     scene.master.run(&["INCR", "n"]);
     scene.proxy.wait_caught_up(&scene.master);
     scene.proxy.refresh().unwrap();
-    let entry = format!("\"offset\":{}}}", scene.proxy.status("/snapshot/offset"));
-    wait_until("the manifest to name it", || {
-        let manifest = fs::read_to_string(scene.proxy.data_dir().join("manifest")).unwrap();
-        manifest.replace([' ', '\n'], "").contains(&entry)
+    wait_eq("the manifest's snapshot", scene.proxy.status("/snapshot/offset"), || {
+        manifest(&scene.proxy)["snapshot"]["position"]["offset"].clone()
     });
     moment
 }

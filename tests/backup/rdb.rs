@@ -23,9 +23,7 @@ fn an_rdb_has_the_data_and_the_position_of_any_point_and_costs_no_fork() {
     write_at_random(&master, 500);
     master.client().pipeline(&[encode(&["SELECT", "4321"]), encode(&["SET", "far", "out"])]).unwrap();
     proxy.wait_status("/guard/last_keys", master.keys());
-    wait_until("the database to be recorded", || {
-        fs::read_to_string(proxy.data_dir().join("manifest")).unwrap().contains("4322")
-    });
+    wait_until("the database to be recorded", || manifest(&proxy)["memo"]["profile"]["databases"] == 4322);
 
     assert_eq!(digest_of_export(&master, &proxy, &["--offset", &past.offset]), past.digest);
     assert_eq!(digest_of_export(&master, &proxy, &[]), master.digest());
