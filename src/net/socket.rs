@@ -26,7 +26,7 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 
 pub struct Socket {
     handle: Handle,
-    resets_on_drop: bool,
+    shuts_down_on_drop: bool,
     /// Declared after the handle, so that the port is given back once it is closed.
     _port: Option<SourcePort>,
 }
@@ -40,12 +40,12 @@ enum Handle {
 
 impl Socket {
     /// Stands in while a socket is moved.
-    pub(super) const LOST: Self = Self { handle: Handle::Lost, resets_on_drop: false, _port: None };
+    pub(super) const LOST: Self = Self { handle: Handle::Lost, shuts_down_on_drop: false, _port: None };
 
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-        Ok(Self { handle: Handle::Watched(Arc::new(stream)), resets_on_drop: false, _port: None })
+        Ok(Self { handle: Handle::Watched(Arc::new(stream)), shuts_down_on_drop: true, _port: None })
     }
 
     pub(super) fn holding(mut self, port: SourcePort) -> Self {
@@ -55,7 +55,7 @@ impl Socket {
 
     /// The peer is to see a reset, and not an orderly close. What has not been sent by then is lost.
     pub fn reset_on_drop(&mut self) {
-        self.resets_on_drop = self.raw().and_then(|socket| socket.set_linger(Some(Duration::ZERO))).is_ok();
+        self.shuts_down_on_drop = self.raw().and_then(|socket| socket.set_linger(Some(Duration::ZERO))).is_err();
     }
 
     /// Leaves the event loop, until a read or write next has to wait.
@@ -70,10 +70,11 @@ impl Socket {
     }
 
     fn watch(&mut self) -> io::Result<&Arc<TcpStream>> {
-        self.handle = match std::mem::replace(&mut self.handle, Handle::Lost) {
-            Handle::Unwatched(stream) => Handle::Watched(Arc::new(TcpStream::from_std(stream)?)),
-            other => other,
-        };
+        if !matches!(self.handle, Handle::Watched(_))
+            && let Handle::Unwatched(stream) = std::mem::replace(&mut self.handle, Handle::Lost)
+        {
+            self.handle = Handle::Watched(Arc::new(TcpStream::from_std(stream)?));
+        }
         if let Handle::Watched(stream) = &self.handle { Ok(stream) } else { Err(ErrorKind::NotConnected.into()) }
     }
 
@@ -193,14 +194,16 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(self.raw()?.shutdown(Shutdown::Write))
+        let this = self.get_mut();
+        this.shuts_down_on_drop = false;
+        Poll::Ready(this.raw()?.shutdown(Shutdown::Write))
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
         // A sendfile that is stuck on the disk keeps the descriptor open; the peer must still see the end.
-        if !self.resets_on_drop {
+        if self.shuts_down_on_drop {
             let _ = self.raw().and_then(|socket| socket.shutdown(Shutdown::Both));
         }
     }

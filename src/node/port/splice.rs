@@ -5,17 +5,17 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::io::ErrorKind;
-use std::pin::Pin;
+use std::io::{self, ErrorKind};
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 
-use crate::net::{Inbox, Stream, without_waiting};
+use crate::net::{Inbox, Sink, Stream};
 
 /// One TLS record. A read that fills it means that more is coming.
 const SMALL_READ: usize = 16 * 1024;
@@ -49,13 +49,14 @@ pub fn run(peer: End, redis: End, open: &AtomicUsize) -> impl Future<Output = ()
     open.fetch_add(1, Relaxed);
     let counted = Counted(open);
     let (requests, replies) = (Flow::starting_with(&peer.inbox), Flow::starting_with(&redis.inbox));
-    let mut pair = Pair { peer: peer.stream, redis: redis.stream, requests, replies };
-    async move {
-        let _counted = counted;
-        if pair.relay().await.is_err() {
-            pair.reset().await;
+    let mut pair = Pair { peer: peer.stream, redis: redis.stream, requests, replies, failure: None };
+    poll_fn(move |cx| {
+        let _counted = &counted;
+        if ready!(pair.poll(cx)).is_err() {
+            pair.reset(cx);
         }
-    }
+        Poll::Ready(())
+    })
 }
 
 /// An end has been reset, has timed out, or has broken the rules of TLS.
@@ -66,40 +67,49 @@ struct Pair {
     redis: Stream,
     requests: Flow,
     replies: Flow,
+    /// Made when it is first needed.
+    failure: Option<Pin<Box<dyn Future<Output = Broken> + Send>>>,
 }
 
 impl Pair {
-    async fn relay(&mut self) -> Result<(), Broken> {
-        let (Ok(peer), Ok(redis)) = (self.peer.socket().sink(), self.redis.socket().sink()) else { return Err(Broken) };
-        // A flow that waits to write reads nothing, and so would not see its source fail.
-        let redis_fails = async {
-            redis.hung_up().await;
-            peer.give_up_after(LAST_REPLIES_TIMEOUT);
-            redis.failed().await;
-        };
-        tokio::select! {
-            biased;
-            result = poll_fn(|cx| self.poll_flows(cx)) => result,
-            () = peer.failed() => Err(Broken),
-            () = redis_fails => Err(Broken),
-        }
-    }
-
-    fn poll_flows(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Broken>> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Broken>> {
         // A peer that has said all it has to say may still be waiting for the replies.
         let _ = self.requests.poll_to_end(cx, &mut self.peer, &mut self.redis)?;
-        self.replies.poll_to_end(cx, &mut self.redis, &mut self.peer)
+        if self.replies.poll_to_end(cx, &mut self.redis, &mut self.peer)?.is_ready() {
+            return Poll::Ready(Ok(()));
+        }
+        // A flow that reads sees its source fail. One that has ended, or waits to write, does not.
+        if self.requests.waits_to_read && self.replies.waits_to_read {
+            return Poll::Pending;
+        }
+        let (peer, redis) = (&mut self.peer, &mut self.redis);
+        let failure =
+            self.failure.get_or_insert_with(|| Box::pin(failure(peer.socket().sink(), redis.socket().sink())));
+        failure.as_mut().poll(cx).map(Err)
     }
 
     /// Passes on what came before the failure, as far as that takes no waiting, and then the failure itself.
-    async fn reset(&mut self) {
+    fn reset(&mut self, cx: &mut Context<'_>) {
         let last_bytes = poll_fn(|cx| {
             let _ = self.requests.poll_bytes(cx, &mut self.peer, &mut self.redis);
             self.replies.poll_bytes(cx, &mut self.redis, &mut self.peer)
         });
-        without_waiting(unconstrained(last_bytes)).await;
+        let _ = pin!(unconstrained(last_bytes)).poll(cx);
         self.peer.socket().reset_on_drop();
         self.redis.socket().reset_on_drop();
+    }
+}
+
+async fn failure(peer: io::Result<Sink>, redis: io::Result<Sink>) -> Broken {
+    let (Ok(peer), Ok(redis)) = (peer, redis) else { return Broken };
+    let redis_fails = async {
+        redis.hung_up().await;
+        peer.give_up_after(LAST_REPLIES_TIMEOUT);
+        redis.failed().await;
+    };
+    tokio::select! {
+        () = peer.failed() => Broken,
+        () = redis_fails => Broken,
     }
 }
 
@@ -108,6 +118,7 @@ struct Flow {
     /// Taken from the source, and not yet by the destination.
     unsent: Bytes,
     stage: FlowStage,
+    waits_to_read: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -120,7 +131,7 @@ enum FlowStage {
 
 impl Flow {
     fn starting_with(inbox: &Inbox) -> Self {
-        Self { unsent: Bytes::copy_from_slice(inbox.data()), stage: FlowStage::SmallReads }
+        Self { unsent: Bytes::copy_from_slice(inbox.data()), stage: FlowStage::SmallReads, waits_to_read: false }
     }
 
     fn poll_to_end(&mut self, cx: &mut Context<'_>, from: &mut Stream, to: &mut Stream) -> Poll<Result<(), Broken>> {
@@ -137,9 +148,9 @@ impl Flow {
         for _ in 0..READS_PER_TURN {
             while !self.unsent.is_empty() {
                 let len = ready!(poll_write(cx, to, &self.unsent))?;
-                self.unsent.advance(len);
+                // The last of it frees the memory.
+                self.unsent = self.unsent.slice(len..);
             }
-            self.unsent = Bytes::new();
             ready!(Pin::new(&mut *to).poll_flush(cx)).map_err(|_| Broken)?;
             self.stage = ready!(BUFFER.with_borrow_mut(|buffer| match self.stage {
                 FlowStage::SmallReads => self.poll_small_read(cx, from, to, &mut buffer[..SMALL_READ]),
@@ -162,7 +173,9 @@ impl Flow {
         buffer: &mut [u8],
     ) -> Poll<Result<FlowStage, Broken>> {
         let mut buffer = ReadBuf::new(buffer);
-        let bytes = match ready!(Pin::new(&mut *from).poll_read(cx, &mut buffer)) {
+        let read = Pin::new(&mut *from).poll_read(cx, &mut buffer);
+        self.waits_to_read = read.is_pending();
+        let bytes = match ready!(read) {
             Ok(()) => buffer.filled(),
             // Many TLS clients close without saying so first.
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => &[],
@@ -172,7 +185,9 @@ impl Flow {
             return Poll::Ready(Ok(FlowStage::SourceEnded));
         }
         let sent = if let Poll::Ready(len) = poll_write(cx, to, bytes)? { len } else { 0 };
-        self.unsent = Bytes::copy_from_slice(&bytes[sent..]);
+        if sent < bytes.len() {
+            self.unsent = Bytes::copy_from_slice(&bytes[sent..]);
+        }
         let is_large = bytes.len() == SMALL_READ && !from.is_encrypted() && !to.is_encrypted();
         Poll::Ready(Ok(if is_large { FlowStage::LargeReads } else { FlowStage::SmallReads }))
     }
