@@ -9,12 +9,14 @@
 //! | `RELAY_BENCH_PROXY` | this package's | Another binary to measure |
 //! | `RELAY_BENCH_CHART` | `target/tmp/headline.svg` | Where the headline's chart goes |
 //!
-//! It needs `redis-benchmark` and a `redis-server` with TLS on PATH, 16 GB of memory, 5 GB of disk and 12,000 open files.
+//! It needs `redis-benchmark`, `haproxy` and a `redis-server` with TLS on PATH, 16 GB of memory, 5 GB of disk and
+//! 12,000 open files. `clients-short` needs root.
 
 mod chart;
 mod cpu;
 mod crowd;
 mod floor;
+mod haproxy;
 mod link;
 mod load;
 mod measures;

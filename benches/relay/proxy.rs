@@ -1,6 +1,7 @@
 //! The proxy under measurement, at its default settings.
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::Command;
 use std::thread::sleep;
@@ -27,6 +28,10 @@ impl Proxy {
     }
 
     pub fn behind(upstream: u16, more_config: &str) -> Self {
+        Self::listening_on(Ipv4Addr::LOCALHOST, upstream, more_config)
+    }
+
+    fn listening_on(ip: Ipv4Addr, upstream: u16, more_config: &str) -> Self {
         let mut proxy = Self {
             process: None,
             port: Port::reserve(),
@@ -34,7 +39,7 @@ impl Proxy {
             dir: TempDir::with_prefix("psync-bench-").expect("create a directory"),
         };
         let config = format!(
-            "upstream.address = '127.0.0.1:{upstream}'\ndownstream.listen = '127.0.0.1:{}'\n\
+            "upstream.address = '127.0.0.1:{upstream}'\ndownstream.listen = '{ip}:{}'\n\
              admin.listen = '127.0.0.1:{}'\nstorage.dir = {:?}\n{more_config}",
             proxy.port(),
             proxy.admin_port.number(),
@@ -51,7 +56,11 @@ impl Proxy {
     }
 
     pub fn sidecar(redis: &Server) -> Self {
-        let proxy = Self::start(redis, "node.enabled = true");
+        Self::sidecar_on(Ipv4Addr::LOCALHOST, redis)
+    }
+
+    pub fn sidecar_on(ip: Ipv4Addr, redis: &Server) -> Self {
+        let proxy = Self::listening_on(ip, redis.port(), "node.enabled = true");
         proxy.wait_status("the link", |status| status["upstream"]["link"] == "up");
         proxy
     }

@@ -116,6 +116,10 @@ impl Row {
         }
     }
 
+    pub fn direct(self, value: f64) -> Self {
+        Self { direct: Some(value), ..self }
+    }
+
     pub fn cascade(self, name: impl Into<String>, value: f64) -> Self {
         Self { cascade: Some((name.into(), value)), ..self }
     }

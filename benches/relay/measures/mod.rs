@@ -1,5 +1,6 @@
 //! The measures by name. Each makes its own servers, and returns its rows of the table.
 
+mod clients;
 mod compression;
 mod crowds;
 mod delay;
@@ -50,8 +51,10 @@ pub const ALL: &[(&str, Measure)] = &[
     ("wait", || delay::wait_round_trip(Kind::Proxy, "")),
     ("node-cpu", node::masters_cpu),
     ("node-wait", || delay::wait_round_trip(Kind::Node, "Node mode: ")),
-    ("node-client", node::clients_round_trip),
     ("node-failover", node::failover),
+    ("clients-gets", clients::gets),
+    ("clients-memory", clients::memory),
+    ("clients-short", clients::short_connections),
     ("compression", compression::between_proxies),
     ("scanner", scanning::throughput),
 ];

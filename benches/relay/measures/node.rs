@@ -4,9 +4,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::load::PIPELINED;
-use crate::options::scaled;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Samples, Unit, median};
+use crate::report::{Base, Row, Samples, Unit};
 use crate::servers::{Client, DEADLINE, Reply, Server, encode, wait_eq, wait_until};
 use crate::setup::{Kind, Setup, master};
 
@@ -35,20 +34,6 @@ pub fn masters_cpu() -> Vec<Row> {
         Row::of(title, Unit::Seconds, &samples).ratio_to(Base::Direct)
     };
     vec![row(2), row(8)]
-}
-
-pub fn clients_round_trip() -> Vec<Row> {
-    let master = master();
-    let sidecar = Proxy::sidecar(&master);
-    let samples = Samples::take(&KINDS, |kind| {
-        let mut client = Client::connect(if kind == Kind::Node { sidecar.port() } else { master.port() });
-        median((0..scaled(5_000)).map(|_| {
-            let start = Instant::now();
-            client.run(&["GET", "key"]);
-            start.elapsed().as_secs_f64()
-        }))
-    });
-    vec![Row::of("Node mode: a client's GET through the port, median", Unit::Seconds, &samples).ratio_to(Base::Direct)]
 }
 
 pub fn failover() -> Vec<Row> {
