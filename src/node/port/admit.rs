@@ -30,7 +30,12 @@ const REPLICA_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const REPLICAS_ONLY: &str = "-ERR operation not permitted: ";
 
 impl Node {
-    pub(super) async fn admit(&self, stream: TcpStream, address: SocketAddr, pass: &mut Pass) -> Option<Handshake> {
+    pub(super) async fn admit(
+        &self,
+        stream: TcpStream,
+        address: SocketAddr,
+        pass: &mut Pass,
+    ) -> Option<Box<Handshake>> {
         // Redis decides how long anyone may stay, and so nobody who has a place is evicted.
         let has_place = pass.settle_within(self.downstream.connection_limit());
         let dialled = canonical(stream.local_addr().ok()?);
@@ -58,16 +63,16 @@ impl Node {
                 return self.turn_away(&mut handshake.peer).await;
             }
         }
-        Some(handshake)
+        Some(Box::new(handshake))
     }
 
-    async fn turn_away(&self, peer: &mut End) -> Option<Handshake> {
+    async fn turn_away(&self, peer: &mut End) -> Option<Box<Handshake>> {
         self.downstream.report_port_full();
         say_last(peer, &format!("-ERR {PORT_FULL}")).await;
         None
     }
 
-    async fn report_no_redis(&self, peer: &mut End, address: SocketAddr, error: DialError) -> Option<Handshake> {
+    async fn report_no_redis(&self, peer: &mut End, address: SocketAddr, error: DialError) -> Option<Box<Handshake>> {
         match error {
             DialError::Denied(denial) => {
                 self.proxy.counters.connections_refused.inc();

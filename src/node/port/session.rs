@@ -1,6 +1,7 @@
 //! One connection to the port, from its first byte until it is fed or spliced.
 
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -41,13 +42,15 @@ enum Outcome {
 impl Node {
     pub async fn serve_connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {
         // Each stage is boxed, so that a connection has memory only for the one that it is in.
-        let feeding = match Box::pin(self.converse(stream, peer, &mut pass)).await {
-            Ok(Some((handshake, Outcome::Feed(psync)))) => Box::pin(fed::run(&self, handshake, psync)),
-            Ok(Some((handshake, Outcome::Splice(reason)))) => return Box::pin(self.splice(handshake, reason)).await,
-            Ok(_) => return,
-            Err(error) => return debug!(%peer, %error, "closed a connection"),
-        };
-        feeding.await;
+        let rest: Pin<Box<dyn Future<Output = ()> + Send + '_>> =
+            match Box::pin(self.converse(stream, peer, &mut pass)).await {
+                Ok(Some((handshake, Outcome::Feed(psync)))) => Box::pin(fed::run(&self, *handshake, psync)),
+                Ok(Some((handshake, Outcome::Splice(None)))) => Box::pin(self.splice_client(*handshake)),
+                Ok(Some((handshake, Outcome::Splice(reason)))) => Box::pin(self.splice(*handshake, reason)),
+                Ok(_) => return,
+                Err(error) => return debug!(%peer, %error, "closed a connection"),
+            };
+        rest.await;
     }
 
     async fn converse(
@@ -55,7 +58,7 @@ impl Node {
         stream: TcpStream,
         peer: SocketAddr,
         pass: &mut Pass,
-    ) -> Result<Option<(Handshake, Outcome)>, ClientError> {
+    ) -> Result<Option<(Box<Handshake>, Outcome)>, ClientError> {
         let draining = &self.downstream.draining;
         let Some(Some(mut handshake)) = draining.run_until_cancelled(Box::pin(self.admit(stream, peer, pass))).await
         else {
@@ -74,7 +77,7 @@ impl Node {
                 }
                 // A replica with more to say, such as a plain proxy. Its PSYNC will pass unseen.
                 NextCommand::Other => {
-                    handshake.name_the_peer().await?;
+                    Box::pin(handshake.name_the_peer()).await?;
                     let outcome =
                         Box::pin(self.splice_if_cleared(&mut handshake, Psync::Fresh, SpliceReason::UnknownHandshake))
                             .await;
@@ -85,7 +88,7 @@ impl Node {
                 handshake.peer.inbox.skip(len);
             }
             match outcome {
-                Outcome::Refuse(line) => handshake.answer(&line).await?,
+                Outcome::Refuse(line) => Box::pin(handshake.answer(&line)).await?,
                 outcome => return Ok(Some((handshake, outcome))),
             }
         }

@@ -15,7 +15,9 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 
+use super::handshake::Handshake;
 use crate::net::{Inbox, Sink, Stream};
+use crate::node::shared::Node;
 
 /// One TLS record. A read that fills it means that more is coming.
 const SMALL_READ: usize = 16 * 1024;
@@ -45,7 +47,7 @@ impl Drop for Counted<'_> {
 }
 
 /// Returns when Redis has closed its end and the peer has all that it sent, or when either end has failed.
-pub fn run(peer: End, redis: End, open: &AtomicUsize) -> impl Future<Output = ()> {
+pub fn run(peer: End, redis: End, open: &AtomicUsize) -> impl Future<Output = ()> + Unpin {
     open.fetch_add(1, Relaxed);
     let counted = Counted(open);
     let (requests, replies) = (Flow::starting_with(&peer.inbox), Flow::starting_with(&redis.inbox));
@@ -57,6 +59,19 @@ pub fn run(peer: End, redis: End, open: &AtomicUsize) -> impl Future<Output = ()
         }
         Poll::Ready(())
     })
+}
+
+impl Node {
+    /// For a peer that is no replica. There may be thousands, so its future keeps nothing of the handshake.
+    pub(super) fn splice_client(&self, Handshake { peer, redis, .. }: Handshake) -> impl Future<Output = ()> + Send {
+        let mut spliced = run(peer, End { stream: redis.stream, inbox: redis.inbox }, &self.spliced_connections);
+        let mut stopping = Box::pin(self.downstream.draining.cancelled());
+        poll_fn(
+            move |cx| {
+                if Pin::new(&mut spliced).poll(cx).is_ready() { Poll::Ready(()) } else { stopping.as_mut().poll(cx) }
+            },
+        )
+    }
 }
 
 /// An end has been reset, has timed out, or has broken the rules of TLS.
