@@ -10,5 +10,6 @@ mod gains;
 mod hosts;
 mod intercept;
 mod listing;
+mod passwords;
 mod port;
 mod short_tail;

@@ -9,6 +9,7 @@ mod bound;
 pub(super) mod dial;
 mod fed;
 mod handshake;
+mod locked_out;
 mod login;
 mod route;
 mod session;

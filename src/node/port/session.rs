@@ -11,6 +11,7 @@ use tracing::{debug, info, warn};
 
 use super::fed::{self, NO_REDIS};
 use super::handshake::{Handshake, NextCommand};
+use super::locked_out::LOCKED_OUT;
 use super::login::{self, Ruling};
 use super::route::{self, Decision, GuardState, PortSituation};
 use super::splice::{self, End};
@@ -144,6 +145,13 @@ impl Node {
     async fn splice_if_cleared(&self, handshake: &mut Handshake, psync: Psync, reason: SpliceReason) -> Outcome {
         let guarded = self.proxy.settings().config.guard.mode == GuardMode::Hold;
         let sample = if guarded { self.sample().await } else { None };
+        if guarded && sample.is_none() {
+            match self.judge_with_peers_login(handshake, psync).await {
+                Some(true) => return Outcome::Splice(Some(reason)),
+                Some(false) => return Outcome::Refuse(format!("-NOMASTERLINK Held back: {LOCKED_OUT}").into()),
+                None => {}
+            }
+        }
         if !guarded || self.judge(handshake, psync, sample.as_deref(), route::may_splice) {
             // Sentinel closes ordinary connections, and Redis may have died while the replica waited.
             let is_closed = handshake.redis.stream.socket().is_closed();
