@@ -35,7 +35,7 @@ labels!(
 labels!(
     /// Why a usable snapshot is not fresh, the gravest first.
     Stale {
-        RdbFormat => "rdb_format", OutsideChange => "outside_change", TimedCommand => "timed_command",
+        RdbFormat => "rdb_format", TimedCommand => "timed_command", OutsideChange => "outside_change",
         UnprovedCommand => "unproved_command", MaxTail => "max_tail", MaxAge => "max_age", OldWrites => "old_writes",
     }
 );

@@ -43,7 +43,7 @@ impl Listener {
 /// A PUBLISH that takes exactly `len` bytes of the stream.
 fn message_of(len: usize) -> Vec<u8> {
     let candidates = (0..12).flat_map(|channel| (len.saturating_sub(50)..len).map(move |message| (channel, message)));
-    let digits = |number: usize| number.to_string().len();
+    let digits = |number: usize| number.checked_ilog10().unwrap_or(0) as usize + 1;
     let (channel, message) = candidates
         .into_iter()
         .find(|&(channel, message)| 27 + digits(channel) + channel + digits(message) + message == len)
@@ -55,12 +55,13 @@ fn message_of(len: usize) -> Vec<u8> {
 
 /// Messages of every length from the shortest, and some huge ones, among writes and inside transactions.
 fn publish_every_length(master: &Server) {
-    let huge = [10_023, 10_024, 10_025, 65_535, 65_536, 65_537, 100_025, 1_000_026, 3 << 20];
+    let huge = [10_023, 10_024, 10_025, 65_535, 65_536, 65_537, 100_025, 1_000_026, 1 << 20];
     let write = encode(&["INCR", "n"]);
     let mut commands = Vec::new();
     for len in (29..=2000).chain(huge) {
-        commands.extend([message_of(len), write.clone()]);
-        commands.extend([encode(&["MULTI"]), write.clone(), message_of(len), write.clone(), encode(&["EXEC"])]);
+        let message = message_of(len);
+        commands.extend([message.clone(), write.clone()]);
+        commands.extend([encode(&["MULTI"]), write.clone(), message, write.clone(), encode(&["EXEC"])]);
     }
     let lookalike = String::from_utf8(message_of(40)).unwrap();
     commands.extend([

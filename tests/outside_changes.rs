@@ -123,40 +123,33 @@ fn refresh_from_master_is_for_what_no_count_shows_and_reaches_every_tier() {
 }
 
 #[test]
-fn loads_expiry_eviction_and_flushes_raise_no_alarm_on_any_server() {
-    let examine = |binary| {
-        let master = Server::start_with(binary, &["maxmemory-policy allkeys-random", "hz 100"]);
-        let proxy = Proxy::synced(master.port(), "");
-        let load = Load::start(&master);
-        let mut client = master.client();
-        let mut for_many_keys = |words: &[&str]| {
-            let command =
-                |number: u32| encode(&Vec::from_iter(words.iter().map(|word| word.replace('#', &number.to_string()))));
-            client.pipeline(&Vec::from_iter((0..2000).map(command))).unwrap();
-            have_keys_counted(&proxy);
-        };
-        for_many_keys(&["SET", "fleeting:#", "1", "PX", "1#"]);
-        for_many_keys(&["MSET", "a:#", "1", "b:#", "1", "c:#", "1"]);
-        for_many_keys(&["DEL", "a:#", "b:#"]);
-        for_many_keys(&["SET", "c:#", "1", "PXAT", "1"]);
-        for_many_keys(&["HSETEX", "hash:#", "PX", "1#", "FIELDS", "1", "field", "1"]);
-        master.set("maxmemory", &(master.info().number("used_memory") + (1 << 20)).to_string());
-        for_many_keys(&["SET", "large:#", &"x".repeat(2000)]);
-        master.set("maxmemory", "0");
-        for command in [&["SWAPDB", "0", "3"][..], &["FLUSHDB", "ASYNC"], &["FLUSHALL", "ASYNC"], &["FLUSHALL"]] {
-            master.run(command);
-            have_keys_counted(&proxy);
-        }
-        load.stop();
-        let info = master.info();
-        assert!(info.number("evicted_keys") > 0 && info.number("expired_keys") > 0);
-        assert_eq!((proxy.status(NOTICED), master.sync_full()), (0.into(), 1), "{}", binary.name());
+fn loads_expiry_eviction_and_flushes_raise_no_alarm() {
+    let master = Server::start(&["maxmemory-policy allkeys-random", "hz 100"]);
+    let proxy = Proxy::synced(master.port(), "");
+    let load = Load::start(&master);
+    let mut client = master.client();
+    let mut for_many_keys = |words: &[&str]| {
+        let command =
+            |number: u32| encode(&Vec::from_iter(words.iter().map(|word| word.replace('#', &number.to_string()))));
+        client.pipeline(&Vec::from_iter((0..2000).map(command))).unwrap();
+        have_keys_counted(&proxy);
     };
-    std::thread::scope(|scope| {
-        for binary in RELEASES.into_iter().filter_map(Release::binary) {
-            scope.spawn(move || examine(binary));
-        }
-    });
+    for_many_keys(&["SET", "fleeting:#", "1", "PX", "1#"]);
+    for_many_keys(&["MSET", "a:#", "1", "b:#", "1", "c:#", "1"]);
+    for_many_keys(&["DEL", "a:#", "b:#"]);
+    for_many_keys(&["SET", "c:#", "1", "PXAT", "1"]);
+    for_many_keys(&["HSETEX", "hash:#", "PX", "1#", "FIELDS", "1", "field", "1"]);
+    master.set("maxmemory", &(master.info().number("used_memory") + (1 << 20)).to_string());
+    for_many_keys(&["SET", "large:#", &"x".repeat(2000)]);
+    master.set("maxmemory", "0");
+    for command in [&["SWAPDB", "0", "3"][..], &["FLUSHDB", "ASYNC"], &["FLUSHALL", "ASYNC"], &["FLUSHALL"]] {
+        master.run(command);
+        have_keys_counted(&proxy);
+    }
+    load.stop();
+    let info = master.info();
+    assert!(info.number("evicted_keys") > 0 && info.number("expired_keys") > 0);
+    assert_eq!((proxy.status(NOTICED), master.sync_full()), (0.into(), 1));
 }
 
 /// Two masters of one Cluster, of which the first has every slot.

@@ -130,7 +130,7 @@ pub struct SnapshotStatus {
     pub timestamp: f64,
     pub usable: bool,
     pub fresh: bool,
-    /// Why a usable snapshot is not fresh: `rdb_format`, `outside_change`, `timed_command`, `unproved_command`,
+    /// Why a usable snapshot is not fresh: `rdb_format`, `timed_command`, `outside_change`, `unproved_command`,
     /// `max_tail`, `max_age` or `old_writes`. The first of these that applies.
     pub stale_reason: Option<String>,
     /// The timed or unproved command, where that is the reason.

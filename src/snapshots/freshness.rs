@@ -86,8 +86,8 @@ impl<'a> Freshness<'a> {
         };
         let reasons = [
             (Stale::RdbFormat, !self.master_loads(snapshot.format)),
-            (Stale::OutsideChange, snapshot.outside_changes < self.view.outside_changes.noticed),
             (Stale::TimedCommand, offset < self.marks.timed),
+            (Stale::OutsideChange, snapshot.outside_changes < self.view.outside_changes.noticed),
             (Stale::UnprovedCommand, offset < self.marks.unproved),
             (Stale::MaxTail, tail_is_long),
             (Stale::MaxAge, self.is_past_max_age(snapshot)),

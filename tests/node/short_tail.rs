@@ -17,6 +17,13 @@ fn with_snapshot(settings: &str) -> Node {
     let first = master.replica(&[]);
     master.wait_feeds(&[&first]);
     master.sidecar.wait_status("/snapshot/usable", true);
+    assert!(is_caught_up(&master));
+    let port = u32::from(first.port());
+    drop(first);
+    // A burst of writes while the sidecar changes links would overrun so small a backlog.
+    wait_until("the sidecar's own link", || matches!(master.listed()[..], [own] if own != port));
+    master.redis.run(&["SET", "k", "1"]);
+    master.sidecar.wait_caught_up(&master.redis);
     master
 }
 
@@ -69,15 +76,14 @@ fn a_fetch_that_fails_does_not_make_a_long_tail_good_enough() {
 
 #[test]
 fn a_replica_has_caught_up_once_it_has_what_the_master_had_and_until_it_restarts() {
-    let master = Node::start(SMALL_BACKLOG, "");
-    wait_until("the master to count as caught up", || is_caught_up(&master));
+    let master = Server::start(&["repl-backlog-size 32mb", "repl-ping-replica-period 1"]);
     let relay = Relay::start(master.port());
     let mut replica = Node::start(&[&format!("replicaof 127.0.0.1 {}", relay.port())], "");
-    converged(&master.redis, [&replica.redis]);
+    converged(&master, [&replica.redis]);
     wait_until("the replica to catch up", || is_caught_up(&replica));
 
     replica.redis.shutdown();
-    master.redis.churn(0, 4 << 20);
+    master.churn(0, 4 << 20);
     relay.stop_after(1 << 20);
     replica.redis.restart();
     relay.wait_stopped();
@@ -87,7 +93,7 @@ fn a_replica_has_caught_up_once_it_has_what_the_master_had_and_until_it_restarts
     assert!(refusal.code == Some(1) && refusal.stderr.contains("left to replay"), "{refusal:?}");
     assert_eq!(replica.sidecar.run(&["health"]).code, Some(0));
 
-    let load = Load::start(&master.redis);
+    let load = Load::start(&master);
     relay.resume();
     wait_until("the replica to catch up", || is_caught_up(&replica));
     assert_eq!(replica.sidecar.run(&["health", "--caught-up"]).code, Some(0));
