@@ -201,15 +201,31 @@ impl Scanner {
         rest
     }
 
+    /// For a command that does not lie whole in one piece. It takes a line at a time where it can.
     fn step_to_end(&mut self, rest: &mut &[u8]) -> Result<Option<Kind>, ScanError> {
         while !rest.is_empty() {
-            if matches!(self.state, State::Dollar)
+            let ended = if matches!(self.state, State::Boundary)
+                && let Some((count, after)) = length_line(b'*', rest)
+            {
+                *rest = after;
+                self.arguments = count as u64;
+                self.expect_arguments(count as u64)
+            } else if matches!(self.state, State::Dollar)
                 && let Some((len, after)) = length_line(b'$', rest)
             {
                 *rest = after;
                 self.skip_value(rest, len as u64, 0);
-            } else if let Some(kind) = self.step(rest)? {
-                return Ok(Some(kind));
+                None
+            } else if matches!(self.state, State::ValueCr)
+                && let Some(after) = rest.strip_prefix(b"\r\n")
+            {
+                *rest = after;
+                self.expect_arguments(self.args_left - 1)
+            } else {
+                self.step(rest)?
+            };
+            if ended.is_some() {
+                return Ok(ended);
             }
         }
         Ok(None)
@@ -262,7 +278,10 @@ impl Scanner {
     fn skip_value(&mut self, rest: &mut &[u8], len: u64, seen: u64) {
         let (run, after) = rest.split_at((len - seen).min(rest.len() as u64) as usize);
         *rest = after;
-        if !matches!(self.command, Some(Command::Known(_))) {
+        let is_judged = matches!(self.command, Some(Command::Known(_)));
+        // A word that is all here needs no copy.
+        let is_whole = run.len() as u64 == len;
+        if !is_judged && !is_whole {
             let room = &mut self.word[seen.min(WORD_LEN as u64) as usize..];
             let kept = room.len().min(run.len());
             room[..kept].copy_from_slice(&run[..kept]);
@@ -272,7 +291,7 @@ impl Scanner {
             self.state = State::Value { len, seen };
             return;
         }
-        let word = &self.word[..len.min(WORD_LEN as u64) as usize];
+        let word = &(if is_whole { run } else { &self.word })[..len.min(WORD_LEN as u64) as usize];
         self.command = Some(match self.command {
             None => {
                 word.clone_into(&mut self.name);
