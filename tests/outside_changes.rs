@@ -12,7 +12,8 @@ fn join(master: &Server, proxy: &Proxy) -> Server {
 
 /// Returns once the proxy has compared the master's present keys with the stream, as it does for each full sync.
 fn have_keys_counted(proxy: &Proxy) {
-    RawReplica::connect(proxy.port()).full_sync();
+    // Under a new name, since one that keeps hanging up is made to wait.
+    RawReplica::handshake(proxy.client(), Port::reserve().number()).full_sync();
 }
 
 #[test]
@@ -35,8 +36,9 @@ fn a_replica_that_asks_straight_after_debug_populate_gets_the_keys_and_only_it_i
 
 #[test]
 fn keys_that_come_before_the_proxy_has_first_counted_are_noticed() {
-    let master = Server::start(&[]);
+    let master = Server::start(&["repl-diskless-sync no"]);
     let relay = Relay::start(master.port());
+    // That is inside the snapshot's header.
     relay.stop_after(70);
     let proxy = Proxy::start(relay.port(), "");
     relay.wait_stopped();
@@ -102,7 +104,8 @@ fn a_donor_whose_keys_cannot_be_the_masters_is_passed_over() {
 
 #[test]
 fn refresh_from_master_is_for_what_no_count_shows_and_reaches_every_tier() {
-    let master = Server::start(&[]);
+    // A sync through the disk would replace the saved file.
+    let master = Server::start(&["repl-diskless-sync yes"]);
     master.run(&["SET", "k", "backup"]);
     master.run(&["SAVE"]);
     master.run(&["SET", "k", "mistake"]);

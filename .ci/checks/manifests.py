@@ -100,9 +100,9 @@ def check_restricted(pod: Object, container: Object) -> None:
 
 def check_sidecar(container: Object, in_node_mode: bool) -> None:
     require(container["restartPolicy"] == "Always", "the sidecar is not a native one")
-    readiness = container.get("readinessProbe")
+    readiness = container.get("readinessProbe", {})
     if in_node_mode:
-        require(readiness and readiness["httpGet"]["path"] == "/caughtup", "a rollout would not wait for Redis")
+        require(readiness.get("httpGet", {}).get("path") == "/caughtup", "a rollout would not wait for Redis")
         require(readiness["failureThreshold"] >= 1_000_000, "a failing probe would take Redis out of its Service")
     else:
         require(not readiness, "a sidecar's readiness probe takes the master out of its Service")

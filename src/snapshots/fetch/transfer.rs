@@ -91,6 +91,7 @@ async fn receive(
 
     let mut buffers = Buffers::of_size(BUFFER);
     let mut pieces = Vec::<bytes::Bytes>::new();
+    let mut start = Vec::<u8>::new();
     let mut gathered = 0;
     let mut write_at = None;
     loop {
@@ -102,9 +103,10 @@ async fn receive(
             proxy.counters.received.inc_by(len as u64);
         }
         if trailer.is_some() || gathered >= WRITE_BYTES || write_at.is_some_and(|due| due <= Instant::now()) {
-            if arrival.awaits_founding_bytes() {
-                let start = pieces.iter().flatten().copied().take(RdbFields::START_LEN as usize);
-                proxy.key_watch.note_founding(arrival.position(), &Vec::from_iter(start));
+            let room = RdbFields::START_LEN as usize - start.len();
+            if arrival.begins_history() && room > 0 {
+                start.extend(pieces.iter().flatten().take(room));
+                proxy.key_watch.note_founding(arrival.position(), &start);
             }
             arrival.write(std::mem::take(&mut pieces), admit).await?;
             gathered = 0;

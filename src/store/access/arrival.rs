@@ -149,9 +149,8 @@ impl Arrival {
         self.position
     }
 
-    /// Whether it will begin a history, and nothing of it has been written yet.
-    pub fn awaits_founding_bytes(&self) -> bool {
-        self.purpose == Purpose::NewHistory && self.len == 0
+    pub fn begins_history(&self) -> bool {
+        self.purpose == Purpose::NewHistory
     }
 
     /// The source says that it took the snapshot this long ago. Call it before the first `write`.
