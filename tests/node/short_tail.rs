@@ -18,13 +18,17 @@ fn with_snapshot(settings: &str) -> Node {
     master.wait_feeds(&[&first]);
     master.sidecar.wait_status("/snapshot/usable", true);
     assert!(is_caught_up(&master));
-    let port = u32::from(first.port());
+    let port = first.port();
     drop(first);
-    // A burst of writes while the sidecar changes links would overrun so small a backlog.
-    wait_until("the sidecar's own link", || matches!(master.listed()[..], [own] if own != port));
+    wait_for_own_link(&master, port);
+    master
+}
+
+/// A burst of writes while the sidecar changes links would overrun so small a backlog.
+fn wait_for_own_link(master: &Node, port_that_left: u16) {
+    wait_until("the sidecar's own link", || matches!(master.listed()[..], [own] if own != u32::from(port_that_left)));
     master.redis.run(&["SET", "k", "1"]);
     master.sidecar.wait_caught_up(&master.redis);
-    master
 }
 
 fn is_caught_up(node: &Node) -> bool {
@@ -35,6 +39,7 @@ fn is_caught_up(node: &Node) -> bool {
 fn a_tail_is_no_longer_than_the_masters_own_backlog_and_a_donor_still_spares_the_master() {
     let master = with_snapshot("");
     let donor = Server::replica_of(master.port(), &[]);
+    master.wait_lists([donor.port()]);
     master.redis.churn(0, 100 << 10);
     converged(&master.redis, [&donor]);
     assert!(tail_of_a_full_sync(&master) >= 100 << 10);
@@ -46,7 +51,9 @@ fn a_tail_is_no_longer_than_the_masters_own_backlog_and_a_donor_still_spares_the
     assert_eq!(tail_of_a_full_sync(&master), 0);
     assert_eq!((master.redis.forks(), donor.forks()), (forks, 1));
 
+    let port = donor.port();
     drop(donor);
+    wait_for_own_link(&master, port);
     master.redis.churn(0, 300 << 10);
     assert_eq!(tail_of_a_full_sync(&master), 0);
     assert_eq!(master.redis.forks(), forks + 1);
