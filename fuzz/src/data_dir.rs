@@ -11,7 +11,7 @@ use crc_fast::crc32_iscsi;
 
 use crate::clock::Timestamp;
 use crate::config::Config;
-use crate::store::{StoredHistory, StoredError, Cursor, Store, verify};
+use crate::store::{Cursor, Store, StoredError, StoredHistory, verify};
 
 const RECORD_LEN: usize = 36;
 

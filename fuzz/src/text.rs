@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use tempfile::NamedTempFile;
 
-use crate::recover::time::{TypedTime, rfc_3339};
 use crate::config::{Config, ConfigError, Sources};
+use crate::recover::time::{TypedTime, rfc_3339};
 
 static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new().unwrap());
 

@@ -1,9 +1,9 @@
 //! What a peer can send. Every parser gets every input, whose first byte is the size of the pieces that it arrives in.
 
-use crate::recover::error::RecoverError;
+use crate::protocol::*;
 use crate::recover::commands::key_positions::KeyPositions;
 use crate::recover::commands::parser::CommandParser;
-use crate::protocol::*;
+use crate::recover::error::RecoverError;
 
 pub fn check(input: &[u8]) {
     let Some((&piece, bytes)) = input.split_first() else { return };

@@ -58,7 +58,9 @@ impl Config {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = if self.node.enabled { self.node_mode_warnings() } else { Vec::new() };
         let holds = self.guard.mode == GuardMode::Hold;
-        if holds && self.snapshot.refresh == Refresh::OnDemand && self.snapshot.donors.is_empty() {
+        // In node mode a restore promotes a replica, and needs no snapshot.
+        let refills = holds && !self.node.enabled;
+        if refills && self.snapshot.refresh == Refresh::OnDemand && self.snapshot.donors.is_empty() {
             warnings.push(
                 "guard.mode is \"hold\", but with no donors and on-demand refresh there may be no \
                  usable snapshot to restore from; set snapshot.donors, or snapshot.refresh = \"ahead\""

@@ -9,8 +9,9 @@ const WITH_NO_FILE: &str = "dbfilename none.rdb";
 
 fn watched(priorities: [&str; 2], down_after: u32) -> ([Node; 3], Server) {
     let master = Node::start(&[], HOLD);
-    master.redis.populate(200, 100);
     let [first, second] = priorities.map(|priority| master.replica(&[&format!("replica-priority {priority}")]));
+    first.redis.wait_link_up();
+    master.redis.populate(200, 100);
     master.wait_feeds(&[&first, &second]);
     let monitor = format!("sentinel monitor main 127.0.0.1 {} 2", master.port());
     let sentinel = Server::sentinel(&[&monitor, &format!("sentinel down-after-milliseconds main {down_after}")]);
@@ -97,6 +98,8 @@ fn cluster() -> Option<([Node; 3], [ClusterSeat; 3])> {
     let members = Vec::from_iter(nodes.iter().map(|node| &node.redis).zip(&seats));
     ClusterSeat::form(&members, &[(0, 16_382), (16_383, 16_383)]);
     seats[0].add_replica(&nodes[2].redis);
+    nodes[2].redis.wait_link_up();
+    // After the sync, since a new sidecar can go only by the replica's offset.
     nodes[0].redis.populate(100, 100);
     nodes[0].wait_feeds(&[&nodes[2]]);
     for node in &nodes[..2] {

@@ -15,7 +15,7 @@ const CLOCK_SLACK: Duration = Duration::from_secs(1);
 
 /// What the index says about a block.
 #[derive(Clone, Copy)]
-struct Entry {
+struct IndexEntry {
     end: Offset,
     /// The last one at or before `end`. It may lie before the backlog's start.
     boundary: Offset,
@@ -131,7 +131,7 @@ fn not_a_stream(near: Offset, error: ScanError) -> StoredError {
 }
 
 /// Passes over damaged records: whoever reads their bytes finds that out.
-fn for_each_entry(segment: &Segment, file: &HeldFile, mut take: impl FnMut(Entry)) -> Result<(), StoredError> {
+fn for_each_entry(segment: &Segment, file: &HeldFile, mut take: impl FnMut(IndexEntry)) -> Result<(), StoredError> {
     let reader = file.reader()?;
     for number in (0..reader.records()).step_by(RECORDS_PER_READ as usize) {
         let records = reader.records_from(number, RECORDS_PER_READ);
@@ -140,7 +140,7 @@ fn for_each_entry(segment: &Segment, file: &HeldFile, mut take: impl FnMut(Entry
             if end > segment.valid.start && segment.first + block.start < segment.valid.end {
                 // Only a cut ends a segment inside a block, and cuts are made at boundaries.
                 let boundary = if end > segment.valid.end { segment.valid.end } else { block.resume };
-                take(Entry { end: end.min(segment.valid.end), boundary, time: block.time });
+                take(IndexEntry { end: end.min(segment.valid.end), boundary, time: block.time });
             }
         }
     }

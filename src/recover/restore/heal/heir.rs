@@ -28,8 +28,8 @@ impl SurveyedReplica {
         let Info { position, keys, loading, role, .. } = self.info;
         let has_data = match good {
             GoodData::Ours(head) => position.id == head.id,
-            // One that has never synced has an id of its own, and no offset.
-            GoodData::NotUnder(emptied) => position.id != emptied && position.offset.get() > 0,
+            // One that has never synced has an id of its own, and neither an offset nor keys.
+            GoodData::NotUnder(emptied) => position.id != emptied && (position.offset.get() > 0 || keys > Some(0)),
         };
         (has_data && !loading && matches!(role, Role::Replica { .. }))
             .then_some((keys > Some(0), position.offset.get()))
