@@ -251,8 +251,9 @@ def a_master_that_comes_back_empty_is_held_and_one_command_heals_it(nodes: Examp
         replicas[0]("CONFIG", "SET", "cluster-replica-no-failover", "yes")
         master.pod.await_restart("redis", after="KILL")
     until("the guard holds", lambda: status(master.pod)["guard"]["holding"])
-    require(master("DBSIZE") == 0, "the master has come back with data")
-    require(all(contents(replica) == saved for replica in replicas), "a replica lost data")
+    until("the master is empty", lambda: master("DBSIZE") == 0)
+    for replica in replicas:
+        require(until("the replica answers", lambda: [contents(replica)]) == [saved], "a replica lost data")
 
     command(master.pod, "restore", "--yes")
     heir, replicas = nodes.shard()
