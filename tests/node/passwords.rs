@@ -41,6 +41,9 @@ fn a_master_that_has_also_lost_its_data_still_wipes_no_replica() {
     let (mut node, replica) = after_a_change();
     converged(&node.redis, [&replica]);
     let keys = node.redis.keys();
+    node.redis.kill();
+    // Redis 6.2 syncs through a file, which it would load.
+    let _ = std::fs::remove_file(node.redis.dir().join("dump.rdb"));
     node.redis.restart_with(&["requirepass new"]);
     assert_eq!(node.redis.keys(), 0);
 
