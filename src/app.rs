@@ -22,7 +22,7 @@ use crate::logging::Log;
 use crate::node::{CaughtUp, Node};
 use crate::proxy::{Proxy, Settings};
 use crate::reload::Reloader;
-use crate::shutdown::{self, DRAIN_TIMEOUT, SYNC_TIMEOUT};
+use crate::shutdown::{self, DRAIN_TIMEOUT, LINKS_TIMEOUT, SYNC_TIMEOUT};
 use crate::snapshots::KeyWatch;
 use crate::store::{OpenError, Store};
 use crate::{net, upstream};
@@ -98,15 +98,13 @@ async fn serve(
     let downstream = Downstream::new(proxy.clone(), workers.metrics().num_workers(), draining.clone());
     let reloader = Arc::new(Reloader::new(sources, proxy.clone(), log.clone()));
     let node = Node::new(&downstream);
-    let mut following;
+    let mut following = upstream::start(&proxy, workers);
     let mut serving;
     if let Some(node) = node.clone() {
-        following = upstream::start(&proxy, node.clone(), workers);
-        following.spawn_on(node.clone().watch_redis(), workers);
+        following.spawn_on(node.clone().look_after_redis(), workers);
         let session = move |stream, peer, pass| node.clone().serve_connection(stream, peer, pass);
         serving = workers.spawn(downstream.clone().serve(replica_listener, session));
     } else {
-        following = upstream::start(&proxy, Arc::new(upstream::Plain(proxy.clone())), workers);
         let shared = downstream.clone();
         let session = move |stream, peer, pass| downstream::serve_connection(shared.clone(), stream, peer, pass);
         serving = workers.spawn(downstream.clone().serve(replica_listener, session));
@@ -116,7 +114,8 @@ async fn serve(
     if let Some(caught_up) = caught_up.clone() {
         following.spawn_on(caught_up.run(proxy.clone()), workers);
     }
-    let admin = Admin { downstream, node, caught_up, reloader: reloader.clone(), workers: workers.clone() };
+    let admin =
+        Admin { downstream, node: node.clone(), caught_up, reloader: reloader.clone(), workers: workers.clone() };
     tokio::spawn(Arc::new(admin).serve(admin_listener));
     tokio::spawn(scrub(proxy.clone()));
 
@@ -133,15 +132,24 @@ async fn serve(
     }
 
     info!("stopping; letting replicas drain");
-    let drain = async {
-        following.shutdown().await;
+    let let_go = || {
         draining.cancel();
         store.wake_readers();
+    };
+    let drain = async {
+        match &node {
+            Some(node) => node.hand_replicas_to_redis(let_go).await,
+            None => {
+                following.shutdown().await;
+                let_go();
+            }
+        }
         serving.await
     };
     if timeout(DRAIN_TIMEOUT, drain).await.is_err() {
         warn!("some replicas did not drain in time; they will resume where they are");
     }
+    let _ = timeout(LINKS_TIMEOUT, following.shutdown()).await;
     if timeout(SYNC_TIMEOUT, tokio::task::spawn_blocking(|| store_threads.close())).await.is_err() {
         warn!("the disk did not finish in time; the next start keeps what it can prove");
     }

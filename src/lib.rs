@@ -23,6 +23,7 @@ mod config;
 mod downstream;
 mod logging;
 mod metrics;
+mod mode;
 mod net;
 mod node;
 mod protocol;

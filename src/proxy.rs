@@ -11,12 +11,13 @@ use tracing::{error, warn};
 
 use crate::config::{Config, GuardMode};
 use crate::metrics::Counters;
+use crate::mode::Mode;
 use crate::net::{Buffers, Tls};
 use crate::protocol::{Position, ReplId};
-use crate::replicas::{AckBoard, AttachedDonors};
-use crate::snapshots::{Demand, KeyWatch, ServedSyncs, freshness};
+use crate::replicas::Replicas;
+use crate::snapshots::{Demand, KeyWatch, freshness};
 use crate::store::{Limits, RECEIVE_BUFFER, Store, View};
-use crate::upstream::Link;
+use crate::upstream::{LinkReport, LinkRequests, OwnSockets, Watch};
 
 const MAX_HELD_BACK: usize = 64;
 /// What the link can hold beyond `storage.memory` before it waits for the disk.
@@ -30,13 +31,15 @@ pub struct Settings {
 
 pub struct Proxy {
     pub settings: ArcSwap<Settings>,
+    pub mode: Mode,
     pub store: Arc<Store>,
-    pub link: Link,
-    pub acks: Arc<AckBoard>,
+    pub link: LinkReport,
+    pub link_requests: LinkRequests,
+    pub watch: Watch,
+    pub own_sockets: OwnSockets,
+    pub replicas: Arc<Replicas>,
     pub demand: Arc<Demand>,
     pub key_watch: KeyWatch,
-    pub served: ServedSyncs,
-    pub attached: Arc<AttachedDonors>,
     pub counters: Counters,
     /// Where replicas connect.
     pub listen: SocketAddr,
@@ -48,19 +51,21 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn new(settings: Settings, store: Arc<Store>, listen: SocketAddr) -> prometheus::Result<Self> {
-        let attached = Arc::new(AttachedDonors::default());
+        let replicas = Arc::new(Replicas::default());
         if store.id().is_some() {
-            attached.expect_returns();
+            replicas.expect_returns();
         }
         Ok(Self {
+            mode: Mode::of(&settings.config),
             settings: ArcSwap::from_pointee(settings),
             store,
-            link: Link::default(),
-            acks: Arc::default(),
+            link: LinkReport::default(),
+            link_requests: LinkRequests::default(),
+            watch: Watch::default(),
+            own_sockets: OwnSockets::default(),
+            replicas,
             demand: Arc::default(),
             key_watch: KeyWatch::default(),
-            served: ServedSyncs::default(),
-            attached,
             counters: Counters::new()?,
             listen,
             run_id: ReplId::random(),
@@ -83,7 +88,7 @@ impl Proxy {
     pub fn donor_at_hand(&self, view: &View) -> bool {
         let config = &self.settings().config;
         view.usable_snapshot().is_some_and(|cached| freshness::has_old_writes(view, cached))
-            && (!config.snapshot.donors.is_empty() || self.attached.has_candidate(config))
+            && (!config.snapshot.donors.is_empty() || self.replicas.has_donor(config))
     }
 
     pub fn holds_master(&self) -> bool {

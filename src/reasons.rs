@@ -7,6 +7,7 @@ macro_rules! labels {
         pub enum $name { $($variant),+ }
 
         impl $name {
+            #[allow(dead_code, reason = "only the labels of metrics are listed")]
             pub const ALL: &[Self] = &[$(Self::$variant),+];
 
             pub fn label(self) -> &'static str {
@@ -15,6 +16,7 @@ macro_rules! labels {
         }
     };
 }
+pub(crate) use labels;
 
 labels!(
     /// How the link to the master came up.

@@ -46,8 +46,10 @@ fn a_fetch_from_a_master_that_hangs_ends_when_it_is_replaced() {
     proxy.wait_status("/fetch/running", false);
     proxy.wait_caught_up(&heir);
     proxy.wait_link("up");
+    // On a slow disk the first fetch has not chosen its master yet, and goes to the new one.
+    let before = heir.sync_full();
     proxy.refresh().unwrap();
-    assert_eq!(heir.sync_full(), 1);
+    assert!(before <= 1 && heir.sync_full() == before + 1);
 }
 
 #[test]

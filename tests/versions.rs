@@ -94,6 +94,44 @@ fn announcing_an_older_version_lets_redis_replicas_follow_valkey_9() {
 }
 
 #[test]
+fn a_valkey_primary_waits_for_the_proxys_replica_and_still_hands_over_at_shutdown() {
+    let Some(valkey) = VALKEY_9_1.binary() else { return };
+    for lags in [false, true] {
+        let buses = [(); 2].map(|()| Port::reserve());
+        let [mut primary, heir] = buses.each_ref().map(|bus| {
+            let bus = format!("cluster-port {}", bus.number());
+            Server::start_with(valkey, &["cluster-enabled yes", &bus, "shutdown-timeout 600"])
+        });
+        primary.run(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+        primary.run(&["CLUSTER", "MEET", "127.0.0.1", &heir.port().to_string(), &buses[1].number().to_string()]);
+        let id = primary.run(&["CLUSTER", "MYID"]);
+        wait_until("the heir to join", || {
+            matches!(heir.client().call(&["CLUSTER", "REPLICATE", id.text()]), Reply::Text(_))
+        });
+        heir.wait_link_up();
+        let proxy = Proxy::synced(primary.port(), "");
+        let replica = Server::replica_with(valkey, proxy.port(), &[]);
+        let mut client = primary.client();
+        wait_until("a write", || matches!(client.call(&["INCR", "n"]), Reply::Int(_)));
+        assert_eq!(client.run(&["WAIT", "2", "30000"]).int(), 2);
+        if lags {
+            replica.freeze();
+            client.run(&["INCR", "n"]);
+            assert_eq!(client.run(&["WAIT", "2", "300"]).int(), 1);
+        }
+        client.send(&encode(&["SHUTDOWN", "NOSAVE", "FAILOVER"])).unwrap();
+        if lags {
+            let period = std::time::Duration::from_millis(2500);
+            holds_for("the wait", period, || !primary.log().contains("ready to exit"));
+            replica.thaw();
+        }
+        wait_until("the primary to stop", || primary.log().contains("ready to exit"));
+        assert!(primary.log().contains("Perform auto failover"), "{}", primary.log());
+        primary.kill();
+    }
+}
+
+#[test]
 fn a_proxy_does_not_hold_up_a_valkey_clusters_slot_changes() {
     let Some(valkey) = VALKEY_9_1.binary() else { return };
     let buses = [(); 2].map(|()| Port::reserve());

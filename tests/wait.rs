@@ -249,6 +249,25 @@ fn links_that_come_and_go_under_heavy_writes_cost_no_fork() {
 }
 
 #[test]
+fn shutdown_waits_for_a_replica_that_is_still_loading() {
+    if Binary::chosen().version < (7, 0) {
+        return;
+    }
+    let master = Server::start(&["shutdown-timeout 600"]);
+    master.populate(1000, 100);
+    let proxy = Proxy::synced(master.port(), "");
+    let slow = ["key-load-delay 100000", "loading-process-events-interval-bytes 1024"];
+    let replica = Server::replica_of(proxy.port(), &slow);
+    wait_eq("a load", "1", || replica.info().text("loading"));
+    master.run(&["INCR", "n"]);
+    master.process().signal(Signal::TERM);
+    holds_for("the wait", std::time::Duration::from_millis(1500), || !master.log().contains("ready to exit"));
+    replica.set("key-load-delay", "0");
+    wait_until("the master to stop", || master.log().contains("ready to exit"));
+    assert_eq!(replica.run(&["GET", "n"]).text(), "1");
+}
+
+#[test]
 fn in_mode_received_the_proxy_counts_by_itself() {
     let master = Server::start(&[]);
     let _proxy = Proxy::synced(master.port(), "ack.mode = 'received'");

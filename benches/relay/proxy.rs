@@ -60,7 +60,7 @@ impl Proxy {
     }
 
     pub fn sidecar_on(ip: Ipv4Addr, redis: &Server) -> Self {
-        let proxy = Self::listening_on(ip, redis.port(), "node.enabled = true");
+        let proxy = Self::listening_on(ip, redis.port(), "node.enabled = true\nnode.own_link = 'always'");
         proxy.wait_status("the link", |status| status["upstream"]["link"] == "up");
         proxy
     }

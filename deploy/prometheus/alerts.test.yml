@@ -18,7 +18,7 @@ tests:
               summary: a does not answer scrapes.
               runbook_url: docs/runbook.md#psyncproxydown
 
-  - name: a lasting outage alerts; a blip does not, nor does a link that the guard keeps down
+  - name: a lasting outage alerts; a blip does not, nor does a link that is kept down on purpose
     interval: 1m
     input_series:
       - { series: 'psync_proxy_upstream_link_up{instance="a"}', values: 1x4 0x10 }
@@ -26,6 +26,8 @@ tests:
       - { series: 'psync_proxy_upstream_link_up{instance="blip"}', values: 1x7 0 1x6 }
       - { series: 'psync_proxy_upstream_link_up{instance="held"}', values: 0x15 }
       - { series: 'psync_proxy_guard_holding{instance="held"}', values: 1x15 }
+      - { series: 'psync_proxy_upstream_link_up{instance="lone"}', values: 0x15 }
+      - { series: 'psync_proxy_node_link_unneeded{instance="lone"}', values: 1x15 }
     alert_rule_test:
       - { alertname: PsyncProxyLinkDown, eval_time: 6m, exp_alerts: [] }
       - alertname: PsyncProxyLinkDown

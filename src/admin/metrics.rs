@@ -7,9 +7,9 @@ use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
 use super::status::{ReplicaStatus, Status, UpstreamStatus};
 use super::{Admin, report};
-use crate::downstream::{ReplicaKind, ReplicaState};
-use crate::node::{NodeStatus, Route};
+use crate::node::NodeStatus;
 use crate::reasons::Stale;
+use crate::replicas::{ReplicaKind, ReplicaState, Route};
 
 /// Replicas name themselves, so their series need a bound of their own. The furthest behind are the ones shown.
 const MAX_REPLICA_SERIES: usize = 2000;
@@ -163,17 +163,21 @@ fn node_mode(page: &Page, node: &NodeStatus) -> Result<()> {
     }
     let routes =
         page.family("node_replicas", "The node's replicas, by who feeds them and why.", &["route", "reason"])?;
-    for route in Route::ALL {
+    for route in Route::all() {
         let count = node.replicas.iter().filter(|replica| replica.reason == route.reason()).count();
         routes.with_label_values(&[route.label(), route.reason()]).set(count as f64);
     }
+    let unneeded = "1 while the sidecar keeps no link because of node.own_link.";
+    page.gauge("node_link_unneeded", unneeded, f64::from(node.link_unneeded))?;
+    let stuck = "1 while a FAILOVER cannot end, and the sidecar may not abort it.";
+    page.gauge("node_failover_stuck", stuck, f64::from(node.stuck_failover.is_some()))?;
     page.gauge("node_spliced_connections", "Connections that pass through to Redis.", node.spliced_connections as f64)
 }
 
 fn replicas(page: &Page, connections: &[ReplicaStatus]) -> Result<()> {
     let by_state = page.family("replicas", "Attached replicas.", &["state"])?;
     let counted = || connections.iter().filter(|replica| replica.kind != ReplicaKind::AckLink.label());
-    for state in ReplicaState::ALL.map(ReplicaState::label) {
+    for state in ReplicaState::ALL.iter().map(|state| state.label()) {
         by_state.with_label_values(&[state]).set(counted().filter(|replica| replica.state == state).count() as f64);
     }
 

@@ -6,10 +6,11 @@ use super::Admin;
 use super::status::*;
 use crate::clock::Timestamp;
 use crate::config::GuardMode;
-use crate::downstream::{Downstream, Replica, ReplicaKind};
+use crate::downstream::Downstream;
 use crate::node::Node;
 use crate::protocol::Offset;
 use crate::proxy::Proxy;
+use crate::replicas::{Replica, ReplicaKind};
 use crate::snapshots::freshness::Freshness;
 use crate::store::{Coverage, View};
 use crate::upstream::Vote;
@@ -86,7 +87,7 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             master_gone_back: record.gone_back.is_some(),
             stranger: record.hold.is_some_and(|hold| hold.stranger.is_some()),
         },
-        replicas: downstream.registry.list().iter().map(|found| replica(downstream, found, view.head)).collect(),
+        replicas: proxy.replicas.fed().iter().map(|found| replica(downstream, found, view.head)).collect(),
     }
 }
 
@@ -99,7 +100,7 @@ fn upstream(proxy: &Proxy, view: &View) -> UpstreamStatus {
     UpstreamStatus {
         address: state.address().map(ToString::to_string),
         link: phase.label().into(),
-        reason: phase.reason().map(Into::into),
+        reason: phase.reason(),
         state_seconds: state.phase_age().as_secs(),
         server: info.and_then(|info| info.server).or(view.server).map(|server| server.to_string()),
         // INFO is up to a second old, and the master has at least what it has sent since.

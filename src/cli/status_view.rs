@@ -16,6 +16,7 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Proxy", Some(proxy)),
         ("Settings", settings(status)),
         ("Node", status.node.as_ref().map(node)),
+        ("Failover", status.node.as_ref().and_then(|node| node.stuck_failover.clone())),
         (if status.node.is_some() { "Redis" } else { "Master" }, Some(master(status))),
         ("Sentinels", sentinels(status)),
         ("Link", Some(link(status))),
@@ -33,7 +34,11 @@ pub fn render(status: &Status, now: f64) -> String {
     let mut summary = table(rows.collect());
     if let Some(node) = status.node.as_ref().filter(|node| !node.replicas.is_empty()) {
         let mut rows = vec![["REPLICA", "ROUTE", "WHY"].map(str::to_owned)];
-        rows.extend(node.replicas.iter().map(|one| [&one.address, &one.route, &one.reason].map(String::clone)));
+        rows.extend(node.replicas.iter().map(|one| {
+            let why =
+                one.obstacle.as_ref().map_or(one.reason.clone(), |obstacle| format!("{}: {obstacle}", one.reason));
+            [one.address.clone(), one.route.clone(), why]
+        }));
         rows[1..].sort();
         summary = format!("{summary}\n\n{}", table(rows));
     }

@@ -18,7 +18,7 @@ use super::kinds::{
 };
 use super::parts::{CommandPatterns, DonorKeys, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
 use super::types::{
-    AckMode, Compression, Credentials, DownstreamTls, GuardMode, LogFormat, Master, Refresh, UpstreamTls,
+    AckMode, Compression, Credentials, DownstreamTls, GuardMode, LogFormat, Master, OwnLink, Refresh, UpstreamTls,
 };
 use super::units::{GIB, KIB, MIB, TIB};
 
@@ -40,6 +40,7 @@ const REFRESH: Choices<Refresh> = &[("on-demand", Refresh::OnDemand), ("ahead", 
 const ACK_MODE: Choices<AckMode> =
     &[("replica", AckMode::Replica), ("received", AckMode::Received), ("none", AckMode::None)];
 const GUARD_MODE: Choices<GuardMode> = &[("follow", GuardMode::Follow), ("hold", GuardMode::Hold)];
+const OWN_LINK: Choices<OwnLink> = &[("auto", OwnLink::Auto), ("always", OwnLink::Always), ("never", OwnLink::Never)];
 const LOG_FORMAT: Choices<LogFormat> = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
 const LOG_LEVEL: Choices<Level> = &[
     ("error", Level::ERROR),
@@ -104,6 +105,7 @@ declare! {
     node: NodeConfig {
         enabled: bool = false, switch(), restart;
         max_links: usize = 3, number(1..=64), restart;
+        own_link: OwnLink = OwnLink::Auto, choice(OWN_LINK);
         expose_redis: bool = false, switch();
     }
 

@@ -96,6 +96,13 @@ pub enum GuardMode {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OwnLink {
+    Auto,
+    Always,
+    Never,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
     Text,
     Json,

@@ -64,13 +64,12 @@ impl Downstream {
     fn places_for_replicas(&self) -> usize {
         // Under a low limit on open files, fewer are reserved too.
         let places = || PLACES_FOR_REPLICAS.min(self.connections_within_descriptors().div_ceil(8));
-        if self.proxy.settings().config.node.enabled { places() } else { 0 }
+        if self.proxy.mode.lists_replicas() { places() } else { 0 }
     }
 
     fn connections_within_descriptors(&self) -> usize {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        // In node mode each has a connection to Redis beside it.
-        let each = if self.proxy.settings().config.node.enabled { 2 } else { 1 };
+        let each = self.proxy.mode.descriptors_per_connection;
         let available = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2) / each;
         usize::try_from(available).unwrap_or(usize::MAX)
     }

@@ -1,7 +1,7 @@
 //! The proxy as a master.
 //!
 //! `listener` accepts a connection and `session` answers its commands up to PSYNC. From there `serve` runs it:
-//! `sync` finds the answer and sends the snapshot, `feed` sends the stream, and `replica` is what is known of it.
+//! `sync` finds the answer and sends the snapshot, `feed` sends the stream, and `replica` takes its ACKs.
 
 mod feed;
 mod listener;
@@ -13,7 +13,6 @@ pub mod sync;
 
 pub use listener::PORT_FULL;
 pub use replica::ending::Ending;
-pub use replica::registry::{Replica, ReplicaKind, ReplicaState};
 pub use session::auth::LogLimit;
 pub use session::run as serve_connection;
 pub use shared::Downstream;

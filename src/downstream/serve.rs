@@ -10,7 +10,6 @@ use super::feed;
 use super::feed::horizon::Horizon;
 use super::replica::connection::Connection;
 use super::replica::ending::Ending;
-use super::replica::registry::{Replica, ReplicaState};
 use super::replica::writer::Writer;
 use super::shared::Downstream;
 use super::sync::obtain::Grant;
@@ -21,8 +20,8 @@ use crate::config::Credentials;
 use crate::net::{Inbox, Stream, without_waiting};
 use crate::protocol::{Hello, Offset, Position, Psync, PsyncReply, Reply};
 use crate::reasons::{Disconnect, Refusal};
-use crate::replicas::Login;
-use crate::snapshots::{ServedSync, freshness};
+use crate::replicas::{ProvedLogin, Replica, ReplicaState, ServedSync};
+use crate::snapshots::freshness;
 use crate::store::{Coverage, Cursor, View};
 
 /// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
@@ -50,7 +49,7 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
 ) {
     let SyncRequest { mut stream, inbox, peer, hello, psync, login } = request;
     let Ok(sink) = stream.sink() else { return };
-    let login = Login { credentials: login, encrypted: stream.is_encrypted() };
+    let login = ProvedLogin { credentials: login, encrypted: stream.is_encrypted() };
     let (incoming, outgoing) = tokio::io::split(stream);
     let mut writer = Writer::new(outgoing, sink, downstream.proxy.clone());
     let connection = Connection::attach(downstream, peer, hello, psync, login);
@@ -70,6 +69,8 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
     if let Some(line) = ending.refusal.filter(|_| connection.replica.progress().state == ReplicaState::Waiting) {
         let _ = without_waiting(writer.send(&[line, b"\r\n"].concat())).await;
     }
+    // Before it leaves the table, which lets the stream go on without it.
+    drop(writer);
     connection.report(closing_for.unwrap_or(ending));
 }
 
@@ -86,7 +87,7 @@ async fn send(
             proxy.counters.partial_sync().inc();
             info!(replica = %connection.replica.address, %offset, "partial resync");
             connection.replica.note_load(true);
-            connection.begin_stream(ReplicaState::Online, epoch, offset, offset);
+            connection.begin_stream(ReplicaState::Online, epoch, Position { id, offset }, offset).await;
             writer.grant(connection, PsyncReply::Continue(connection.hello.psync2.then_some(id))).await?;
             Ok((Cursor::new(proxy.store.clone(), epoch, offset), horizon_of_resume(connection, offset)))
         }
@@ -108,7 +109,7 @@ fn horizon_of_resume(connection: &Connection<'_>, from: Offset) -> Horizon {
     let proxy = &downstream.proxy;
     let link = proxy.link.state();
     let view = proxy.store.view();
-    let last_sync = proxy.served.last_of(replica.peer, &replica.address);
+    let last_sync = replica.last_given();
     let asked_at = last_sync.filter(|sync| sync.from <= from).and_then(|ServedSync { horizon, .. }| {
         Some(view.history.as_ref()?.shared_until(horizon.id)?.min(horizon.offset))
     });
@@ -157,6 +158,7 @@ async fn full_sync(
     let View { history, epoch, head, .. } = proxy.store.view();
     let joins = history.is_some_and(|history| history.id() == grant.id)
         && proxy.store.coverage(&grant.snapshot) == Coverage::Usable;
+    let id = grant.id;
     let horizon = grant.horizon;
     let served = ServedSync {
         from: offset,
@@ -164,12 +166,12 @@ async fn full_sync(
         outside_changes: grant.snapshot.outside_changes,
     };
     if !connection.hello.rdb_only {
-        proxy.served.note(connection.replica.peer, &connection.replica.address, served);
+        connection.replica.note_given(served);
     }
     drop(grant);
     drop(ticket);
     if joins {
-        connection.begin_stream(ReplicaState::Loading, epoch, offset, head);
+        connection.begin_stream(ReplicaState::Loading, epoch, Position { id, offset }, head).await;
     }
     writer.send(&closing.bytes).await?;
     if !connection.replica.kind.acknowledges() {

@@ -7,7 +7,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::feed::fan_out::FanOut;
 use super::replica::lateness::Lateness;
-use super::replica::registry::Registry;
 use super::session::auth::LogLimit;
 use super::sync::queue::Queue;
 use super::sync::rate::RateLimit;
@@ -21,7 +20,6 @@ const MAX_COMPRESSED_LINKS: usize = 128;
 
 pub struct Downstream {
     pub proxy: Arc<Proxy>,
-    pub registry: Arc<Registry>,
     pub gate: Arc<Gate>,
     /// One for each worker thread.
     pub(super) fan_outs: Vec<FanOut>,
@@ -40,7 +38,6 @@ impl Downstream {
     pub fn new(proxy: Arc<Proxy>, workers: usize, draining: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
             proxy,
-            registry: Arc::default(),
             gate: Gate::new(MAX_VISITORS),
             fan_outs: (0..workers).map(|_| FanOut::default()).collect(),
             lateness: Lateness::default(),

@@ -16,8 +16,6 @@ use crate::proxy::Proxy;
 use crate::sync::Published;
 use crate::upstream::{Client, ClientError};
 
-/// Between two looks at a Redis that has not caught up.
-const INTERVAL: Duration = Duration::from_millis(200);
 /// For a master's answer.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A new pod's network may refuse connections for a moment.
@@ -93,7 +91,7 @@ impl CaughtUp {
     /// Redis may have restarted a moment ago, so this waits briefly for a new look at it.
     pub async fn check(&self, proxy: &Proxy) -> Result<(), Behind> {
         let now = Some(Instant::now());
-        proxy.link.info_wanted.notify_one();
+        proxy.watch.hint();
         let _ = timeout(FRESH_LOOK, self.0.wait_until(|judgement| judgement.asked >= now)).await;
         let Judgement { asked, behind } = self.0.get();
         asked.map_or(Some(Behind::NoAnswer), |_| behind).map_or(Ok(()), Err)
@@ -101,15 +99,11 @@ impl CaughtUp {
 
     pub async fn run(self: Arc<Self>, proxy: Arc<Proxy>) {
         let mut pursuit = Pursuit::default();
-        let mut asked = None;
+        let mut readings = proxy.watch.changes();
         loop {
-            let news = proxy.link.wait_until(|link| link.info().is_some() && Some(link.info_asked()) != asked);
-            let Ok(link) = timeout(if pursuit.is_done { Duration::MAX } else { INTERVAL }, news).await else {
-                proxy.link.info_wanted.notify_one();
-                continue;
-            };
-            let Some(info) = link.info() else { continue };
-            asked = Some(link.info_asked());
+            readings.changed().await;
+            let Some(reading) = proxy.watch.latest() else { continue };
+            let (info, asked) = (&reading.info, Some(reading.asked));
             if pursuit.run_id != info.run_id {
                 // The sidecar may have restarted beside a Redis that did not.
                 let is_done = proxy.store.master_record().caught_up.as_ref() == Some(&info.run_id);

@@ -2,35 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::time::Instant;
 
-use tokio::sync::Semaphore;
-
-use super::links::link::Arrivals;
-use super::local_redis::LocalRedis;
 use super::port::dial::Dialer;
-use super::routes::Routes;
+use super::take_back::Strays;
 use crate::downstream::{Downstream, LogLimit};
-use crate::protocol::ReplId;
 use crate::proxy::Proxy;
 use crate::sync::Published;
-
-/// Replicas beyond `node.max_links` that are listed at one time. Each costs Redis a stream while it is.
-const MAX_PASSING: usize = 32;
 
 pub struct Node {
     pub(super) proxy: Arc<Proxy>,
     pub(super) downstream: Arc<Downstream>,
-    pub(super) redis: LocalRedis,
-    pub(super) routes: Routes,
-    pub(super) arrivals: Arrivals,
-    /// One for each replica that may stay on Redis's list, and one for each that may pass through it.
-    pub(super) places: Semaphore,
-    pub(super) passes: Semaphore,
-    /// When a replica last asked for the stream.
-    pub(super) asked: Published<Option<Instant>>,
-    /// The id under which the guard last let Redis pass.
-    pub(super) trusted: Published<Option<ReplId>>,
+    pub(super) strays: Published<Arc<Strays>>,
+    /// A `FAILOVER` cannot end, and the sidecar may not abort it.
+    pub(super) needs_abort: Published<bool>,
     pub(super) spliced_connections: AtomicUsize,
     pub(super) dialer: Arc<Dialer>,
     /// For peers that do not get through to Redis.
@@ -38,24 +22,25 @@ pub struct Node {
 }
 
 impl Node {
-    /// `None` unless `node.enabled` is set.
+    /// `None` for a plain proxy.
     pub fn new(downstream: &Arc<Downstream>) -> Option<Arc<Self>> {
-        let proxy = downstream.proxy.clone();
-        let settings = proxy.settings().config.node;
         let node = Self {
-            proxy,
+            proxy: downstream.proxy.clone(),
             downstream: downstream.clone(),
-            redis: LocalRedis::default(),
-            routes: Routes::default(),
-            arrivals: Arrivals::default(),
-            places: Semaphore::new(settings.max_links),
-            passes: Semaphore::new(MAX_PASSING),
-            asked: Published::default(),
-            trusted: Published::default(),
+            strays: Published::default(),
+            needs_abort: Published::default(),
             spliced_connections: AtomicUsize::new(0),
             dialer: Arc::default(),
             denials: LogLimit::default(),
         };
-        settings.enabled.then(|| Arc::new(node))
+        node.proxy.mode.lists_replicas().then(|| Arc::new(node))
+    }
+
+    /// Acts on what Redis says of its replicas, for as long as the sidecar runs.
+    pub async fn look_after_redis(self: Arc<Self>) {
+        match tokio::select! {
+            never = self.take_back() => never,
+            never = self.watch_failovers() => never,
+        } {}
     }
 }

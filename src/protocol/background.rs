@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::InfoFields;
 use super::position::{Offset, ReplId};
+use super::replica_list::ReplicaList;
 use super::text::printable;
 
 /// Of replicas, ids and proxies. Each list is kept or passed on, and so needs a bound.
@@ -47,14 +48,13 @@ pub struct Background {
 }
 
 impl Background {
-    pub fn parse(fields: &InfoFields<'_>) -> Self {
+    pub fn parse(fields: &InfoFields<'_>, listed: &ReplicaList) -> Self {
         let time = fields.number("server_time_usec").map(Duration::from_micros);
         let port = |name| fields.get(name)?.parse().ok();
         let list = |name| Some(fields.get(name)?.split(',').filter(|item| !item.is_empty()).take(MAX_LISTED));
         let has_replicated = fields.number("total_net_repl_input_bytes").map(|bytes| bytes > 0);
         let master = fields.get("master_host").zip(port("master_port"));
-        let lines = (0..MAX_LISTED).map_while(|index| fields.get(&format!("slave{index}")));
-        let mut replicas = Vec::from_iter(lines.filter_map(replica));
+        let mut replicas = Vec::from_iter(listed.lines.iter().take(MAX_LISTED).map(|line| line.endpoint.clone()));
         replicas.sort();
         replicas.dedup();
         Self {
@@ -97,18 +97,14 @@ fn loaded_nothing(fields: &InfoFields<'_>) -> bool {
         && fields.number("rdb_last_load_keys_loaded").map_or_else(all_written_since, |keys| keys == 0)
 }
 
-/// Reads `ip=10.0.0.1,port=6379,state=online,...`.
-fn replica(line: &str) -> Option<Endpoint> {
-    let value = |name: &str| line.split(',').find_map(|pair| pair.strip_prefix(name));
-    Some(Endpoint { host: printable(value("ip=")?.as_bytes()), port: value("port=")?.parse().ok()? })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn parse(lines: &str) -> Background {
-        Background::parse(&InfoFields::parse(&lines.replace(' ', "\r\n")))
+        let text = lines.replace(' ', "\r\n");
+        let fields = InfoFields::parse(&text);
+        Background::parse(&fields, &ReplicaList::parse(&fields))
     }
 
     #[test]

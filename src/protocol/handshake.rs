@@ -176,10 +176,12 @@ impl Ack {
         })
     }
 
-    pub fn encode(self) -> Vec<u8> {
+    /// `options` are names and values. A master takes them in silence, since it does not answer an ACK.
+    pub fn encode(self, options: &[String]) -> Vec<u8> {
         let parts = [("ACK", Some(self.applied)), ("FACK", self.fsynced), ("HELD", self.held)];
         let parts: Vec<_> = parts.into_iter().filter_map(|(name, offset)| Some((name, offset?.to_string()))).collect();
         let mut words = vec!["REPLCONF"];
+        words.extend(options.iter().map(String::as_str));
         words.extend(parts.iter().flat_map(|(name, offset)| [*name, offset]));
         if self.quiet {
             words.extend(["QUIET", "1"]);
@@ -218,7 +220,7 @@ mod tests {
     fn an_ack_survives_a_round_trip() {
         let ack =
             Ack { applied: Offset::new(9), fsynced: Some(Offset::new(5)), held: Some(Offset::new(12)), quiet: true };
-        let (request, _) = resp::parse_request(&ack.encode()).unwrap().unwrap();
+        let (request, _) = resp::parse_request(&ack.encode(&[])).unwrap().unwrap();
         assert_eq!(request, words("REPLCONF ACK 9 FACK 5 HELD 12 QUIET 1"));
         assert_eq!(Ack::parse(&request), Some(ack));
         assert_eq!(Ack::parse(&words("PING ack 1")), None);

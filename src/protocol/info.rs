@@ -7,6 +7,7 @@ use super::activity::ServerActivity;
 use super::background::Background;
 use super::fields::InfoFields;
 use super::position::{Offset, Position, ReplId};
+use super::replica_list::ReplicaList;
 use super::text::printable;
 use super::version::{Flavor, Server, Version};
 
@@ -58,6 +59,8 @@ pub struct Info {
     pub has_failed_commands: bool,
     /// The offset and age of a proxy's cached snapshot.
     pub snapshot: Option<(Offset, Duration)>,
+    pub has_subscribers: bool,
+    pub list: ReplicaList,
     pub background: Background,
     pub activity: ServerActivity,
 }
@@ -89,6 +92,7 @@ impl Info {
             backlog_start.map(|start| (start, offset.since(start).max(backlog_limit)))
         };
         let snapshot = fields.read("snapshot_offset", Offset::parse).zip(fields.number("snapshot_age_ms"));
+        let list = ReplicaList::parse(&fields);
         Some(Self {
             role,
             server: server(Flavor::Valkey, "valkey_version").or_else(|| server(Flavor::Redis, "redis_version")),
@@ -107,7 +111,9 @@ impl Info {
             has_failed_commands: fields.number("unexpected_error_replies") > Some(0),
             snapshot: snapshot.filter(|_| is_proxy).map(|(offset, millis)| (offset, Duration::from_millis(millis))),
             keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
-            background: Background::parse(&fields),
+            has_subscribers: fields.number("pubsub_channels") > Some(0),
+            background: Background::parse(&fields, &list),
+            list,
             activity: ServerActivity::parse(text, &fields),
         })
     }
@@ -118,6 +124,10 @@ impl Info {
             Role::Master => true,
             Role::Replica { linked, .. } | Role::Proxy { linked } => linked,
         }
+    }
+
+    pub fn is_in_valkey_cluster(&self) -> bool {
+        self.in_cluster && self.server.is_some_and(|server| server.flavor == Flavor::Valkey)
     }
 
     /// Whether this server would answer `+CONTINUE` to a replica that has `position`.
@@ -158,6 +168,8 @@ impl Info {
             may_evict: false,
             has_failed_commands: false,
             snapshot: None,
+            has_subscribers: false,
+            list: ReplicaList::default(),
             background: Background::default(),
             activity: ServerActivity::default(),
         }

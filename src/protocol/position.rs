@@ -118,6 +118,11 @@ pub struct Position {
     pub offset: Offset,
 }
 
+impl Position {
+    /// On no history.
+    pub const NOWHERE: Self = Self { id: ReplId::NONE, offset: Offset::ZERO };
+}
+
 #[cfg(test)]
 impl Position {
     pub fn of(digit: char, offset: u64) -> Self {

@@ -38,15 +38,15 @@ pub struct ScanError {
 enum State {
     Boundary,
     Dollar,
-    Number { of: Counted, value: u64, digits: u8 },
-    NumberLf { of: Counted, value: u64 },
+    Number { of: CountOf, value: u64, digits: u8 },
+    NumberLf { of: CountOf, value: u64 },
     Value { len: u64, seen: u64 },
     ValueCr,
     ValueLf,
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Counted {
+enum CountOf {
     Arguments,
     Bytes,
 }
@@ -240,20 +240,20 @@ impl Scanner {
         let Some((&byte, after)) = rest.split_first() else { return Ok(None) };
         *rest = after;
         self.state = match (self.state, byte) {
-            (State::Boundary, b'*') => State::Number { of: Counted::Arguments, value: 0, digits: 0 },
+            (State::Boundary, b'*') => State::Number { of: CountOf::Arguments, value: 0, digits: 0 },
             // A replica skips an empty line, and counts its bytes with the next command. So no boundary follows it.
             (State::Boundary, b'\n') => State::Boundary,
-            (State::Boundary, b'\r') => State::NumberLf { of: Counted::Arguments, value: 0 },
-            (State::Dollar, b'$') => State::Number { of: Counted::Bytes, value: 0, digits: 0 },
+            (State::Boundary, b'\r') => State::NumberLf { of: CountOf::Arguments, value: 0 },
+            (State::Dollar, b'$') => State::Number { of: CountOf::Bytes, value: 0, digits: 0 },
             (State::Number { of, value, digits }, b'0'..=b'9') if digits < MAX_DIGITS => {
                 State::Number { of, value: value * 10 + u64::from(byte - b'0'), digits: digits + 1 }
             }
             (State::Number { of, value, digits: 1.. }, b'\r') => State::NumberLf { of, value },
-            (State::NumberLf { of: Counted::Arguments, value }, b'\n') => {
+            (State::NumberLf { of: CountOf::Arguments, value }, b'\n') => {
                 self.arguments = value;
                 return Ok(self.expect_arguments(value));
             }
-            (State::NumberLf { of: Counted::Bytes, value }, b'\n') => State::Value { len: value, seen: 0 },
+            (State::NumberLf { of: CountOf::Bytes, value }, b'\n') => State::Value { len: value, seen: 0 },
             (State::ValueCr, b'\r') => State::ValueLf,
             (State::ValueLf, b'\n') => return Ok(self.expect_arguments(self.args_left - 1)),
             (state, found) => {

@@ -1,7 +1,14 @@
-//! What is known of the replicas.
+//! The one table of replicas. Each has one record, with its progress, its ACK, its route and its fitness as a donor.
 
-mod acks;
-mod attached;
+mod donor;
+mod ranking;
+mod record;
+mod remembered;
+mod route;
+mod table;
 
-pub use acks::{AckBoard, Ranked, Seat};
-pub use attached::{AttachedDonor, AttachedDonors, Listing, Login};
+pub use donor::ProvedLogin;
+pub use record::{LinkStage, Progress, Replica, ReplicaKind, ReplicaState, Way};
+pub use remembered::{Admitted, LoginDigest, ServedSync};
+pub use route::{DirectReason, Place, Route, SpliceReason};
+pub use table::{Attached, Replicas};

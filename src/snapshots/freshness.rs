@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use crate::config::Config;
+use crate::mode::Mode;
 use crate::protocol::{Info, MasterBacklog, Offset, Position, RdbFormat, Role, Server};
 use crate::proxy::Proxy;
 use crate::reasons::Stale;
@@ -48,11 +49,11 @@ pub struct ShortTail {
 
 impl ShortTail {
     /// `None` for a plain proxy, whose replicas nobody promotes.
-    pub fn at(head: Offset, config: &Config, link: &LinkState) -> Option<Self> {
+    pub fn at(head: Offset, mode: Mode, config: &Config, link: &LinkState) -> Option<Self> {
         // That is as far behind as Redis itself lets a replica begin.
         let masters = link.info().map_or(ASSUMED_BACKLOG.size, |info| info.backlog_limit);
         let limit = config.snapshot.max_tail.unwrap_or(masters.min(config.max_tail()));
-        config.node.enabled.then_some(Self { limit, head })
+        mode.roles_are_managed.then_some(Self { limit, head })
     }
 
     fn floor(self) -> Offset {
@@ -67,7 +68,7 @@ impl<'a> Freshness<'a> {
             view,
             config,
             marks: view.marks.last(&config.snapshot.plain_commands),
-            short_tail: ShortTail::at(view.resume, config, &proxy.link.state()),
+            short_tail: ShortTail::at(view.resume, proxy.mode, config, &proxy.link.state()),
             donor_at_hand: proxy.donor_at_hand(view),
         }
     }

@@ -74,7 +74,7 @@ impl KeyWatch {
         let now = Instant::now();
         let can_tell = || Some(proxy.link.state()).is_some_and(|link| link.is_following() && link.info().is_some());
         while can_tell() && now.elapsed() < PATIENCE {
-            proxy.link.info_wanted.notify_one();
+            proxy.watch.hint();
             let judged = self.judged.wait_until(|&judged| judged >= Some(now));
             if tokio::time::timeout(SILENCE_RECHECK, judged).await.is_ok() {
                 return;

@@ -4,8 +4,6 @@ mod demand;
 pub mod fetch;
 pub mod freshness;
 mod key_watch;
-mod served;
 
 pub use demand::{Demand, FetchStart, FetchState, Fetched, Want, Wanted};
 pub use key_watch::{KeyWatch, order_from_master};
-pub use served::{ServedSync, ServedSyncs};

@@ -1,13 +1,15 @@
-//! The proxy as a replica: the link to the master, ACK links, Sentinel and the guard.
+//! The proxy as a replica: finding the master, the guard, the links, and the watcher of its INFO.
 
 pub mod backoff;
 pub mod connection;
 pub mod error;
 mod link;
+pub mod links;
 mod locate;
 mod state;
 mod stream;
 mod target;
+mod watch;
 
 use std::sync::Arc;
 
@@ -17,25 +19,29 @@ use tokio::task::JoinSet;
 
 pub use backoff::Backoff;
 pub use connection::client::{Client, ClientError, resolve};
-pub use connection::handshake::ConnectionKind;
-pub use error::{SHUTTING_DOWN, UpstreamError};
-pub use link::mode::{Mode, Plain};
-pub use state::{Link, LinkState, Phase};
-pub use stream::intake::{Intake, Start};
+pub use connection::own_sockets::OwnSockets;
+pub use error::{UnfitDonor, UpstreamError};
+pub use links::LinkRequests;
+pub use state::{LinkReport, LinkState, Phase};
 pub use target::{Target, Vote};
+pub use watch::{Reading, Watch};
 
 use crate::proxy::Proxy;
 use crate::snapshots::fetch;
 use crate::sync::Published;
 
 /// Dropping the set stops all of it.
-pub fn start(proxy: &Arc<Proxy>, mode: Arc<impl Mode>, workers: &Handle) -> JoinSet<()> {
+pub fn start(proxy: &Arc<Proxy>, workers: &Handle) -> JoinSet<()> {
     let _workers = workers.enter();
     let (hand_over, handed_over) = mpsc::channel(1);
     let mut tasks = JoinSet::new();
     tasks.spawn(locate::run(proxy.clone()));
     let peer = Arc::new(Published::default());
-    tasks.spawn(link::follower::run(proxy.clone(), mode, peer.clone(), hand_over));
+    tasks.spawn(link::follower::run(proxy.clone(), peer.clone(), hand_over));
     tasks.spawn(fetch::fetcher::run(proxy.clone(), peer, handed_over));
+    if proxy.mode.watches_always {
+        let proxy = proxy.clone();
+        tasks.spawn(async move { match watch::run(&proxy, None, false).await {} });
+    }
     tasks
 }

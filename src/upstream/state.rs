@@ -7,15 +7,16 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
+use super::error::NotYet;
 use super::target::{Target, Vote};
 use crate::clock::Timestamp;
 use crate::config::Address;
-use crate::protocol::{Info, Offset};
+use crate::protocol::{Info, Offset, ReplId};
 use crate::sync::{Published, Subscription};
 
 /// Following a failover takes milliseconds if it works at all.
 const REDIRECT_PATIENCE: Duration = Duration::from_secs(3);
-/// Three missed probes.
+/// Three missed readings.
 const INFO_LIFETIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,7 +25,7 @@ pub enum Phase {
     /// Down, though the upstream answers: its chain has no master at the top.
     Masterless(String),
     /// The master answers, but it is too early to ask it for anything.
-    Waiting(String),
+    Waiting(NotYet),
     Holding(String),
     /// A new history is on its way.
     Syncing,
@@ -46,11 +47,10 @@ impl Phase {
         }
     }
 
-    pub fn reason(&self) -> Option<&str> {
+    pub fn reason(&self) -> Option<String> {
         match self {
-            Self::Down(reason) | Self::Masterless(reason) | Self::Waiting(reason) | Self::Holding(reason) => {
-                Some(reason)
-            }
+            Self::Down(reason) | Self::Masterless(reason) | Self::Holding(reason) => Some(reason.clone()),
+            Self::Waiting(reason) => Some(reason.to_string()),
             Self::Syncing | Self::Up(_) => None,
         }
     }
@@ -120,19 +120,19 @@ impl LinkState {
     }
 }
 
-pub struct Link {
+pub struct LinkReport {
     state: Published<Arc<LinkState>>,
     /// Asks for the master to be looked up again.
     pub cue: Notify,
-    /// Asks for its INFO to be read again soon.
-    pub info_wanted: Notify,
+    /// The id under which the guard last let a node's Redis pass.
+    pub trusted: Published<Option<ReplId>>,
     // Gauges that move too often to be published, and that decide nothing.
     pub ack_links: AtomicUsize,
     last_io: AtomicU64,
     acknowledged: AtomicU64,
 }
 
-impl Default for Link {
+impl Default for LinkReport {
     fn default() -> Self {
         let now = Instant::now();
         let phase = Phase::Down("not connected yet".into());
@@ -149,7 +149,7 @@ impl Default for Link {
         Self {
             state: Published::new(Arc::new(state)),
             cue: Notify::new(),
-            info_wanted: Notify::new(),
+            trusted: Published::default(),
             ack_links: AtomicUsize::new(0),
             last_io: AtomicU64::new(0),
             acknowledged: AtomicU64::new(0),
@@ -157,7 +157,7 @@ impl Default for Link {
     }
 }
 
-impl Link {
+impl LinkReport {
     pub fn state(&self) -> Arc<LinkState> {
         self.state.get()
     }

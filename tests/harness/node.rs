@@ -2,6 +2,9 @@
 
 use crate::harness::{Binary, Client, Proxy, Server, converged, wait_eq};
 
+/// For a test that needs the sidecar to follow a master that has no replica.
+pub const OWN_LINK: &str = "node.own_link = 'always'";
+
 pub struct Node {
     // Declared first, so that its log ends before the server's death shows in it.
     pub sidecar: Proxy,
@@ -69,8 +72,10 @@ impl Node {
     pub fn wait_lists(&self, ports: impl IntoIterator<Item = u16>) {
         let mut ports: Vec<_> = ports.into_iter().map(u32::from).collect();
         ports.sort();
-        wait_eq("fed and listed replicas", (ports.len() as u64, ports), || {
-            (self.routed("fed", "listed"), self.listed())
+        wait_eq("listed replicas, those that are still syncing, and the list", (ports.len() as u64, 0, ports), || {
+            let metrics = self.sidecar.metrics();
+            let syncing = (metrics.sum("replicas") - metrics.sum(r#"replicas{state="online"}"#)) as u64;
+            (self.routed("fed", "listed"), syncing, self.listed())
         });
     }
 

@@ -23,9 +23,11 @@ enum Fault {
     KillMaster,
     SentinelFailover,
     FailoverCommand,
+    FailoverInTrouble,
+    ShutdownInTrouble,
 }
 
-const FAULTS: [Fault; 13] = {
+const FAULTS: [Fault; 15] = {
     use Fault::*;
     [
         KillSidecar,
@@ -41,6 +43,8 @@ const FAULTS: [Fault; 13] = {
         KillMaster,
         SentinelFailover,
         FailoverCommand,
+        FailoverInTrouble,
+        ShutdownInTrouble,
     ]
 };
 
@@ -84,6 +88,19 @@ impl Writer {
 
 fn field(reply: &Reply, name: &str) -> String {
     reply.array().chunks(2).find(|pair| pair[0].text() == name).map_or(String::new(), |pair| pair[1].text().into())
+}
+
+/// The order is given again if it was aborted, as it is when it meets a replica that is being taken back.
+fn hand_over(from: &Node, to: &Node) {
+    let command = ["FAILOVER", "TO", "127.0.0.1", &to.port().to_string()];
+    wait_until("the handover", || {
+        let info = from.redis.info();
+        let is_idle = info.text("master_failover_state") == "no-failover";
+        if is_idle && info.text("role") == "master" {
+            from.redis.call_until_answered(&command);
+        }
+        is_idle && info.text("role") == "slave"
+    });
 }
 
 impl Deployment {
@@ -189,11 +206,30 @@ impl Deployment {
             Fault::KillMaster => {
                 self.wait_promotable();
                 self.nodes[self.master].redis.kill();
-                self.wait_failover();
-                let heir = wait_for("the new master", || self.named().ok_or("none"));
-                let replicaof = format!("replicaof 127.0.0.1 {}", self.nodes[heir].port());
-                self.nodes[self.master].redis.restart_with(&[&replicaof]);
+                self.replace_master();
             }
+            Fault::ShutdownInTrouble => {
+                self.wait_promotable();
+                self.restart_slowly(replica);
+                std::thread::sleep(pause);
+                let master = &mut self.nodes[self.master];
+                let listed = master.listed();
+                let mark = random.u64(..).to_string();
+                let is_written = matches!(master.redis.call_until_answered(&["SET", "last", &mark]), Reply::Text(_));
+                master.redis.process().signal(Signal::TERM);
+                if random.bool() {
+                    assert!(master.sidecar.terminate().success());
+                    master.sidecar.restart();
+                }
+                wait_until("the master to stop", || master.redis.try_client().is_err());
+                self.replace_master();
+                // Redis 6.2 waits for nobody.
+                if is_written && !listed.is_empty() && Binary::chosen().version >= (7, 0) {
+                    self.settle();
+                    assert_eq!(self.nodes[self.master].redis.call_until_answered(&["GET", "last"]).text(), mark);
+                }
+            }
+            Fault::FailoverInTrouble => self.fail_over_in_trouble(replica, pause, random),
             Fault::SentinelFailover => {
                 self.wait_promotable();
                 wait_until("Sentinel to agree", || {
@@ -203,16 +239,52 @@ impl Deployment {
             }
             Fault::FailoverCommand => {
                 // There and back again, before Sentinel takes notice.
-                let heir = &self.nodes[replica];
-                for (from, to) in [(master, heir), (heir, master)] {
-                    let command = ["FAILOVER", "TO", "127.0.0.1", &to.port().to_string()];
-                    wait_until("the order", || matches!(from.redis.call_until_answered(&command), Reply::Text(_)));
-                    wait_until("the handover", || {
-                        let info = from.redis.info();
-                        info.text("master_failover_state") == "no-failover" && info.text("role") == "slave"
-                    });
-                }
+                hand_over(master, &self.nodes[replica]);
+                hand_over(&self.nodes[replica], master);
             }
+        }
+    }
+
+    /// Waits for Sentinel to replace a master that has stopped, and starts that as a replica.
+    fn replace_master(&mut self) {
+        self.wait_failover();
+        let heir = wait_for("the new master", || self.named().ok_or("none"));
+        let replicaof = format!("replicaof 127.0.0.1 {}", self.nodes[heir].port());
+        self.nodes[self.master].redis.restart_with(&[&replicaof]);
+    }
+
+    /// The replica comes back with no data, and takes a few tenths of a second to load its snapshot.
+    fn restart_slowly(&mut self, replica: usize) {
+        let replicaof = format!("replicaof 127.0.0.1 {}", self.nodes[self.master].port());
+        let redis = &mut self.nodes[replica].redis;
+        redis.kill();
+        let _ = std::fs::remove_file(redis.dir().join("dump.rdb"));
+        redis.restart_with(&[&replicaof, "key-load-delay 1000"]);
+    }
+
+    /// However the `FAILOVER` ends, it must end.
+    fn fail_over_in_trouble(&mut self, replica: usize, pause: Duration, random: &mut fastrand::Rng) {
+        if random.bool() {
+            self.restart_slowly(replica);
+            std::thread::sleep(pause);
+        }
+        let port = self.nodes[replica].port().to_string();
+        let command = ["FAILOVER", "TO", "127.0.0.1", &port];
+        let master = &mut self.nodes[self.master];
+        master.redis.call_until_answered(if random.bool() { &command } else { &command[..1] });
+        std::thread::sleep(pause / 8);
+        let trouble = random.u8(..3);
+        if trouble == 0 {
+            assert!(master.sidecar.terminate().success());
+        }
+        if trouble < 2 {
+            master.sidecar.restart();
+        }
+        let master = &self.nodes[self.master];
+        wait_eq("the FAILOVER's end", "no-failover", || master.redis.info().text("master_failover_state"));
+        let heir_port = master.redis.info().text("master_port");
+        if let Some(heir) = self.nodes.iter().find(|node| node.port().to_string() == heir_port) {
+            hand_over(heir, master);
         }
     }
 
@@ -263,7 +335,9 @@ fn no_acknowledged_write_is_lost() {
             let numbers: Vec<_> = acknowledged.try_iter().collect();
             check(&deployment.nodes[deployment.master].redis, &numbers);
             all.extend(numbers);
-            if fault != Fault::RestartReplica && failovers(&deployment.sentinel) == before.0 {
+            if !matches!(fault, Fault::RestartReplica | Fault::FailoverInTrouble)
+                && failovers(&deployment.sentinel) == before.0
+            {
                 assert_eq!(deployment.full_syncs(), before.1, "{fault:?} cost a full sync");
             }
         }

@@ -7,9 +7,11 @@ use crate::harness::*;
 /// A master and two replicas, of which the first is preferred, all following their own Redis.
 fn three_nodes(settings: &str) -> [Node; 3] {
     let master = Node::start(&[], settings);
-    master.sidecar.wait_link("up");
     master.redis.populate(200, 100);
     let [heir, other] = ["replica-priority 10", "replica-priority 100"].map(|priority| master.replica(&[priority]));
+    master.wait_lists([heir.port(), other.port()]);
+    // Writes from before the first sync are not in the stream, and leave the offsets at zero.
+    master.redis.run(&["SET", "in-the-stream", "1"]);
     master.wait_feeds(&[&heir, &other]);
     heir.sidecar.wait_link("up");
     other.sidecar.wait_link("up");
@@ -38,18 +40,6 @@ fn wait_knows(sentinel: &Server, replicas: [&Node; 2]) {
     let mut ports = replicas.map(Node::port).to_vec();
     ports.sort();
     wait_eq("Sentinel's replicas", Some(ports), || known_replicas(sentinel));
-}
-
-#[test]
-fn sentinel_skips_the_sidecars_own_link() {
-    let master = Node::start(&[], "");
-    wait_eq("the list", [65536], || master.listed());
-    let sentinel = watch(&master, "30000");
-    wait_until("Sentinel to read the list", || {
-        let fields = sentinel.run(&["SENTINEL", "MASTER", "main"]);
-        fields.array().chunks(2).any(|pair| pair[0].text() == "runid" && !pair[1].text().is_empty())
-    });
-    assert_eq!(known_replicas(&sentinel), Some(Vec::new()));
 }
 
 #[test]

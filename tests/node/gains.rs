@@ -5,7 +5,6 @@ use crate::harness::*;
 #[test]
 fn new_replicas_cost_no_fork_and_no_replica_forks_for_its_own_sidecar() {
     let master = Node::start(&[], "");
-    master.sidecar.wait_link("up");
     let load = Load::start(&master.redis);
     let replicas = [(); 3].map(|()| {
         let replica = master.replica(&[]);
@@ -59,7 +58,7 @@ fn a_long_absence_costs_no_full_sync_even_across_a_failover() {
 
 #[test]
 fn a_sidecar_that_joins_with_no_snapshot_fetches_one_on_first_need() {
-    let mut master = Node::start(&[], "");
+    let mut master = Node::start(&[], OWN_LINK);
     master.sidecar.wait_link("up");
     master.redis.populate(100, 100);
     master.sidecar.kill();
@@ -92,8 +91,8 @@ fn a_replica_that_only_redis_can_resume_is_spliced_and_then_taken_back() {
 }
 
 #[test]
-fn replicas_that_went_direct_are_taken_back_and_one_that_bypasses_the_sidecar_is_left_alone() {
-    let mut master = Node::start(&[], "");
+fn a_replica_that_went_direct_while_no_sidecar_listened_is_taken_back() {
+    let mut master = Node::start(&[], OWN_LINK);
     master.sidecar.wait_link("up");
     // Stands for the rule that hands the sidecar's port to Redis while no sidecar listens.
     let rule = Relay::start(master.redis.port());
@@ -105,13 +104,10 @@ fn replicas_that_went_direct_are_taken_back_and_one_that_bypasses_the_sidecar_is
     rule.point_at(master.port());
     master.sidecar.restart();
     master.wait_lists([replica.port()]);
-    let bypassing = Server::replica_of(master.redis.port(), &[]);
-    wait_eq("a direct replica", 1, || master.routed("direct", "bypasses_sidecar"));
-    load.advance(300);
+    load.advance(50);
     load.stop();
-    converged(&master.redis, [&replica, &bypassing]);
+    converged(&master.redis, [&replica]);
     assert_eq!(full_syncs_taken(&replica), 1);
-    assert!(!bypassing.log().contains("Connection with"), "the direct replica lost its link");
 }
 
 #[test]

@@ -174,6 +174,15 @@ impl Host {
         Metrics(http(self.admin_port, "GET", "/metrics", &[]).unwrap().body).sum(selector)
     }
 
+    /// Waits until the sidecar's files hold all that it has received.
+    pub fn wait_written(&self) {
+        self.namespace.enter();
+        wait_until("the backlog to be written", || {
+            let status = http(self.admin_port, "GET", "/status", &[]).unwrap().json();
+            status["backlog"]["written_offset"] == status["history"]["offset"]
+        });
+    }
+
     /// Waits until Redis lists just `replicas`, at their own addresses and ports, and they have its data.
     #[track_caller]
     pub fn wait_replicas(&self, replicas: &[&Self]) {

@@ -4,12 +4,8 @@ use std::time::Duration;
 
 use crate::harness::*;
 
-/// What the sidecar's own link announces.
-const NO_PORT: u32 = 65536;
-
 fn with_replicas<const N: usize>(config: &[&str], settings: &str) -> (Node, [Server; N]) {
     let master = Node::start(config, settings);
-    master.sidecar.wait_link("up");
     let replicas = [(); N].map(|()| Server::replica_of(master.port(), config));
     master.wait_lists(replicas.iter().map(Server::port));
     (master, replicas)
@@ -39,7 +35,7 @@ fn wait_counts_each_replica_and_forgets_one_that_has_left() {
         replica.kill();
         wait_eq("the count for the same write", left - 1, || client.run(&["WAIT", "0", "1"]).int());
     }
-    wait_eq("the list", [NO_PORT], || master.listed());
+    wait_eq("the list", [u32::from(master.port())], || master.listed());
     wait_counts(&master, 0);
     assert_eq!(master.redis.sync_full(), 1);
 }
@@ -124,7 +120,7 @@ fn the_stream_stays_whole_as_it_moves_between_links_inside_large_values() {
         for _ in 0..5 {
             master.wait_lists([replica.port()]);
             replica.follow(nobody.number());
-            wait_eq("the list", [NO_PORT], || master.listed());
+            wait_eq("the list", [u32::from(master.port())], || master.listed());
             replica.follow(master.port());
         }
     });
@@ -135,7 +131,6 @@ fn the_stream_stays_whole_as_it_moves_between_links_inside_large_values() {
 #[test]
 fn redis_judges_every_login_and_drops_a_deleted_user_listed_or_not() {
     let master = Node::start(&["requirepass admin"], "node.max_links = 1");
-    master.sidecar.wait_link("up");
     let add_user =
         |name: &str, rights: &[&str]| master.redis.run(&[&["ACL", "SETUSER", name, "on", ">pw"], rights].concat());
     let replica = |name: &str| Server::replica_of(master.port(), &[&format!("masteruser {name}"), "masterauth pw"]);
@@ -154,7 +149,7 @@ fn redis_judges_every_login_and_drops_a_deleted_user_listed_or_not() {
     assert!(master.client().call(&["PSYNC", "?", "-1"]).error().starts_with("NOAUTH"));
     assert_eq!(master.sidecar.full_syncs(), 2);
 
-    wait_eq("the second's pass to end", 1, || master.routed("fed", "over_max_links"));
+    wait_eq("an unlisted replica", 1, || master.routed("fed", "over_max_links"));
     master.redis.run(&["ACL", "DELUSER", "second"]);
     wait_until("the unlisted replica to be dropped", || !second.link_up());
     assert!(first.link_up());
@@ -163,12 +158,10 @@ fn redis_judges_every_login_and_drops_a_deleted_user_listed_or_not() {
 }
 
 #[test]
-fn replicas_beyond_max_links_pass_through_the_list_and_take_a_place_that_comes_free() {
+fn replicas_beyond_max_links_take_a_place_that_comes_free() {
     let master = Node::start(&[], "node.max_links = 2");
-    master.sidecar.wait_link("up");
     let mut replicas: Vec<_> = (0..5).map(|_| Server::replica_of(master.port(), &[])).collect();
-    wait_eq("all to be listed once", 5, || master.listed().len());
-    wait_eq("two to stay", (2, 3), || (master.listed().len(), master.routed("fed", "over_max_links")));
+    wait_eq("two to be listed", (2, 3), || (master.listed().len(), master.routed("fed", "over_max_links")));
     wait_counts(&master, 2);
 
     let listed = master.listed();
@@ -180,13 +173,101 @@ fn replicas_beyond_max_links_pass_through_the_list_and_take_a_place_that_comes_f
 }
 
 #[test]
+fn with_no_sentinel_any_number_of_replicas_cost_max_links_and_with_one_each_is_shown_in_turn() {
+    let master = Node::start(&[], "node.max_links = 1");
+    let replicas: Vec<_> = (0..5).map(|_| Server::replica_of(master.port(), &[])).collect();
+    converged(&master.redis, &replicas);
+    wait_eq("the unlisted", (1, 4), || (master.listed().len(), master.routed("fed", "over_max_links")));
+    holds_for("one link", Duration::from_secs(1), || master.listed().len() == 1);
+
+    let sentinel = Server::sentinel(&[&format!("sentinel monitor main 127.0.0.1 {} 1", master.port())]);
+    wait_eq("a few at a time", 3, || master.routed("fed", "passing"));
+    holds_for("a few at a time", Duration::from_secs(1), || master.routed("fed", "over_max_links") == 1);
+    wait_eq("the replicas that Sentinel knows", 5, || sentinel.run(&["SENTINEL", "REPLICAS", "main"]).array().len());
+    assert_eq!(master.sidecar.partial_syncs(), 0);
+}
+
+#[test]
+fn a_silent_replica_gives_its_place_to_one_that_acknowledges() {
+    let (master, [silent]) = with_replicas::<1>(&[], "node.max_links = 1");
+    let other = Server::replica_of(master.port(), &[]);
+    converged(&master.redis, [&silent, &other]);
+    let [silent, other] = if master.listed() == [u32::from(silent.port())] { [silent, other] } else { [other, silent] };
+    silent.freeze();
+    master.wait_lists([other.port()]);
+    wait_counts(&master, 1);
+    silent.thaw();
+    converged(&master.redis, [&silent, &other]);
+    assert_eq!(master.sidecar.disconnects(), 0);
+}
+
+#[test]
+fn a_frozen_replica_gets_no_new_link_that_would_let_writes_through() {
+    let (master, [mut listed]) = with_replicas::<1>(&[], "node.max_links = 1");
+    let frozen = Server::replica_of(master.port(), &[]);
+    master.wait_lists([listed.port()]);
+    converged(&master.redis, [&frozen]);
+    master.redis.set("min-replicas-to-write", "1");
+    frozen.freeze();
+    master.redis.run(&["INCR", "n"]);
+    wait_until("a long silence", || master.sidecar.status("/replicas/1/lag_seconds").as_f64() > Some(5.0));
+    listed.kill();
+    wait_until("an empty list", || master.listed().is_empty());
+    holds_for("an empty list", Duration::from_secs(1), || master.listed().is_empty());
+    frozen.thaw();
+    master.wait_lists([frozen.port()]);
+}
+
+#[test]
+fn a_login_that_has_lost_psync_and_was_killed_gets_no_further_write_listed_or_not() {
+    for (settings, route) in [("node.max_links = 2", "listed"), ("node.max_links = 1", "over_max_links")] {
+        let (master, [first]) = with_replicas::<1>(&[], settings);
+        converged(&master.redis, [&first]);
+        wait_counts(&master, 1);
+        master.redis.run(&["ACL", "SETUSER", "partner", "on", ">pw", "+psync", "+replconf", "+ping"]);
+        let partner = Server::replica_of(master.port(), &["masteruser partner", "masterauth pw"]);
+        converged(&master.redis, [&partner]);
+        wait_eq(route, if route == "listed" { 2 } else { 1 }, || master.routed("fed", route));
+
+        let mut client = master.redis.client();
+        client.run(&["ACL", "SETUSER", "partner", "-psync"]);
+        let [kill, write] = [encode(&["CLIENT", "KILL", "USER", "partner"]), encode(&["SET", "secret", "1"])];
+        if route == "listed" {
+            assert_eq!(client.pipeline(&[kill, write]).unwrap()[0].int(), 1);
+            client.run(&["DEBUG", "SLEEP", "0.5"]);
+        } else {
+            // Its own task has to see the close first.
+            assert_eq!(client.pipeline(&[kill]).unwrap()[0].int(), 1);
+            wait_until("the partner to be dropped", || !partner.link_up());
+            client.pipeline(&[write]).unwrap();
+        }
+        converged(&master.redis, [&first]);
+        wait_until("Redis's refusal", || partner.log().contains("NOPERM"));
+        assert_eq!(partner.run(&["EXISTS", "secret"]).int(), 0, "{route}");
+    }
+}
+
+#[test]
+fn a_connection_that_has_not_logged_in_is_in_no_table() {
+    let master = Node::start(&["requirepass pw"], "");
+    let requests: [&[&str]; 3] = [&["SYNC"], &["PSYNC", "?", "-1"], &["PSYNC", "?", "1", "FAILOVER"]];
+    let _open = requests.map(|request| {
+        let mut client = master.client();
+        assert!(client.call(request).error().starts_with("NOAUTH"));
+        client
+    });
+    assert_eq!(master.sidecar.status("/node/replicas"), serde_json::json!([]));
+    assert!(master.listed().is_empty() && !master.sidecar.log().contains("passing a replica"));
+}
+
+#[test]
 fn shutdown_waits_for_replicas_and_not_for_a_sidecar() {
     if Binary::chosen().version < (7, 0) {
         return;
     }
     // Far past the deadline of every wait here.
     let patient = ["shutdown-timeout 600"];
-    let mut master = Node::start(&patient, "");
+    let mut master = Node::start(&patient, OWN_LINK);
     let mut replica = master.replica(&patient);
     master.redis.populate(100, 100);
     master.wait_feeds(&[&replica]);

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use crate::downstream::replica::registry::Replica;
 use crate::net::Sink;
 use crate::proxy::Proxy;
+use crate::replicas::Replica;
 use crate::store::{Cursor, MAX_PIECES, Next};
 
 /// So that one replica's catching up is no long wait for the others on this thread.

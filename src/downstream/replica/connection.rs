@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use tokio::io::ReadHalf;
@@ -10,24 +9,20 @@ use tokio::sync::Notify;
 use tracing::{debug, info, warn};
 
 use super::ending::Ending;
-use super::registry::{Attached, Progress, ReplicaKind, ReplicaState};
+use super::lateness::LATE;
 use crate::downstream::shared::Downstream;
 use crate::net::{Inbox, Stream};
-use crate::protocol::{Ack, Hello, Offset, Psync, resp};
+use crate::protocol::{Ack, Hello, Offset, Position, Psync, resp};
 use crate::reasons::Disconnect;
-use crate::replicas::{Listing, Login, Seat};
+use crate::replicas::{Attached, Progress, ProvedLogin, Replica, ReplicaState, Way};
 use crate::store::Epoch;
 
 /// Room for a replica's whole handshake. The buffer grows for longer requests.
 pub const REQUEST_BUFFER: usize = 1024;
+const FRESH_READING: Duration = Duration::from_millis(500);
 
 pub struct Connection<'a> {
     pub downstream: &'a Downstream,
-    /// Set once its ACKs count. Declared before `replica`, so that they stop counting before it leaves the list.
-    seat: OnceLock<Seat>,
-    /// Set once it is fed, if it could be a donor, with the offset at which its stream began.
-    listing: OnceLock<(Listing, Offset)>,
-    login: Login,
     pub replica: Attached,
     pub hello: Hello,
     pub psync: Psync,
@@ -36,18 +31,15 @@ pub struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn attach(downstream: &'a Downstream, peer: SocketAddr, hello: Hello, psync: Psync, login: Login) -> Self {
-        let replica = downstream.registry.attach(peer, &hello, psync);
-        Self {
-            downstream,
-            seat: OnceLock::new(),
-            listing: OnceLock::new(),
-            login,
-            replica,
-            hello,
-            psync,
-            loaded: Notify::new(),
-        }
+    pub fn attach(
+        downstream: &'a Downstream,
+        peer: SocketAddr,
+        hello: Hello,
+        psync: Psync,
+        login: ProvedLogin,
+    ) -> Self {
+        let replica = downstream.proxy.replicas.attach(Replica::new(peer, &hello, psync, Way::Fed, login));
+        Self { downstream, replica, hello, psync, loaded: Notify::new() }
     }
 
     /// Whether a snapshot may be framed by a mark in place of its length.
@@ -56,47 +48,46 @@ impl<'a> Connection<'a> {
     }
 
     /// From here on its ACKs count. `had` is the most that it can have acknowledged on an earlier connection.
-    pub fn begin_stream(&self, state: ReplicaState, epoch: Epoch, offset: Offset, had: Offset) {
-        if self.replica.kind.acknowledges() {
-            let identity = format!("{} {}", self.replica.address, self.hello.proxy_link.unwrap_or(1));
-            let _ = self.seat.set(self.downstream.proxy.acks.seat(identity, epoch, had));
+    /// Where Redis lists the replicas, it does so before this one can call its link up.
+    pub async fn begin_stream(&self, state: ReplicaState, epoch: Epoch, from: Position, had: Offset) {
+        let (replica, proxy) = (&self.replica, &self.downstream.proxy);
+        if replica.kind.acknowledges() {
+            replica.take_seat(epoch, had);
         }
-        self.list_as_donor(state, offset);
-        let goal = (state == ReplicaState::Online).then(|| self.downstream.proxy.store.view().resume);
-        self.replica.update(|progress| {
+        let is_online = state == ReplicaState::Online;
+        // A snapshot makes a clean start, but the record stands until an ACK shows that it has been loaded.
+        if is_online && replica.could_donate() {
+            replica.note_ran_late(replica.ran_late_before(LATE));
+        }
+        // The first sync changes Redis's id, and the link is chosen by the last reading.
+        if proxy.mode.lists_replicas() && proxy.watch.latest().is_none_or(|redis| redis.info.position.id != from.id) {
+            let _ = tokio::time::timeout(FRESH_READING, proxy.watch.ask()).await;
+        }
+        let now = Instant::now();
+        replica.update(|progress| {
+            progress.id = Some(from.id);
+            progress.heard = now;
+            progress.acked_at = is_online.then_some(now);
+            progress.fitness.since = replica.could_donate().then_some((now, from.offset));
+        });
+        self.check_lateness(from.offset);
+        if proxy.mode.lists_replicas() {
+            replica.until_listed().await;
+        }
+        let goal = is_online.then(|| proxy.store.view().resume);
+        replica.update(|progress| {
             progress.goal = goal;
             progress.state = state;
             progress.heard = Instant::now();
-            progress.sent = Some(offset);
-            progress.holds = Some(offset);
-            progress.epoch = Some(epoch);
+            progress.sent = Some(from.offset);
+            progress.holds = Some(from.offset);
         });
-        self.replica.reported.notify_one();
-    }
-
-    fn list_as_donor(&self, state: ReplicaState, began: Offset) {
-        let port = self.hello.port.filter(|&port| port != 0 && self.replica.kind == ReplicaKind::Replica);
-        let Some(port) = port else { return };
-        let mut address = self.replica.peer;
-        address.set_ip(address.ip().to_canonical());
-        address.set_port(port);
-        let listing = self.downstream.proxy.attached.add(self.replica.number, address, self.login.clone());
-        // A snapshot makes a clean start, but the record stands until an ACK shows that it has been loaded.
-        if state == ReplicaState::Online {
-            let ran_late = self.replica.ran_late();
-            self.replica.note_ran_late(ran_late);
-            if ran_late {
-                listing.donor.note_ran_late();
-            }
-        }
-        let _ = self.listing.set((listing, began));
-        self.check_lateness(began);
     }
 
     /// `holds` is how far it was known to be until this moment.
     fn check_lateness(&self, holds: Offset) {
-        let Some((listing, began)) = self.listing.get() else { return };
-        if self.downstream.lateness.is_late(*began, holds) && listing.donor.note_ran_late() {
+        let fitness = self.replica.fitness();
+        if fitness.since.is_some_and(|(_, began)| !fitness.ran_late && self.downstream.lateness.is_late(began, holds)) {
             self.replica.note_ran_late(true);
             info!(replica = %self.replica.address, "replica runs a timed command late, and will not be a donor");
         }
@@ -113,7 +104,6 @@ impl<'a> Connection<'a> {
                     self.acknowledged(ack);
                 }
             }
-            self.replica.reported.notify_one();
             let growth = inbox.data().len().max(REQUEST_BUFFER);
             inbox.fill(&mut incoming, growth).await?;
             self.replica.update(|progress| progress.heard = Instant::now());
@@ -121,25 +111,25 @@ impl<'a> Connection<'a> {
     }
 
     fn acknowledged(&self, ack: Ack) {
-        let Some(seat) = self.seat.get() else { return };
+        if !self.replica.kind.acknowledges() {
+            return;
+        }
         let Progress { sent: Some(sent), holds: Some(held_before), .. } = self.replica.progress() else { return };
         let applied = ack.applied.min(sent);
         let fsynced = ack.fsynced.map(|fsynced| fsynced.min(applied));
-        seat.report(Ack { applied, fsynced, ..ack });
         let state_before = self.replica.update(|progress| {
             progress.fsynced = progress.fsynced.max(fsynced);
             progress.acked = progress.acked.max(Some(applied));
+            progress.acked_at = Some(Instant::now());
             progress.holds = progress.holds.max(Some(ack.held.unwrap_or(applied).min(sent)));
             std::mem::replace(&mut progress.state, ReplicaState::Online)
         });
+        self.replica.report_ack(Ack { applied, fsynced, ..ack });
         self.check_lateness(held_before);
-        if let Some((listing, _)) = self.listing.get() {
-            listing.donor.note_ack(applied);
-        }
         if state_before == ReplicaState::Loading {
             let goal = self.downstream.proxy.store.view().resume;
             self.replica.update(|progress| progress.goal = Some(goal));
-            self.replica.note_ran_late(self.listing.get().is_some_and(|(listing, _)| listing.donor.state().ran_late));
+            self.replica.note_ran_late(self.replica.fitness().ran_late);
             let seconds = self.replica.connected.elapsed().as_secs_f64();
             self.downstream.proxy.counters.full_sync_duration.observe(seconds);
             self.replica.note_load(true);
@@ -195,8 +185,8 @@ impl<'a> Connection<'a> {
         if matches!(state, ReplicaState::Snapshot | ReplicaState::Loading) && reason == Disconnect::Closed {
             self.replica.note_load(false);
         }
-        if reason == Disconnect::HistoryChanged && self.listing.get().is_some() {
-            self.downstream.proxy.attached.expect_returns();
+        if reason == Disconnect::HistoryChanged && self.replica.donor_since().is_some() {
+            self.downstream.proxy.replicas.expect_returns();
         }
         self.downstream.proxy.counters.disconnect(reason).inc();
         let state = state.label();

@@ -1,8 +1,6 @@
-//! One replica's connection from PSYNC on, and what is known and remembered of replicas.
+//! One replica's connection from PSYNC on.
 
 pub(super) mod connection;
 pub(super) mod ending;
 pub(super) mod lateness;
-mod records;
-pub(super) mod registry;
 pub(super) mod writer;

@@ -3,9 +3,9 @@
 
 use std::fmt::Display;
 
-use crate::downstream::replica::registry::{ReplicaKind, ReplicaState};
 use crate::downstream::shared::Downstream;
 use crate::protocol::{Flavor, MAX_LISTED, Offset, ReplId, Reply, Role};
+use crate::replicas::{ReplicaKind, ReplicaState};
 use crate::snapshots::freshness;
 use crate::upstream::{LinkState, Phase};
 
@@ -57,7 +57,10 @@ fn server(downstream: &Downstream, text: &mut Text) {
 }
 
 fn clients(downstream: &Downstream, text: &mut Text) {
-    text.field("connected_clients", downstream.gate.connections().saturating_sub(downstream.registry.list().len()));
+    text.field(
+        "connected_clients",
+        downstream.gate.connections().saturating_sub(downstream.proxy.replicas.fed().len()),
+    );
     text.field("maxclients", downstream.connection_limit());
 }
 
@@ -100,7 +103,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     text.field("slave_read_only", 1);
     text.field("replica_announced", 0);
 
-    let replicas = downstream.registry.list();
+    let replicas = downstream.proxy.replicas.fed();
     text.field("connected_slaves", replicas.len());
     for (index, replica) in replicas.iter().enumerate() {
         let progress = replica.progress();
@@ -170,7 +173,7 @@ pub fn role(downstream: &Downstream) -> Reply {
 
 /// The replicas alone.
 pub fn client_list(downstream: &Downstream) -> String {
-    let lines = downstream.registry.list().into_iter().map(|replica| {
+    let lines = downstream.proxy.replicas.fed().into_iter().map(|replica| {
         let progress = replica.progress();
         let age = replica.connected.elapsed().as_secs();
         let idle = progress.heard.elapsed().as_secs();

@@ -16,13 +16,20 @@ pub struct Facts {
     pub view: View,
     pub settings: Arc<Settings>,
     record: MasterRecord,
+    roles_are_managed: bool,
 }
 
 impl Facts {
     pub fn of(proxy: &Proxy) -> Self {
         // In this order: a link that is up has given the store its id.
         let link = proxy.link.state();
-        Self { link, view: proxy.store.view(), settings: proxy.settings(), record: proxy.store.master_record() }
+        Self {
+            link,
+            view: proxy.store.view(),
+            settings: proxy.settings(),
+            record: proxy.store.master_record(),
+            roles_are_managed: proxy.mode.roles_are_managed,
+        }
     }
 
     /// Whether a replica on this id that is further than `upstream` suggests that it has lost data. Sentinel and the
@@ -38,7 +45,7 @@ impl Facts {
         history.is_none_or(|history| !history.has_seen(id))
             && !upstream.is_some_and(has_lost_nothing)
             && !self.record.released.contains(&id)
-            && (!self.settings.config.node.enabled || upstream.is_none_or(Info::has_just_started))
+            && (!self.roles_are_managed || upstream.is_none_or(Info::has_just_started))
     }
 
     /// Changes nothing, so anyone may ask.

@@ -233,7 +233,12 @@ impl<'a> Wait<'a> {
             psync: self.connection.psync,
             hello: &self.connection.hello,
             marks,
-            short_tail: ShortTail::at(self.turn.horizon.offset, &settings.config, link),
+            short_tail: ShortTail::at(
+                self.turn.horizon.offset,
+                self.connection.downstream.proxy.mode,
+                &settings.config,
+                link,
+            ),
             shared_from: self.turn.shared_from,
         }
     }
@@ -272,9 +277,7 @@ impl<'a> Wait<'a> {
     fn report(&self, stale: Stale, message: &str) {
         self.connection.downstream.proxy.counters.stale_sync(stale).inc();
         let replica = &self.connection.replica.address;
-        if stale.is_unsafe()
-            || (stale == Stale::MaxTail && self.connection.downstream.proxy.settings().config.node.enabled)
-        {
+        if stale.is_unsafe() || (stale == Stale::MaxTail && self.connection.downstream.proxy.mode.roles_are_managed) {
             warn!(%replica, reason = stale.label(), "{message}");
         } else {
             info!(%replica, reason = stale.label(), "{message}");

@@ -8,10 +8,10 @@ use tokio::time::Instant;
 use super::obtain::Grant;
 use crate::downstream::replica::connection::Connection;
 use crate::downstream::replica::ending::Ending;
-use crate::downstream::replica::registry::ReplicaState;
 use crate::downstream::replica::writer::Writer;
 use crate::protocol::{Framing, Position, Psync, PsyncReply};
 use crate::reasons::Disconnect;
+use crate::replicas::ReplicaState;
 use crate::store::{Coverage, FileProgress, Snapshot, Stage, Store};
 
 /// More than the end marker and the CRC, so that no replica can take what it has for a whole RDB.

@@ -24,6 +24,7 @@ use self::error::TlsError;
 pub(super) use self::error::explain;
 use self::verify::{ClientVerifier, ServerVerifier};
 use crate::config::{Config, DownstreamTls, UpstreamTls};
+use crate::mode::Mode;
 
 #[derive(Clone, Default)]
 pub struct Tls {
@@ -55,7 +56,7 @@ impl ResolvesClientCert for NoIdentity {
 impl Tls {
     pub fn new(config: &Config) -> Result<Self, TlsError> {
         // A sidecar leaves it to Redis whether a client may come without a certificate.
-        let demands_certificate = !(config.node.enabled && config.upstream.tls.is_some());
+        let demands_certificate = !(Mode::of(config).lists_replicas() && config.upstream.tls.is_some());
         Ok(Self {
             client: config.upstream.tls.as_ref().map(client).transpose()?,
             server: config.downstream.tls.as_ref().map(|tls| server(tls, demands_certificate)).transpose()?,

@@ -54,7 +54,14 @@ impl Node {
         }
         let redis = match self.dialer.connect(caller, &settings).await {
             Ok(redis) => redis,
-            Err(error) => return self.report_no_redis(&mut peer, address, error).await,
+            Err(error) => {
+                let is_down = matches!(error, DialError::Failed(ClientError::Connect(_)));
+                let Some(orphans) = (is_down && has_place).then(|| self.orphans_at(address)).flatten() else {
+                    return self.report_no_redis(&mut peer, address, error).await;
+                };
+                Box::pin(self.resume_orphan(peer, address, orphans)).await;
+                return None;
+            }
         };
         let mut handshake = Handshake::new(peer, address, redis, Login::new(self.dialer.clone(), caller));
         if !has_place {

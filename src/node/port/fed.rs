@@ -1,122 +1,143 @@
 //! Keeps a replica that the sidecar feeds known to Redis, and subject to it.
 //!
 //! The connection on which Redis judged its login becomes its link. While it has no link, that connection stays
-//! open as an ordinary one, so that Redis can still drop it.
+//! open as an ordinary one and vouches for it, so that Redis can still drop it.
 
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::sync::SemaphorePermit;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
-use tokio_util::sync::CancellationToken;
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::handshake::Handshake;
-use super::login::{KEEP_ALIVE, Login};
+use super::login::{self, KEEP_ALIVE, Login, Ruling};
+use super::orphan;
 use crate::config::{Credentials, Secret};
+use crate::downstream::Ending;
 use crate::downstream::serve::{SyncRequest, serve_psync_with};
-use crate::downstream::{Ending, Replica, ReplicaState};
-use crate::node::links::join::{self, TOO_BUSY};
-use crate::node::links::link::{Link, Tie};
-use crate::node::routes::{Listing, Route, Routed};
 use crate::node::shared::Node;
 use crate::protocol::{Position, Psync};
+use crate::proxy::Proxy;
 use crate::reasons::Disconnect;
-use crate::upstream::{Backoff, Client, ClientError, UpstreamError};
+use crate::replicas::{LinkStage, Replica};
+use crate::upstream::error::{NotYet, Unfit};
+use crate::upstream::links::{LinkRequest, Speaker, join};
+use crate::upstream::{Backoff, Client, ClientError, Phase, Reading, UpstreamError};
 
 pub const NO_REDIS: &[u8] = b"-NOMASTERLINK The sidecar has lost its connection to Redis";
 
-/// Sentinel reads a master's list of replicas every ten seconds.
-const PASS: Duration = Duration::from_secs(12);
-/// For Sentinels that have been reset or replaced since.
-const BETWEEN_PASSES: Duration = Duration::from_secs(300);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
+const JOIN_RETRY: Duration = Duration::from_millis(50);
 /// The sidecar comes back to Redis well within this, if it can at all.
-const ADOPTION: Duration = Duration::from_secs(3);
-/// When its link has closed, a replica is sent what is left for as long as it keeps taking it, up to the limit.
-const LEFTOVER_STEP: Duration = Duration::from_millis(20);
-const LEFTOVER_STALL: Duration = Duration::from_millis(500);
-const LEFTOVER_LIMIT: Duration = Duration::from_secs(5);
+const RETURN_TO_REDIS: Duration = Duration::from_secs(3);
+/// For a replica that Redis has dropped to be sent what its link had received. The stream waits meanwhile.
+const LEFTOVER_TIME: Duration = Duration::from_millis(50);
+/// A Redis that has gone refuses a connection at once. This and the above are within the time that the stream waits.
+const GONE_TIME: Duration = Duration::from_millis(150);
+
+/// Why Redis no longer stands behind a replica.
+#[derive(Debug, thiserror::Error)]
+enum Parting {
+    #[error("Redis has closed its link")]
+    Dropped,
+    #[error("Redis has closed its link, and does not answer")]
+    Unanswered,
+    #[error("Redis no longer lets it replicate: {0}")]
+    Refused(String),
+    #[error("the sidecar is not following Redis")]
+    NotFollowing,
+    #[error("Redis has gone")]
+    RedisGone,
+}
 
 struct Fed<'a> {
-    node: &'a Node,
+    proxy: &'a Proxy,
     replica: Arc<Replica>,
     login: Login,
-    routed: Routed<'a>,
 }
 
-enum Place<'a> {
-    Lasting(#[expect(dead_code, reason = "given back on drop")] SemaphorePermit<'a>),
-    Passing(#[expect(dead_code, reason = "given back on drop")] SemaphorePermit<'a>),
-}
-
-/// Has the link closed when the replica is done with it, however that comes about.
-struct Listed<'a> {
-    node: &'a Node,
-    tie: Arc<Tie>,
-}
-
-impl Drop for Listed<'_> {
-    fn drop(&mut self) {
-        self.node.arrivals.release(&self.tie);
-    }
-}
-
-/// Not `async`, which would keep room for the handshake twice.
-pub fn run(node: &Node, handshake: Handshake, psync: Psync) -> impl Future<Output = ()> {
-    let routed = node.routes.add(handshake.address(), Route::Fed(Listing::Joining));
+/// `asking` has kept the sidecar following Redis so far. Not `async`, which would keep room for the handshake twice.
+pub fn run(node: &Node, handshake: Handshake, psync: Psync, asking: Option<LinkRequest>) -> impl Future<Output = ()> {
     let Handshake { peer, peer_address, redis, login, hello, auth, .. } = handshake;
+    let digest = orphan::digest(auth.as_deref(), peer.stream.has_peer_certificate());
     let credentials = auth.and_then(credentials);
     let request =
         SyncRequest { stream: peer.stream, inbox: peer.inbox, peer: peer_address, hello, psync, login: credentials };
-    let keep_listed = move |replica| async move {
-        let fed = Fed { node, replica, login, routed };
-        let Err(reason) = Box::pin(fed.keep_listed(redis)).await;
-        fed.send_what_is_left().await;
-        Ending { refusal: Some(NO_REDIS), ..Ending::new(Disconnect::LinkClosed, reason) }
+    let keep_listed = move |replica: Arc<Replica>| async move {
+        drop(asking);
+        let proxy = &*node.proxy;
+        proxy.replicas.admit(&replica, Some(digest));
+        let fed = Fed { proxy, replica, login };
+        let Err(parting) = Box::pin(fed.keep_listed(redis)).await;
+        match parting {
+            Parting::RedisGone => return orphan::feed_the_rest(proxy, &fed.replica).await,
+            Parting::NotFollowing | Parting::Unanswered => {}
+            Parting::Dropped | Parting::Refused(_) => proxy.replicas.admit(&fed.replica, None),
+        }
+        if matches!(parting, Parting::Dropped) {
+            let _ = timeout(LEFTOVER_TIME, fed.until_all_is_sent()).await;
+        }
+        Ending { refusal: Some(NO_REDIS), ..Ending::new(Disconnect::LinkClosed, parting) }
     };
     serve_psync_with(&node.downstream, request, keep_listed)
 }
 
-fn credentials(mut auth: Vec<Vec<u8>>) -> Option<Credentials> {
+pub fn credentials(mut auth: Vec<Vec<u8>>) -> Option<Credentials> {
     let password = Secret::new(String::from_utf8(auth.pop()?).ok()?);
     Some(Credentials { username: auth.pop().map(String::from_utf8).transpose().ok()?, password })
 }
 
-impl<'a> Fed<'a> {
-    async fn keep_listed(&self, mut redis: Client) -> Result<Infallible, UpstreamError> {
-        let mut next_pass = Instant::now();
+impl Fed<'_> {
+    async fn keep_listed(&self, mut redis: Client) -> Result<Infallible, Parting> {
+        let (proxy, replica) = (self.proxy, &self.replica);
         let mut forks = Backoff::for_forks();
         let mut pause = Duration::ZERO;
         loop {
-            let ready = async {
-                sleep(pause).await;
-                let place = self.find_place(next_pass).await;
-                (place, self.find_head().await)
-            };
-            let (place, head) = self.stand_by(&mut redis, ready).await?;
-            if join::join_at(self.node, &mut redis, head).await? {
-                self.be_listed(redis, head, place).await?;
-                next_pass = Instant::now() + BETWEEN_PASSES;
-                pause = Duration::ZERO;
-            } else {
-                drop(redis);
-                warn!(replica = %self.replica.address, "Redis's backlog moved on before a link could join; raise its repl-backlog-size");
-                pause = forks.next();
+            let head = self.stand_by(&mut redis, self.find_head(pause)).await?;
+            pause = Duration::ZERO;
+            match join::join(proxy, redis, &head, Speaker::Replica(replica.clone())).await {
+                Ok(link) => {
+                    replica.move_link(&[LinkStage::Closed, LinkStage::Asked, LinkStage::Invited], LinkStage::Open);
+                    proxy.link_requests.hand_in(link);
+                    if self.be_listed().await? == LinkStage::Dropped {
+                        let judged = timeout(GONE_TIME, self.judge_again()).await.map_err(|_| Parting::Unanswered)?;
+                        return Err(judged.err().unwrap_or(Parting::Dropped));
+                    }
+                }
+                Err(error @ UpstreamError::Unfit(Unfit::JoinForked)) => {
+                    warn!(replica = %replica.address, reason = %error, "cannot list a replica with Redis yet");
+                    pause = forks.next();
+                }
+                Err(_) => pause = JOIN_RETRY,
             }
-            redis = self.log_in_again().await?;
+            redis = self.judge_again().await?;
         }
     }
 
-    /// Boxed, since it is large and rare, and every replica would carry room for it.
-    async fn log_in_again(&self) -> Result<Client, ClientError> {
-        Box::pin(self.login.connect(&self.node.proxy)).await
+    /// Logs in anew, and has Redis judge the right to `PSYNC`. Boxed, since every replica would carry room for it.
+    async fn judge_again(&self) -> Result<Client, Parting> {
+        let judged = Box::pin(async {
+            let mut redis = self.login.connect(self.proxy).await?;
+            let head = self.proxy.watch.latest().map_or(Position::NOWHERE, |reading| reading.info.position);
+            match login::ask_for_ruling(&mut redis, head).await? {
+                // Redis looks at its own state only after the user's rights.
+                Ruling::Refused(line) if !is_about_redis(&line) => {
+                    Err(ClientError::Refused(String::from_utf8_lossy(&line).into()))
+                }
+                Ruling::Started => self.login.connect(self.proxy).await,
+                _ => Ok(redis),
+            }
+        });
+        judged.await.map_err(|error| match error {
+            ClientError::Connect(_) | ClientError::Closed | ClientError::Io(_) => Parting::RedisGone,
+            error => Parting::Refused(error.to_string()),
+        })
     }
 
     /// Waits for `event`, and fails if Redis stops accepting the replica's login meanwhile.
-    async fn stand_by<T>(&self, redis: &mut Client, event: impl Future<Output = T>) -> Result<T, ClientError> {
+    async fn stand_by<T>(&self, redis: &mut Client, event: impl Future<Output = T>) -> Result<T, Parting> {
         let mut event = pin!(event);
         loop {
             let checked = tokio::select! {
@@ -126,104 +147,65 @@ impl<'a> Fed<'a> {
                 () = sleep(KEEP_ALIVE_INTERVAL) => redis.call(&KEEP_ALIVE).await,
             };
             match checked {
-                Err(error) if error.is_missing_permission() => return Err(error),
+                Err(error) if error.is_missing_permission() => return Err(Parting::Refused(error.to_string())),
                 Ok(_) | Err(ClientError::Refused(_)) => {}
                 // Sentinel closes all ordinary connections, and would not have closed this replica's.
-                Err(_) => *redis = self.log_in_again().await?,
-            }
-        }
-    }
-
-    /// Redis counts a listed replica as online, so one that is still loading has to wait.
-    async fn find_place(&self, next_pass: Instant) -> Place<'a> {
-        while self.replica.progress().state != ReplicaState::Online {
-            self.replica.reported.notified().await;
-        }
-        let Node { places, passes, .. } = self.node;
-        if places.available_permits() == 0 {
-            self.routed.set(Route::Fed(Listing::Unlisted));
-        }
-        let pass = async {
-            sleep_until(next_pass).await;
-            passes.acquire().await
-        };
-        tokio::select! {
-            biased;
-            Ok(permit) = places.acquire() => Place::Lasting(permit),
-            Ok(permit) = pass => Place::Passing(permit),
-        }
-    }
-
-    /// Waits until Redis is on the history that this replica is being fed, and can be joined without a fork.
-    async fn find_head(&self) -> Position {
-        let proxy = &self.node.proxy;
-        let mut told = false;
-        loop {
-            if !proxy.holds_master() {
-                match join::safe_head(self.node).await {
-                    Ok(head) if proxy.store.id() == Some(head.id) => return head,
-                    Err(UpstreamError::NotYet(TOO_BUSY)) if !std::mem::replace(&mut told, true) => {
-                        warn!(replica = %self.replica.address, reason = TOO_BUSY, "cannot list a replica with Redis yet");
-                    }
-                    _ => {}
+                Err(_) => {
+                    self.proxy.replicas.doubt(&self.replica);
+                    *redis = self.judge_again().await?;
+                    self.proxy.replicas.end_doubt(&self.replica);
                 }
             }
-            sleep(KEEP_ALIVE_INTERVAL / 10).await;
         }
     }
 
-    /// Returns when a pass is over.
-    async fn be_listed(&self, redis: Client, head: Position, mut place: Place<'a>) -> Result<(), UpstreamError> {
-        let node = self.node;
-        let tie = Arc::new(Tie {
-            replica: self.replica.clone(),
-            adopted: CancellationToken::new(),
-            closed: CancellationToken::new(),
-            released: CancellationToken::new(),
-        });
-        let _listed = Listed { node, tie: tie.clone() };
-        node.arrivals.add(Link::new(redis, head, Some(tie.clone())));
-        node.asked.set(Some(std::time::Instant::now()));
-        if !matches!(timeout(ADOPTION, tie.closed.run_until_cancelled(tie.adopted.cancelled())).await, Ok(Some(()))) {
-            return Err(UpstreamError::Unfit("the sidecar is not following Redis"));
+    /// Waits until the replica is to have a link, and that can join without a fork.
+    async fn find_head(&self, pause: Duration) -> Arc<Reading> {
+        if !pause.is_zero() {
+            sleep(pause).await;
         }
-        let mut pass_over = pin!(sleep(PASS));
-        let mut lasting = pin!(node.places.acquire());
+        let mut told = false;
         loop {
-            let passing = matches!(place, Place::Passing(_));
-            self.routed.set(Route::Fed(if passing { Listing::Passing } else { Listing::Listed }));
-            tokio::select! {
-                biased;
-                () = tie.closed.cancelled() => return Err(UpstreamError::Unfit("Redis has closed its link")),
-                Ok(permit) = &mut lasting, if passing => place = Place::Lasting(permit),
-                () = &mut pass_over, if passing => return Ok(()),
-                never = self.pass_on_acks() => match never {},
+            self.replica.link_reaches(|stage| stage == LinkStage::Invited).await;
+            match join::head_for_acks(self.proxy).await {
+                Ok(head) => {
+                    let progress = self.replica.progress();
+                    if progress.link == LinkStage::Invited && progress.id.is_none_or(|id| id == head.info.position.id) {
+                        return head;
+                    }
+                }
+                Err(reason @ UpstreamError::NotYet(NotYet::TooBusy)) if !std::mem::replace(&mut told, true) => {
+                    warn!(replica = %self.replica.address, %reason, "cannot list a replica with Redis yet");
+                }
+                Err(_) => {}
             }
+            sleep(JOIN_RETRY).await;
         }
     }
 
-    async fn pass_on_acks(&self) -> Infallible {
+    /// Returns when its link has closed. A link must not go on vouching for a replica that is sent nothing.
+    async fn be_listed(&self) -> Result<LinkStage, Parting> {
+        let mut closed = pin!(self.replica.link_reaches(|stage| stage != LinkStage::Open));
         loop {
-            self.node.arrivals.news.notify_one();
-            self.replica.reported.notified().await;
+            if let Ok(stage) = timeout(RETURN_TO_REDIS, &mut closed).await {
+                return Ok(stage);
+            }
+            let link = self.proxy.link.state();
+            let is_stalled = !link.phase.is_up() && link.phase != Phase::Syncing && link.downtime() > RETURN_TO_REDIS;
+            if is_stalled && self.replica.progress().id.is_some() {
+                return Err(Parting::NotFollowing);
+            }
         }
     }
 
-    async fn send_what_is_left(&self) {
-        // The link that fills the store may have a little more than the one that closed.
-        sleep(LEFTOVER_STEP).await;
-        let head = self.node.proxy.store.view().resume;
-        let deadline = Instant::now() + LEFTOVER_LIMIT;
-        let mut last_sent = None;
-        let mut moved = Instant::now();
-        while let Some(sent) = self.replica.progress().sent.filter(|&sent| sent < head) {
-            if last_sent.replace(sent) != Some(sent) {
-                moved = Instant::now();
-            }
-            if moved.elapsed() > LEFTOVER_STALL || Instant::now() > deadline {
-                return;
-            }
-            sleep(LEFTOVER_STEP).await;
+    async fn until_all_is_sent(&self) {
+        let (head, began) = (self.proxy.store.view().resume, Instant::now());
+        while self.replica.progress().sent.is_some_and(|sent| sent < head) {
+            sleep(began.elapsed().max(Duration::from_millis(1))).await;
         }
     }
+}
+
+fn is_about_redis(refusal: &[u8]) -> bool {
+    [&b"-NOMASTERLINK"[..], b"-LOADING", b"-BUSY", b"-MASTERDOWN"].iter().any(|opening| refusal.starts_with(opening))
 }

@@ -9,6 +9,7 @@ use super::splice::End;
 use crate::config::Address;
 use crate::protocol::resp::{self, Request};
 use crate::protocol::{Hello, Psync};
+use crate::replicas::Replica;
 use crate::upstream::{Client, ClientError};
 
 /// Twice what a replica sends. Whoever sends more is spliced, which is faster, and never waits for it to read.
@@ -137,20 +138,21 @@ impl Handshake {
 
     /// The address under which Redis lists this peer, once it has been told.
     pub fn address(&self) -> Address {
-        let host = self.hello.host.clone().unwrap_or_else(|| self.peer_address.ip().to_canonical().to_string());
-        Address { host, port: self.hello.port.unwrap_or(0) }
+        Replica::address_of(self.peer_address, &self.hello)
     }
 
-    /// Tells Redis where a replica is, since its connection comes from the sidecar.
-    pub async fn name_the_peer(&mut self) -> Result<(), ClientError> {
+    /// Tells Redis where a replica is, since its connection comes from the sidecar. Gives Redis's answer if the peer
+    /// has yet to log in.
+    pub async fn name_the_peer(&mut self) -> Result<Option<Vec<u8>>, ClientError> {
         if self.hello.host.is_some() {
-            return Ok(());
+            return Ok(None);
         }
         let command = resp::command(&["REPLCONF", "ip-address", &self.address().host]);
         self.redis.send(&command).await?;
-        if !self.redis.line().await?.starts_with(b"-") {
+        let answer = self.redis.line().await?;
+        if !answer.starts_with(b"-") {
             self.login.remember(command);
         }
-        Ok(())
+        Ok(answer.starts_with(b"-NOAUTH").then_some(answer))
     }
 }

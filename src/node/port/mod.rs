@@ -3,6 +3,7 @@
 //! `admit` lets a connection in, and `dial` gives it one to Redis.
 //! `handshake` passes a replica's first commands to Redis and looks at them. At `PSYNC`, `route` decides whether the
 //! sidecar feeds the replica, which `fed` then keeps listed with Redis. Everything else is a `splice`.
+//! `orphan` serves the replicas of a Redis that has gone.
 
 mod admit;
 mod bound;
@@ -11,6 +12,7 @@ mod fed;
 mod handshake;
 mod locked_out;
 mod login;
+mod orphan;
 mod route;
 mod session;
 mod splice;

@@ -1,9 +1,9 @@
 //! Decides who answers a replica's `PSYNC`: the sidecar or Redis.
 
 use crate::downstream::sync::decide::Verdict;
-use crate::node::routes::SpliceReason;
 use crate::protocol::{Info, Psync, ReplId, Role};
 use crate::reasons::Refusal;
+use crate::replicas::SpliceReason;
 use crate::upstream::Phase;
 
 pub struct PortSituation<'a> {
@@ -11,6 +11,8 @@ pub struct PortSituation<'a> {
     /// `None` if Redis does not answer.
     pub redis: Option<&'a Info>,
     pub phase: &'a Phase,
+    /// A new history is on its way, and Redis has not just refused to give it.
+    pub is_syncing: bool,
     /// The store's.
     pub id: Option<ReplId>,
     /// What the sidecar would answer.
@@ -54,7 +56,7 @@ pub fn decide(now: &PortSituation<'_>) -> Decision {
         _ if now.stands_aside && on_its_id => Decision::Splice(SpliceReason::MinReplicas),
         _ if now.stands_aside && !redis_resumes && may_splice(now) => Decision::Splice(SpliceReason::MinReplicas),
         // The snapshot that is on its way saves Redis a second fork.
-        _ if *now.phase == Phase::Syncing && !redis_resumes && now.loads_our_snapshots => Decision::Feed,
+        _ if now.is_syncing && !redis_resumes && now.loads_our_snapshots => Decision::Feed,
         Verdict::Full(_) if on_its_id && now.phase.is_up() => match () {
             () if redis_resumes => Decision::Splice(SpliceReason::OnlyRedisCanResume),
             () if now.storage_degraded => Decision::Splice(SpliceReason::StorageDegraded),
@@ -100,6 +102,7 @@ mod tests {
             psync: Psync::Resume(have),
             redis: Some(redis),
             phase,
+            is_syncing: false,
             id: Some(ReplId::of('a')),
             verdict,
             guard: GuardState::Follows,

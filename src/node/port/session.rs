@@ -18,11 +18,11 @@ use super::splice::{self, End};
 use crate::config::GuardMode;
 use crate::downstream::sync::decide::Facts;
 use crate::net::Pass;
-use crate::node::local_redis::Sample;
-use crate::node::routes::{Route, SpliceReason};
 use crate::node::shared::Node;
-use crate::protocol::{Info, Position, Psync, RdbFormat, ReplId, Role, Version};
-use crate::upstream::ClientError;
+use crate::protocol::{Info, Position, Psync, RdbFormat, Role, Version};
+use crate::replicas::{ProvedLogin, Replica, SpliceReason, Way};
+use crate::upstream::links::LinkRequest;
+use crate::upstream::{ClientError, Phase, Reading};
 
 /// How long a replica waits for the sidecar to reach Redis's present id.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -33,7 +33,8 @@ const STOPPING: &[u8] = b"-NOMASTERLINK The sidecar is stopping";
 const GUARDED: &[u8] = b"-NOMASTERLINK The sidecar's guard has not cleared this master; see psync-proxy status";
 
 enum Outcome {
-    Feed(Psync),
+    /// With what has made the sidecar follow Redis, if anything had to.
+    Feed(Psync, Option<LinkRequest>),
     /// With the reason, if the peer is a replica.
     Splice(Option<SpliceReason>),
     /// An error line. The peer may go on.
@@ -43,14 +44,15 @@ enum Outcome {
 impl Node {
     pub async fn serve_connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {
         // Each stage is boxed, so that a connection has memory only for the one that it is in.
-        let rest: Pin<Box<dyn Future<Output = ()> + Send + '_>> =
-            match Box::pin(self.converse(stream, peer, &mut pass)).await {
-                Ok(Some((handshake, Outcome::Feed(psync)))) => Box::pin(fed::run(&self, *handshake, psync)),
-                Ok(Some((handshake, Outcome::Splice(None)))) => Box::pin(self.splice_client(*handshake)),
-                Ok(Some((handshake, Outcome::Splice(reason)))) => Box::pin(self.splice(*handshake, reason)),
-                Ok(_) => return,
-                Err(error) => return debug!(%peer, %error, "closed a connection"),
-            };
+        let rest: Pin<Box<dyn Future<Output = ()> + Send + '_>> = match Box::pin(self.converse(stream, peer, &mut pass))
+            .await
+        {
+            Ok(Some((handshake, Outcome::Feed(psync, asking)))) => Box::pin(fed::run(&self, *handshake, psync, asking)),
+            Ok(Some((handshake, Outcome::Splice(None)))) => Box::pin(self.splice_client(*handshake)),
+            Ok(Some((handshake, Outcome::Splice(reason)))) => Box::pin(self.splice(*handshake, reason)),
+            Ok(_) => return,
+            Err(error) => return debug!(%peer, %error, "closed a connection"),
+        };
         rest.await;
     }
 
@@ -73,7 +75,7 @@ impl Node {
                     let refuse = |line: &[u8]| Outcome::Refuse(line.into());
                     (outcome.map_or(refuse(STOPPING), |outcome| outcome.unwrap_or(refuse(NO_REDIS))), len)
                 }
-                NextCommand::Other if handshake.hello.port.is_none() => {
+                NextCommand::Other if handshake.hello.port.is_none() || handshake.peer.inbox.data().is_empty() => {
                     return Ok(Some((handshake, Outcome::Splice(None))));
                 }
                 // A replica with more to say, such as a plain proxy. Its PSYNC will pass unseen.
@@ -96,7 +98,9 @@ impl Node {
     }
 
     async fn answer_sync(&self, handshake: &mut Handshake, psync: Option<Psync>) -> Result<Outcome, ClientError> {
-        handshake.name_the_peer().await?;
+        if let Some(refusal) = handshake.name_the_peer().await? {
+            return Ok(Outcome::Refuse(refusal));
+        }
         let psync = match psync {
             // Neither replaces anyone's data with that of a master which the guard doubts.
             Some(Psync::Failover) => return Ok(Outcome::Splice(Some(SpliceReason::Failover))),
@@ -109,23 +113,29 @@ impl Node {
         };
         let deadline = Instant::now() + PATIENCE;
         let mut sample = self.sample().await;
-        let nowhere = Position { id: ReplId::NONE, offset: Default::default() };
-        match login::ask_for_ruling(&mut handshake.redis, sample.as_ref().map_or(nowhere, |now| now.info.position))
-            .await?
+        match login::ask_for_ruling(
+            &mut handshake.redis,
+            sample.as_ref().map_or(Position::NOWHERE, |now| now.info.position),
+        )
+        .await?
         {
             Ruling::Allowed => {}
             Ruling::Started => handshake.redis = handshake.login.connect(&self.proxy).await?,
             // It is being restored from the sidecar, and is itself the replica that asks.
             Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.proxy.holds_master() => {
-                return Ok(Outcome::Feed(psync));
+                return Ok(Outcome::Feed(psync, None));
             }
             Ruling::Refused(line) => return Ok(Outcome::Refuse(line)),
         }
+        // A link that was opened for such a replica would make an emptied master look like one that has replicas.
+        if self.is_held_back(psync, sample.as_deref()) {
+            return Ok(self.refuse_for_guard(handshake, psync, sample.as_deref()));
+        }
+        let asking = self.proxy.link_requests.stream();
         let mut link_changes = self.proxy.link.changes();
         loop {
-            self.asked.set(Some(Instant::now()));
             let reason = match self.judge(handshake, psync, sample.as_deref(), route::decide) {
-                Decision::Feed => return Ok(Outcome::Feed(psync)),
+                Decision::Feed => return Ok(Outcome::Feed(psync, Some(asking))),
                 Decision::Splice(reason) => reason,
                 Decision::Wait if Instant::now() >= deadline => SpliceReason::NotReady,
                 Decision::Wait => {
@@ -138,8 +148,8 @@ impl Node {
         }
     }
 
-    async fn sample(&self) -> Option<Arc<Sample>> {
-        timeout(PATIENCE, self.redis.ask()).await.ok().flatten()
+    async fn sample(&self) -> Option<Arc<Reading>> {
+        timeout(PATIENCE, self.proxy.watch.ask()).await.ok().flatten()
     }
 
     async fn splice_if_cleared(&self, handshake: &mut Handshake, psync: Psync, reason: SpliceReason) -> Outcome {
@@ -157,6 +167,25 @@ impl Node {
             let is_closed = handshake.redis.stream.socket().is_closed();
             return if is_closed { Outcome::Refuse(NO_REDIS.into()) } else { Outcome::Splice(Some(reason)) };
         }
+        self.refuse_for_guard(handshake, psync, sample.as_deref())
+    }
+
+    /// Whether the guard keeps a replica from a master that the sidecar does not follow yet.
+    fn is_held_back(&self, psync: Psync, sample: Option<&Reading>) -> bool {
+        let facts = Facts::of(&self.proxy);
+        let Some(redis) = sample.map(|sample| &sample.info).filter(|redis| redis.role == Role::Master) else {
+            return false;
+        };
+        let was_held =
+            matches!(psync, Psync::Resume(have) if self.proxy.store.master_record().held_back.contains(&have.id));
+        facts.settings.config.guard.mode == GuardMode::Hold
+            && !facts.link.phase.is_up()
+            && !self.proxy.holds_master()
+            && !matches!(psync, Psync::Resume(have) if redis.would_resume(have))
+            && (was_held || shows_loss(&facts, psync, redis).is_some())
+    }
+
+    fn refuse_for_guard(&self, handshake: &Handshake, psync: Psync, sample: Option<&Reading>) -> Outcome {
         if let Some(have) = sample.and_then(|sample| shows_loss(&Facts::of(&self.proxy), psync, &sample.info)) {
             self.proxy.hold_back(have);
         }
@@ -170,24 +199,27 @@ impl Node {
         &self,
         handshake: &Handshake,
         psync: Psync,
-        sample: Option<&Sample>,
+        sample: Option<&Reading>,
         rule: fn(&PortSituation<'_>) -> T,
     ) -> T {
         let facts = Facts::of(&self.proxy);
         let guard = match facts.settings.config.guard.mode {
             GuardMode::Follow => GuardState::Follows,
             GuardMode::Hold if self.proxy.holding().is_some() => GuardState::Holds,
-            GuardMode::Hold => GuardState::Watches(self.trusted.get()),
+            GuardMode::Hold => GuardState::Watches(self.proxy.link.trusted.get()),
         };
         let format = sample.and_then(|sample| sample.info.server).map(|server| server.rdb_format());
         rule(&PortSituation {
             psync,
             redis: sample.map(|sample| &sample.info),
             phase: &facts.link.phase,
+            is_syncing: facts.link.phase == Phase::Syncing
+                && (sample.is_some_and(|sample| sample.info.list.has_own_lines)
+                    || facts.link.phase_age() > PATIENCE / 2),
             id: facts.view.history.as_ref().map(|history| history.id()),
             verdict: facts.verdict(psync),
             guard,
-            stands_aside: !facts.link.phase.is_up() && sample.is_some_and(Sample::own_link_would_allow_writes),
+            stands_aside: !facts.link.phase.is_up() && sample.is_some_and(Reading::own_link_would_allow_writes),
             shows_loss: sample.is_some_and(|sample| shows_loss(&facts, psync, &sample.info).is_some()),
             storage_degraded: self.proxy.store.trouble().is_some(),
             loads_our_snapshots: !matches!(format, Some(RdbFormat::Valkey(_)))
@@ -195,15 +227,17 @@ impl Node {
         })
     }
 
-    async fn splice(&self, handshake: Handshake, reason: Option<SpliceReason>) {
+    async fn splice(&self, mut handshake: Handshake, reason: Option<SpliceReason>) {
         let routed = reason.map(|reason| {
-            let route = Route::Spliced(reason);
-            info!(replica = %handshake.address(), reason = route.reason(), "passing a replica through to Redis");
-            self.routes.add(handshake.address(), route)
+            info!(replica = %handshake.address(), reason = reason.label(), "passing a replica through to Redis");
+            let (peer, way) = (handshake.peer_address, Way::Spliced(reason));
+            let replica = Replica::new(peer, &handshake.hello, Psync::Fresh, way, ProvedLogin::default());
+            let socket = handshake.redis.local_addr().map(|address| self.proxy.own_sockets.add(address));
+            (self.proxy.replicas.attach(replica), socket)
         });
         let taken_back = async {
             match &routed {
-                Some(routed) => routed.take_back.cancelled().await,
+                Some((replica, _)) => replica.taken_back.notified().await,
                 None => std::future::pending().await,
             }
         };

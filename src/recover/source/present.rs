@@ -17,7 +17,7 @@ const MAX_FETCHES: usize = 3;
 /// Says why a target would rather not have this tail. It gets it all the same if there is no better one.
 pub type Objection<'a> = dyn FnMut(&StoredHistory, Range<Offset>) -> Result<Option<String>, RecoverError> + 'a;
 
-enum Obstacle {
+enum NotPresent {
     NoSnapshot,
     Timed(String),
     Objection(String),
@@ -67,15 +67,15 @@ impl RecoverySource<'_> {
             let master = stored.record.server;
             let loadable = |snapshot: &&StoredSnapshot| master.is_none_or(|master| master.may_load(snapshot.format));
             let obstacle = match stored.snapshots.last().filter(loadable) {
-                None => Obstacle::NoSnapshot,
+                None => NotPresent::NoSnapshot,
                 Some(newest) => {
                     let tail = newest.offset..end.max(newest.offset);
                     match point::timed_command(stored, tail.clone())? {
                         // With the flag, the operator has asked for this very snapshot.
                         Some(_) if options.allow_timed_commands => return options.admit(stored, tail),
-                        Some(command) => Obstacle::Timed(command),
+                        Some(command) => NotPresent::Timed(command),
                         None => match objection.as_mut().map(|object| object(stored, tail.clone())).transpose()? {
-                            Some(Some(why)) => Obstacle::Objection(why),
+                            Some(Some(why)) => NotPresent::Objection(why),
                             _ => return options.admit(stored, tail),
                         },
                     }
@@ -91,18 +91,18 @@ impl RecoverySource<'_> {
             end = if self.stored.history.id() == id { end.min(self.stored.end) } else { self.stored.end };
             match (fetched, obstacle) {
                 (Ok(()), _) => {}
-                (Err(_), Obstacle::Objection(_)) => objection = None,
-                (Err(why), Obstacle::Timed(command)) => {
+                (Err(_), NotPresent::Objection(_)) => objection = None,
+                (Err(why), NotPresent::Timed(command)) => {
                     return Err(RecoverError::Timed { command, why_no_other: format!(", and {why}") });
                 }
-                (Err(why_no_other), Obstacle::NoSnapshot) => {
+                (Err(why_no_other), NotPresent::NoSnapshot) => {
                     return Err(RecoverError::NoSnapshot { damage: self.damage(), why_no_other });
                 }
             }
         }
     }
 
-    async fn newer_snapshot(&mut self, api: &Api, obstacle: &Obstacle) -> Result<(), String> {
+    async fn newer_snapshot(&mut self, api: &Api, obstacle: &NotPresent) -> Result<(), String> {
         let on_disk = self.stored.snapshots.last().map(|newest| newest.offset.get());
         let status = api.status().await.map_err(|error| error.to_string())?;
         // The proxy may have one that is still being synced.
@@ -111,11 +111,11 @@ impl RecoverySource<'_> {
             Some(snapshot) if self.stored.damage.is_empty() => snapshot,
             _ => {
                 note(match obstacle {
-                    Obstacle::NoSnapshot => "The proxy has no usable snapshot. Asking for one.".to_owned(),
-                    Obstacle::Timed(command) => {
+                    NotPresent::NoSnapshot => "The proxy has no usable snapshot. Asking for one.".to_owned(),
+                    NotPresent::Timed(command) => {
                         format!("A timed command, {command}, follows the snapshot. Asking for a new one.")
                     }
-                    Obstacle::Objection(why) => format!("Asking for a new snapshot, since {why}."),
+                    NotPresent::Objection(why) => format!("Asking for a new snapshot, since {why}."),
                 });
                 fetch_snapshot(api).await.map_err(|error| error.to_string())?
             }

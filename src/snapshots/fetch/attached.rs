@@ -10,8 +10,8 @@ use super::donors::{DonorCandidate, Donors, Vetted, is_on_stored_history, vet};
 use super::fitness::{DonorOrigin, Terms};
 use crate::protocol::Offset;
 use crate::proxy::Proxy;
-use crate::replicas::AttachedDonor;
-use crate::upstream::error::UpstreamError;
+use crate::replicas::Replica;
+use crate::upstream::error::{UnfitDonor, UpstreamError};
 
 /// For all the searching of one fetch. Replicas are waiting.
 const BUDGET: Duration = Duration::from_secs(3);
@@ -30,7 +30,7 @@ pub struct Search {
     level: Offset,
     floor: Offset,
     /// Not yet dialled, the most promising first.
-    candidates: Vec<Arc<AttachedDonor>>,
+    candidates: Vec<Arc<Replica>>,
     /// When the last one that has been considered was listed.
     newest: Option<std::time::Instant>,
     began: Instant,
@@ -49,28 +49,28 @@ impl Search {
         if !config.snapshot.ask_replicas {
             return false;
         }
-        let more = self.proxy.attached.are_returns_expected();
-        let newcomers = self.proxy.attached.listed_since(self.newest);
-        self.newest = self.newest.max(newcomers.iter().map(|donor| donor.listed).max());
+        let more = self.proxy.replicas.are_returns_expected();
+        let newcomers = self.proxy.replicas.donors_since(self.newest);
+        self.newest = self.newest.max(newcomers.iter().filter_map(|donor| donor.donor_since()).max());
         let before = self.candidates.len();
         for donor in newcomers {
             match donor.objection(config) {
-                Some(reason) => donors.pass_over(DonorOrigin::Attached, donor.address, &UpstreamError::Unfit(reason)),
-                None if donor.state().is_resting() => {}
+                Some(reason) => donors.pass_over(DonorOrigin::Attached, donor.donor_address(), &reason.into()),
+                None if donor.fitness().is_resting() => {}
                 None => self.candidates.push(donor),
             }
         }
         if self.candidates.len() > before {
-            self.candidates.sort_by_cached_key(|donor| donor.state().rank());
+            self.candidates.sort_by_cached_key(|donor| donor.fitness().rank());
         }
         more
     }
 
     /// The next one that is fit. It has not been asked for a snapshot yet.
-    pub async fn next(&mut self, donors: &mut Donors) -> Option<(Arc<AttachedDonor>, Vetted)> {
+    pub async fn next(&mut self, donors: &mut Donors) -> Option<(Arc<Replica>, Vetted)> {
         let deadline = Instant::now() + self.budget;
         let mut probes = JoinSet::new();
-        let mut dialled: Vec<(Arc<AttachedDonor>, Instant)> = Vec::new();
+        let mut dialled: Vec<(Arc<Replica>, Instant)> = Vec::new();
         while Instant::now() < deadline {
             if !self.add_newcomers(donors) && self.candidates.is_empty() && probes.is_empty() {
                 break;
@@ -97,52 +97,47 @@ impl Search {
                     if matches!(error, UpstreamError::Client(_)) {
                         donor.note_failure();
                     }
-                    donors.pass_over(DonorOrigin::Attached, donor.address, &error);
+                    donors.pass_over(DonorOrigin::Attached, donor.donor_address(), &error);
                 }
             }
         }
         self.budget = Duration::ZERO;
         for (donor, _) in dialled.into_iter().filter(|(_, since)| since.elapsed() >= SILENCE) {
             donor.note_failure();
-            donors.pass_over(DonorOrigin::Attached, donor.address, &UpstreamError::Unfit("it gave no answer in time"));
+            donors.pass_over(DonorOrigin::Attached, donor.donor_address(), &UnfitDonor::Silent.into());
         }
         for donor in std::mem::take(&mut self.candidates).into_iter().filter(|donor| !self.is_level(donor)) {
-            donors.pass_over(
-                DonorOrigin::Attached,
-                donor.address,
-                &UpstreamError::NotYet("it is not online and level"),
-            );
+            donors.pass_over(DonorOrigin::Attached, donor.donor_address(), &UnfitDonor::NotLevel.into());
         }
         None
     }
 
-    fn take_level(&mut self) -> Option<Arc<AttachedDonor>> {
-        self.candidates.retain(|donor| !donor.state().has_left);
-        let best = self.candidates.first()?.state().rank();
-        let may_go = |donor: &AttachedDonor| self.began.elapsed() >= ACK_INTERVAL || donor.state().rank() <= best;
+    fn take_level(&mut self) -> Option<Arc<Replica>> {
+        self.candidates.retain(|donor| !donor.fitness().has_left);
+        let best = self.candidates.first()?.fitness().rank();
+        let may_go = |donor: &Replica| self.began.elapsed() >= ACK_INTERVAL || donor.fitness().rank() <= best;
         let index = self.candidates.iter().position(|donor| self.is_level(donor) && may_go(donor))?;
         Some(self.candidates.remove(index))
     }
 
-    fn is_level(&self, donor: &AttachedDonor) -> bool {
-        donor.state().acked >= Some(self.level)
+    fn is_level(&self, donor: &Replica) -> bool {
+        donor.progress().acked >= Some(self.level)
     }
 }
 
-async fn probe(
-    proxy: Arc<Proxy>,
-    donor: Arc<AttachedDonor>,
-    floor: Offset,
-) -> (Arc<AttachedDonor>, Result<Vetted, UpstreamError>) {
+async fn probe(proxy: Arc<Proxy>, donor: Arc<Replica>, floor: Offset) -> (Arc<Replica>, Result<Vetted, UpstreamError>) {
     // The very settings that it is dialled with, since a reload may have changed the login.
     let settings = proxy.settings();
     if let Some(reason) = donor.objection(&settings.config) {
-        return (donor, Err(UpstreamError::Unfit(reason)));
+        return (donor, Err(reason.into()));
     }
     let on_history = |position| is_on_stored_history(&proxy, position);
     let terms = Terms { on_history: &on_history, floor, master: proxy.store.master_record().server };
-    let candidate =
-        DonorCandidate { host: donor.address.ip().to_string(), peer: donor.address, origin: DonorOrigin::Attached };
+    let candidate = DonorCandidate {
+        host: donor.donor_address().ip().to_string(),
+        peer: donor.donor_address(),
+        origin: DonorOrigin::Attached,
+    };
     let result = vet(&proxy, &settings, &candidate, &terms).await;
     (donor, result)
 }

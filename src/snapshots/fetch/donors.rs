@@ -8,17 +8,16 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 pub use super::fitness::Terms;
-use super::fitness::{Donation, DonorOrigin, OFF_HISTORY, judge};
+use super::fitness::{Donation, DonorOrigin, judge};
 use super::transfer::Transfer;
-use crate::protocol::{Position, Reply, Version};
+use crate::protocol::{Position, Version};
 use crate::proxy::{Proxy, Settings};
 use crate::reasons::Source;
-use crate::replicas::AttachedDonor;
 use crate::snapshots::key_watch::rules_out_donor;
 use crate::store::{Purpose, ReservedFile};
 use crate::upstream::connection::client::{Client, ClientError, resolve};
 use crate::upstream::connection::handshake::ConnectionKind;
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{UnfitDonor, UpstreamError};
 
 /// Replicas are waiting. A donor that takes longer than this to answer, or to catch up, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -118,11 +117,11 @@ impl Donors {
             self.forked = forked_before;
         }
         let position = match answer {
-            Err(_) => Err(UpstreamError::Unfit("it takes too long to begin a snapshot")),
+            Err(_) => Err(UpstreamError::Donor(UnfitDonor::SlowStart)),
             Ok(Err(error)) => Err(error.into()),
             // It may have taken seconds to begin.
-            Ok(Ok(position)) if !(terms.on_history)(position) => Err(UpstreamError::Unfit(OFF_HISTORY)),
-            Ok(Ok(_)) if proxy.attached.ran_late_at(client.peer) => Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE)),
+            Ok(Ok(position)) if !(terms.on_history)(position) => Err(UnfitDonor::OffHistory.into()),
+            Ok(Ok(_)) if proxy.replicas.ran_late_at(client.peer) => Err(UnfitDonor::RanLate.into()),
             Ok(Ok(position)) => Ok(position),
         };
         let position = position.inspect_err(|_| proxy.counters.fetch(Source::Donor, false).inc())?;
@@ -166,13 +165,13 @@ pub(super) async fn vet(
     candidate: &DonorCandidate,
     terms: &Terms<'_>,
 ) -> Result<Vetted, UpstreamError> {
-    if proxy.attached.ran_late_at(candidate.peer) {
-        return Err(UpstreamError::Unfit(AttachedDonor::RAN_LATE));
+    if proxy.replicas.ran_late_at(candidate.peer) {
+        return Err(UnfitDonor::RanLate.into());
     }
     let changes = proxy.store.view().outside_changes.noticed;
     let may_lack_changes = candidate.origin == DonorOrigin::Attached && proxy.key_watch.has_noticed();
-    if may_lack_changes && !proxy.served.gave_changes_to(candidate.peer, changes) {
-        return Err(UpstreamError::Unfit("it has had no full sync since the data changed outside the stream"));
+    if may_lack_changes && !proxy.replicas.gave_changes_to(candidate.peer, changes) {
+        return Err(UnfitDonor::LacksOutsideChanges.into());
     }
     let upstream = &settings.config.upstream;
     let announced = Version::parse(upstream.announce_version.as_bytes());
@@ -181,21 +180,21 @@ pub(super) async fn vet(
             .await?;
     let deadline = Instant::now() + PATIENCE;
     let (donation, may_evict) = loop {
-        let info = client.info().await?.ok_or(UpstreamError::Unfit("it does not let this user run INFO"))?;
+        let info = client.info().await?.ok_or(UnfitDonor::InfoDenied)?;
         let has_the_keys = |donation| match rules_out_donor(proxy, &info) {
-            Some(true) => Err(UpstreamError::Unfit("its number of keys cannot be the master's")),
-            None if Instant::now() < deadline => Err(UpstreamError::NotYet("it is ahead of the proxy")),
+            Some(true) => Err(UnfitDonor::OtherKeyCount.into()),
+            None if Instant::now() < deadline => Err(UnfitDonor::Ahead.into()),
             _ => Ok(donation),
         };
         match judge(&info, terms, candidate.origin, announced).and_then(has_the_keys) {
-            Err(UpstreamError::NotYet(_)) if Instant::now() < deadline => tokio::time::sleep(PATIENCE / 40).await,
+            Err(UpstreamError::Donor(UnfitDonor::Behind | UnfitDonor::Ahead)) if Instant::now() < deadline => {
+                tokio::time::sleep(PATIENCE / 40).await
+            }
             verdict => break (verdict?, info.may_evict),
         }
     };
     if may_evict && !ignores_maxmemory(&mut client).await?.unwrap_or(candidate.origin == DonorOrigin::Named) {
-        return Err(UpstreamError::Unfit(
-            "it could evict keys; it needs replica-ignore-maxmemory yes, and this user needs +config|get to see that",
-        ));
+        return Err(UnfitDonor::MayEvict.into());
     }
     client.introduce(proxy, ConnectionKind::Snapshot(terms.floor)).await?;
     if let Some(version) = donation.lowered_version(announced) {
@@ -206,9 +205,5 @@ pub(super) async fn vet(
 
 /// `None` if it will not tell.
 async fn ignores_maxmemory(client: &mut Client) -> Result<Option<bool>, ClientError> {
-    match client.call(&["CONFIG", "GET", "replica-ignore-maxmemory"]).await {
-        Ok(Reply::Array(pair)) => Ok(pair.get(1).and_then(Reply::text).map(|value| value == "yes")),
-        Ok(_) | Err(ClientError::Refused(_)) => Ok(None),
-        Err(error) => Err(error),
-    }
+    Ok(client.setting("replica-ignore-maxmemory").await?.map(|value| value == "yes"))
 }

@@ -23,7 +23,7 @@ use crate::upstream::Phase;
 use crate::upstream::backoff::Backoff;
 use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::connection::peer::Peer;
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{NoFetch, UpstreamError};
 
 /// How soon a snapshot that has gone stale is noticed.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -109,7 +109,7 @@ pub async fn run(proxy: Arc<Proxy>, peer: Arc<Published<Option<Peer>>>, mut hand
             fetcher.cost_a_fork = false;
             let result = tokio::select! {
                 result = fetcher.fetch(trigger) => result,
-                _ = proxy.link.wait_until(|link| link.phase == Phase::Syncing) => Err(UpstreamError::Unfit("a new history is on its way")),
+                _ = proxy.link.wait_until(|link| link.phase == Phase::Syncing) => Err(NoFetch::NewHistory.into()),
             };
             fetcher.cost_a_fork |= fetcher.donors.take_forked();
             fetcher.has_forked |= fetcher.cost_a_fork;
@@ -170,7 +170,7 @@ impl Fetcher {
         };
         // No replica forks for its own sidecar.
         let beside_replica =
-            settings.config.node.enabled && proxy.link.state().info().is_some_and(|info| info.role != Role::Master);
+            proxy.mode.roles_are_managed && proxy.link.state().info().is_some_and(|info| info.role != Role::Master);
         let ahead = snapshot.refresh == Refresh::Ahead
             && !beside_replica
             && needs_replacing
@@ -178,16 +178,16 @@ impl Fetcher {
             && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));
         let wanted = proxy.demand.wanted();
         let on_demand = wanted.map(|wanted| if wanted.may_fork_master { Trigger::Replica } else { Trigger::OldWrites });
-        let first = view.format.is_none() && phase.is_up() && !self.has_forked && !settings.config.node.enabled;
+        let first = view.format.is_none() && phase.is_up() && !self.has_forked && proxy.mode.begins_with_snapshot;
         on_demand.or(first.then_some(Trigger::First)).or(ahead.then_some(Trigger::Ahead))
     }
 
     async fn fetch(&mut self, trigger: Trigger) -> Result<(), UpstreamError> {
         let proxy = self.proxy.clone();
         let settings = proxy.settings();
-        proxy.store.id().ok_or(UpstreamError::Unfit("the proxy has not synced with a master yet"))?;
+        proxy.store.id().ok_or(NoFetch::NoHistory)?;
         if trigger == Trigger::OldWrites && self.old_writes_paused_until.is_some_and(|until| Instant::now() < until) {
-            return Err(UpstreamError::NotYet("a donor has just failed; pausing to spare the donors"));
+            return Err(NoFetch::SparingDonors.into());
         }
         debug!(?trigger, "looking for a snapshot");
         // A replica has had the master's keys counted when it asked.
@@ -216,10 +216,10 @@ impl Fetcher {
             Trigger::Ahead | Trigger::Replica | Trigger::OldWrites => self.master_is_wanted(),
         };
         if !master_may_fork {
-            return Err(UpstreamError::Unfit("no donor is fit, and no replica needs the master to fork"));
+            return Err(NoFetch::ForkNotNeeded.into());
         }
         let Some(peer) = self.peer.get().filter(|_| proxy.link.state().phase.is_up()) else {
-            return Err(UpstreamError::Unfit("no donor is fit, and the link to the master is not up"));
+            return Err(NoFetch::LinkDown.into());
         };
         let reserved = self.take_file(&mut reserved).await?;
         let floor = self.floor(trigger);
@@ -292,7 +292,7 @@ impl Fetcher {
         for _ in 0..MAX_ATTACHED_ATTEMPTS {
             let Some((donor, vetted)) = search.next(&mut self.donors).await else { break };
             let file = self.take_file(reserved).await?;
-            info!(replica = %donor.address, reason = trigger.reason(), "asking an attached replica for a snapshot");
+            info!(replica = %donor.donor_address(), reason = trigger.reason(), "asking an attached replica for a snapshot");
             let donated = async {
                 let offer = self.donors.ask(&proxy, vetted, &terms).await?;
                 self.cost_a_fork = true;
@@ -305,7 +305,7 @@ impl Fetcher {
                 }
                 Err(error) => {
                     donor.note_failure();
-                    self.donors.pass_over(DonorOrigin::Attached, donor.address, &error);
+                    self.donors.pass_over(DonorOrigin::Attached, donor.donor_address(), &error);
                 }
             }
         }
@@ -323,7 +323,7 @@ impl Fetcher {
         let mut client = peer.connect(&proxy).await?;
         client.introduce(&proxy, ConnectionKind::Snapshot(floor)).await?;
         if client.info().await?.is_some_and(|info| info.loading || !proxy.store.view().holds(info.position)) {
-            return Err(UpstreamError::Unfit("the master has left the proxy's history"));
+            return Err(NoFetch::MasterLeftHistory.into());
         }
         info!(reason = trigger.reason(), "asking the master for a snapshot");
         self.cost_a_fork = true;

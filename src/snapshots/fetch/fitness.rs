@@ -1,10 +1,7 @@
 //! Judges a donor by its INFO.
 
 use crate::protocol::{Info, Offset, Position, Role, Server, Version};
-use crate::upstream::error::UpstreamError;
-
-pub const OFF_HISTORY: &str = "it is on another history";
-pub const TOO_NEW: &str = "its RDB format is newer than the master's";
+use crate::upstream::error::{UnfitDonor, UpstreamError};
 
 pub struct Terms<'a> {
     pub on_history: &'a (dyn Fn(Position) -> bool + Sync),
@@ -47,35 +44,35 @@ pub fn judge(
     origin: DonorOrigin,
     announced: Option<Version>,
 ) -> Result<Donation, UpstreamError> {
-    let unfit = |reason| Err(UpstreamError::Unfit(reason));
+    let unfit = |reason| Err(UpstreamError::Donor(reason));
     match info.role {
-        Role::Master => return unfit("it is a master"),
+        Role::Master => return unfit(UnfitDonor::IsMaster),
         // It might be waiting for a snapshot from us.
-        Role::Proxy { .. } => return unfit("it is a proxy"),
-        Role::Replica { read_only: false, .. } => return unfit("it is writable"),
-        Role::Replica { linked, .. } if info.loading || !linked => return unfit("it is not in sync with its master"),
-        Role::Replica { .. } if !(terms.on_history)(info.position) => return unfit(OFF_HISTORY),
+        Role::Proxy { .. } => return unfit(UnfitDonor::IsProxy),
+        Role::Replica { read_only: false, .. } => return unfit(UnfitDonor::Writable),
+        Role::Replica { linked, .. } if info.loading || !linked => return unfit(UnfitDonor::OutOfSync),
+        Role::Replica { .. } if !(terms.on_history)(info.position) => return unfit(UnfitDonor::OffHistory),
         Role::Replica { .. } => {}
     }
     let Some((master, donor)) = terms.master.zip(info.server) else {
-        return unfit("its version or the master's is unknown");
+        return unfit(UnfitDonor::UnknownVersion);
     };
     let donation = Donation { master, donor };
     if !donation.loads(donation.lowered_version(announced).or(announced)) {
-        return unfit(TOO_NEW);
+        return unfit(UnfitDonor::TooNew);
     }
     if info.has_evicted {
-        return unfit("it has evicted keys");
+        return unfit(UnfitDonor::HasEvicted);
     }
     // A replica skips a command that it does not know or that fails, and goes on.
     if origin == DonorOrigin::Attached && !donor.knows_commands_of(master) {
-        return unfit("its version may lack commands that the master has");
+        return unfit(UnfitDonor::TooOld);
     }
     if origin == DonorOrigin::Attached && info.has_failed_commands {
-        return unfit("commands from its master have failed on it");
+        return unfit(UnfitDonor::FailedCommands);
     }
     if info.position.offset < terms.floor {
-        return Err(UpstreamError::NotYet("it is too far behind"));
+        return unfit(UnfitDonor::Behind);
     }
     Ok(donation)
 }

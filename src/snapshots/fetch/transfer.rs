@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tracing::info;
 
-use super::fitness::{Donation, TOO_NEW};
+use super::fitness::Donation;
 use crate::net::Buffers;
 use crate::protocol::{Framing, RdbFields, RdbFormat, printable};
 use crate::proxy::Proxy;
@@ -13,7 +13,7 @@ use crate::reasons::Source;
 use crate::snapshots::Fetched;
 use crate::store::{Arrival, RdbWriter};
 use crate::upstream::connection::client::{Client, ClientError};
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{UnfitDonor, UpstreamError};
 
 const BUFFER: usize = 256 * 1024;
 /// Bytes are gathered up to this many, or for this long, before they go to the disk and on to waiting replicas.
@@ -72,7 +72,7 @@ async fn receive(
     let writer = donation.map(|donation| donation.donor).or(proxy.link.state().info().and_then(|info| info.server));
     let admit = |format: RdbFormat| {
         if donation.is_some_and(|Donation { master, donor }| !master.loads_from(donor, format)) {
-            return Err(UpstreamError::Unfit(TOO_NEW));
+            return Err(UpstreamError::Donor(UnfitDonor::TooNew));
         }
         proxy.store.update_master_record(|record| record.writer = writer.map(|server| RdbWriter { server, format }));
         Ok(())
@@ -81,7 +81,7 @@ async fn receive(
     let mut framing = loop {
         match &client.line().await?[..] {
             [] if donation.is_some() && asked.elapsed() > DONOR_SAVE_LIMIT => {
-                return Err(UpstreamError::Unfit("its save does not end"));
+                return Err(UnfitDonor::EndlessSave.into());
             }
             [] => arrival.check()?,
             line => break Framing::parse(line).ok_or_else(|| ClientError::Unexpected(printable(line)))?,

@@ -7,10 +7,12 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
+use super::own_sockets::OwnSocket;
 use crate::config::{Address, Credentials};
 use crate::net::{self, Inbox, Stream, Tls};
 use crate::protocol::resp::{self, Parsed};
 use crate::protocol::{BufferLimit, Info, Reply};
+use crate::proxy::Proxy;
 
 /// A host that drops packets must not hold up the next attempt for the whole of `upstream.timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -87,6 +89,8 @@ pub struct Client {
     pub timeout: Duration,
     /// This is the main link, and it has asked for compression.
     pub(super) expects_compression: bool,
+    /// Set once it has asked for the stream.
+    pub(super) registered: Option<OwnSocket>,
 }
 
 pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> {
@@ -127,6 +131,14 @@ impl Client {
         try_records(address, None, |peer| Self::connect_to(peer, &address.host, tls, login, timeout)).await
     }
 
+    /// In node mode, with the sidecar's own login.
+    pub async fn connect_to_local_redis(proxy: &Proxy) -> Result<Self, ClientError> {
+        let settings = proxy.settings();
+        let upstream = &settings.config.upstream;
+        Self::connect(&settings.config.local_redis(), &settings.tls, upstream.credentials.as_ref(), upstream.timeout)
+            .await
+    }
+
     pub async fn connect_to(
         peer: SocketAddr,
         host: &str,
@@ -152,7 +164,14 @@ impl Client {
             io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ClientError::Tls(error),
             _ => ClientError::Connect(error),
         })?;
-        Ok(Self { stream, inbox: Inbox::default(), peer, timeout: patience, expects_compression: false })
+        Ok(Self {
+            stream,
+            inbox: Inbox::default(),
+            peer,
+            timeout: patience,
+            expects_compression: false,
+            registered: None,
+        })
     }
 
     async fn log_in(&mut self, Credentials { username, password }: &Credentials) -> Result<(), ClientError> {
@@ -231,12 +250,21 @@ impl Client {
         }
     }
 
-    /// `None` if this user may not ask.
-    pub async fn output_buffer_limit(&mut self) -> Result<Option<BufferLimit>, ClientError> {
-        match self.call(&["CONFIG", "GET", "client-output-buffer-limit"]).await {
-            Ok(Reply::Array(pair)) => Ok(pair.get(1).and_then(|value| BufferLimit::parse(&value.text()?))),
-            Ok(_) | Err(ClientError::Refused(_)) => Ok(None),
-            Err(error) => Err(error),
+    /// `None` if the server refuses, as it does to a user who may not ask.
+    pub async fn call_if_allowed(&mut self, words: &[&str]) -> Result<Option<Reply>, ClientError> {
+        match self.call(words).await {
+            Err(ClientError::Refused(_)) => Ok(None),
+            reply => reply.map(Some),
         }
+    }
+
+    /// `None` if this user may not ask.
+    pub async fn setting(&mut self, name: &str) -> Result<Option<String>, ClientError> {
+        let Some(Reply::Array(pair)) = self.call_if_allowed(&["CONFIG", "GET", name]).await? else { return Ok(None) };
+        Ok(pair.get(1).and_then(Reply::text))
+    }
+
+    pub async fn output_buffer_limit(&mut self) -> Result<Option<BufferLimit>, ClientError> {
+        Ok(self.setting("client-output-buffer-limit").await?.as_deref().and_then(BufferLimit::parse))
     }
 }

@@ -1,11 +1,17 @@
 //! The replica's side of the replication handshake.
 
+use std::time::Duration;
+
 use tracing::{debug, info};
 
 use super::client::{Client, ClientError};
 use crate::config::Compression;
-use crate::protocol::{Ack, Flavor, Info, Offset, Position, PsyncReply, UNLISTED_PORT, ZSTD, printable, resp};
+use crate::protocol::{Ack, Offset, Position, PsyncReply, SIDECAR_HOST, UNLISTED_PORT, ZSTD, printable, resp};
 use crate::proxy::Proxy;
+use crate::upstream::watch::Reading;
+
+/// At a start, the watcher has yet to tell whether a Sentinel is about.
+const FIRST_READING: Duration = Duration::from_millis(100);
 
 /// What a replication connection is for.
 #[derive(Clone, Copy)]
@@ -16,19 +22,31 @@ pub enum ConnectionKind {
     Snapshot(Offset),
 }
 
+/// What a sidecar announces for itself. Sentinel skips a port that is none, but some client libraries throw at it.
+pub fn own_port(proxy: &Proxy, redis: Option<&Reading>) -> String {
+    let hides = redis.is_some_and(|redis| redis.sentinel_watches);
+    if hides { UNLISTED_PORT.into() } else { proxy.listen.port().to_string() }
+}
+
 impl Client {
     /// Every connection announces the same address, so that Sentinel finds one replica and no phantoms.
     pub async fn introduce(&mut self, proxy: &Proxy, kind: ConnectionKind) -> Result<(), ClientError> {
         let settings = proxy.settings();
         let upstream = &settings.config.upstream;
-        let listed = !settings.config.node.enabled;
-        let port = upstream.announce_port.unwrap_or(proxy.listen.port()).to_string();
+        let (host, port) = if proxy.mode.lists_replicas() {
+            if proxy.watch.latest().is_none() {
+                let _ = tokio::time::timeout(FIRST_READING, proxy.watch.ask()).await;
+            }
+            (Some(SIDECAR_HOST), own_port(proxy, proxy.watch.latest().as_deref()))
+        } else {
+            (upstream.announce_ip.as_deref(), upstream.announce_port.unwrap_or(proxy.listen.port()).to_string())
+        };
         let purpose = match kind {
             ConnectionKind::Link(rank) => format!("proxy-link={rank}"),
             ConnectionKind::Snapshot(floor) => format!("min-offset={floor}"),
         };
-        let mut options = vec![vec!["listening-port", if listed { &port } else { UNLISTED_PORT }]];
-        options.extend(upstream.announce_ip.iter().filter(|_| listed).map(|ip| vec!["ip-address", ip]));
+        let mut options = vec![vec!["listening-port", &port]];
+        options.extend(host.map(|host| vec!["ip-address", host]));
         options.push(vec!["capa", "eof", "capa", "psync2"]);
         options.push(vec!["capa", &purpose]);
         if upstream.compression == Compression::Zstd {
@@ -65,6 +83,7 @@ impl Client {
 
     /// Asks for the stream from `from`, or for a snapshot.
     pub async fn psync(&mut self, proxy: &Proxy, from: Option<Position>) -> Result<PsyncReply, ClientError> {
+        self.registered = Some(proxy.own_sockets.add(self.local_addr()?));
         let id = from.map_or("?".into(), |from| from.id.to_string());
         let next_byte = from.map_or("-1".into(), |from| from.offset.next_byte().to_string());
         self.send(&resp::command(&[&proxy.settings().config.upstream.psync_command, &id, &next_byte])).await?;
@@ -88,21 +107,9 @@ impl Client {
         Ok(answer)
     }
 
-    pub async fn acknowledge(&mut self, ack: Ack) -> Result<(), ClientError> {
-        self.send_unanswered(&ack.encode()).await
-    }
-
-    /// Valkey's `CLUSTER SETSLOT` waits for an ACK from every link that announces a version above 7.2. A snapshot
-    /// needs the true version, so it is lowered only on a link that is up, where options before an ACK get no reply.
-    pub async fn stay_out_of_slot_changes(&mut self, master: &Info) -> Result<(), ClientError> {
-        if master.in_cluster && master.server.is_some_and(|server| server.flavor == Flavor::Valkey) {
-            self.send_unanswered(&resp::command(&["REPLCONF", "version", "7.2.0", "ACK", "0"])).await?;
-        }
-        Ok(())
-    }
-
-    async fn send_unanswered(&mut self, command: &[u8]) -> Result<(), ClientError> {
-        match self.send(command).await {
+    /// `options` are names and values for `REPLCONF`.
+    pub async fn acknowledge(&mut self, options: &[String], ack: Ack) -> Result<(), ClientError> {
+        match self.send(&ack.encode(options)).await {
             // The reader finds that out too, after it has taken the master's last bytes.
             Err(ClientError::Io(_)) => Ok(()),
             sent => sent,

@@ -3,4 +3,5 @@
 pub mod client;
 mod cluster_node;
 pub mod handshake;
+pub mod own_sockets;
 pub mod peer;

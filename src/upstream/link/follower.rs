@@ -10,11 +10,10 @@ use tracing::{error, info, warn};
 
 use super::full_sync::FullSync;
 use super::masterless::ChainCheck;
-use super::mode::Mode;
 use super::negotiation::Negotiation;
 use super::overflow::Dropped;
 use super::scope::Scope;
-use super::{guard, probe};
+use super::{guard, supervise};
 use crate::clock::Moment;
 use crate::config::Address;
 use crate::protocol::{Info, ReplId};
@@ -26,49 +25,49 @@ use crate::upstream::connection::client::{Client, ClientError, resolve, try_reco
 use crate::upstream::connection::handshake::ConnectionKind;
 use crate::upstream::connection::peer::Peer;
 use crate::upstream::error::UpstreamError;
+use crate::upstream::links::Links;
 use crate::upstream::stream::intake::Start;
+use crate::upstream::watch;
 use crate::upstream::{LinkState, Phase};
 
 /// A link that lasted this long ended for a new reason.
 const SETTLED: Duration = Duration::from_secs(1);
+/// However many replicas ask.
+const MIN_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
-struct Follower<M> {
+struct Follower {
     proxy: Arc<Proxy>,
-    mode: Arc<M>,
     current_peer: Arc<Published<Option<Peer>>>,
     scope: Option<Scope>,
     /// The last link, if the master closed it.
     dropped: Option<Dropped>,
     chain: ChainCheck,
-    negotiation: Negotiation<M>,
+    negotiation: Negotiation,
     told_of_missing_info: bool,
 }
 
-pub async fn run(
-    proxy: Arc<Proxy>,
-    mode: Arc<impl Mode>,
-    current_peer: Arc<Published<Option<Peer>>>,
-    hand_over: mpsc::Sender<Transfer>,
-) {
+pub async fn run(proxy: Arc<Proxy>, current_peer: Arc<Published<Option<Peer>>>, hand_over: mpsc::Sender<Transfer>) {
     let mut follower = Follower {
         proxy: proxy.clone(),
-        mode: mode.clone(),
         current_peer,
         scope: None,
         dropped: None,
         chain: ChainCheck::default(),
-        negotiation: Negotiation::new(proxy.clone(), mode.clone(), FullSync::new(proxy.clone(), hand_over)),
+        negotiation: Negotiation::new(proxy.clone(), FullSync::new(proxy.clone(), hand_over)),
         told_of_missing_info: false,
     };
     // Short, because the master's backlog is filling meanwhile and a connection costs it nothing.
     let mut retry = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
     let mut came_up = false;
+    let mut links = Links::new(&proxy);
+    let mut next_on_request = tokio::time::Instant::now();
     loop {
+        let mut requests = proxy.link_requests.changes();
         let Some(address) = proxy.link.wait_until(|link| link.target.is_some()).await.address().cloned() else {
             continue;
         };
         let Err(error) = tokio::select! {
-            ended = follower.follow(&address) => ended,
+            ended = follower.follow(&address, &mut links) => ended,
             _ = proxy.link.wait_until(|link| link.address() != Some(&address)) => Err(UpstreamError::Replaced),
         };
         let moved = matches!(error, UpstreamError::Replaced);
@@ -83,7 +82,15 @@ pub async fn run(
         if moved || uptime.is_some_and(|uptime| uptime > SETTLED || !was_up_before) {
             retry.reset();
         } else {
-            let _ = tokio::time::timeout(retry.next(), mode.retry_wanted()).await;
+            let is_asked_for = async {
+                requests.changed().await;
+                // Even a timer that is due costs a millisecond, and a replica is waiting.
+                if tokio::time::Instant::now() < next_on_request {
+                    tokio::time::sleep_until(next_on_request).await;
+                }
+                next_on_request = tokio::time::Instant::now() + MIN_RETRY_PAUSE;
+            };
+            let _ = links.tend_during(tokio::time::timeout(retry.next(), is_asked_for)).await;
         }
     }
 }
@@ -116,8 +123,8 @@ fn report(proxy: &Proxy, master: &Address, error: UpstreamError) {
                 warn!(%master, reason, "no link to the master; retrying");
             }
         }
-        UpstreamError::NotYet(_) => {
-            if enter(Phase::Waiting) {
+        UpstreamError::NotYet(not_yet) => {
+            if proxy.link.enter(Phase::Waiting(not_yet)) {
                 info!(%master, reason, "waiting for the master");
             }
         }
@@ -129,14 +136,28 @@ fn report(proxy: &Proxy, master: &Address, error: UpstreamError) {
     }
 }
 
-impl<M: Mode> Follower<M> {
-    async fn follow(&mut self, address: &Address) -> Result<Infallible, UpstreamError> {
+impl Follower {
+    async fn follow(&mut self, address: &Address, links: &mut Links<'_>) -> Result<Infallible, UpstreamError> {
+        let (master, start) = links.tend_during(self.bring_up(address)).await?;
+        let proxy = &self.proxy;
+        let peer = self.scope.as_ref().ok_or(UpstreamError::Replaced)?.peer.clone();
+        let at_sync = start.info.clone();
+        tokio::select! {
+            biased;
+            ended = links.relay(master, peer.clone(), start) => ended,
+            ended = supervise::run(proxy, address, &mut self.chain, at_sync.as_ref()) => ended,
+            never = watch::run(proxy, Some(&peer), at_sync.is_none()), if !proxy.mode.watches_always => match never {},
+        }
+    }
+
+    /// Returns once the store is ready for the next byte of the new link.
+    async fn bring_up(&mut self, address: &Address) -> Result<(Client, Start), UpstreamError> {
         let proxy = self.proxy.clone();
         let asked = Moment::now();
         let dialled = Instant::now();
         let (mut master, info) = self.connect(address).await?;
         if !self.scope.as_ref().is_some_and(|scope| scope.is_of(&master, info.as_ref())) {
-            self.scope = Some(Scope::open(&proxy, &self.current_peer, &address.host, &master, info.as_ref()));
+            self.scope = Some(Scope::open(&self.current_peer, &address.host, &master, info.as_ref()));
         }
         if let Some((dropped, info)) = self.dropped.take().zip(info.as_ref()) {
             self.negotiation.full_sync.overflowed = dropped.explain(&mut master, info).await?;
@@ -165,19 +186,7 @@ impl<M: Mode> Follower<M> {
         let id = proxy.store.id().unwrap_or(ReplId::NONE);
         let offset = proxy.store.view().head;
         info!(master = %address, sync = kind.label(), %id, %offset, "link to the master is up");
-
-        let scope = self.scope.as_mut().ok_or(UpstreamError::Replaced)?;
-        let peer = scope.peer.clone();
-        let gap = Published::default();
-        let cue = &proxy.link.info_wanted;
-        let spooled = self.negotiation.full_sync.spooled.take();
-        let start = Start { info: info.as_ref(), kind, spooled, gap: &gap, probe: cue };
-        tokio::select! {
-            biased;
-            ended = self.mode.relay(master, start) => ended,
-            ended = probe::run(&proxy, address, &peer, &mut self.chain, info.as_ref(), &gap, cue) => ended,
-            ended = scope.supervise() => ended,
-        }
+        Ok((master, Start { info, kind, spooled: self.negotiation.full_sync.spooled.take() }))
     }
 
     /// INFO is read on the link's own connection, so that it describes the very process that will answer PSYNC.

@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::fork_pause::ForkPause;
+use super::plan::FullCause;
 use crate::protocol::{Ack, Info, Position, PsyncReply};
 use crate::proxy::Proxy;
 use crate::reasons::{Source, SyncKind};
@@ -16,7 +17,7 @@ use crate::snapshots::fetch::transfer::{self, Transfer};
 use crate::store::{ArrivalError, Purpose, ReservedFile};
 use crate::upstream::Phase;
 use crate::upstream::connection::client::{Client, ClientError};
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{NotYet, Unfit, UpstreamError};
 use crate::upstream::stream::spool::{self, Spool};
 
 /// A master's `timeout` closes idle connections after as little as a second.
@@ -68,11 +69,8 @@ impl FullSync {
     pub fn check_pause(&self, info: Option<&Info>) -> Result<(), UpstreamError> {
         match self.master_pause.is_running(info) {
             false => Ok(()),
-            true if self.overflowed => Err(UpstreamError::NotYet(
-                "another full sync is needed, most likely because the last overflowed the master's \
-                 client-output-buffer-limit for replicas; pausing to spare the master",
-            )),
-            true => Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the master")),
+            true if self.overflowed => Err(NotYet::SparingOverflowedMaster.into()),
+            true => Err(NotYet::SparingMaster.into()),
         }
     }
 
@@ -80,14 +78,14 @@ impl FullSync {
         &mut self,
         master: &mut Client,
         info: Option<&Info>,
-        reason: &str,
+        reason: FullCause,
     ) -> Result<SyncKind, UpstreamError> {
         self.check_pause(info)?;
         let proxy = self.proxy.clone();
         // After a rollback, donors may be on the branch that the master left.
         let skip_donors = self.skip_donors || proxy.store.master_record().gone_back.is_some();
         if !skip_donors && self.donor_pause.is_running(info) {
-            return Err(UpstreamError::NotYet("another full sync is needed; pausing to spare the donors"));
+            return Err(NotYet::SparingDonors.into());
         }
         let reserved = proxy.store.reserve_file(Purpose::NewHistory).await?;
         self.skip_donors = false;
@@ -100,7 +98,7 @@ impl FullSync {
                     return self.take_donation(master, offer, reserved).await;
                 }
                 PsyncReply::Continue(_) => {
-                    return Err(UpstreamError::Unfit("the master changed its id during the sync"));
+                    return Err(Unfit::IdChanged.into());
                 }
                 PsyncReply::Full(position) => {
                     drop(offer);
@@ -127,13 +125,13 @@ impl FullSync {
             Some(reserved) => reserved,
             None => self.proxy.store.reserve_file(Purpose::NewHistory).await?,
         };
-        self.announce("the master refused to resume");
+        self.announce(FullCause::Refused);
         self.take(master, position, reserved).await
     }
 
-    fn announce(&self, reason: &str) {
+    fn announce(&self, reason: FullCause) {
         self.proxy.link.enter(Phase::Syncing);
-        info!(reason, "starting a full sync");
+        info!(reason = reason.to_string(), "starting a full sync");
     }
 
     async fn take(
@@ -228,7 +226,7 @@ async fn spool_until(whole: &CancellationToken, master: &mut Client, spool: &mut
         tokio::select! {
             biased;
             () = whole.cancelled() => return Ok(()),
-            _ = seconds.tick() => master.send(&Ack::default().encode()).await?,
+            _ = seconds.tick() => master.send(&Ack::default().encode(&[])).await?,
             read = master.inbox.fill(&mut master.stream, spool::CHUNK) => {
                 read?;
                 spool.drain(&mut master.inbox).await?;

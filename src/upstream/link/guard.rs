@@ -59,6 +59,11 @@ impl Guard {
         Self { reported: None }
     }
 
+    /// Whether that process seemed to have lost data, and has not been followed since.
+    pub fn suspects(&self, run_id: &str) -> bool {
+        self.reported.as_deref() == Some(run_id)
+    }
+
     /// Passes or holds a server before anything is asked of it. `lost` is how many of our bytes it lacks, or `None`
     /// on another history.
     pub fn judge(&mut self, proxy: &Proxy, candidate: Candidate<'_>, lost: Option<u64>) -> Result<(), UpstreamError> {

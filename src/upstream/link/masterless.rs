@@ -9,19 +9,12 @@ use crate::config::Address;
 use crate::protocol::{Endpoint, Info, Position, Role};
 use crate::proxy::Proxy;
 use crate::upstream::connection::client::{Client, resolve};
-use crate::upstream::error::UpstreamError;
+use crate::upstream::error::{Masterless, Unfit, UpstreamError};
 
 /// A master sends a PING every ten seconds by default.
 const ONE_PING: Duration = Duration::from_secs(15);
 /// The other signs do not need the name.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
-
-const OWN_REPLICA: &str = "it is this proxy's own replica; point the address at the master";
-const OWN_PROXY: &str = "it is a proxy that gets its stream from this one; point the address at the master";
-const MUTUAL: &str = "it is a replica of its own replica; make one of the two a master";
-const SILENT: &str = "it is a replica whose stream stands still, with not even a master's PING; it may replicate \
-                      in a loop, or from this proxy";
-const UNLINKED: &str = "it is a replica that has lost its own master";
 
 /// Outlasts connections, since a loop grants each new one.
 #[derive(Default)]
@@ -33,7 +26,7 @@ pub struct ChainCheck {
 impl ChainCheck {
     /// Before anything is asked of the upstream.
     pub async fn admit(&mut self, proxy: &Proxy, upstream: &mut Client, info: &Info) -> Result<(), UpstreamError> {
-        if is_beside_node(proxy) {
+        if proxy.mode.roles_are_managed {
             return Ok(());
         }
         if let (Role::Replica { linked: true, .. }, Some(master)) = (info.role, &info.background.master) {
@@ -43,10 +36,10 @@ impl ChainCheck {
             let names = if may_match { names_of(master).await } else { Vec::new() };
             let is_master = |server: &Endpoint| server.port == master.port && names.contains(&server.host);
             if our_addresses(proxy, local, upstream.peer).iter().any(is_master) {
-                return Err(UpstreamError::Masterless(OWN_REPLICA));
+                return Err(Masterless::OwnReplica.into());
             }
             if info.background.replicas.iter().any(is_master) {
-                return self.unless_ahead(proxy, info, MUTUAL);
+                return self.unless_ahead(proxy, info, Masterless::Mutual);
             }
         }
         self.check_stream(proxy, info)
@@ -54,13 +47,13 @@ impl ChainCheck {
 
     /// With each INFO while the link is up.
     pub fn observe(&mut self, proxy: &Proxy, at_sync: &Info, info: &Info) -> Result<(), UpstreamError> {
-        if info.run_id != at_sync.run_id || is_beside_node(proxy) {
+        if info.run_id != at_sync.run_id || proxy.mode.roles_are_managed {
             return Ok(());
         }
         match info.role {
-            Role::Replica { linked: false, .. } => self.unless_ahead(proxy, info, UNLINKED)?,
+            Role::Replica { linked: false, .. } => self.unless_ahead(proxy, info, Masterless::Unlinked)?,
             Role::Replica { .. } if info.background.master != at_sync.background.master => {
-                return Err(UpstreamError::Unfit("the upstream has become the replica of another server"));
+                return Err(Unfit::FollowsAnother.into());
             }
             _ => {}
         }
@@ -68,16 +61,16 @@ impl ChainCheck {
     }
 
     /// Bytes that we lack are taken first. They also prove that the upstream has had a master other than us.
-    fn unless_ahead(&self, proxy: &Proxy, info: &Info, reason: &'static str) -> Result<(), UpstreamError> {
+    fn unless_ahead(&self, proxy: &Proxy, info: &Info, reason: Masterless) -> Result<(), UpstreamError> {
         let view = proxy.store.view();
         let is_ahead = view.holds(info.position) && info.position.offset > view.resume;
-        if is_ahead { Ok(()) } else { Err(UpstreamError::Masterless(reason)) }
+        if is_ahead { Ok(()) } else { Err(reason.into()) }
     }
 
     fn check_stream(&mut self, proxy: &Proxy, info: &Info) -> Result<(), UpstreamError> {
         if info.background.proxies_above.contains(&proxy.run_id.to_string()) || info.run_id == proxy.run_id.to_string()
         {
-            return Err(UpstreamError::Masterless(OWN_PROXY));
+            return Err(Masterless::OwnProxy.into());
         }
         // An upstream proxy watches its own upstream, and says whether it has a master.
         if !matches!(info.role, Role::Replica { .. }) {
@@ -90,7 +83,7 @@ impl ChainCheck {
         let patience = if may_be_ours { timeout.min(ONE_PING) } else { timeout };
         let is_ours = proxy.store.view().holds(info.position);
         if self.stands_for(info.position, Instant::now()) >= patience && is_ours {
-            return self.unless_ahead(proxy, info, SILENT);
+            return self.unless_ahead(proxy, info, Masterless::Silent);
         }
         Ok(())
     }
@@ -99,11 +92,6 @@ impl ChainCheck {
         self.standstill.take_if(|(before, _)| *before != position);
         now.duration_since(self.standstill.get_or_insert((position, now)).1)
     }
-}
-
-/// Such a sidecar has one server to follow, whose master is for Sentinel or the Cluster to choose.
-fn is_beside_node(proxy: &Proxy) -> bool {
-    proxy.settings().config.node.enabled
 }
 
 fn is_our_port(proxy: &Proxy, master: &Endpoint) -> bool {

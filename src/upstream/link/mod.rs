@@ -2,15 +2,14 @@
 
 pub mod follower;
 mod fork_pause;
+mod fork_point;
 mod full_sync;
 mod guard;
-mod join;
 mod masterless;
-pub mod mode;
 mod negotiation;
 mod outage;
 mod overflow;
 pub mod plan;
-mod probe;
 mod scope;
+mod supervise;
 mod suspicion;

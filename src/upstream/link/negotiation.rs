@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use tracing::{info, warn};
 
+use super::fork_point::fork_point;
 use super::full_sync::FullSync;
 use super::guard::{Candidate, Guard, note_contact};
-use super::join;
-use super::mode::Mode;
-use super::plan::{Plan, bytes_lost, plan, reused_id};
+use super::plan::{FullCause, Plan, bytes_lost, plan, reused_id};
 use crate::clock::Moment;
 use crate::protocol::{Info, Offset, Position, PsyncReply, ReplId, Role};
 use crate::proxy::Proxy;
@@ -16,23 +15,20 @@ use crate::reasons::SyncKind;
 use crate::store::{History, Purpose, View};
 use crate::upstream::Target;
 use crate::upstream::connection::client::{Client, ClientError};
-use crate::upstream::error::{SHUTTING_DOWN, UpstreamError};
+use crate::upstream::error::{Absence, NotYet, UpstreamError};
+use crate::upstream::links::{self, join};
 
-const UNCONFIRMED: UpstreamError =
-    UpstreamError::NotYet("it does not continue the proxy's history, and no majority of the Sentinels names it");
-
-pub struct Negotiation<M> {
+pub struct Negotiation {
     proxy: Arc<Proxy>,
-    mode: Arc<M>,
     guard: Guard,
     pub full_sync: FullSync,
     /// Whatever INFO promises, the next request to resume may then cost a fork too.
     refused_to_resume: bool,
 }
 
-impl<M: Mode> Negotiation<M> {
-    pub fn new(proxy: Arc<Proxy>, mode: Arc<M>, full_sync: FullSync) -> Self {
-        Self { guard: Guard::new(&proxy), proxy, mode, full_sync, refused_to_resume: false }
+impl Negotiation {
+    pub fn new(proxy: Arc<Proxy>, full_sync: FullSync) -> Self {
+        Self { guard: Guard::new(&proxy), proxy, full_sync, refused_to_resume: false }
     }
 
     /// Returns once the store is ready for the next byte from `master`.
@@ -67,31 +63,31 @@ impl<M: Mode> Negotiation<M> {
         let view = self.proxy.store.view();
         let plan = plan(view.history.as_deref(), view.resume, info);
         if let Plan::Wait(reason) = plan {
-            return Err(UpstreamError::NotYet(reason));
+            return Err(reason.into());
         }
         // It waits for every link, so one is opened only for its last writes.
         if info.is_some_and(|info| {
             info.shutting_down && !(view.holds(info.position) && info.position.offset > view.resume)
         }) {
-            return Err(UpstreamError::NotYet(SHUTTING_DOWN));
+            return Err(Absence::ShuttingDown.into());
         }
         let (plan, lost) = match view.history.as_deref().zip(info) {
             Some((history, info)) if self.has_gone_back(history, view.resume, info) => {
-                (Plan::Full("the master has gone back in time under the same id"), None)
+                (Plan::Full(FullCause::GoneBack), None)
             }
             Some((history, info)) => (plan, bytes_lost(history, view.resume, info)),
             None => (plan, None),
         };
         if !target.is_confirmed && (view.history.is_none() || (info.is_some() && lost.is_none())) {
-            return Err(UNCONFIRMED);
+            return Err(NotYet::Unconfirmed.into());
         }
         let peer = master.peer;
         let candidate = |info| Candidate { target, peer, info };
         match (&view.history, info) {
             // A node that is a replica has its data from another, whose own sidecar guards that.
-            (_, Some(info)) if info.role != Role::Master && self.proxy.settings().config.node.enabled => {
+            (_, Some(info)) if info.role != Role::Master && self.proxy.mode.roles_are_managed => {
                 if self.proxy.holds_master() && view.holds(info.position) && info.position.offset <= view.resume {
-                    return Err(UpstreamError::NotYet("Redis is being restored, and has yet to be promoted"));
+                    return Err(NotYet::BeingRestored.into());
                 }
                 self.proxy.store.update_master_record(|record| record.held_back.clear());
             }
@@ -99,8 +95,12 @@ impl<M: Mode> Negotiation<M> {
             (Some(_), None) => self.guard.judge_blind(&self.proxy, target, false)?,
             (None, _) => {}
         }
-        if let Err(error) = self.mode.admit(info).await {
-            // With no link there is no probe, and the guard would go by an old count of keys.
+        let suspected = info.is_some_and(|info| self.guard.suspects(&info.run_id));
+        if let Err(error) = links::admit(&self.proxy, info, suspected).await {
+            if suspected {
+                return Err(error);
+            }
+            // With no link nobody else notes it, and the guard would go by an old count of keys.
             if let Some(info) = info {
                 note_contact(&self.proxy, target, info, Moment::now());
             }
@@ -112,7 +112,8 @@ impl<M: Mode> Negotiation<M> {
         }
         let (fork, master_end) = match plan {
             Plan::Resume { fork, master_end } => (fork, master_end),
-            Plan::Full(reason) | Plan::Wait(reason) => {
+            Plan::Wait(reason) => return Err(reason.into()),
+            Plan::Full(reason) => {
                 drop(view);
                 return self.start_anew(master, info, reason).await;
             }
@@ -147,7 +148,7 @@ impl<M: Mode> Negotiation<M> {
                     let knows =
                         |info: &&Info| matches!(info.role, Role::Proxy { .. }) && info.position.offset >= view.resume;
                     let Some(info) = info.filter(knows) else {
-                        return Err(UpstreamError::NotYet("the upstream is on our history but still behind us"));
+                        return Err(NotYet::Behind.into());
                     };
                     self.proxy.store.update_master_record(|record| record.gone_back = Some(position.id));
                     self.guard.judge(&self.proxy, candidate(info), None)?;
@@ -155,10 +156,10 @@ impl<M: Mode> Negotiation<M> {
                 match info {
                     // The guard has judged another history than the one on offer.
                     Some(info) if info.position.id != position.id => {
-                        return Err(UpstreamError::NotYet("the upstream changed its history during the handshake"));
+                        return Err(NotYet::HistoryChanged.into());
                     }
                     Some(_) => {}
-                    None if !target.is_confirmed && !view.holds(position) => return Err(UNCONFIRMED),
+                    None if !target.is_confirmed && !view.holds(position) => return Err(NotYet::Unconfirmed.into()),
                     None => self.guard.judge_blind(&self.proxy, target, !view.holds(position))?,
                 }
                 self.full_sync.take_unasked(master, position, reserved).await
@@ -170,37 +171,45 @@ impl<M: Mode> Negotiation<M> {
         &mut self,
         master: &mut Client,
         info: Option<&Info>,
-        reason: &str,
+        reason: FullCause,
     ) -> Result<SyncKind, UpstreamError> {
         let head = match info {
-            Some(info) => self.mode.head_to_join(info).await?.or_else(|| self.first_fork_point(info)),
+            Some(info) => self.head_to_join(info).await?.or_else(|| self.first_fork_point(info)),
             None => None,
         };
         let Some(head) = head else { return self.full_sync.run(master, info, reason).await };
         self.full_sync.check_pause(info)?;
         match master.psync(&self.proxy, Some(head)).await? {
             PsyncReply::Continue(id) if id.is_none_or(|id| id == head.id) => {
-                info!(reason, "starting a new history without waiting for a snapshot");
+                info!(reason = reason.to_string(), "starting a new history without waiting for a snapshot");
                 self.proxy.store.start_at(head);
                 Ok(SyncKind::Head)
             }
-            PsyncReply::Continue(_) => {
-                Err(UpstreamError::NotYet("the upstream changed its history during the handshake"))
-            }
+            PsyncReply::Continue(_) => Err(NotYet::HistoryChanged.into()),
             PsyncReply::Full(position) => {
                 self.full_sync.forked(info);
                 if position.id != head.id {
-                    return Err(UpstreamError::NotYet("the upstream changed its history during the handshake"));
+                    return Err(NotYet::HistoryChanged.into());
                 }
                 self.full_sync.take_unasked(master, position, None).await
             }
         }
     }
 
+    /// Where to begin a new history with no snapshot, if the mode does that. Only a full sync starts a backlog.
+    async fn head_to_join(&self, info: &Info) -> Result<Option<Position>, UpstreamError> {
+        if self.proxy.mode.begins_with_snapshot || info.backlog.is_none() {
+            return Ok(None);
+        }
+        let head = join::safe_head(&self.proxy).await?.info.position;
+        // The guard has judged that id, and no other.
+        if head.id == info.position.id { Ok(Some(head)) } else { Err(NotYet::HistoryChanged.into()) }
+    }
+
     /// A history that there is stays until its successor's snapshot is whole, so only the first can begin there.
     fn first_fork_point(&self, info: &Info) -> Option<Position> {
         let backlog_size = self.proxy.settings().config.storage.backlog_size;
-        join::fork_point(info, backlog_size).filter(|_| self.proxy.store.id().is_none())
+        fork_point(info, backlog_size).filter(|_| self.proxy.store.id().is_none())
     }
 
     /// Remembered, since the master's offset will pass ours again, with other bytes.

@@ -2,47 +2,63 @@
 
 use crate::protocol::{Info, Offset, Position, ReplId, Role};
 use crate::store::History;
+use crate::upstream::error::NotYet;
+
+/// Why the proxy needs a new history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FullCause {
+    #[error("first sync")]
+    First,
+    #[error("the master is on another history")]
+    OtherHistory,
+    #[error("the master's backlog no longer reaches our offset; consider a larger repl-backlog-size")]
+    BacklogTooShort,
+    #[error("the master has gone back in time under the same id")]
+    GoneBack,
+    #[error("the master refused to resume")]
+    Refused,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Plan {
-    Wait(&'static str),
+    Wait(NotYet),
     /// Ask for the stream from `fork`. For the master, the id of `fork` ends at `master_end`.
     Resume {
         fork: Position,
         master_end: Offset,
     },
-    Full(&'static str),
+    Full(FullCause),
 }
 
 /// `head` is our last boundary.
 pub fn plan(history: Option<&History>, head: Offset, info: Option<&Info>) -> Plan {
     match info {
-        Some(info) if info.loading => return Plan::Wait("the master is loading its data"),
+        Some(info) if info.loading => return Plan::Wait(NotYet::Loading),
         Some(Info { role: Role::Replica { linked: false, .. }, .. }) => {
-            return Plan::Wait("the upstream is a replica that is not in sync with its own master");
+            return Plan::Wait(NotYet::Unlinked);
         }
-        Some(info) if info.position.id == ReplId::NONE => return Plan::Wait("the upstream proxy has no data yet"),
+        Some(info) if info.position.id == ReplId::NONE => return Plan::Wait(NotYet::ProxyIsEmpty),
         _ => {}
     }
-    let Some(history) = history else { return Plan::Full("first sync") };
+    let Some(history) = history else { return Plan::Full(FullCause::First) };
     let from_head = Plan::Resume { fork: Position { id: history.id(), offset: head }, master_end: head };
     let Some(info) = info else { return from_head };
     if info.role != Role::Master && history.holds(info.position) && info.position.offset < head {
-        return Plan::Wait("the upstream is a replica on our history that is still behind us");
+        return Plan::Wait(NotYet::ReplicaBehind);
     }
     // It may be the sidecar of a master that has been replaced.
     if info.role == (Role::Proxy { linked: false }) && bytes_lost(history, head, info) != Some(0) {
-        return Plan::Wait("the upstream proxy is on another branch, and has no master to vouch for that");
+        return Plan::Wait(NotYet::OtherBranch);
     }
     match fork(history, head, info) {
         // A proxy knows more ids than the two that INFO shows.
         None if matches!(info.role, Role::Proxy { .. }) => from_head,
-        None => Plan::Full("the master is on another history"),
+        None => Plan::Full(FullCause::OtherHistory),
         Some((fork, master_end)) if info.backlog_covers(fork.offset) => Plan::Resume { fork, master_end },
         Some((fork, _)) if info.role != Role::Master && fork.offset > info.position.offset => {
-            Plan::Wait("the upstream is a replica on our history that is still behind us")
+            Plan::Wait(NotYet::ReplicaBehind)
         }
-        Some(_) => Plan::Full("the master's backlog no longer reaches our offset; consider a larger repl-backlog-size"),
+        Some(_) => Plan::Full(FullCause::BacklogTooShort),
     }
 }
 

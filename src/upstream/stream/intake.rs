@@ -10,7 +10,6 @@ use crate::net::without_waiting;
 use crate::protocol::{Info, Role, TimedCommands};
 use crate::proxy::Proxy;
 use crate::reasons::SyncKind;
-use crate::sync::Published;
 use crate::upstream::connection::client::Client;
 use crate::upstream::error::UpstreamError;
 
@@ -19,20 +18,10 @@ use crate::upstream::error::UpstreamError;
 const MAX_BATCHES_IN_A_ROW: u8 = 3;
 
 /// How the link came up.
-pub struct Start<'a> {
-    pub info: Option<&'a Info>,
+pub struct Start {
+    pub info: Option<Info>,
     pub kind: SyncKind,
     pub spooled: Option<Spool>,
-    pub gap: &'a Published<Gap>,
-    /// Has the probe read INFO at once.
-    pub probe: &'a tokio::sync::Notify,
-}
-
-impl Start<'_> {
-    /// A proxy upstream buffers nothing for us, and understands `HELD`.
-    pub fn is_behind_proxy(&self) -> bool {
-        self.info.is_some_and(|info| matches!(info.role, Role::Proxy { .. }))
-    }
 }
 
 pub struct Intake<'a> {
@@ -46,15 +35,23 @@ pub struct Intake<'a> {
 }
 
 impl<'a> Intake<'a> {
-    pub fn new(proxy: &'a Proxy, start: Start<'a>) -> std::io::Result<Self> {
+    pub fn new(proxy: &'a Proxy, start: Start) -> std::io::Result<Self> {
+        // A proxy upstream buffers nothing for us.
+        let behind_proxy = start.info.as_ref().is_some_and(|info| matches!(info.role, Role::Proxy { .. }));
+        proxy.watch.gap.set(Gap::default());
         Ok(Self {
             proxy,
             gatherer: Gatherer::new(proxy, TimedCommands::of(start.info.and_then(|info| info.server)))?,
             pace: Pace::default(),
-            disk_wait: DiskWait::new(start.gap, start.is_behind_proxy()),
+            disk_wait: DiskWait::new(&proxy.watch.gap, behind_proxy),
             spooled: start.spooled.filter(|spool| !spool.is_empty()),
             batches_in_a_row: 0,
         })
+    }
+
+    /// While it has, the link is further in the stream than the store.
+    pub fn has_spooled(&self) -> bool {
+        self.spooled.is_some()
     }
 
     /// Waits until there is something to forward. Safe to cancel. Call `forward` after an error too: the last
@@ -87,7 +84,7 @@ impl<'a> Intake<'a> {
         if proxy.store.persist() {
             self.disk_wait.wait(&proxy.store).await;
         }
-        let longest = longest_pause(proxy.settings.load().config.downstream.batch_delay, proxy.acks.seats());
+        let longest = longest_pause(proxy.settings.load().config.downstream.batch_delay, proxy.replicas.seats());
         let pause = self.pace.pause_after(Forwarded { taken, done: Instant::now() }, longest);
         self.gatherer.hold_for(if more { Duration::ZERO } else { pause });
         Ok(getack)

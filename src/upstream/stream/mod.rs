@@ -1,9 +1,7 @@
-//! The links while they are up: the stream comes in, and ACKs go back.
+//! The stream on its way from a link into the store.
 
-pub mod ack_links;
 pub mod disk_wait;
 mod gather;
 pub mod intake;
 mod pace;
-pub mod relay;
 pub mod spool;

@@ -63,7 +63,7 @@ impl Process {
     }
 
     /// A server's save runs in a fork, which would go on sending after its parent's death.
-    fn forks(&self) -> Vec<Pid> {
+    pub fn forks(&self) -> Vec<Pid> {
         let parent = self.pid().to_string();
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         entries

@@ -11,7 +11,7 @@ groups:
           runbook_url: docs/runbook.md#psyncproxydown
 
       - alert: PsyncProxyLinkDown
-        expr: psync_proxy_upstream_link_up == 0 unless psync_proxy_guard_holding == 1
+        expr: psync_proxy_upstream_link_up == 0 unless psync_proxy_guard_holding == 1 unless psync_proxy_node_link_unneeded == 1
         for: 2m
         labels: { severity: critical }
         annotations:
