@@ -244,7 +244,7 @@ def a_master_that_comes_back_empty_is_held_and_one_command_heals_it(nodes: Examp
     # The start scripts wait for a failover, so that has to be kept from happening.
     if isinstance(nodes, Sentinels):
         for sentinel in nodes.sentinels:
-            sentinel("SENTINEL", "SET", "main", "down-after-milliseconds", 600_000)
+            sentinel("SENTINEL", "SET", "main", "quorum", len(nodes.sentinels) + 1)
         # The sidecar's volume goes with the pod.
         master.pod.replace()
     else:
@@ -255,6 +255,8 @@ def a_master_that_comes_back_empty_is_held_and_one_command_heals_it(nodes: Examp
     for replica in replicas:
         require(until("the replica answers", lambda: [contents(replica)]) == [saved], "a replica lost data")
 
+    if isinstance(nodes, Sentinels):
+        until("a Sentinel has found the new pod", lambda: master("PUBSUB", "NUMSUB", "__sentinel__:hello")[1])
     command(master.pod, "restore", "--yes")
     heir, replicas = nodes.shard()
     require(heir is not master and contents(heir) == saved, "no replica with the data took over")
