@@ -312,3 +312,124 @@ fn a_stretch_with_no_message_is_not_copied() {
     let by_sendfile = bytes_written() - before;
     assert!(by_sendfile > LONG as u64 * 9 / 10, "{by_sendfile}");
 }
+
+/// A new replica of `proxy` asks while `relay` keeps a message from it, and hears only what comes after.
+#[track_caller]
+fn assert_blanked_beyond(relay: &Relay, master: &Server, proxy: &Proxy) {
+    master.run(&["PUBLISH", HELLO, "old"]);
+    let replica = Server::start(&[]);
+    let mut listener = Listener::on(&replica);
+    replica.follow(proxy.port());
+    replica.wait_link_up();
+    relay.resume();
+    converged(master, [&replica]);
+    master.run(&["PUBLISH", HELLO, "new"]);
+    converged(master, [&replica]);
+    assert_eq!(listener.messages(), ["new"]);
+}
+
+#[test]
+fn a_link_that_is_up_but_silent_lets_no_old_message_through() {
+    let master = Server::start(ROOMY);
+    let relay = Relay::start(master.port());
+    let proxy = Proxy::synced(relay.port(), "");
+    relay.silence();
+    assert_blanked_beyond(&relay, &master, &proxy);
+}
+
+#[test]
+fn a_tier_above_that_is_cut_off_or_lags_lets_no_old_message_through() {
+    let master = Server::start(ROOMY);
+    let relay = Relay::start(master.port());
+    let upper = Proxy::synced(relay.port(), "");
+    let lower = Proxy::synced(upper.port(), "");
+    relay.refuse();
+    assert_blanked_beyond(&relay, &master, &lower);
+    relay.hold_links();
+    assert_blanked_beyond(&relay, &master, &lower);
+}
+
+#[test]
+fn a_replica_that_asks_while_the_first_snapshot_arrives_gets_only_the_messages_from_then_on() {
+    let master = Server::start(ROOMY);
+    master.populate(100, 1000);
+    let relay = Relay::start(master.port());
+    relay.stop_after(50_000);
+    let proxy = Proxy::start(relay.port(), "");
+    relay.wait_stopped();
+    master.run(&["PUBLISH", HELLO, "old"]);
+
+    let replica = Server::start(&[]);
+    let mut listener = Listener::on(&replica);
+    replica.follow(proxy.port());
+    proxy.wait_replicas("snapshot", 1);
+    master.run(&["PUBLISH", HELLO, "new"]);
+    relay.resume();
+    converged(&master, [&replica]);
+    assert_eq!(listener.messages(), ["new"]);
+}
+
+#[test]
+fn a_master_that_returns_during_a_transfer_has_its_new_messages_sent() {
+    let master = Server::start(&[ROOMY, &["rdbcompression no"]].concat());
+    // More than the sockets hold.
+    master.populate(2000, 10_000);
+    let relay = Relay::start(master.port());
+    let proxy = Proxy::synced(relay.port(), "");
+    relay.refuse();
+    proxy.wait_link("down");
+    master.run(&["PUBLISH", HELLO, "old"]);
+    let mut slow = RawReplica::connect(proxy.port());
+    let (_, start) = slow.full_sync();
+
+    relay.resume();
+    converged(&master, [&Server::replica_of(proxy.port(), &[])]);
+    master.run(&["PUBLISH", HELLO, "new"]);
+    // Its sync has the proxy look at the master again.
+    RawReplica::handshake(proxy.client(), Port::reserve().number()).full_sync();
+    slow.snapshot().unwrap();
+    slow.ack(start);
+    let stream = String::from_utf8(slow.stream(master.offset() - start)).unwrap();
+    assert!(stream.contains("new") && !stream.contains("old"), "{stream}");
+}
+
+#[test]
+fn a_replica_that_is_loading_when_the_proxy_restarts_still_gets_no_old_message() {
+    let master = Server::start(ROOMY);
+    let mut proxy = Proxy::synced(master.port(), "");
+    master.run(&["PUBLISH", HELLO, "old"]);
+    let mut first = RawReplica::connect(proxy.port());
+    let (id, start) = first.full_sync();
+    first.snapshot().unwrap();
+    drop(first);
+    proxy.terminate();
+    proxy.restart();
+    master.run(&["PUBLISH", HELLO, "new"]);
+
+    let mut again = RawReplica::connect(proxy.port());
+    assert_eq!(again.resume(&id, start), Answer::Continue { id });
+    let stream = String::from_utf8(again.stream(master.offset() - start)).unwrap();
+    assert!(stream.contains("new") && !stream.contains("old"), "{stream}");
+}
+
+#[test]
+fn a_full_sync_withholds_nothing_from_another_replica_of_the_same_address() {
+    let master = Server::start(ROOMY);
+    let proxy = Proxy::synced(master.port(), "");
+    master.run(&["INCR", "n"]);
+    let (id, left_at) = (master.id(), master.offset());
+    master.run(&["PUBLISH", "news", "wanted"]);
+    let mut other = RawReplica::connect(proxy.port());
+    let (_, start) = other.full_sync();
+    other.snapshot().unwrap();
+    other.ack(start);
+    other.stream(master.offset() - start);
+    other.ack(master.offset());
+    let acknowledged = format!("offset={},", master.offset());
+    wait_until("the ACK", || proxy.client().run(&["INFO"]).text().contains(&acknowledged));
+
+    let mut returning = RawReplica::connect(proxy.port());
+    assert_eq!(returning.resume(&id, left_at), Answer::Continue { id });
+    let stream = String::from_utf8(returning.stream(master.offset() - left_at)).unwrap();
+    assert!(stream.contains("wanted"), "{stream}");
+}

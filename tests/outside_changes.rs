@@ -50,6 +50,80 @@ fn keys_that_come_before_the_proxy_has_first_counted_are_noticed() {
 }
 
 #[test]
+fn keys_that_come_while_the_first_snapshot_arrives_are_noticed_on_a_master_that_had_a_replica() {
+    let master = Server::start(&["repl-diskless-sync yes"]);
+    let earlier = Server::replica_of(master.port(), &[]);
+    master.populate(30, 100);
+    converged(&master, [&earlier]);
+    master.set("repl-diskless-sync-delay", "600");
+    let relay = Relay::start(master.port());
+    relay.stop_after(500);
+    let proxy = Proxy::start(relay.port(), "");
+    wait_eq("replicas", 2, || master.info().number("connected_slaves"));
+    master.run(&["SET", "before the fork", "1"]);
+    master.set("repl-diskless-sync-delay", "0");
+    relay.wait_stopped();
+    master.run(&["DEBUG", "POPULATE", "1000", "outside"]);
+    relay.resume();
+    proxy.wait_link("up");
+    assert!(join(&master, &proxy).keys() > 1000);
+}
+
+#[test]
+fn changes_that_go_on_cost_a_replica_one_fork() {
+    let master = Server::start(&["repl-diskless-sync yes"]);
+    let proxy = Proxy::synced(master.port(), "");
+    master.set("repl-diskless-sync-delay", "3");
+    let mut keys = 0;
+    let mut add_a_key = || {
+        keys += 1;
+        master.run(&["DEBUG", "POPULATE", &keys.to_string()]);
+    };
+    add_a_key();
+    let replica = Server::replica_of(proxy.port(), &[]);
+    wait_until("the replica's link", || {
+        add_a_key();
+        replica.link_up()
+    });
+    assert!(replica.keys() > 0);
+    assert_eq!(master.sync_full(), 2);
+}
+
+#[test]
+fn a_replica_of_a_lower_tier_that_asks_straight_after_debug_populate_gets_the_keys() {
+    let master = Server::start(&[]);
+    let upper = Proxy::synced(master.port(), "");
+    let lower = Proxy::synced(upper.port(), "");
+    for keys in ["1000", "2000"] {
+        let replica = Server::start(&[]);
+        master.run(&["DEBUG", "POPULATE", keys]);
+        replica.follow(lower.port());
+        replica.wait_link_up();
+        assert_eq!(replica.keys(), master.keys());
+    }
+}
+
+#[test]
+fn a_replica_that_lacks_a_change_is_no_donor_after_a_restart_either() {
+    let master = Server::start(&[]);
+    master.run(&["SET", "k", "mistake"]);
+    let mut proxy = Proxy::synced(master.port(), "");
+    let early = join(&master, &proxy);
+    master.run(&["EVAL", "redis.set_repl(redis.REPL_NONE) redis.call('SET', KEYS[1], 'fixed')", "1", "k"]);
+    assert_eq!(proxy.run(&["refresh", "--from-master"]).code, Some(0));
+    proxy.terminate();
+    proxy.restart();
+    proxy.wait_link("up");
+    proxy.wait_replicas("online", 1);
+    wait_until("the replica to be passed over", || {
+        proxy.refresh().unwrap();
+        assert_eq!(early.sync_full(), 0);
+        proxy.log().contains("passing over an attached replica")
+    });
+    assert_eq!(join(&master, &proxy).run(&["GET", "k"]).text(), "fixed");
+}
+
+#[test]
 fn it_is_noticed_under_writes_after_a_flushall_and_across_a_restart() {
     let master = Server::start(&[]);
     master.populate(1000, 10);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use super::feed;
-use super::feed::horizon::Horizon;
+use super::feed::horizon::HorizonKeeper;
 use super::replica::connection::Connection;
 use super::replica::ending::Ending;
 use super::replica::writer::Writer;
@@ -18,10 +18,9 @@ use super::sync::send::send_snapshot;
 use super::sync::stages::{self, Answer};
 use crate::config::Credentials;
 use crate::net::{Inbox, Stream, without_waiting};
-use crate::protocol::{Hello, Offset, Position, Psync, PsyncReply, Reply};
+use crate::protocol::{Hello, Position, Psync, PsyncReply, Reply};
 use crate::reasons::{Disconnect, Refusal};
-use crate::replicas::{ProvedLogin, Replica, ReplicaState, ServedSync};
-use crate::snapshots::freshness;
+use crate::replicas::{ProvedLogin, Replica, ReplicaState};
 use crate::store::{Coverage, Cursor, View};
 
 /// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
@@ -81,39 +80,30 @@ async fn send(
     closing_for: &mut Option<Ending>,
 ) -> Result<(), Ending> {
     let proxy = &connection.downstream.proxy;
-    let cursor = match Box::pin(stages::answer(connection, writer)).await? {
+    let (cursor, horizon) = match Box::pin(stages::answer(connection, writer)).await? {
         Answer::Refuse(refusal) => return refuse(connection, writer, refusal).await,
         Answer::Continue(Position { id, offset }, epoch) => {
+            let horizon = HorizonKeeper::of_resume(connection, Position { id, offset });
             proxy.counters.partial_sync().inc();
             info!(replica = %connection.replica.address, %offset, "partial resync");
             connection.replica.note_load(true);
             connection.begin_stream(ReplicaState::Online, epoch, Position { id, offset }, offset).await;
             writer.grant(connection, PsyncReply::Continue(connection.hello.psync2.then_some(id))).await?;
-            Ok((Cursor::new(proxy.store.clone(), epoch, offset), horizon_of_resume(connection, offset)))
+            (Ok(Cursor::new(proxy.store.clone(), epoch, offset)), horizon)
         }
-        Answer::Full(grant, ticket) => Box::pin(full_sync(connection, writer, grant, ticket)).await?,
+        Answer::Full(grant, ticket) => {
+            let from = Position { id: grant.id, ..grant.snapshot.position };
+            let horizon = HorizonKeeper::of_full_sync(connection, from, grant.horizon);
+            (Box::pin(horizon.close_during(full_sync(connection, writer, grant, ticket))).await?, horizon)
+        }
     };
     *closing_for = Some(match cursor {
-        Ok((cursor, horizon)) => feed::run(connection, writer, cursor, horizon).await.map(|()| Ending::shutdown())?,
+        Ok(cursor) => feed::run(connection, writer, cursor, &horizon).await.map(|()| Ending::shutdown())?,
         Err(ending) => ending,
     });
     writer.close().await?;
     tokio::time::sleep(proxy.settings().config.downstream.timeout).await;
     Err(Ending::timeout())
-}
-
-/// The master would resume a replica only inside its own backlog, and would never have sent it what came before its
-/// last full sync.
-fn horizon_of_resume(connection: &Connection<'_>, from: Offset) -> Horizon {
-    let Connection { downstream, replica, .. } = connection;
-    let proxy = &downstream.proxy;
-    let link = proxy.link.state();
-    let view = proxy.store.view();
-    let last_sync = replica.last_given();
-    let asked_at = last_sync.filter(|sync| sync.from <= from).and_then(|ServedSync { horizon, .. }| {
-        Some(view.history.as_ref()?.shared_until(horizon.id)?.min(horizon.offset))
-    });
-    Horizon::at(freshness::master_backlog(&link, &view).start.max(asked_at.unwrap_or_default()))
 }
 
 async fn refuse(connection: &Connection<'_>, writer: &mut Writer, refusal: Refusal) -> Result<(), Ending> {
@@ -146,7 +136,7 @@ async fn full_sync(
     writer: &mut Writer,
     grant: Grant,
     ticket: Ticket<'_>,
-) -> Result<Result<(Cursor, Horizon), Ending>, Ending> {
+) -> Result<Result<Cursor, Ending>, Ending> {
     let proxy = &connection.downstream.proxy;
     let offset = grant.snapshot.position.offset;
     proxy.counters.full_sync(grant.reason).inc();
@@ -159,14 +149,8 @@ async fn full_sync(
     let joins = history.is_some_and(|history| history.id() == grant.id)
         && proxy.store.coverage(&grant.snapshot) == Coverage::Usable;
     let id = grant.id;
-    let horizon = grant.horizon;
-    let served = ServedSync {
-        from: offset,
-        horizon: Position { id: grant.id, offset: horizon.offset },
-        outside_changes: grant.snapshot.outside_changes,
-    };
     if !connection.hello.rdb_only {
-        connection.replica.note_given(served);
+        connection.replica.note_given(grant.snapshot.outside_changes);
     }
     drop(grant);
     drop(ticket);
@@ -189,5 +173,5 @@ async fn full_sync(
     if closing.marked {
         connection.loaded.notified().await;
     }
-    Ok(Ok((Cursor::new(proxy.store.clone(), epoch, offset), horizon)))
+    Ok(Ok(Cursor::new(proxy.store.clone(), epoch, offset)))
 }

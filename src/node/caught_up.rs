@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use crate::config::Address;
-use crate::protocol::{Endpoint, Info, Offset, Position, Role};
+use crate::protocol::{Endpoint, Info, Offset, Position, Reply, Role};
 use crate::proxy::Proxy;
 use crate::sync::Published;
 use crate::upstream::{Client, ClientError};
@@ -187,18 +187,32 @@ async fn ask_master(proxy: &Proxy, master: &Endpoint) -> MasterAnswer {
     let address = Address { host: master.host.clone(), port: master.port };
     let login = settings.config.upstream.credentials.as_ref();
     let asked = async { Client::connect(&address, &settings.tls, login, PATIENCE).await?.info().await };
-    match timeout(PATIENCE, asked).await {
+    // Longer than each step, so that a master that accepts and is silent can be told from one that does not accept.
+    match timeout(2 * PATIENCE, asked).await {
         Ok(Ok(Some(info))) => MasterAnswer::At(info.position),
-        Err(_) | Ok(Err(ClientError::Timeout(_))) => MasterAnswer::Silent,
-        Ok(Err(ClientError::Connect(error))) if error.kind() == std::io::ErrorKind::TimedOut => MasterAnswer::Silent,
+        Ok(Err(ClientError::Timeout(_))) => MasterAnswer::Silent,
+        Err(_) => unless_redis_reaches_it(proxy, MasterAnswer::Silent).await,
+        Ok(Err(ClientError::Connect(error))) if error.kind() == std::io::ErrorKind::TimedOut => {
+            unless_redis_reaches_it(proxy, MasterAnswer::Silent).await
+        }
         Ok(Err(ClientError::Resolve(_) | ClientError::Connect(_) | ClientError::Closed | ClientError::Io(_))) => {
-            MasterAnswer::Gone
+            unless_redis_reaches_it(proxy, MasterAnswer::Gone).await
         }
         // As a sidecar says whose Redis has gone.
         Ok(Err(ClientError::Refused(text))) if text.starts_with("NOMASTERLINK") || text.starts_with("MASTERDOWN") => {
             MasterAnswer::Gone
         }
         Ok(Ok(None) | Err(_)) => MasterAnswer::Withheld,
+    }
+}
+
+/// The fault may be the sidecar's alone. A Redis that waits for its master's fork shows that only in `ROLE`.
+async fn unless_redis_reaches_it(proxy: &Proxy, failure: MasterAnswer) -> MasterAnswer {
+    let role = async { Client::connect_to_local_redis(proxy).await?.call(&["ROLE"]).await };
+    let Ok(Ok(Reply::Array(role))) = timeout(PATIENCE, role).await else { return failure };
+    match role.get(3).and_then(Reply::text).as_deref() {
+        Some("handshake" | "sync" | "connected") => MasterAnswer::Withheld,
+        _ => failure,
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::fields::InfoFields;
-use super::position::{Offset, ReplId};
+use super::position::{Offset, Position, ReplId};
 use super::replica_list::ReplicaList;
 use super::text::printable;
 
@@ -41,6 +41,12 @@ pub struct Background {
     pub keys_offset: Option<Offset>,
     /// For a proxy: how often it has noticed the data change outside the stream.
     pub outside_changes: Option<u64>,
+    /// For a proxy: the name of that count. Counts of different names cannot be compared.
+    pub outside_changes_id: Option<ReplId>,
+    /// For a proxy: that count covers all that it could notice up to this long ago.
+    pub outside_changes_age: Option<Duration>,
+    /// For a proxy: where the top master stood, at most this long ago.
+    pub master_head: Option<(Position, Duration)>,
     /// For a proxy: the ids that it has been on, on this history or before it.
     pub known_ids: Option<Vec<ReplId>>,
     /// For a proxy: the run ids of the proxies above it.
@@ -57,6 +63,9 @@ impl Background {
         let mut replicas = Vec::from_iter(listed.lines.iter().take(MAX_LISTED).map(|line| line.endpoint.clone()));
         replicas.sort();
         replicas.dedup();
+        let millis = |name| fields.number(name).map(Duration::from_millis);
+        let head =
+            fields.read("master_head_replid", ReplId::parse).zip(fields.read("master_head_offset", Offset::parse));
         Self {
             running_for: fields.number("uptime_in_seconds").map(|uptime| running_for(uptime, time)),
             time,
@@ -69,6 +78,9 @@ impl Background {
             only_database: only_database(fields),
             keys_offset: fields.read("master_keys_offset", Offset::parse),
             outside_changes: fields.number("master_outside_changes"),
+            outside_changes_id: fields.read("master_outside_changes_id", ReplId::parse),
+            outside_changes_age: millis("master_outside_changes_age_ms"),
+            master_head: head.map(|(id, offset)| Position { id, offset }).zip(millis("master_head_age_ms")),
             known_ids: list("known_replids").map(|ids| ids.filter_map(|id| ReplId::parse(id.as_bytes())).collect()),
             proxies_above: list("proxies_above").into_iter().flatten().map(|id| printable(id.as_bytes())).collect(),
         }

@@ -9,6 +9,6 @@ mod table;
 
 pub use donor::ProvedLogin;
 pub use record::{LinkStage, Progress, Replica, ReplicaKind, ReplicaState, Way};
-pub use remembered::{Admitted, LoginDigest, ServedSync};
+pub use remembered::{Admitted, LoginDigest};
 pub use route::{DirectReason, Place, Route, SpliceReason};
 pub use table::{Attached, Replicas};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::record::Replica;
 use super::table::{Attached, Replicas};
 use crate::config::Address;
-use crate::protocol::{Offset, Position};
+use crate::protocol::Offset;
 use crate::reasons::{FullReason, Refusal};
 
 /// Pods come and go; those heard from longest ago are forgotten first.
@@ -29,20 +29,10 @@ pub struct Admitted {
     pub holds: Offset,
 }
 
-/// What its last full sync gave it.
-#[derive(Clone, Copy)]
-pub struct ServedSync {
-    /// Where its snapshot stood.
-    pub from: Offset,
-    /// No message from before this is for it, even if it comes back to resume before it has passed them.
-    pub horizon: Position,
-    /// How many changes from outside the stream its snapshot held.
-    pub outside_changes: u64,
-}
-
 #[derive(Clone, Copy, Default)]
 pub(super) struct Remembered {
-    served: Option<(ServedSync, Instant)>,
+    /// How many changes from outside the stream its last snapshot held.
+    served: Option<(u64, Instant)>,
     pub full_sync: Option<FullReason>,
     /// Why it is being refused, until it next syncs.
     refusal: Option<Refusal>,
@@ -76,7 +66,7 @@ impl Replicas {
         let there =
             table.remembered.iter().filter(|((ip, announced), _)| (*ip, announced.port) == (donor.ip(), donor.port()));
         let last = there.filter_map(|(_, record)| record.served).max_by_key(|&(_, at)| at);
-        last.is_some_and(|(sync, _)| sync.outside_changes >= outside_changes)
+        last.is_some_and(|(given, _)| given >= outside_changes)
     }
 
     /// `None` withdraws its admission.
@@ -126,12 +116,9 @@ impl Attached {
         });
     }
 
-    pub fn note_given(&self, sync: ServedSync) {
-        self.remember(|record| record.served = Some((sync, Instant::now())));
-    }
-
-    pub fn last_given(&self) -> Option<ServedSync> {
-        Some(self.replicas.table.lock().remembered.get(&self.id())?.served?.0)
+    /// It has been sent a snapshot with that many changes from outside the stream.
+    pub fn note_given(&self, outside_changes: u64) {
+        self.remember(|record| record.served = Some((outside_changes, Instant::now())));
     }
 
     /// True if it was not refused for that same reason last time.

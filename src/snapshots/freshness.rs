@@ -33,6 +33,8 @@ pub struct Freshness<'a> {
     pub config: &'a Config,
     /// The marks that count. Those that came after a replica asked would be in the master's own tail too.
     pub marks: LastMarks,
+    /// How many changes from outside the stream count. The master would not send a replica later ones either.
+    pub outside_changes: u64,
     /// Set for a replica that may be promoted as soon as its link is up.
     pub short_tail: Option<ShortTail>,
     pub donor_at_hand: bool,
@@ -68,6 +70,7 @@ impl<'a> Freshness<'a> {
             view,
             config,
             marks: view.marks.last(&config.snapshot.plain_commands),
+            outside_changes: view.outside_changes.noticed,
             short_tail: ShortTail::at(view.resume, proxy.mode, config, &proxy.link.state()),
             donor_at_hand: proxy.donor_at_hand(view),
         }
@@ -88,7 +91,7 @@ impl<'a> Freshness<'a> {
         let reasons = [
             (Stale::RdbFormat, !self.master_loads(snapshot.format)),
             (Stale::TimedCommand, offset < self.marks.timed),
-            (Stale::OutsideChange, snapshot.outside_changes < self.view.outside_changes.noticed),
+            (Stale::OutsideChange, snapshot.outside_changes < self.outside_changes),
             (Stale::UnprovedCommand, offset < self.marks.unproved),
             (Stale::MaxTail, tail_is_long),
             (Stale::MaxAge, self.is_past_max_age(snapshot)),

@@ -5,12 +5,11 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tracing::warn;
 
-use crate::protocol::{FirstDatabase, Info, KeyBounds, Offset, Position, Role};
+use crate::protocol::{FirstDatabase, Info, KeyBounds, Position, ReplId, Role};
 use crate::proxy::Proxy;
 use crate::store::{KeyCount, View};
 use crate::sync::Published;
@@ -23,16 +22,15 @@ const MAX_EARLIER: usize = 16;
 const SLOTS_SETTLE: Duration = Duration::from_secs(10);
 /// For a new reading, and for the stream up to it.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Nothing announces that a link has gone silent.
-const SILENCE_RECHECK: Duration = Duration::from_millis(250);
+/// Nothing announces that a link has gone silent, or that a proxy upstream has taken its own look.
+const RECHECK: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct KeyWatch {
-    /// When the last `INFO` that has been dealt with was asked for.
+    /// When the master gave the last number of keys that has been dealt with, at the earliest.
     judged: Published<Option<Instant>>,
     /// The last snapshot that began a history. It stands in for a reading, since none is taken while it arrives.
     founding: Published<Option<(Position, FirstDatabase)>>,
-    has_noticed: AtomicBool,
 }
 
 #[derive(Clone, Copy)]
@@ -41,6 +39,7 @@ struct KeyReading {
     count: Option<KeyCount>,
     only_database: Option<usize>,
     in_cluster: bool,
+    /// For a proxy upstream, that is when the master was asked.
     asked: Instant,
 }
 
@@ -53,15 +52,9 @@ struct Comparison {
 }
 
 impl KeyWatch {
-    /// Whether this process has noticed a change. Replicas that it feeds may then lack it.
-    pub fn has_noticed(&self) -> bool {
-        self.has_noticed.load(Relaxed)
-    }
-
-    /// Makes the snapshot stale, and has the next one come from the master.
-    pub fn note_change(&self, proxy: &Proxy, by: Offset) {
-        self.has_noticed.store(true, Relaxed);
-        proxy.store.note_outside_change(by);
+    /// Whatever the number of keys could show by this time has been noticed.
+    pub fn judged_as_of(&self, proxy: &Proxy) -> Instant {
+        if proxy.link.state().info().is_none() { Instant::now() } else { self.judged.get().unwrap_or(proxy.started) }
     }
 
     /// `start` is the first bytes of a snapshot that will begin a history at `position`.
@@ -76,13 +69,14 @@ impl KeyWatch {
         while can_tell() && now.elapsed() < PATIENCE {
             proxy.watch.hint();
             let judged = self.judged.wait_until(|&judged| judged >= Some(now));
-            if tokio::time::timeout(SILENCE_RECHECK, judged).await.is_ok() {
+            if tokio::time::timeout(RECHECK, judged).await.is_ok() {
                 return;
             }
         }
     }
 
     pub async fn run(proxy: Arc<Proxy>) {
+        proxy.store.update_master_record(|record| *record.outside_changes.id.get_or_insert_with(ReplId::random));
         let mut link_changes = proxy.link.changes();
         let mut heads = proxy.store.heads();
         let mut waiting = VecDeque::<KeyReading>::new();
@@ -97,7 +91,7 @@ impl KeyWatch {
                     count: count_in(info),
                     only_database: info.background.only_database,
                     in_cluster: info.in_cluster,
-                    asked,
+                    asked: asked.checked_sub(info.background.outside_changes_age.unwrap_or_default()).unwrap_or(asked),
                 });
             }
             heads.mark_unchanged();
@@ -128,17 +122,21 @@ impl Comparison {
         // The store keeps the last across a restart, and forgets it with the history.
         match proxy.store.update_master_record(|record| record.key_count.replace(count)) {
             Some(last) => self.earlier.push_back(last),
-            None => self.earlier = VecDeque::from_iter(count_at_founding(proxy, count, reading)),
+            None => self.earlier.clear(),
         }
         if self.earlier.len() > MAX_EARLIER {
             self.earlier.pop_front();
         }
         let offset = count.position.offset;
         let precedes = |before: &&KeyCount| before.position.offset <= offset && view.holds(before.position);
-        let Some(&before) = self.earlier.iter().rfind(precedes) else { return };
+        let last = self.earlier.iter().rfind(precedes).copied();
+        // A reading from before the history's first snapshot says nothing of what that snapshot holds.
+        let is_later = |founding: &KeyCount| last.is_none_or(|last| last.position.offset < founding.position.offset);
+        let founding = count_at_founding(proxy, count, reading).filter(|found| precedes(&found) && is_later(found));
+        let Some(before) = founding.or(last) else { return };
         let bounds = proxy.store.key_bounds(before.position.offset..offset);
         if self.shows_change(before, count, bounds, reading) {
-            proxy.key_watch.note_change(proxy, offset);
+            proxy.store.note_outside_change(offset);
             warn!(
                 keys_before = before.keys, keys = count.keys, %offset,
                 "the master's data has changed outside the stream; attached replicas lack that change, \
@@ -148,7 +146,8 @@ impl Comparison {
     }
 
     fn shows_change(&mut self, before: KeyCount, after: KeyCount, bounds: KeyBounds, reading: KeyReading) -> bool {
-        if let Some((before, after)) = before.noticed_above.zip(after.noticed_above) {
+        let is_same_count = before.counted_by == after.counted_by;
+        if let Some((before, after)) = before.noticed_above.zip(after.noticed_above).filter(|_| is_same_count) {
             return before != after;
         }
         let is_explained = bounds.explains(before.keys, after.keys);
@@ -171,7 +170,7 @@ pub fn order_from_master(proxy: &Proxy) -> Result<u64, BehindProxy> {
     if link.info().is_some_and(|info| matches!(info.role, Role::Proxy { .. })) {
         return Err(BehindProxy);
     }
-    proxy.key_watch.note_change(proxy, proxy.store.view().head);
+    proxy.store.note_outside_change(proxy.store.view().head);
     Ok(proxy.demand.order())
 }
 
@@ -204,7 +203,7 @@ fn count_at_founding(proxy: &Proxy, now: KeyCount, reading: KeyReading) -> Optio
     };
     // SWAPDB and a flush may have put another database in that one's place.
     let may_be_another = keys > 0 && proxy.store.key_bounds(position.offset..now.position.offset).removed == u64::MAX;
-    (!may_be_another).then_some(KeyCount { position, keys, noticed_above: None })
+    (!may_be_another).then_some(KeyCount { position, keys, noticed_above: None, counted_by: None })
 }
 
 fn count_in(info: &Info) -> Option<KeyCount> {
@@ -215,7 +214,8 @@ fn count_in(info: &Info) -> Option<KeyCount> {
         _ => info.position.offset,
     };
     let position = Position { offset, ..info.position };
-    Some(KeyCount { position, keys, noticed_above: info.background.outside_changes })
+    let above = &info.background;
+    Some(KeyCount { position, keys, noticed_above: above.outside_changes, counted_by: above.outside_changes_id })
 }
 
 fn lies_on_stream(view: &View, position: Position) -> bool {
@@ -227,7 +227,7 @@ mod tests {
     use super::*;
 
     fn count(keys: u64) -> KeyCount {
-        KeyCount { position: Position::of('a', 1), keys, noticed_above: None }
+        KeyCount { position: Position::of('a', 1), keys, noticed_above: None, counted_by: None }
     }
 
     fn reading(in_cluster: bool, asked: Instant) -> KeyReading {
@@ -240,6 +240,24 @@ mod tests {
         let alarms =
             |keys| Comparison::default().shows_change(count(100), count(keys), bounds, reading(false, Instant::now()));
         assert_eq!([97, 98, 105, 106].map(alarms), [true, false, false, true]);
+    }
+
+    #[test]
+    fn the_counts_of_two_proxies_are_not_compared_but_their_keys_are() {
+        let told = |proxy, noticed, keys| KeyCount {
+            noticed_above: Some(noticed),
+            counted_by: Some(ReplId::of(proxy)),
+            ..count(keys)
+        };
+        let alarms = |after| {
+            Comparison::default().shows_change(
+                told('a', 1, 5),
+                after,
+                KeyBounds::default(),
+                reading(false, Instant::now()),
+            )
+        };
+        assert_eq!([told('a', 2, 5), told('b', 0, 5), told('b', 1, 6)].map(alarms), [true, false, true]);
     }
 
     #[test]

@@ -33,6 +33,7 @@ pub use history::marks::LastMarks;
 pub use history::master_record::{Hold, MasterRecord, RdbWriter, Stranger};
 pub use history::outside::KeyCount;
 pub use history::profile::MasterProfile;
+pub use history::saved_horizon::{SavedHorizon, SentUntil};
 pub use snapshot::file::{Coverage, FileProgress, Snapshot, Stage};
 pub use start::scrub::verify;
 pub use state::Limits;

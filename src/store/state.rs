@@ -167,6 +167,7 @@ impl StoreState {
         self.key_moves = KeyMoves::unknown_until(offset);
         self.record.key_count = None;
         self.record.outside_changes.latest = None;
+        self.record.outside_changes.id = Some(ReplId::random());
         self.backlog.restart(offset, offset);
         self.superseded.extend(self.backlog.doomed.drain(..));
         self.snapshots.retire_all();

@@ -11,6 +11,8 @@ use tracing::debug;
 
 use super::connection::client::{Client, ClientError};
 use super::connection::peer::Peer;
+use super::master_head::MasterHead;
+use super::state::Phase;
 use super::stream::disk_wait::Gap;
 use crate::clock::Moment;
 use crate::protocol::{Failover, Info, Reply, Role};
@@ -21,6 +23,9 @@ use crate::sync::{Published, Subscription};
 const HINTED_INTERVAL: Duration = Duration::from_millis(100);
 /// A Sentinel closes its own subscriptions in a failover, and is back within a second.
 const SENTINEL_MEMORY: Duration = Duration::from_secs(10);
+
+/// A section of INFO that is empty, and makes a proxy take its own next reading soon.
+pub const LOOK_NOW: &str = "look-now";
 
 /// What the upstream said of itself at one moment.
 pub struct Reading {
@@ -51,6 +56,7 @@ pub enum Heard {
 pub struct Watch {
     latest: Published<(Option<Instant>, Heard)>,
     last_answer: Published<Option<Instant>>,
+    pub master_head: Published<Option<MasterHead>>,
     cue: Notify,
     hint: Notify,
     pub(super) gap: Published<Gap>,
@@ -99,7 +105,18 @@ impl Watch {
         self.latest()
     }
 
-    /// Brings the next reading forward.
+    pub(super) fn note_master_head(&self, info: &Info, asked: Instant) {
+        let Some(told) = MasterHead::told_by(info, asked) else { return };
+        self.master_head.update(|known| {
+            let is_newer = known.is_none_or(|known| known.as_of < told.as_of);
+            if is_newer {
+                *known = Some(told);
+            }
+            is_newer
+        });
+    }
+
+    /// Brings the next reading forward, here and in the proxies above.
     pub fn hint(&self) {
         self.hint.notify_one();
     }
@@ -112,6 +129,8 @@ struct Watcher<'a> {
     connection: Option<Watching>,
     last: Option<Arc<Reading>>,
     sentinel_seen: Option<Instant>,
+    /// Somebody waits for this reading.
+    is_hinted: bool,
 }
 
 /// A user who may not ask something is refused only once for each connection.
@@ -125,7 +144,7 @@ struct Watching {
 /// `denied` if the upstream has just refused INFO.
 pub async fn run(proxy: &Proxy, peer: Option<&Peer>, mut denied: bool) -> Infallible {
     let watch = &proxy.watch;
-    let mut watcher = Watcher { proxy, peer, connection: None, last: None, sentinel_seen: None };
+    let mut watcher = Watcher { proxy, peer, connection: None, last: None, sentinel_seen: None, is_hinted: false };
     loop {
         if denied {
             let _ = timeout(proxy.mode.watch_interval_when_denied, watch.cue.notified()).await;
@@ -134,6 +153,7 @@ pub async fn run(proxy: &Proxy, peer: Option<&Peer>, mut denied: bool) -> Infall
         let heard = match watcher.read(asked).await {
             Ok(Some(reading)) => {
                 watch.last_answer.set(Some(asked));
+                watch.note_master_head(&reading.info, asked);
                 Heard::Answer(watcher.last.insert(Arc::new(reading)).clone())
             }
             Ok(None) => Heard::Denied,
@@ -150,13 +170,21 @@ pub async fn run(proxy: &Proxy, peer: Option<&Peer>, mut denied: bool) -> Infall
             sleep(HINTED_INTERVAL).await;
             watch.hint.notified().await;
         };
+        watcher.is_hinted = false;
         tokio::select! {
             () = sleep(proxy.mode.watch_interval) => {}
             () = watch.cue.notified(), if !denied => {}
-            () = hinted => {}
+            () = hinted => watcher.is_hinted = true,
             () = std::future::ready(()), if denied => {}
         }
     }
+}
+
+/// Watches while a new history arrives, from the moment that a replica needs to know where the master is.
+pub async fn run_during_sync(proxy: &Proxy, peer: Option<&Peer>) -> Infallible {
+    proxy.link.wait_until(|link| link.phase == Phase::Syncing).await;
+    proxy.watch.hint.notified().await;
+    run(proxy, peer, false).await
 }
 
 impl Watcher<'_> {
@@ -179,6 +207,9 @@ impl Watcher<'_> {
     async fn read_on(&mut self, mut open: Watching, asked: Instant) -> Result<Option<Reading>, ClientError> {
         let moment = Moment::now();
         let Some(info) = open.client.info().await? else { return Ok(None) };
+        if self.is_hinted && matches!(info.role, Role::Proxy { .. }) {
+            open.client.call_if_allowed(&["INFO", LOOK_NOW]).await?;
+        }
         if self.proxy.link.state().phase.is_up() {
             open.measure_gap(self.proxy, &info).await?;
         }

@@ -126,6 +126,21 @@ fn a_replica_is_held_back_by_a_master_that_will_not_sync_it_but_not_by_one_that_
 }
 
 #[test]
+fn a_replica_that_waits_for_a_fork_has_not_caught_up_though_its_sidecar_cannot_talk_to_the_master() {
+    let master = Server::start(&["repl-diskless-sync yes", "repl-diskless-sync-delay 600"]);
+    master.populate(10, 10);
+    let relay = Relay::start(master.port());
+    let replica = Node::start(&[&format!("replicaof 127.0.0.1 {}", relay.port())], "");
+    wait_eq("waiting replicas", 1, || master.info().number("connected_slaves"));
+    let nobody = Port::reserve();
+    relay.point_at(nobody.number());
+    holds_for("being behind", Duration::from_secs(5), || !is_caught_up(&replica));
+    master.set("repl-diskless-sync-delay", "0");
+    wait_until("the replica to catch up", || is_caught_up(&replica));
+    assert_eq!(replica.redis.keys(), master.keys());
+}
+
+#[test]
 fn a_plain_proxy_says_that_it_has_no_redis_to_catch_up() {
     let master = Server::start(&[]);
     let refusal = Proxy::synced(master.port(), "").run(&["health", "--caught-up"]);

@@ -8,7 +8,7 @@ use std::ops::Range;
 use tokio::io::AsyncWriteExt;
 
 use super::Feed;
-use super::horizon::Horizon;
+use super::horizon::HorizonKeeper;
 use crate::downstream::replica::ending::Ending;
 use crate::protocol::{Blank, Blanked, Offset, PADDING, ScanError, Scanner};
 use crate::reasons::Disconnect;
@@ -18,7 +18,7 @@ const WINDOW: u64 = 64 * 1024;
 
 impl Feed<'_> {
     /// Returns once no message that begins before the horizon is left to send, or the proxy is stopping.
-    pub(super) async fn blank_until(&mut self, mut horizon: Horizon) -> Result<(), Ending> {
+    pub(super) async fn blank_until(&mut self, keeper: &HorizonKeeper<'_>) -> Result<(), Ending> {
         let downstream = self.connection.downstream;
         let proxy = &downstream.proxy;
         let replays = proxy.settings().config.snapshot.replay_messages;
@@ -27,9 +27,8 @@ impl Feed<'_> {
         loop {
             heads.mark_unchanged();
             let at = self.cursor.at();
-            // In this order: the link is up before it brings a byte.
             let view = proxy.store.view();
-            horizon.update(&proxy.link.state(), &view);
+            let horizon = keeper.get();
             // A message is marked only when it is whole, so nothing is known beyond the last boundary.
             let known = view.resume;
             let clear_until = view.marks.messages_begin(at, replays).unwrap_or(known).min(known).max(at);
@@ -37,13 +36,16 @@ impl Feed<'_> {
             // This fails if the view was of another history than the cursor's.
             self.cursor.next(&mut Vec::new())?;
 
-            if clear_until >= horizon.offset && !horizon.is_open {
+            // A message beyond an open horizon waits for it to close, unless the proxy is stopping.
+            let is_draining = downstream.draining.is_cancelled();
+            let decided = if horizon.is_open() && !is_draining { known.min(horizon.offset) } else { known };
+            if clear_until >= horizon.offset && !horizon.is_open() {
                 return Ok(());
             } else if clear_until > at {
                 self.send_as_stored(clear_until).await?;
-            } else if known > at {
-                self.send_window(blanked, horizon.offset, known).await?;
-            } else if downstream.draining.is_cancelled() {
+            } else if decided > at {
+                self.send_window(blanked, if horizon.is_open() { decided } else { horizon.offset }, decided).await?;
+            } else if is_draining {
                 return Ok(());
             } else {
                 self.writer.half.flush().await?;

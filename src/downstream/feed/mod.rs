@@ -19,7 +19,7 @@ use super::replica::writer::Writer;
 use crate::protocol::Offset;
 use crate::store::{Cursor, Extent, MAX_PIECES, Next};
 use fan_out::{FanOut, MAX_WRITE};
-use horizon::Horizon;
+use horizon::HorizonKeeper;
 
 /// So that one replica's catching up is no long wait for a reader thread.
 const MAX_FILE_PORTION: u64 = 8 << 20;
@@ -43,14 +43,14 @@ pub async fn run(
     connection: &Connection<'_>,
     writer: &mut Writer,
     cursor: Cursor,
-    horizon: Horizon,
+    horizon: &HorizonKeeper<'_>,
 ) -> Result<(), Ending> {
     let Connection { downstream, replica, .. } = connection;
     let mut feed = Feed { connection, writer, cursor, pieces: Vec::new() };
     // A proxy gets the real bytes, and blanks them for its own replicas.
     if connection.hello.proxy_link.is_none() {
         // Boxed, so that replicas at the head carry no room for it.
-        Box::pin(feed.blank_until(horizon)).await?;
+        Box::pin(horizon.close_during(feed.blank_until(horizon))).await?;
     }
     let mut heads = downstream.proxy.store.heads();
     loop {

@@ -2,12 +2,13 @@
 //! understand them.
 
 use std::fmt::Display;
+use std::time::Instant;
 
 use crate::downstream::shared::Downstream;
 use crate::protocol::{Flavor, MAX_LISTED, Offset, ReplId, Reply, Role};
 use crate::replicas::{ReplicaKind, ReplicaState};
 use crate::snapshots::freshness;
-use crate::upstream::{LinkState, Phase};
+use crate::upstream::{LOOK_NOW, LinkState, MasterHead, Phase};
 
 #[derive(Default)]
 struct Text(String);
@@ -15,6 +16,11 @@ struct Text(String);
 impl Text {
     fn field(&mut self, name: impl Display, value: impl Display) {
         self.0 += &format!("{name}:{value}\r\n");
+    }
+
+    /// Rounded up, so that nothing passes for newer than it is.
+    fn age(&mut self, name: &str, since: Instant) {
+        self.field(name, since.elapsed().as_millis() + 1);
     }
 
     fn list(&mut self, name: &str, items: impl Iterator<Item = impl Display>) {
@@ -26,6 +32,9 @@ type Section = fn(&Downstream, &mut Text);
 
 pub fn render(downstream: &Downstream, wanted: &[Vec<u8>]) -> String {
     let named = |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    if named(LOOK_NOW) {
+        downstream.proxy.watch.hint();
+    }
     let everything = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(named);
     let sections: [(_, Section); 4] =
         [("Server", server), ("Clients", clients), ("Stats", stats), ("Replication", replication)];
@@ -84,6 +93,8 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     let link = proxy.link.state();
     let phase = &link.phase;
     let (host, port) = master(&link);
+    // Before the view, which then holds what has been noticed by that time.
+    let keys_judged = proxy.key_watch.judged_as_of(proxy);
     let view = proxy.store.view();
     // A replica's offset is always a boundary, and a proxy behind us will ask from there.
     let offset = view.resume.max(view.start);
@@ -147,6 +158,15 @@ fn replication(downstream: &Downstream, text: &mut Text) {
         text.field("master_keys_offset", contact.offset);
     }
     text.field("master_outside_changes", view.outside_changes.noticed);
+    if let Some(id) = view.outside_changes.id {
+        text.field("master_outside_changes_id", id);
+    }
+    text.age("master_outside_changes_age_ms", keys_judged);
+    if let Some(MasterHead { position, as_of }) = MasterHead::latest(proxy) {
+        text.field("master_head_replid", position.id);
+        text.field("master_head_offset", position.offset);
+        text.age("master_head_age_ms", as_of);
+    }
     text.list("known_replids", view.history.iter().flat_map(|history| history.known_ids()));
     // A link that is down is part of no loop.
     let above = link.info().filter(|info| phase.is_up() && matches!(info.role, Role::Proxy { .. }));

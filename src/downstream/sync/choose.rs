@@ -27,6 +27,8 @@ pub struct SyncWish<'a> {
     pub hello: &'a Hello,
     /// As they stood when its turn came.
     pub marks: LastMarks,
+    /// How many had been noticed then. Sharing a fetch excuses none, since the replica would lack it for good.
+    pub outside_changes: u64,
     pub short_tail: Option<ShortTail>,
     /// The head when a fetch began that it asked together with. What that brings is safe enough.
     pub shared_from: Option<Offset>,
@@ -77,6 +79,7 @@ impl SyncWish<'_> {
             view: supply.view,
             config: supply.config,
             marks: marks.earliest(LastMarks::all(shared_from)),
+            outside_changes: self.outside_changes,
             short_tail: short_tail.map(|short| ShortTail { head: short.head.min(shared_from), ..short }),
             donor_at_hand: judges_tail && supply.donor_at_hand,
         }

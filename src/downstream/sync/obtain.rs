@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::choose::{Choice, Settle, Supply, SyncWish, choose};
 use super::decide::{Facts, Verdict};
 use super::waiting::{LINGER, until};
-use crate::downstream::feed::horizon::Horizon;
+use crate::downstream::feed::horizon::{Horizon, look_at_master};
 use crate::downstream::replica::connection::Connection;
 use crate::protocol::{Offset, Position, Psync, ReplId};
 use crate::proxy::Proxy;
@@ -17,12 +17,14 @@ use crate::reasons::{FullReason, Refusal, Stale};
 use crate::snapshots::freshness::ShortTail;
 use crate::snapshots::{FetchState, Want, freshness};
 use crate::store::{Epoch, LastMarks, Snapshot, View};
-use crate::upstream::Phase;
+use crate::upstream::{MasterHead, Phase};
 
 /// Replicas that ask within this time of a fetch's start share it, whatever was written meanwhile.
 const TOGETHER: Duration = Duration::from_secs(2);
 /// A link that is down for less than this, as after a start, is most likely about to come up.
 const RECONNECT: Duration = Duration::from_secs(1);
+/// For a look at the master while a new history arrives. The horizon stays open if it takes longer.
+const LOOK_DURING_SYNC: Duration = Duration::from_secs(1);
 /// Nothing announces that a link has gone silent.
 const SILENCE_RECHECK: Duration = Duration::from_millis(500);
 
@@ -53,6 +55,7 @@ enum ObtainStep {
 struct Turn {
     epoch: Epoch,
     marks: LastMarks,
+    outside_changes: u64,
     /// How far the master was known to be.
     horizon: Horizon,
     /// How far the upstream was, if the head had not come so far.
@@ -71,6 +74,7 @@ struct Idle {
 struct Wait<'a> {
     connection: &'a Connection<'a>,
     first_round: u64,
+    began: Instant,
     turn: Turn,
     /// When a backup asked, until an INFO from after that has told what the present data is.
     backup_asked: Option<Instant>,
@@ -80,15 +84,17 @@ struct Wait<'a> {
 
 pub async fn obtain(connection: &Connection<'_>) -> Obtained {
     let proxy = &connection.downstream.proxy;
-    let backup_asked = connection.hello.is_backup().then(Instant::now);
+    let began = Instant::now();
+    let backup_asked = connection.hello.is_backup().then_some(began);
     let unseen_until = catch_up(proxy).await;
     let mut store_changes = proxy.store.changes();
     let mut link_changes = proxy.link.changes();
     let mut fetch_changes = proxy.demand.fetcher_changes();
     let mut heads = proxy.store.heads();
     let fetcher = proxy.demand.fetcher();
-    let turn = Turn { unseen_until, ..Turn::now(&Facts::of(proxy), &fetcher) };
-    let mut wait = Wait { connection, first_round: fetcher.finished, turn, backup_asked, want: None, idle: None };
+    let turn = Turn { unseen_until, ..Turn::now(&Facts::of(proxy), &fetcher, began) };
+    let mut wait =
+        Wait { connection, first_round: fetcher.finished, began, turn, backup_asked, want: None, idle: None };
     loop {
         match wait.step() {
             ObtainStep::Done(obtained) => return obtained,
@@ -117,6 +123,12 @@ async fn catch_up(proxy: &Proxy) -> Offset {
     }
     let began = Instant::now();
     proxy.key_watch.look_now(proxy).await;
+    while Some(proxy.link.state()).is_some_and(|link| link.phase == Phase::Syncing && link.info().is_some())
+        && MasterHead::latest(proxy).is_none_or(|head| head.as_of < began.into_std())
+        && began.elapsed() < LOOK_DURING_SYNC
+    {
+        look_at_master(proxy).await;
+    }
     let link = proxy.link.state();
     let epoch = proxy.store.view().epoch;
     let target = freshness::upstream_offset(&link, &proxy.store.view()).unwrap_or_default();
@@ -135,13 +147,13 @@ async fn catch_up(proxy: &Proxy) -> Offset {
 }
 
 impl Turn {
-    fn now(Facts { view, link, settings, .. }: &Facts, fetcher: &FetchState) -> Self {
+    fn now(Facts { view, settings, .. }: &Facts, fetcher: &FetchState, began: Instant) -> Self {
         let together = fetcher.running.filter(|start| start.epoch == view.epoch && start.at.elapsed() < TOGETHER);
         let shared_from = together.map(|start| start.offset);
-        let mut horizon = Horizon { offset: view.resume, is_open: true };
-        horizon.update(link, view);
+        let horizon = Horizon::open(view.resume, began.into_std());
+        let outside_changes = view.outside_changes.noticed;
         let marks = view.marks.last(&settings.config.snapshot.plain_commands);
-        Self { epoch: view.epoch, marks, horizon, unseen_until: Offset::ZERO, shared_from }
+        Self { epoch: view.epoch, marks, outside_changes, horizon, unseen_until: Offset::ZERO, shared_from }
     }
 }
 
@@ -165,7 +177,8 @@ impl<'a> Wait<'a> {
                 return ObtainStep::Wait { deadline: Some(Instant::now() + SILENCE_RECHECK), for_head: false };
             }
             let unseen_until = freshness::upstream_offset(link, &facts.view).filter(|&end| facts.view.head < end);
-            self.turn = Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts, &fetcher) };
+            self.turn =
+                Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts, &fetcher, self.began) };
             self.backup_asked = None;
         }
         let request = self.request(&facts, &fetcher, following);
@@ -222,9 +235,11 @@ impl<'a> Wait<'a> {
     fn request(&mut self, facts: &Facts, fetcher: &FetchState, following: bool) -> SyncWish<'a> {
         let Facts { view, link, settings, .. } = facts;
         if self.turn.epoch != view.epoch {
-            self.turn = Turn::now(facts, fetcher);
+            self.turn = Turn::now(facts, fetcher, self.began);
         }
-        self.turn.horizon.update(link, view);
+        if let Some(history) = &view.history {
+            self.turn.horizon.update(&self.connection.downstream.proxy, history.id());
+        }
         // What has yet to arrive may hold anything.
         let unseen = LastMarks::all(self.turn.unseen_until);
         let marks = self.turn.marks.latest(unseen).earliest(view.marks.last(&settings.config.snapshot.plain_commands));
@@ -233,6 +248,7 @@ impl<'a> Wait<'a> {
             psync: self.connection.psync,
             hello: &self.connection.hello,
             marks,
+            outside_changes: self.turn.outside_changes,
             short_tail: ShortTail::at(
                 self.turn.horizon.offset,
                 self.connection.downstream.proxy.mode,
@@ -267,10 +283,10 @@ impl<'a> Wait<'a> {
         }
         let current = facts.view.history.as_ref().filter(|_| facts.link.phase != Phase::Syncing);
         let id = current.map_or(snapshot.position.id, |history| history.id());
-        // The turn knows nothing of a history that is on its way. A proxy upstream may be far beyond its snapshot.
-        let upstream = facts.link.info().map(|info| info.position).filter(|position| position.id == id);
-        let at_the_sync = Horizon::at(upstream.map(|position| position.offset).unwrap_or_default());
-        let horizon = if current.is_some() { self.turn.horizon } else { at_the_sync };
+        // The turn knows nothing of a history that is on its way.
+        let at_the_sync = Horizon::open(snapshot.position.offset, self.began.into_std());
+        let mut horizon = if current.is_some() { self.turn.horizon } else { at_the_sync };
+        horizon.update(&self.connection.downstream.proxy, id);
         Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason, horizon })
     }
 

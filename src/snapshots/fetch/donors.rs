@@ -168,9 +168,9 @@ pub(super) async fn vet(
     if proxy.replicas.ran_late_at(candidate.peer) {
         return Err(UnfitDonor::RanLate.into());
     }
-    let changes = proxy.store.view().outside_changes.noticed;
-    let may_lack_changes = candidate.origin == DonorOrigin::Attached && proxy.key_watch.has_noticed();
-    if may_lack_changes && !proxy.replicas.gave_changes_to(candidate.peer, changes) {
+    let changes = proxy.store.view().outside_changes;
+    let may_lack_changes = candidate.origin == DonorOrigin::Attached && changes.latest.is_some();
+    if may_lack_changes && !proxy.replicas.gave_changes_to(candidate.peer, changes.noticed) {
         return Err(UnfitDonor::LacksOutsideChanges.into());
     }
     let upstream = &settings.config.upstream;

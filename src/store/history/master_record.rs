@@ -7,6 +7,7 @@ use crate::protocol::{RdbFormat, ReplId, Server};
 use crate::store::history::contact::Contact;
 use crate::store::history::outside::{KeyCount, OutsideChanges};
 use crate::store::history::profile::{Currency, MasterProfile};
+use crate::store::history::saved_horizon::SavedHorizon;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
@@ -25,6 +26,8 @@ pub struct MasterRecord {
     /// The last that has been compared with the stream.
     pub key_count: Option<KeyCount>,
     pub outside_changes: OutsideChanges,
+    /// The oldest first.
+    pub horizons: Vec<SavedHorizon>,
     /// In node mode: the run id of the last Redis process that has caught up with its master.
     pub caught_up: Option<String>,
     pub hold: Option<Hold>,

@@ -9,4 +9,5 @@ pub mod master_record;
 mod named;
 pub mod outside;
 pub mod profile;
+pub mod saved_horizon;
 mod spans;

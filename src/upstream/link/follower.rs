@@ -171,11 +171,18 @@ impl Follower {
         }
 
         if let Some(info) = &info {
+            proxy.watch.note_master_head(info, dialled);
             self.chain.admit(&proxy, &mut master, info).await?;
         }
         let target = proxy.link.state().target.clone().filter(|target| target.address == *address);
         let target = target.ok_or(UpstreamError::Replaced)?;
-        let kind = self.negotiation.run(&mut master, &target, info.as_ref()).await?;
+        let peer = self.scope.as_ref().map(|scope| scope.peer.clone());
+        let needs_watcher = info.is_some() && !proxy.mode.watches_always;
+        let kind = tokio::select! {
+            biased;
+            kind = self.negotiation.run(&mut master, &target, info.as_ref()) => kind?,
+            never = watch::run_during_sync(&proxy, peer.as_ref()), if needs_watcher => match never {},
+        };
         match &info {
             Some(info) => guard::note_contact(&proxy, &target, info, asked),
             None => guard::note_blind_contact(&proxy, &target),
