@@ -38,7 +38,7 @@ fn resp_and_handshake(bytes: &[u8]) {
         }
         let _ = Psync::parse(arguments);
         if let Some(ack) = Ack::parse(&request) {
-            assert_eq!(Ack::parse(&resp::parse_request(&ack.encode()).unwrap().unwrap().0), Some(ack));
+            assert_eq!(Ack::parse(&resp::parse_request(&ack.encode(&[])).unwrap().unwrap().0), Some(ack));
         }
     }
     if let Some(answer) = PsyncReply::parse(bytes) {

@@ -54,7 +54,7 @@ impl Outage {
 pub fn bring_up_to_date(record: &mut MasterRecord) {
     let Some(contact) = &mut record.contact else { return };
     let later = record.last_contact.since(contact.at.wall);
-    // More than that is a step of the clock, or a probe that failed.
+    // More than that is a step of the clock, or a reading that failed.
     if later <= Contact::SAVE_INTERVAL + 2 * TICK {
         contact.at = contact.at.later_by(later);
         contact.server_time = contact.server_time.map(|time| time.saturating_add(later));
