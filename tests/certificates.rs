@@ -213,6 +213,32 @@ fn a_trusted_certificate_block_counts_for_the_purposes_that_it_names() {
 }
 
 #[test]
+fn what_a_certificate_or_its_root_forbids_is_refused() {
+    let files = Workshop::new();
+    files.issue("good", "ca", "", 1);
+    files.issue("signer", "ca", "basicConstraints=critical,CA:TRUE\nkeyUsage=critical,keyCertSign", 1);
+    files.assert_refused("signer", "good", "ca", "key usage");
+
+    for (extensions, days, reason) in [
+        ("basicConstraints=critical,CA:FALSE", 1, "may not issue"),
+        ("basicConstraints=critical,CA:TRUE", -1, "out of date"),
+        ("basicConstraints=critical,CA:TRUE\nextendedKeyUsage=codeSigning", 1, "extended key usage"),
+    ] {
+        files.authority("elsewhere");
+        files.issue("root", "elsewhere", extensions, days);
+        files.issue("below", "root", "", 1);
+        files.write("both.crt", &(files.read("ca.crt") + &files.read("root.crt")));
+        files.assert_refused("below", "good", "both", reason);
+    }
+
+    files.issue("below", "signer", "", 1);
+    files.write("below.crt", &(files.read("below.crt") + &files.read("signer.crt")));
+    let rejected = files.openssl("x509 -in signer.crt -addreject serverAuth -addreject clientAuth");
+    files.write("both.crt", &(files.read("ca.crt") + &rejected));
+    files.assert_refused("below", "good", "both", "rejects");
+}
+
+#[test]
 fn an_encrypted_key_opens_with_its_passphrase_and_no_other() {
     let files = Workshop::new();
     files.issue("leaf", "ca", NAMED, 1);

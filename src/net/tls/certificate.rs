@@ -8,13 +8,13 @@ use pkcs8::der::{self, Decode, Encode, Tag, TagNumber, Tagged};
 use pkcs8::{ObjectIdentifier, SubjectPublicKeyInfoRef};
 use tokio_rustls::rustls::pki_types::CertificateDer;
 
-const BASIC_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.19");
+pub const BASIC_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.19");
 const ANY_PURPOSE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.37.0");
 const SERVER_AUTH: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.3.1");
 const CLIENT_AUTH: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.3.2");
 
-const VERSION: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(0) };
-const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(3) };
+pub const VERSION: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(0) };
+pub const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(3) };
 const REJECTED_PURPOSES: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(0) };
 /// The integer 2, which stands for version 3.
 const VERSION_3: [u8; 3] = [2, 1, 2];
@@ -26,6 +26,16 @@ const PUBLIC_KEY_INDEX: usize = 6;
 pub enum Side {
     Server,
     Client,
+}
+
+impl Side {
+    pub fn is_among(self, purposes: &[ObjectIdentifier]) -> bool {
+        let id = match self {
+            Self::Server => SERVER_AUTH,
+            Self::Client => CLIENT_AUTH,
+        };
+        purposes.contains(&id) || purposes.contains(&ANY_PURPOSE)
+    }
 }
 
 impl fmt::Display for Side {
@@ -100,6 +110,7 @@ impl Leaf {
 
 /// A certificate from a file. In a `TRUSTED CERTIFICATE` block, OpenSSL follows it with the purposes for which it is
 /// trusted and rejected.
+#[derive(Debug)]
 pub struct Stored {
     pub certificate: CertificateDer<'static>,
     trusted: Option<Vec<ObjectIdentifier>>,
@@ -122,12 +133,16 @@ impl Stored {
     }
 
     pub fn is_meant_for(&self, purpose: Side) -> bool {
-        let id = match purpose {
-            Side::Server => SERVER_AUTH,
-            Side::Client => CLIENT_AUTH,
-        };
-        let covers = |purposes: &Vec<ObjectIdentifier>| purposes.contains(&id) || purposes.contains(&ANY_PURPOSE);
-        !covers(&self.rejected) && self.trusted.as_ref().is_none_or(covers)
+        !self.is_rejected_for(purpose) && self.trusted.as_ref().is_none_or(|trusted| purpose.is_among(trusted))
+    }
+
+    pub fn is_rejected_for(&self, purpose: Side) -> bool {
+        purpose.is_among(&self.rejected)
+    }
+
+    /// Then the purposes that the certificate itself names do not count.
+    pub fn is_trusted_expressly(&self) -> bool {
+        self.trusted.is_some()
     }
 }
 
@@ -144,7 +159,7 @@ mod tests {
             let mut bytes = made.cert.der().to_vec();
             let at = at % bytes.len();
             bytes[at] = byte;
-            let _ = Stored::parse(&bytes);
+            let _ = (Stored::parse(&bytes), super::super::terms::CertificateTerms::parse(&bytes));
             if let Ok(leaf) = Leaf::parse(&bytes) {
                 leaf.unsupported_key(4096);
                 prop_assert!(memchr::memmem::find(&bytes, leaf.as_signed(&leaf.restated_fields)).is_some());

@@ -39,8 +39,16 @@ pub enum CertificateFault {
     Key(String),
     #[error("is signed in a way that is not supported, such as with SHA-1 or by a P-521 or Ed448 key")]
     Signature,
-    #[error("has an extended key usage that leaves out {0}")]
+    #[error("has an extended key usage that leaves out {0}, or its CA has")]
     Purpose(Side),
+    #[error("has a key usage that does not allow a TLS handshake")]
+    KeyUsage,
+    #[error("comes from a certificate in the CA file that may not issue others")]
+    IssuerIsNone,
+    #[error("comes from a CA whose own certificate is out of date")]
+    IssuerOutOfDate,
+    #[error("is, or comes from, a certificate that the CA file rejects")]
+    Rejected,
     #[error("is not valid ({0})")]
     Other(webpki::Error),
 }

@@ -1,13 +1,12 @@
 //! PEM files turned into authorities and identities.
 
-use tokio_rustls::rustls::RootCertStore;
-use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::sign::CertifiedKey;
 
 use super::certificate::{Leaf, Side, Stored};
 use super::error::TlsError;
 use super::key::{self, KeyFault};
 use super::provider;
+use super::verify::Authorities;
 use crate::config::{Identity, PemFile};
 
 const CERTIFICATE_LABELS: [&str; 3] = ["CERTIFICATE", "TRUSTED CERTIFICATE", "X509 CERTIFICATE"];
@@ -33,24 +32,18 @@ pub fn identity(Identity { cert, key, passphrase }: &Identity) -> Result<Certifi
     }
 }
 
-pub fn roots(file: &PemFile, purpose: Side) -> Result<RootCertStore, TlsError> {
-    let mut stored = certificates(file)?;
-    stored.retain(|stored| stored.is_meant_for(purpose));
-    if stored.is_empty() {
+pub fn roots(file: &PemFile, purpose: Side) -> Result<Authorities, TlsError> {
+    let stored = certificates(file)?;
+    if !stored.iter().any(|stored| stored.is_meant_for(purpose)) {
         return Err(TlsError::NotMeantFor(file.path.clone(), purpose));
     }
-    root_store(stored.into_iter().map(|stored| stored.certificate))
-        .ok_or_else(|| TlsError::Certificate(file.path.clone()))
+    Authorities::new(stored, purpose).ok_or_else(|| TlsError::Certificate(file.path.clone()))
 }
 
-pub fn system_roots() -> Result<RootCertStore, TlsError> {
-    root_store(rustls_native_certs::load_native_certs().certs).ok_or(TlsError::NoRoots)
-}
-
-fn root_store(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Option<RootCertStore> {
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates(certificates);
-    (!store.is_empty()).then_some(store)
+pub fn system_roots() -> Result<Authorities, TlsError> {
+    let found = rustls_native_certs::load_native_certs().certs;
+    let stored = found.iter().filter_map(|certificate| Stored::parse(certificate).ok()).collect();
+    Authorities::new(stored, Side::Server).ok_or(TlsError::NoRoots)
 }
 
 /// At least one.

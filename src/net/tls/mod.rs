@@ -4,6 +4,7 @@ mod certificate;
 mod error;
 mod files;
 mod key;
+mod terms;
 mod verify;
 
 use std::io;

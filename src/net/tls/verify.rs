@@ -3,6 +3,8 @@
 //! rustls's own verifiers do the same, but refuse a leaf of version 1 or one that is marked as an authority. These
 //! show webpki a restated leaf, and have ring check its signature against the bytes that the peer really sent.
 
+use std::cell::Cell;
+
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use tokio_rustls::rustls::client::verify_server_name;
 use tokio_rustls::rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
@@ -14,28 +16,78 @@ use tokio_rustls::rustls::server::danger::{ClientCertVerified, ClientCertVerifie
 use tokio_rustls::rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme,
 };
-use webpki::{EndEntityCert, KeyUsage};
+use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
-use super::certificate::{Leaf, Side};
+use super::certificate::{Leaf, Side, Stored};
 use super::error::CertificateFault;
 use super::provider;
+use super::terms::CertificateTerms;
 use crate::config::Verify;
 
 /// The largest key whose signatures ring verifies.
 const MAX_PEER_RSA_BITS: usize = 8192;
 
 #[derive(Debug)]
-struct Authorities {
+pub struct Authorities {
+    purpose: Side,
     roots: RootCertStore,
+    /// One for each root. webpki keeps only a root's name and key.
+    sources: Vec<(Stored, CertificateTerms)>,
+    rejected: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl Authorities {
-    fn new(roots: RootCertStore) -> Self {
-        Self { roots, algorithms: provider().signature_verification_algorithms }
+    /// `None` if none of them can be used.
+    pub fn new(stored: Vec<Stored>, purpose: Side) -> Option<Self> {
+        let (mut roots, mut sources, mut rejected) = (RootCertStore::empty(), Vec::new(), Vec::new());
+        for one in stored {
+            if one.is_rejected_for(purpose) {
+                rejected.push(one.certificate);
+            } else if one.is_meant_for(purpose) && roots.add(one.certificate.clone()).is_ok() {
+                let terms = CertificateTerms::parse(&one.certificate).unwrap_or_default();
+                sources.push((one, terms));
+            }
+        }
+        let algorithms = provider().signature_verification_algorithms;
+        (!roots.is_empty()).then_some(Self { purpose, roots, sources, rejected, algorithms })
     }
 
-    fn vouch_for(&self, leaf: &Leaf, chain: &[CertificateDer<'_>], purpose: Side, now: UnixTime) -> Result<(), Error> {
+    /// What OpenSSL would hold against a chain that webpki has found for `shown`.
+    fn objection(
+        &self,
+        path: &VerifiedPath<'_>,
+        shown: &CertificateDer<'_>,
+        now: UnixTime,
+    ) -> Option<CertificateFault> {
+        let mut links = path.intermediate_certificates().map(|link| link.der()).chain([shown.clone()]);
+        if links.any(|link| self.rejected.iter().any(|rejected| rejected[..] == link[..])) {
+            return Some(CertificateFault::Rejected);
+        }
+        let against = |(stored, terms): &(Stored, CertificateTerms)| match () {
+            () if !terms.may_issue() && stored.certificate[..] != shown[..] => Some(CertificateFault::IssuerIsNone),
+            () if !terms.is_valid_at(now.as_secs()) => Some(CertificateFault::IssuerOutOfDate),
+            () if !stored.is_trusted_expressly() && !terms.has_purpose(self.purpose) => {
+                Some(CertificateFault::Purpose(self.purpose))
+            }
+            () => None,
+        };
+        // A renewed root has the name and key of the one before it, and either will do.
+        let same = self.roots.roots.iter().zip(&self.sources).filter(|(root, _)| *root == path.anchor());
+        same.map(|(_, source)| against(source)).collect::<Option<Vec<_>>>()?.pop()
+    }
+
+    fn vouch_for(
+        &self,
+        shown: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<Leaf, Error> {
+        let (parsed, purpose) = (parse(shown)?, self.purpose);
+        let leaf = &parsed;
+        if !CertificateTerms::parse(shown).map_err(|_| CertificateError::BadEncoding)?.may_shake_hands(purpose) {
+            return Err(CertificateFault::KeyUsage.into());
+        }
         if let Some(kind) = leaf.unsupported_key(MAX_PEER_RSA_BITS) {
             return Err(CertificateFault::Key(kind).into());
         }
@@ -45,10 +97,20 @@ impl Authorities {
             Side::Server => KeyUsage::server_auth(),
             Side::Client => KeyUsage::client_auth(),
         };
+        let objection = Cell::new(None);
+        // After an error, webpki goes on to look for another chain.
+        let judge = |path: &VerifiedPath<'_>| {
+            let Some(fault) = self.objection(path, shown, now) else { return Ok(()) };
+            objection.set(Some(fault));
+            Err(webpki::Error::UnknownIssuer)
+        };
         let verified = EndEntityCert::try_from(&leaf.restated).and_then(|certificate| {
-            certificate.verify_for_usage(&algorithms, &self.roots.roots, chain, now, usage, None, None).map(drop)
+            certificate
+                .verify_for_usage(&algorithms, &self.roots.roots, chain, now, usage, None, Some(&judge))
+                .map(drop)
         });
-        verified.map_err(|error| refusal(error, purpose))
+        verified.map_err(|error| objection.take().map_or_else(|| refusal(error, purpose), Into::into))?;
+        Ok(parsed)
     }
 }
 
@@ -133,8 +195,8 @@ pub struct ServerVerifier {
 }
 
 impl ServerVerifier {
-    pub fn new(roots: RootCertStore, verify: Verify) -> Self {
-        Self { authorities: Authorities::new(roots), verify }
+    pub fn new(authorities: Authorities, verify: Verify) -> Self {
+        Self { authorities, verify }
     }
 }
 
@@ -147,8 +209,7 @@ impl ServerCertVerifier for ServerVerifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let leaf = parse(certificate)?;
-        self.authorities.vouch_for(&leaf, chain, Side::Server, now)?;
+        let leaf = self.authorities.vouch_for(certificate, chain, now)?;
         if self.verify == Verify::Full {
             verify_server_name(&ParsedCertificate::try_from(&leaf.restated)?, name)?;
         }
@@ -166,8 +227,8 @@ pub struct ClientVerifier {
 }
 
 impl ClientVerifier {
-    pub fn new(roots: RootCertStore, demands_certificate: bool) -> Self {
-        Self { subjects: roots.subjects(), authorities: Authorities::new(roots), demands_certificate }
+    pub fn new(authorities: Authorities, demands_certificate: bool) -> Self {
+        Self { subjects: authorities.roots.subjects(), authorities, demands_certificate }
     }
 }
 
@@ -186,7 +247,7 @@ impl ClientCertVerifier for ClientVerifier {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.authorities.vouch_for(&parse(certificate)?, chain, Side::Client, now)?;
+        self.authorities.vouch_for(certificate, chain, now)?;
         Ok(ClientCertVerified::assertion())
     }
 
