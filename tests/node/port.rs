@@ -49,6 +49,15 @@ fn a_client_that_has_closed_its_sending_side_still_gets_its_reply() {
 }
 
 #[test]
+fn a_client_that_sends_and_leaves_without_reading_has_its_writes_applied() {
+    let node = Node::start(&["requirepass pw"], "");
+    for count in 1..=10 {
+        node.client().send(b"AUTH pw\r\nPING\r\nPING\r\nINCR n\r\n").unwrap();
+        wait_eq("the counter", Reply::Text(count.to_string()), || node.redis.run(&["GET", "n"]));
+    }
+}
+
+#[test]
 fn a_client_lasts_through_a_reload_and_ends_when_redis_kills_it() {
     let node = Node::start(&[], "");
     let [mut spliced, mut undecided] = [(); 2].map(|()| node.client());

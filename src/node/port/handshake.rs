@@ -115,7 +115,10 @@ impl Handshake {
                 reply => break reply?,
             }
         };
-        self.answer(&reply).await?;
+        // A client that has left without reading may have sent more, which Redis would still run.
+        if self.answer(&reply).await.is_err() {
+            return Ok(false);
+        }
         if is(name, "ping") || reply.starts_with(b"-") {
             return Ok(true);
         }
