@@ -83,6 +83,7 @@ pub struct Progress {
     pub fsynced: Option<Offset>,
     /// The id of its stream, once that has begun.
     pub id: Option<ReplId>,
+    pub began: Option<Instant>,
     /// What it is known to have, or will have once its snapshot is loaded: what lag is measured from.
     pub holds: Option<Offset>,
     /// The head when it came online. It is catching up until it holds that.
@@ -123,6 +124,7 @@ impl Replica {
             acked_at: None,
             fsynced: None,
             id: None,
+            began: None,
             holds: None,
             goal: None,
             snapshot: None,

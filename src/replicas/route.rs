@@ -39,6 +39,8 @@ pub enum Place {
     Lasting,
     /// It is beyond those, and has been listed since then so that a Sentinel sees it.
     Passing(Instant),
+    /// It is beyond those, and is listed for the first moment of its stream.
+    Newcomer,
     /// It has lost its place, and keeps its link until closing that is safe.
     Leaving,
     Unlisted,

@@ -161,6 +161,7 @@ fn redis_judges_every_login_and_drops_a_deleted_user_listed_or_not() {
 fn replicas_beyond_max_links_take_a_place_that_comes_free() {
     let master = Node::start(&[], "node.max_links = 2");
     let mut replicas: Vec<_> = (0..5).map(|_| Server::replica_of(master.port(), &[])).collect();
+    converged(&master.redis, &replicas);
     wait_eq("two to be listed", (2, 3), || (master.listed().len(), master.routed("fed", "over_max_links")));
     wait_counts(&master, 2);
 
@@ -192,6 +193,7 @@ fn a_silent_replica_gives_its_place_to_one_that_acknowledges() {
     let (master, [silent]) = with_replicas::<1>(&[], "node.max_links = 1");
     let other = Server::replica_of(master.port(), &[]);
     converged(&master.redis, [&silent, &other]);
+    wait_eq("one link", 1, || master.listed().len());
     let [silent, other] = if master.listed() == [u32::from(silent.port())] { [silent, other] } else { [other, silent] };
     silent.freeze();
     master.wait_lists([other.port()]);
@@ -205,8 +207,8 @@ fn a_silent_replica_gives_its_place_to_one_that_acknowledges() {
 fn a_frozen_replica_gets_no_new_link_that_would_let_writes_through() {
     let (master, [mut listed]) = with_replicas::<1>(&[], "node.max_links = 1");
     let frozen = Server::replica_of(master.port(), &[]);
-    master.wait_lists([listed.port()]);
     converged(&master.redis, [&frozen]);
+    master.wait_lists([listed.port()]);
     master.redis.set("min-replicas-to-write", "1");
     frozen.freeze();
     master.redis.run(&["INCR", "n"]);

@@ -66,6 +66,7 @@ impl<'a> Connection<'a> {
         let now = Instant::now();
         replica.update(|progress| {
             progress.id = Some(from.id);
+            progress.began = Some(now);
             progress.heard = now;
             progress.acked_at = is_online.then_some(now);
             progress.fitness.since = replica.could_donate().then_some((now, from.offset));

@@ -56,6 +56,7 @@ struct ModelReplica {
     frozen: bool,
     applied: u64,
     attached: Time,
+    began: Option<Time>,
     heard: Time,
     acked_at: Option<Time>,
     /// Since when it has acknowledged each second.
@@ -218,6 +219,9 @@ impl World {
             if !replica.frozen || matches!(replica.life, Life::AtGate { .. }) {
                 replica.heard = now;
             }
+            if let Life::AtGate { since, .. } = replica.life {
+                replica.began = Some(since);
+            }
             let is_opening = matches!(replica.link, ModelLink::OpensAt(_));
             match replica.life {
                 Life::AtGate { since, resumes } if since < now && (!is_opening || now - since >= GATE) => {
@@ -258,6 +262,7 @@ impl World {
     fn review(&mut self, rule: Rule) {
         let claim = |replica: &ModelReplica| Claim {
             stream: (replica.life != Life::Waiting).then_some(self.reading.info.position.id),
+            began: replica.began.map(|time| self.at(time)),
             heard: self.at(replica.heard),
             acked_at: replica.acked_at.map(|time| self.at(time)),
             place: replica.place,
@@ -315,7 +320,8 @@ impl World {
         let waits = |one: &ModelReplica| one.life == Life::Up && one.place != Place::Lasting && one.acked_at.is_some();
         let has_waiting =
             self.replicas.iter().any(|one| waits(one) && silent_for(one) < 1500 && one.steady_since < self.now);
-        let allowed = self.max_links + if self.sentinel { MAX_PASSING } else { 0 };
+        let has_newcomer = self.replicas.iter().any(|one| one.began.is_some_and(|began| self.now - began < 1500));
+        let allowed = self.max_links + if self.sentinel { MAX_PASSING } else { usize::from(has_newcomer) };
         let states = [
             (Fault::Uncounted, 0, self.replicas.iter().any(|one| self.must_be_listed(one) && !one.link.is_open())),
             (Fault::LooksLikeTheMaster, 0, self.own.is_open() && !self.has_had_replica && !is_established),

@@ -25,6 +25,7 @@ pub fn outlook<'a>(proxy: &Proxy, redis: Option<&'a Reading>) -> (Outlook<'a>, V
         let progress = replica.progress();
         let claim = Claim {
             stream: progress.id,
+            began: progress.began,
             heard: progress.heard,
             acked_at: progress.acked_at,
             place: progress.place,

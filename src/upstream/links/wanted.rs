@@ -23,6 +23,8 @@ const PASS: Duration = Duration::from_secs(12);
 const BETWEEN_PASSES: Duration = Duration::from_secs(300);
 /// Each costs Redis a copy of the stream while it passes.
 pub const MAX_PASSING: usize = 3;
+/// With no Sentinel, one replica at a time is listed for this long as it joins, so that whoever added it sees it.
+const NEWCOMER: Duration = Duration::from_millis(1500);
 /// A link that closes during a `FAILOVER` cannot return, so only a reading this recent lets one be closed by choice.
 const FRESH: Duration = Duration::from_millis(50);
 /// By then an operator or Sentinel has long made a master that came back by mistake a replica.
@@ -70,6 +72,7 @@ pub struct Backing {
 pub struct Claim {
     /// The id of its stream, from the moment at which Redis would call it online.
     pub stream: Option<ReplId>,
+    pub began: Option<Instant>,
     pub heard: Instant,
     pub acked_at: Option<Instant>,
     pub place: Place,
@@ -90,7 +93,7 @@ pub struct WantedLinks {
 
 impl Place {
     pub fn has_link(self) -> bool {
-        matches!(self, Self::Lasting | Self::Passing(_) | Self::Leaving)
+        matches!(self, Self::Lasting | Self::Passing(_) | Self::Newcomer | Self::Leaving)
     }
 }
 
@@ -165,6 +168,16 @@ fn places(now: &Outlook<'_>, redis: &Reading, max: usize) -> Vec<Place> {
             _ => Place::Unlisted,
         };
         passes -= usize::from(places[index] != Place::Unlisted);
+    }
+
+    let is_new = |claim: &Claim| {
+        let limit = if claim.place == Place::Newcomer { NEWCOMER } else { NEWCOMER / 6 };
+        claim.began.is_some_and(|began| now.now - began < limit)
+    };
+    let newcomer =
+        beyond.iter().filter(|(_, claim)| is_new(claim)).min_by_key(|(_, claim)| claim.place != Place::Newcomer);
+    if let Some(&(index, _)) = newcomer.filter(|_| !redis.sentinel_watches && !is_any_leaving) {
+        places[index] = Place::Newcomer;
     }
 
     // A link makes way only for one that is open, so that Redis never has fewer.
