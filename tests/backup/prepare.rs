@@ -126,3 +126,48 @@ fn the_program_copies_itself_into_a_volume() {
     assert!(copy.stdout.starts_with("psync-proxy "), "{copy:?}");
     fails_with(proxy.run(&["copy-binary", "absent/"]), "cannot copy");
 }
+
+#[test]
+fn a_file_that_may_have_what_a_replay_lacks_is_replaced_only_on_request() {
+    let Some(binary) = REDIS_8_8.binary() else { return };
+    for why in ["a timed command", "outside the stream"] {
+        let mut master = Server::start_with(binary, QUIET);
+        let proxy = Proxy::synced(master.port(), "");
+        master.run(&["SET", "first", "v"]);
+        if why == "a timed command" {
+            write_timed_command(&master);
+        } else {
+            wait_until("the keys to be compared", || manifest(&proxy)["memo"]["key_count"]["keys"] == 1);
+            master.run(&["DEBUG", "POPULATE", "1000"]);
+            wait_until("the change to be recorded", || manifest(&proxy)["memo"]["outside_changes"]["noticed"] == 1);
+        }
+        let file = saved(&master);
+        master.run(&["SET", "later", "v"]);
+        proxy.wait_caught_up(&master);
+        master.kill();
+        fails_with(prepare(&proxy, &master, master.dir(), &[]), why);
+        assert!(fs::read(master.dir().join("dump.rdb")).unwrap() == file);
+        let outcome = succeeds(prepare(&proxy, &master, master.dir(), &["--allow-timed-commands"]));
+        assert!(outcome.stdout.starts_with("Wrote"), "{outcome:?}");
+    }
+}
+
+#[test]
+fn with_nothing_to_give_it_does_not_let_an_aof_hide_an_rdb() {
+    let master = Server::start(QUIET);
+    let proxy = Proxy::new(master.port(), "");
+    succeeds(prepare(&proxy, &master, &directory(&proxy, &[]), &["--appendonly"]));
+    let dir = directory(&proxy, &[("dump.rdb", &saved(&master))]);
+    fails_with(prepare(&proxy, &master, &dir, &["--appendonly"]), "would start without it");
+}
+
+#[test]
+fn the_sidecar_example_leaves_no_stale_file_when_prepare_fails() {
+    let manifest = include_str!("../../deploy/kubernetes/sidecar/master.yaml");
+    let script = manifest.split_once("- |\n").unwrap().1.split_once("exec sh").unwrap().0;
+    let proxy = Proxy::new(1, "");
+    let dir = directory(&proxy, &[("dump.rdb", b"stale")]);
+    let script = script.replace("/tools/psync-proxy", "false").replace(" /data", " .");
+    assert_eq!(Outcome::of(Command::new("sh").args(["-c", &script]).current_dir(&dir)).code, Some(1));
+    assert!(contents(&dir).is_empty());
+}

@@ -77,10 +77,12 @@ spec:
         - name: redis
           image: redis:8.8
           # At each start Redis gets the data that the proxy holds. Should that fail, it starts anyway, and the guard holds.
+          # This master never saves, so a file in /data is from an earlier start, and would take it back in time.
           command:
             - sh
             - -c
             - |
+              rm -f /data/dump.rdb*
               /tools/psync-proxy prepare --data-dir /var/lib/psync-proxy/data --dir /data
               exec sh /scripts/redis.sh start "$@"
             - sh

@@ -15,8 +15,8 @@ use crate::config::{Config, human_bytes};
 use crate::net::Tls;
 use crate::protocol::{Offset, RdbError};
 use crate::recover::error::RecoverError;
-use crate::recover::point::PointOptions;
-use crate::recover::source::{RecoverySource, Replay};
+use crate::recover::point::{PointOptions, timed_command};
+use crate::recover::source::{OUTSIDE_CHANGE, RecoverySource, Replay};
 use crate::recover::target::file::ExportFile;
 use crate::recover::target::helper::{HelperOptions, HelperServer};
 use crate::store::StoredError;
@@ -61,10 +61,15 @@ pub enum PrepareError {
     #[error("{0}, so the point was not written; move that away, or choose an empty --dir")]
     InTheWay(LeftAlone),
     #[error(
-        "{0}, and a server with appendonly yes would start without it; start that once with appendonly no, or move \
-         the file away"
+        "nothing was written: {why}. The data is in {rdb}, and a server with appendonly yes would start without it; \
+         start that once with appendonly no, or move the file away"
     )]
-    WouldBeHidden(LeftAlone),
+    WouldBeHidden { why: LeftAlone, rdb: PathBuf },
+    #[error(
+        "{path} lacks later writes, but may have data that a replay would lack, since {why}. It is untouched; start \
+         the server from it, or give --allow-timed-commands to replace it"
+    )]
+    MayHaveMore { path: PathBuf, why: String },
 }
 
 /// Why nothing was written.
@@ -102,6 +107,16 @@ impl fmt::Display for Prepared {
 }
 
 pub async fn run(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
+    let rdb = options.dir.join(&options.dbfilename);
+    match prepare(config, tls, options).await? {
+        Prepared::Nothing(why) if options.appendonly && !matches!(why, LeftAlone::Aof(_)) && rdb.exists() => {
+            Err(PrepareError::WouldBeHidden { why, rdb })
+        }
+        prepared => Ok(prepared),
+    }
+}
+
+async fn prepare(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
     let has_point = options.point.typed().is_some();
     let leave = |why| if has_point { Err(PrepareError::InTheWay(why)) } else { Ok(Prepared::Nothing(why)) };
     let first_aof = options.dir.join(&options.appendfilename);
@@ -116,7 +131,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
         source => source?,
     };
     source.stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
-    // There is nothing better to start from than a late replay.
+    // A late replay is better than nothing. Whether it is better than a file is settled below.
     let point = PointOptions { allow_timed_commands: true, ..options.point.clone() };
     let chosen = point.resolve(&source)?;
 
@@ -131,7 +146,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
         Some(RdbStanding::Foreign) => Some(LeftAlone::Foreign(rdb.clone())),
     };
     if let Some(why) = kept {
-        return if options.appendonly { Err(PrepareError::WouldBeHidden(why)) } else { leave(why) };
+        return leave(why);
     }
     let history = source.stored.history.id();
     let tail = match chosen {
@@ -145,8 +160,31 @@ pub async fn run(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
     if standing.is_some() && (source.stored.history.id() != history || tail.end < end) {
         return leave(LeftAlone::Foreign(rdb));
     }
+    if let Some(standing) = standing.filter(|_| !options.point.allow_timed_commands) {
+        let saved_at = if let RdbStanding::Older(offset) = standing { offset } else { end };
+        if let Some(why) = why_replay_may_differ(&source, tail.start..saved_at.max(tail.start), config)? {
+            return Err(PrepareError::MayHaveMore { path: rdb, why });
+        }
+    }
     let path = if options.appendonly { first_aof } else { rdb };
     write(Replay::new(source, tail)?, path, config, options).await
+}
+
+/// Why replaying this `stretch`, which begins at a snapshot, may not give what the server had at its end.
+fn why_replay_may_differ(
+    source: &RecoverySource<'_>,
+    stretch: Range<Offset>,
+    config: &Config,
+) -> Result<Option<String>, RecoverError> {
+    let stored = &source.stored;
+    if stored.snapshot_for(stretch.start).is_some_and(|snapshot| snapshot.lacks_outside_change) {
+        return Ok(Some(OUTSIDE_CHANGE.into()));
+    }
+    if let Some(command) = timed_command(stored, stretch.clone())? {
+        return Ok(Some(format!("a timed command, {command}, would be run late")));
+    }
+    let unproved = stored.find_unproved(stretch, &config.snapshot.plain_commands)?;
+    Ok(unproved.map(|name| format!("the command '{}' is not among snapshot.plain_commands", name.0)))
 }
 
 fn unusable(path: &Path) -> impl Fn(io::Error) -> PrepareError + '_ {
