@@ -100,12 +100,19 @@ impl Proxy {
         if self.settings().config.guard.mode != GuardMode::Hold {
             return None;
         }
-        let record = self.store.master_record();
-        let history = self.store.view().history;
-        record.hold.map(|hold| hold.reason).or_else(|| {
-            let id = record.held_back.into_iter().find(|&id| history.as_ref().is_none_or(|ours| !ours.has_seen(id)))?;
+        self.store.master_record().hold.map(|hold| hold.reason).or_else(|| {
+            let id = *self.held_back().first()?;
             Some(format!("replicas on the unknown id {id} are further than the master, which may have lost its data"))
         })
+    }
+
+    /// The ids of the replicas that the guard keeps from the master's data.
+    pub fn held_back(&self) -> Vec<ReplId> {
+        let holds = self.settings().config.guard.mode == GuardMode::Hold;
+        let history = self.store.view().history;
+        let mut ids = self.store.master_record().held_back;
+        ids.retain(|&id| holds && history.as_ref().is_none_or(|ours| !ours.has_seen(id)));
+        ids
     }
 
     /// Remembers a replica that is further than the master, so that it stays held once the master has passed it.

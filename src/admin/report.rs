@@ -86,6 +86,7 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             last_keys: record.keys,
             master_gone_back: record.gone_back.is_some(),
             stranger: record.hold.is_some_and(|hold| hold.stranger.is_some()),
+            held_back: proxy.held_back().iter().map(ToString::to_string).collect(),
         },
         replicas: proxy.replicas.fed().iter().map(|found| replica(downstream, found, view.head)).collect(),
     }

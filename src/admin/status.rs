@@ -182,6 +182,8 @@ pub struct GuardStatus {
     pub master_gone_back: bool,
     /// The server that is held seems to be another deployment's.
     pub stranger: bool,
+    /// The ids of replicas that are held back, because they seem to have more than the master.
+    pub held_back: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

@@ -16,6 +16,17 @@ pub struct Address {
     pub port: u16,
 }
 
+impl Address {
+    /// The server that the one at this address calls `host` and `port`. To that one, loopback is its own host.
+    pub(crate) fn peer_named(&self, host: &str, port: u16) -> Self {
+        let is_local = |host: &str| {
+            let ip = host.parse::<std::net::IpAddr>().map(|ip| ip.to_canonical());
+            host.eq_ignore_ascii_case("localhost") || ip.is_ok_and(|ip| ip.is_loopback() || ip.is_unspecified())
+        };
+        Self { host: if is_local(host) && !is_local(&self.host) { self.host.clone() } else { host.into() }, port }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AddressError {
     #[error("the host is not a name or an IP address; write host:port")]

@@ -25,9 +25,13 @@ pub struct ServerActivity {
     pub priority: Option<u64>,
     /// For a replica whose link is down: since when.
     pub link_down_for: Option<Duration>,
-    /// If it has loaded any keys: how many have expired, at the load or since.
+    /// For a replica or a proxy: for how long it has heard nothing from its master.
+    pub silent_for: Option<Duration>,
+    pub keys_with_deadlines: u64,
+    /// How many have expired, at the load or since.
     pub expired_keys: u64,
-    /// It started from an AOF that had keys.
+    pub has_aof: bool,
+    /// It is proved to have started from an AOF that had keys. Unless they were in its base, that takes more than `INFO`.
     pub started_from_aof: bool,
     /// It is a Cluster node that has just started, and no master that has come back. That takes more than `INFO`.
     pub is_new_to_cluster: bool,
@@ -64,13 +68,10 @@ impl ServerActivity {
             false => SaveState::Failed,
         };
         let number = |name| fields.number(name).unwrap_or(0);
-        // Nothing counts the keys that an AOF's commands made. But a command is seldom logged at twice its length, and
-        // an AOF with no keys takes about a hundred bytes.
-        let has_older_commands = number("aof_current_size").saturating_sub(200) / 2 > number("total_net_input_bytes");
         let expired = number("expired_keys").saturating_add(number("rdb_last_load_keys_expired"));
         let has_loaded_rdb = number("rdb_last_load_keys_loaded") > 0 || number("rdb_last_load_keys_expired") > 0;
-        let started_from_aof =
-            is_set(&["aof_enabled"]) && (has_loaded_rdb || (has_older_commands && (fields.keys() > 0 || expired > 0)));
+        let has_aof = is_set(&["aof_enabled"]);
+        let deadlines = text.lines().filter(|line| line.starts_with("db")).filter_map(|line| count(line, "expires="));
         let mut databases = Vec::from_iter(text.lines().filter_map(database));
         databases.sort();
         let modules = text.lines().filter_map(|line| line.strip_prefix("module:name=")?.split(',').next());
@@ -86,8 +87,11 @@ impl ServerActivity {
             modules,
             priority: fields.number("slave_priority"),
             link_down_for: fields.number("master_link_down_since_seconds").map(Duration::from_secs),
-            expired_keys: if started_from_aof || has_loaded_rdb { expired } else { 0 },
-            started_from_aof,
+            silent_for: fields.number("master_last_io_seconds_ago").map(Duration::from_secs),
+            keys_with_deadlines: deadlines.fold(0, u64::saturating_add),
+            expired_keys: expired,
+            has_aof,
+            started_from_aof: has_aof && has_loaded_rdb,
             is_new_to_cluster: false,
         }
     }
@@ -105,10 +109,14 @@ impl Info {
     }
 }
 
+fn count(counts: &str, name: &str) -> Option<u64> {
+    counts.split(',').find_map(|pair| pair.strip_prefix(name)?.parse().ok())
+}
+
 /// Reads `db3:keys=12,expires=0,avg_ttl=0,subexpiry=0`.
 fn database(line: &str) -> Option<DatabaseCounts> {
     let (number, counts) = line.strip_prefix("db")?.split_once(':')?;
-    let count = |name: &str| counts.split(',').find_map(|pair| pair.strip_prefix(name)?.parse::<u64>().ok());
+    let count = |name| count(counts, name);
     Some(DatabaseCounts {
         number: number.parse().ok()?,
         keys: count("keys=")?,
@@ -122,21 +130,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_aof_that_clients_have_filled_since_the_start_was_empty() {
-        let from_aof = |size: u32| {
-            let text = format!("aof_enabled:1\naof_current_size:{size}\ntotal_net_input_bytes:5000\ndb0:keys=9\n");
-            ServerActivity::parse(&text, &InfoFields::parse(&text)).started_from_aof
-        };
-        assert!(!from_aof(7000) && from_aof(70_000));
-    }
-
-    #[test]
     fn every_module_and_database_is_listed() {
         let text = "module:name=search,ver=1\r\nmodule:name=ReJSON,ver=2\r\naof_rewrite_scheduled:1\r\n\
                     db10:keys=5,expires=1,subexpiry=0\r\ndb2:keys=7,expires=0,keys_with_volatile_items=3\r\n";
         let found = ServerActivity::parse(text, &InfoFields::parse(text));
         assert_eq!(found.modules, ["ReJSON", "search"]);
-        assert_eq!(found.aof_rewrite, SaveState::Running);
+        assert_eq!((found.aof_rewrite, found.keys_with_deadlines), (SaveState::Running, 1));
         let counts = found.databases.iter().map(|db| (db.number, db.keys, db.has_deadlines, db.has_field_deadlines));
         assert_eq!(Vec::from_iter(counts), [(2, 7, false, true), (10, 5, true, false)]);
     }

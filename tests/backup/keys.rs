@@ -236,3 +236,38 @@ fn in_a_cluster_each_key_goes_to_its_slot_even_while_that_moves() {
     succeeds(restore(&proxy, shard, offset, &["*", "--yes"]));
     assert_eq!(shard.digest(), digest);
 }
+
+#[test]
+fn a_server_that_only_has_the_masters_address_is_written_to_only_when_named() {
+    let (mut master, mut proxy) = site();
+    master.run(&["SET", "key", "v"]);
+    let offset = master.offset();
+    proxy.wait_caught_up(&master);
+    proxy.terminate();
+    master.restart_empty();
+    fails_with(restore(&proxy, &master, offset, &["*", "--yes"]), "not known to be the master");
+    assert_eq!(master.keys(), 0);
+    assert_counts(&succeeds(restore(&proxy, &master, offset, &["*", "--yes", "--to", &master.address()])), [1, 0, 0]);
+}
+
+#[test]
+fn a_hash_whose_fields_have_all_expired_replaces_nothing() {
+    for binary in [&REDIS_7_4, &REDIS_8_8, &VALKEY_9_1].into_iter().filter_map(|release| release.binary()) {
+        let master = Server::start_with(binary, QUIET);
+        let proxy = Proxy::synced(master.port(), "");
+        master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"]);
+        master.run(&["SET", "text", "v"]);
+        master.run(&["HSET", "gone", "brief", "v"]);
+        master.run(&["HSET", "partly", "brief", "v", "lasting", "v"]);
+        for key in ["gone", "partly"] {
+            master.run(&["HPEXPIRE", key, "200", "FIELDS", "1", "brief"]);
+        }
+        let offset = master.offset();
+        master.run(&["FLUSHALL"]);
+        master.run(&["HSET", "gone", "live", "v"]);
+        pass(Duration::from_millis(210));
+        let options = ["*", "--yes", "--replace", "--allow-timed-commands"];
+        assert_counts(&succeeds(restore(&proxy, &master, offset, &options)), [2, 1, 0]);
+        assert_eq!(master.run(&["HGET", "gone", "live"]).text(), "v");
+    }
+}

@@ -30,3 +30,21 @@ fn only_a_lost_master_makes_the_data_old_on_every_tier() {
     assert!(!first.dir().join("export.aof").exists());
     succeeds(export(&second, "1h"));
 }
+
+#[test]
+fn a_replica_whose_link_is_silent_does_not_make_the_data_current() {
+    let master = Server::start(QUIET);
+    let link = Relay::start(master.port());
+    let replica = Server::replica_of(link.port(), QUIET);
+    replica.wait_link_up();
+    let mut proxy = Proxy::synced(replica.port(), "");
+    assert!(!succeeds(export(&proxy, "1h")).stderr.contains("may lag"));
+
+    link.silence();
+    master.run(&["SET", "unsent", "v"]);
+    wait_until("the silence to last", || replica.info().number("master_last_io_seconds_ago") >= 4);
+    fails_with(export(&proxy, "3s"), "may be older than 3s");
+    proxy.terminate();
+    fails_with(export(&proxy, "3s"), "may be older than 3s");
+    assert!(succeeds(export(&proxy, "1h")).stderr.contains("may lag"));
+}

@@ -68,3 +68,35 @@ fn a_master_that_keeps_its_first_writes_or_never_had_any_is_not_held() {
     proxy.wait_caught_up(&idle);
     assert_eq!(proxy.count("guard_trips_total"), 0);
 }
+
+#[test]
+fn keys_that_had_long_expired_in_an_old_file_do_not_stand_in_for_lost_ones() {
+    let mut master = Server::start(QUIET);
+    master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"]);
+    master.run(&["EVAL", "for n = 1, 300 do redis.call('SET', n, 'v', 'PX', 100) end", "0"]);
+    master.run(&["SAVE"]);
+    master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "1"]);
+    wait_eq("the keys", 0, || master.keys());
+    master.populate(300, 10);
+    let proxy = Proxy::synced(master.port(), HOLD);
+    proxy.wait_status("/guard/last_keys", master.keys());
+    master.restart();
+    proxy.wait_link("holding");
+}
+
+#[test]
+fn an_aof_that_clients_have_filled_since_the_start_does_not_pass_for_the_masters_own() {
+    let mut master = Server::start(&["appendonly yes"]);
+    let mut proxy = Proxy::synced(master.port(), HOLD);
+    let replica = Server::replica_of(proxy.port(), &[]);
+    master.populate(1000, 100);
+    converged(&master, [&replica]);
+    let keys = replica.keys();
+    proxy.kill();
+    std::fs::remove_dir_all(proxy.data_dir()).unwrap();
+    master.restart_with(&["appendfilename other.aof", "dbfilename none.rdb"]);
+    master.run(&["EVAL", "for n = 1, 200 do redis.call('SET', 'warm:' .. n, n) end", "0"]);
+    proxy.restart();
+    wait_eq("the hold", 1, || proxy.count("guard_holding"));
+    assert_eq!(replica.keys(), keys);
+}

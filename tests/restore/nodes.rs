@@ -79,6 +79,39 @@ fn with_the_volume_lost_sentinel_is_led_to_the_replica_that_has_the_data_however
 }
 
 #[test]
+fn a_second_loss_does_not_make_the_emptied_masters_history_the_good_one() {
+    let ([mut master, heir, mut wiped], _sentinel) = watched(["100", "100"], 60_000);
+    let digest = master.redis.digest();
+    empty(&mut master, true);
+    wait_eq("the hold", 1, || master.sidecar.count("guard_holding"));
+    wiped.redis.restart_with(&[WITH_NO_FILE]);
+    wiped.redis.wait_link_up();
+    master.redis.populate(20, 10);
+    converged(&master.redis, [&wiped.redis]);
+    master.sidecar.wait_status("/guard/last_keys", master.redis.keys());
+    master.redis.kill();
+    master.redis.restart_with(&["dbfilename none-again.rdb"]);
+    master.sidecar.wait_link("holding");
+
+    restore(&master);
+    assert_eq!([&master, &heir].map(|node| node.redis.digest()), [digest.clone(), digest]);
+}
+
+#[test]
+fn a_login_that_was_given_goes_only_to_a_sentinel_that_was_named() {
+    let ([mut master, _first, _second], sentinel) = watched(["100", "100"], 60_000);
+    empty(&mut master, false);
+    sentinel.run(&["ACL", "SETUSER", "default", "resetpass", ">secret"]);
+    let password = master.sidecar.write_file("sentinel-password", "secret");
+    let arguments = ["restore", "--sentinel-password-file", password.to_str().unwrap()];
+    let refused = master.sidecar.run(&arguments);
+    assert!(refused.code == Some(1) && refused.stderr.contains("again with --sentinel"), "{refused:?}");
+    assert!(!refused.stderr.contains("Logging in"), "{refused:?}");
+    let outcome = master.sidecar.run(&[&arguments[..], &["--yes", "--sentinel", &sentinel.address()]].concat());
+    assert!(outcome.stderr.contains("Logging in") && outcome.stdout.starts_with("Restored"), "{outcome:?}");
+}
+
+#[test]
 fn where_no_replica_may_be_promoted_the_sidecar_refills_a_master_that_serves_no_stale_data() {
     let ([mut master, first, second], _sentinel) = watched(["0", "0"], 60_000);
     let digest = master.redis.digest();
@@ -118,6 +151,8 @@ fn in_a_cluster_a_replica_takes_over_whether_or_not_the_volume_was_lost() {
         let digest = master.redis.digest();
         empty(&mut master, loses_volume);
         // As a start script may, which does not make it a new node.
+        assert!(master.redis.client().call(&["CLUSTER", "ADDSLOTSRANGE", "0", "16382"]).error().contains("busy"));
+        master.redis.run(&["CLUSTER", "SETSLOT", "0", "STABLE"]);
         ClusterSeat::form(&[(&master.redis, &seats[0]), (&other.redis, &seats[1])], &[]);
         restore(&master);
         assert_eq!(master.redis.digest(), digest);

@@ -52,10 +52,17 @@ pub struct ExportOptions {
 pub async fn run(config: &Config, tls: &Tls, options: &ExportOptions) -> Result<(), RecoverError> {
     let mut output = ExportFile::create(&options.output, &config.storage.dir)?;
     let by_name = if is_named_rdb(&options.output) { ExportFormat::Rdb } else { ExportFormat::Aof };
-    let source = RecoverySource::open(config, tls).await?;
-    if let Some(limit) = options.max_age.filter(|&limit| source.current_at.age() > limit) {
-        return Err(RecoverError::TooOld { limit: human_duration(limit), since: time::describe(source.current_at) });
-    }
+    let source = match options.max_age {
+        None => RecoverySource::open(config, tls).await?,
+        Some(limit) => {
+            let source = RecoverySource::open_current(config, tls).await?;
+            let current_at = source.current_at();
+            if current_at.age() > limit {
+                return Err(RecoverError::TooOld { limit: human_duration(limit), since: time::describe(current_at) });
+            }
+            source
+        }
+    };
     let (len, described) = match options.format.unwrap_or(by_name) {
         ExportFormat::Rdb => write_rdb(source, config, options, &mut output).await?,
         ExportFormat::Aof => {

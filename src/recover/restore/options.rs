@@ -47,6 +47,10 @@ pub struct RestoreOptions {
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
 
+    /// In node mode, a Sentinel to fail over through. It is needed with a password file [default: the first to say hello]
+    #[arg(long, value_name = "ADDR")]
+    pub sentinel: Option<Address>,
+
     /// In node mode, the user on the Sentinels
     #[arg(long, value_name = "NAME", requires = "sentinel_password_file")]
     sentinel_user: Option<String>,
@@ -81,6 +85,13 @@ pub fn credentials(config: &Config, options: &RestoreOptions) -> Result<Option<C
         (Some(_), None) => Err(RestoreError::NoPassword),
         (None, None) => Ok(config.upstream.credentials.clone()),
     }
+}
+
+/// Whether the operator has given any login but the proxy's own.
+pub fn has_own_login(options: &RestoreOptions) -> bool {
+    options.password_file.is_some()
+        || options.sentinel_password_file.is_some()
+        || std::env::var(PASSWORD_VARIABLE).is_ok_and(|text| !text.is_empty())
 }
 
 /// `None` unless the Sentinels have a login of their own.

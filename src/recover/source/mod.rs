@@ -9,15 +9,17 @@ pub use self::replay::{OUTSIDE_CHANGE, Replay, warn_of_unproved};
 use crate::admin::client::Api;
 use crate::admin::status::{ReportedLink, Status};
 use crate::clock::Timestamp;
-use crate::config::Config;
+use crate::config::{Address, Config};
 use crate::net::{self, Tls};
-use crate::protocol::{Info, Offset, Position};
+use crate::protocol::{Info, Offset, Position, Role};
 use crate::recover::error::RecoverError;
 use crate::store::StoredHistory;
 use crate::terminal::{note, printable};
 use crate::upstream::Client;
 
 const POLL: Duration = Duration::from_millis(10);
+/// From a replica or a proxy up to the master.
+pub const MAX_HOPS: usize = 16;
 const MASTER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the proxy may fail to come closer to the master, and its files to the proxy.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -27,7 +29,17 @@ const SYNC_PATIENCE: Duration = Duration::from_secs(600);
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum MasterExpected {
     Running,
+    /// And where the upstream is a replica or a proxy, the master above it is asked too.
+    RunningAtTheTop,
     Down,
+}
+
+/// Whose present offset the proxy has reached.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LevelWith {
+    Nobody,
+    Upstream,
+    Master,
 }
 
 pub struct RecoverySource<'a> {
@@ -37,8 +49,8 @@ pub struct RecoverySource<'a> {
     pub proxy: Option<Api>,
     /// The directory has all that the master had sent by this time.
     pub complete_until: Timestamp,
-    /// Unlike that, this time does not move while the upstream answers but lags or has no master itself.
-    pub current_at: Timestamp,
+    /// Likewise for all that the master had written, if it has just said how far it is.
+    level_at: Option<Timestamp>,
     /// Why the directory lacks writes that the proxy has.
     pub lag: Option<String>,
 }
@@ -46,6 +58,19 @@ pub struct RecoverySource<'a> {
 impl<'a> RecoverySource<'a> {
     pub async fn open(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
         Self::open_as(config, tls, MasterExpected::Running).await
+    }
+
+    /// For a caller that needs `current_at`.
+    pub async fn open_current(config: &'a Config, tls: &Tls) -> Result<Self, RecoverError> {
+        Self::open_as(config, tls, MasterExpected::RunningAtTheTop).await
+    }
+
+    /// The directory has all that the master had written by this time. It warns if that is only an estimate.
+    pub fn current_at(&self) -> Timestamp {
+        if self.level_at.is_none() && self.stored.record.currency.is_second_hand {
+            note("warning: the upstream is no master, and may lag; the age goes by when it last heard from its own");
+        }
+        self.level_at.unwrap_or_else(|| self.stored.current_at())
     }
 
     /// For when the master is known to be down, so that nothing is said about that.
@@ -64,14 +89,7 @@ impl<'a> RecoverySource<'a> {
             }
         }
         let stored = StoredHistory::open(dir)?;
-        Ok(Self {
-            config,
-            complete_until: stored.last_contact,
-            current_at: stored.current_at(),
-            stored,
-            proxy: None,
-            lag: None,
-        })
+        Ok(Self { config, complete_until: stored.last_contact, level_at: None, stored, proxy: None, lag: None })
     }
 
     async fn open_beside_proxy(config: &'a Config, tls: &Tls, master: MasterExpected) -> Result<Self, RecoverError> {
@@ -79,9 +97,9 @@ impl<'a> RecoverySource<'a> {
         let api = Api::new(config.admin.listen)?;
         let began = Timestamp::now();
         let mut status = api.status().await?;
-        let mut is_level = false;
-        if master == MasterExpected::Running || status.upstream.state() == ReportedLink::Up {
-            (status, is_level) = await_masters_head(&api, config, tls).await?;
+        let mut level = LevelWith::Nobody;
+        if master != MasterExpected::Down || status.upstream.state() == ReportedLink::Up {
+            (status, level) = await_masters_head(&api, config, tls, master).await?;
         }
         let mut wanted = boundary(&status);
         let mut wait = RisingWait::new();
@@ -96,11 +114,11 @@ impl<'a> RecoverySource<'a> {
                 let stored = found?;
                 let cause = status.backlog.degraded.as_deref().unwrap_or("is the admin port that of another proxy?");
                 let heard = status.upstream.last_io_timestamp.map(|at| Timestamp::from_millis((at * 1000.0) as u64));
-                let complete_until = if is_level { Some(began) } else { heard }.filter(|_| in_step);
+                let complete_until = if level != LevelWith::Nobody { Some(began) } else { heard }.filter(|_| in_step);
                 let complete_until = stored.last_contact.max(complete_until.unwrap_or_default());
-                let current_at = if is_level && in_step { began } else { stored.current_at() };
+                let level_at = (level == LevelWith::Master && in_step).then_some(began);
                 let lag = (!in_step).then(|| printable(cause));
-                return Ok(Self { config, stored, proxy: Some(api), complete_until, current_at, lag });
+                return Ok(Self { config, stored, proxy: Some(api), complete_until, level_at, lag });
             }
             tokio::time::sleep(POLL).await;
             status = api.status().await?;
@@ -162,23 +180,37 @@ fn is_on_history(stored: &StoredHistory, status: &Status) -> bool {
 }
 
 /// Waits for the proxy to have what the master has now, so that a write which has been answered is not missed.
-/// Also says whether the proxy is following the master.
-async fn await_masters_head(api: &Api, config: &Config, tls: &Tls) -> Result<(Status, bool), RecoverError> {
+async fn await_masters_head(
+    api: &Api,
+    config: &Config,
+    tls: &Tls,
+    master: MasterExpected,
+) -> Result<(Status, LevelWith), RecoverError> {
     let mut status = api.status().await?;
     if status.upstream.state() != ReportedLink::Up {
         note(format_args!(
             "warning: the proxy's link is {}, so the master may have later writes",
             printable(&status.upstream.link)
         ));
-        return Ok((status, false));
+        return Ok((status, LevelWith::Nobody));
     }
-    let head = match ask_upstream(&status, config, tls).await {
+    let Some(upstream) = status.upstream.address.as_ref().and_then(|address| address.parse().ok()) else {
+        return Ok((status, LevelWith::Nobody));
+    };
+    let (head, level) = match ask_server(&upstream, config, tls).await {
         // Without INFO, a link that is up is all there is to go by.
-        Some(None) => return Ok((api.status().await?, true)),
-        Some(Some(info)) if info.is_linked() && is_on(&status, info.position) => info.position,
+        Some(None) => return Ok((api.status().await?, LevelWith::Master)),
+        Some(Some(info)) if info.is_linked() && is_on(&status, info.position) => {
+            let own = info.position;
+            let hops = if master == MasterExpected::RunningAtTheTop { MAX_HOPS } else { 0 };
+            match masters_position(upstream, info, hops, config, tls).await.filter(|top| top.id == own.id) {
+                Some(top) => (top, LevelWith::Master),
+                None => (own, LevelWith::Upstream),
+            }
+        }
         _ => {
             note("warning: the master cannot be asked how far it is, so it may have later writes");
-            return Ok((status, false));
+            return Ok((status, LevelWith::Nobody));
         }
     };
     let mut wait = RisingWait::new();
@@ -186,23 +218,38 @@ async fn await_masters_head(api: &Api, config: &Config, tls: &Tls) -> Result<(St
         let received = status.history.as_ref().filter(|history| history.id == head.id.to_string());
         if status.upstream.state() != ReportedLink::Up || received.is_none_or(|history| wait.is_over(history.offset)) {
             note(format_args!("warning: the master is at offset {}, which the proxy has not reached", head.offset));
-            return Ok((status, false));
+            return Ok((status, LevelWith::Nobody));
         }
         tokio::time::sleep(POLL).await;
         status = api.status().await?;
     }
-    Ok((status, true))
+    Ok((status, level))
 }
 
 fn is_on(status: &Status, position: Position) -> bool {
     status.history.as_ref().is_some_and(|history| history.id == position.id.to_string())
 }
 
+/// That of the server at `address`, which has given this `info`, or of the master at most `hops` above it.
+async fn masters_position(
+    mut address: Address,
+    mut info: Info,
+    hops: usize,
+    config: &Config,
+    tls: &Tls,
+) -> Option<Position> {
+    for _ in 0..hops {
+        let Some(above) = info.background.master.as_ref().filter(|_| info.role != Role::Master) else { break };
+        address = address.peer_named(&above.host, above.port);
+        info = ask_server(&address, config, tls).await??;
+    }
+    (info.role == Role::Master).then_some(info.position)
+}
+
 /// `None` if it does not answer.
-async fn ask_upstream(status: &Status, config: &Config, tls: &Tls) -> Option<Option<Info>> {
-    let address = status.upstream.address.as_ref()?.parse().ok()?;
+async fn ask_server(address: &Address, config: &Config, tls: &Tls) -> Option<Option<Info>> {
     let ask = async {
-        let mut master = Client::connect(&address, tls, config.upstream.credentials.as_ref(), MASTER_TIMEOUT).await?;
+        let mut master = Client::connect(address, tls, config.upstream.credentials.as_ref(), MASTER_TIMEOUT).await?;
         master.info().await
     };
     tokio::time::timeout(MASTER_TIMEOUT, ask).await.ok()?.ok()

@@ -16,6 +16,8 @@ pub struct Contact {
     pub server_time: Option<Duration>,
     /// Its offset when its keys were counted.
     pub offset: Offset,
+    /// How many of those keys had a deadline.
+    pub keys_with_deadlines: u64,
     pub run_id: String,
     /// The settings that led to it: its address, or each Sentinel with the master's name.
     pub named_by: Vec<String>,

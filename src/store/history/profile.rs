@@ -37,6 +37,9 @@ impl MasterProfile {
 pub struct Currency {
     /// The files have all that the master had written by this time.
     pub complete_at: Option<Timestamp>,
+    /// That goes by when a replica or a proxy last heard from its master, which says nothing of how far it lags.
+    #[serde(default)]
+    pub is_second_hand: bool,
     /// Where the master was at a later time, which the files have yet to reach.
     #[serde(skip)]
     awaited: Option<(Position, Timestamp)>,

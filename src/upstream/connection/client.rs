@@ -91,6 +91,8 @@ pub struct Client {
     pub(super) expects_compression: bool,
     /// Set once it has asked for the stream.
     pub(super) registered: Option<OwnSocket>,
+    /// The server has shown itself as a Cluster node with no slots or no peers.
+    pub(super) has_seen_new_node: bool,
 }
 
 pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> {
@@ -171,6 +173,7 @@ impl Client {
             timeout: patience,
             expects_compression: false,
             registered: None,
+            has_seen_new_node: false,
         })
     }
 
@@ -234,8 +237,8 @@ impl Client {
     /// `None` if this user may not ask. Hosted services say that in words of their own.
     pub async fn info(&mut self) -> Result<Option<Info>, ClientError> {
         let mut info = self.plain_info().await?;
-        if let Some(info) = info.as_mut().filter(|info| info.in_cluster && info.has_just_started()) {
-            info.activity.is_new_to_cluster = super::cluster_node::is_new(self, info).await?;
+        if let Some(info) = &mut info {
+            super::origin::examine(self, info).await?;
         }
         Ok(info)
     }

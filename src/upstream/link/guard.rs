@@ -35,6 +35,7 @@ pub fn note_contact(proxy: &Proxy, target: &Target, info: &Info, asked: Moment) 
         at: asked,
         server_time: background.time,
         offset: background.keys_offset.unwrap_or(info.position.offset),
+        keys_with_deadlines: info.activity.keys_with_deadlines,
         run_id: info.run_id.clone(),
         named_by: target.named_by.clone(),
         master: background.master.clone(),
@@ -46,7 +47,11 @@ pub fn note_contact(proxy: &Proxy, target: &Target, info: &Info, asked: Moment) 
         record.profile = MasterProfile::of(info, record.profile.as_ref());
         if info.is_linked() {
             let is_written = |position| view.holds(position).then_some(position.offset <= view.written);
-            record.currency.observe(info.position, asked_at, is_written);
+            let silence =
+                info.activity.silent_for.map_or(0, |time| u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
+            let heard_at = Timestamp::from_millis(asked_at.millis().saturating_sub(silence));
+            record.currency.observe(info.position, heard_at, is_written);
+            record.currency.is_second_hand = info.role != Role::Master;
         }
         record.last_contact = Timestamp::now();
         record.contact = Some(contact);

@@ -92,10 +92,15 @@ impl Case<'_> {
             && self.keys_not_lost().zip(self.record.keys).is_some_and(is_near)
     }
 
-    /// A key that has expired since a restart was in the server's files.
+    /// A key that has expired since a restart was in the server's files. But those of an old file were gone before the
+    /// last count, and a key that had no deadline then cannot be among them.
     fn keys_not_lost(&self) -> Option<u64> {
+        let activity = &self.info.activity;
         let has_restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
-        let expired = if has_restarted { self.info.activity.expired_keys } else { 0 };
+        let has_recent_files =
+            activity.started_from_aof || self.lost.is_some_and(|lost| lost <= self.settings.max_rewind);
+        let could_expire = self.contact().map_or(0, |contact| contact.keys_with_deadlines);
+        let expired = if has_restarted && has_recent_files { activity.expired_keys.min(could_expire) } else { 0 };
         self.info.keys.map(|keys| keys.saturating_add(expired))
     }
 

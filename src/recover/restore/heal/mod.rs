@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 pub use self::error::HealError;
 use self::heir::{GoodData, SurveyedReplica};
-use self::sentinel::FoundSentinel;
 pub use self::sentinel::HELLO_CHANNEL;
+use self::sentinel::{FoundSentinel, SentinelChoice};
 use crate::admin::status::{ReportedLink, Status};
 use crate::config::{Address, human_bytes};
 use crate::protocol::{Info, Offset, Position, ReplId, Role};
@@ -30,37 +30,45 @@ const PRIORITY: &str = "replica-priority";
 /// False if no replica can take over, and nothing was changed.
 pub async fn run(session: &mut RestoreSession<'_>, options: &RestoreOptions) -> Result<bool, RestoreError> {
     let Some((status, node)) = await_hold(session).await? else { return Ok(false) };
+    let Some(good) = &good_data(&status) else { return Ok(false) };
     // An earlier run, or somebody else, has seen to the failover.
     if let Some(master) = MasterState::of(&node).follows {
         let is_this_sidecar =
             session.master.other(master.clone()).info().await.is_ok_and(|info| info.run_id == node.run_id);
-        return if is_this_sidecar { Ok(false) } else { rejoin(session, master).await };
+        return if is_this_sidecar { Ok(false) } else { rejoin_if_good(session, master, good).await };
     }
     let mut sentinel = if node.in_cluster { None } else { find_sentinel(session, &node, options).await? };
+    let mut listed = Vec::new();
     let addresses = match &mut sentinel {
         Some(sentinel) => {
             let named = sentinel.master().await?;
             let is_another = |info: Info| info.run_id != node.run_id && info.role == Role::Master;
             if session.master.other(named.clone()).info().await.is_ok_and(is_another) {
                 // Sentinel is about to make the node a replica by itself.
-                return rejoin(session, named).await;
+                return rejoin_if_good(session, named, good).await;
             }
-            sentinel.replicas().await?
+            listed = sentinel.replicas().await?;
+            listed.iter().map(|(address, _)| address.clone()).collect()
         }
         None if node.in_cluster => cluster::replicas(&mut session.master).await?,
-        None => return Ok(false),
+        None => Vec::new(),
     };
-    let good = good_data(&status, &node);
     let (replicas, unreached) = survey(session, &addresses, good).await;
-    let lacked = |heir: &SurveyedReplica| match good {
-        GoodData::Ours(head) => head.offset.since(heir.info.position.offset),
-        GoodData::NotUnder(_) => 0,
-    };
+    let head = if let GoodData::Ours(head) = good { Some(head.offset) } else { None };
+    let lacked = |heir: &SurveyedReplica| head.map_or(0, |head| head.since(heir.info.position.offset));
     let can_refill = !node.in_cluster && plan::has_snapshot(&status);
     let Some(heir) = heir::choose(&replicas, good).filter(|heir| lacked(heir) == 0 || !can_refill) else {
         unreached.iter().for_each(|why| note(format_args!("warning: {why}")));
-        return if node.in_cluster { Err(HealError::NoHeirInCluster.into()) } else { Ok(false) };
+        return match good {
+            // The sidecar has only the emptied master's data to give.
+            GoodData::HeldBack(_) => Err(RestoreError::ReplicasHaveMore),
+            GoodData::Ours(_) if node.in_cluster => Err(HealError::NoHeirInCluster.into()),
+            GoodData::Ours(_) => Ok(false),
+        };
     };
+    if let Some(other) = heir::incomparable(&replicas, heir, good) {
+        return Err(HealError::TwoHistories { heir: heir.address.clone(), other: other.address.clone() }.into());
+    }
 
     let mut lines = vec![format!(
         "This promotes the replica at {}, which has {} at offset {}, {}.",
@@ -79,9 +87,9 @@ pub async fn run(session: &mut RestoreSession<'_>, options: &RestoreOptions) -> 
     ));
     let mut priority = heir.priority();
     if let Some(sentinel) = &mut sentinel {
-        if heir::rival(&replicas, heir, priority, good).is_some() {
-            if let Some(rival) = heir::rival(&replicas, heir, 1, good) {
-                return Err(HealError::Rival { heir: heir.address.clone(), rival: rival.address.clone() }.into());
+        if heir::rival(&listed, &replicas, heir, priority, good).is_some() {
+            if let Some(rival) = heir::rival(&listed, &replicas, heir, 1, good) {
+                return Err(HealError::Rival { heir: heir.address.clone(), rival: rival.clone() }.into());
             }
             lines.push(format!("So that Sentinel picks it, its {PRIORITY} is 1 meanwhile, and then {priority} again."));
             priority = 1;
@@ -94,6 +102,13 @@ pub async fn run(session: &mut RestoreSession<'_>, options: &RestoreOptions) -> 
         lines.push(format!(
             "warning: it lacks the last {} of the stream; to keep that, first run `psync-proxy export`.",
             human_bytes(lacked(heir))
+        ));
+    }
+    for further in replicas.iter().filter(|other| other.rank(good) > heir.rank(good)) {
+        lines.push(format!(
+            "warning: the replica at {} is {} further, which it loses, since its {PRIORITY} is 0.",
+            further.address,
+            human_bytes(further.info.position.offset.since(heir.info.position.offset))
         ));
     }
     lines.extend(unreached.iter().map(|why| format!("warning: {why}")));
@@ -129,14 +144,15 @@ async fn await_hold(session: &mut RestoreSession<'_>) -> Result<Option<(Status, 
     }
 }
 
-fn good_data(status: &Status, node: &Info) -> GoodData {
-    let head = status.history.as_ref().and_then(|history| {
-        Some(Position { id: ReplId::parse(history.id.as_bytes())?, offset: Offset::new(history.boundary_offset) })
-    });
-    match head.filter(|_| status.upstream.state() == ReportedLink::Holding) {
-        Some(head) => GoodData::Ours(head),
-        None => GoodData::NotUnder(node.position.id),
+/// Replicas that are held back come first: the sidecar's history began after the loss, whatever has befallen it since.
+fn good_data(status: &Status) -> Option<GoodData> {
+    let held_back = Vec::from_iter(status.guard.held_back.iter().filter_map(|id| ReplId::parse(id.as_bytes())));
+    if !held_back.is_empty() {
+        return Some(GoodData::HeldBack(held_back));
     }
+    let history = status.history.as_ref().filter(|_| status.upstream.state() != ReportedLink::Up)?;
+    let id = ReplId::parse(history.id.as_bytes())?;
+    Some(GoodData::Ours(Position { id, offset: Offset::new(history.boundary_offset) }))
 }
 
 async fn find_sentinel(
@@ -150,7 +166,12 @@ async fn find_sentinel(
     }
     let own_login = options::sentinel_credentials(options)?;
     let login = own_login.as_ref().or(session.master.credentials.as_ref());
-    Ok(FoundSentinel::listen(session.master.connect().await?, session.master.tls, login).await?)
+    let choice = match &options.sentinel {
+        Some(named) => SentinelChoice::Named(named),
+        None if options::has_own_login(options) => SentinelChoice::Unconfirmed,
+        None => SentinelChoice::AnyHeard,
+    };
+    Ok(FoundSentinel::listen(session.master.connect().await?, session.master.tls, login, choice).await?)
 }
 
 /// Asks each replica, once those that the sidecar is feeding have all that it holds or have stopped coming closer. Also
@@ -158,7 +179,7 @@ async fn find_sentinel(
 async fn survey(
     session: &RestoreSession<'_>,
     addresses: &[Address],
-    good: GoodData,
+    good: &GoodData,
 ) -> (Vec<SurveyedReplica>, Vec<String>) {
     let mut servers = Vec::from_iter(addresses.iter().map(|address| session.master.other(address.clone())));
     let mut unreached = Vec::new();
@@ -214,12 +235,43 @@ async fn promote(
         }
     }
     let master = promoted?;
+    let info = info_of_new_master(session, &master).await;
+    if !info.is_ok_and(|info| info.keys > Some(0) && heir::reaches(&info, heir.info.position)) {
+        return Err(HealError::WrongMaster(master).into());
+    }
     // Sentinel takes some ten seconds to do this, in which clients would write to the wrong server.
     session.master.disconnect();
     if let Err(error) = session.master.follow(&master).await {
         note(format_args!("warning: {error}; waiting for Sentinel to make it a replica"));
     }
     Ok(master)
+}
+
+/// Sentinel closes every connection when it changes a role, so this asks until it is answered.
+async fn info_of_new_master(session: &RestoreSession<'_>, master: &Address) -> Result<Info, RestoreError> {
+    let began = Instant::now();
+    loop {
+        match session.master.other(master.clone()).info().await {
+            Err(_) if began.elapsed() < RETURN_TIME => tokio::time::sleep(POLL).await,
+            info => return info,
+        }
+    }
+}
+
+/// For a master that this run has not chosen.
+async fn rejoin_if_good(
+    session: &mut RestoreSession<'_>,
+    master: Address,
+    good: &GoodData,
+) -> Result<bool, RestoreError> {
+    let info = info_of_new_master(session, &master).await?;
+    if !good.was_taken_over_by(&info) {
+        return Err(HealError::WrongMaster(master).into());
+    }
+    if matches!(good, GoodData::Ours(head) if !heir::reaches(&info, *head)) {
+        note(format_args!("warning: {master} was promoted without the last part of the stream"));
+    }
+    rejoin(session, master).await
 }
 
 /// Waits until the node has the new master's data, and its guard has let go.

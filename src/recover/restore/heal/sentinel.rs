@@ -9,6 +9,7 @@ use crate::config::{Address, Credentials};
 use crate::net::Tls;
 use crate::protocol::Reply;
 use crate::recover::target::live::session::POLL;
+use crate::terminal::note;
 use crate::upstream::{Client, ClientError};
 
 pub const HELLO_CHANNEL: &str = "__sentinel__:hello";
@@ -19,6 +20,16 @@ const DOWN_AFTER: &str = "down-after-milliseconds";
 
 type SentinelFields = HashMap<String, String>;
 
+/// Which Sentinel may be believed. It gets the login, and so does each server that it names.
+#[derive(Clone, Copy)]
+pub enum SentinelChoice<'a> {
+    Named(&'a Address),
+    /// Whoever may publish a hello can already make the Sentinels hand over the deployment's own login.
+    AnyHeard,
+    /// The operator has given a login, which may be a stronger one.
+    Unconfirmed,
+}
+
 pub struct FoundSentinel {
     pub address: Address,
     /// Under which it knows the master.
@@ -27,8 +38,13 @@ pub struct FoundSentinel {
 }
 
 impl FoundSentinel {
-    /// The first that says hello on `redis` and lets us in, with `login` or with none.
-    pub async fn listen(mut redis: Client, tls: &Tls, login: Option<&Credentials>) -> Result<Option<Self>, HealError> {
+    /// The first that says hello on `redis` and lets us in, with no login or else with `login`.
+    pub async fn listen(
+        mut redis: Client,
+        tls: &Tls,
+        login: Option<&Credentials>,
+        choice: SentinelChoice<'_>,
+    ) -> Result<Option<Self>, HealError> {
         let deadline = tokio::time::Instant::now() + HELLO_WAIT;
         redis.timeout = HELLO_WAIT;
         let mut outcome = Ok(None);
@@ -39,22 +55,29 @@ impl FoundSentinel {
             let Some((address, name)) = message.last().and_then(Reply::text).as_deref().and_then(parse_hello) else {
                 continue;
             };
-            let connected = match Client::connect(&address, tls, login, TIMEOUT).await {
-                Err(ClientError::Login(_)) => Client::connect(&address, tls, None, TIMEOUT).await,
-                connected => connected,
+            let address = match choice {
+                SentinelChoice::Named(named) => named.clone(),
+                SentinelChoice::AnyHeard => address,
+                SentinelChoice::Unconfirmed => return Err(HealError::UnconfirmedSentinel(address)),
             };
-            outcome = match connected {
-                Ok(client) => {
-                    let mut found = Self { address, name, client };
-                    found.master().await.map(|_| Some(found))
-                }
-                Err(source) => Err(HealError::Sentinel { address, source }),
-            };
+            outcome = Self::open(&address, &name, tls, None).await.map(Some);
+            if login.is_some() && matches!(&outcome, Err(HealError::Sentinel { source, .. }) if source.is_refusal()) {
+                note(format_args!("Logging in to the Sentinel at {address}"));
+                outcome = Self::open(&address, &name, tls, login).await.map(Some);
+            }
             if outcome.is_ok() {
                 break;
             }
         }
         outcome
+    }
+
+    async fn open(address: &Address, name: &str, tls: &Tls, login: Option<&Credentials>) -> Result<Self, HealError> {
+        let connected = Client::connect(address, tls, login, TIMEOUT).await;
+        let client = connected.map_err(|source| HealError::Sentinel { address: address.clone(), source })?;
+        let mut found = Self { address: address.clone(), name: name.into(), client };
+        found.master().await?;
+        Ok(found)
     }
 
     async fn ask(&mut self, subcommand: &str, more: &[&str]) -> Result<Reply, HealError> {
@@ -86,14 +109,19 @@ impl FoundSentinel {
         Ok(replicas.iter().map(fields).filter_map(with_address).collect())
     }
 
-    pub async fn replicas(&mut self) -> Result<Vec<Address>, HealError> {
-        Ok(self.replica_fields().await?.into_iter().map(|(address, _)| address).collect())
+    /// Each with the priority that it last read from that replica.
+    pub async fn replicas(&mut self) -> Result<Vec<(Address, u64)>, HealError> {
+        let listed = self.replica_fields().await?.into_iter();
+        Ok(listed.map(|(address, fields)| (address, priority_in(&fields).unwrap_or(1))).collect())
     }
 
-    /// As it last read it from that replica.
-    async fn priority_of(&mut self, replica: &Address) -> Result<Option<u64>, HealError> {
-        let known = self.replica_fields().await?.into_iter().find(|(address, _)| address == replica);
-        Ok(known.and_then(|(_, fields)| fields.get("slave-priority")?.parse().ok()))
+    /// Otherwise it would pass over that replica, and might promote one that lacks the data.
+    async fn is_connected_to(&mut self, replica: &Address, priority: u64) -> Result<bool, HealError> {
+        let is_fit = |fields: &SentinelFields| {
+            fields.get("flags").is_some_and(|flags| !flags.contains("disconnected") && !flags.contains("_down"))
+                && priority_in(fields) == Some(priority)
+        };
+        Ok(self.replica_fields().await?.iter().any(|(address, fields)| address == replica && is_fit(fields)))
     }
 
     /// Sentinel passes over a replica whose link has been down for ten times `down-after-milliseconds`, as that of one
@@ -108,7 +136,7 @@ impl FoundSentinel {
         Ok(found.zip(needed).filter(|(found, needed)| needed > found))
     }
 
-    /// Returns the new master. It begins once Sentinel has seen that the `heir` has this `priority`.
+    /// Returns the new master. It begins once Sentinel can reach the `heir`, and has seen its `priority`.
     pub async fn fail_over(
         &mut self,
         heir: &SurveyedReplica,
@@ -116,7 +144,7 @@ impl FoundSentinel {
         patience: Duration,
     ) -> Result<Address, HealError> {
         let deadline = Instant::now() + patience;
-        while self.priority_of(&heir.address).await? != Some(priority) {
+        while !self.is_connected_to(&heir.address, priority).await? {
             wait_before(deadline).await?;
         }
         let Some((found, needed)) = self.longer_timeout_for(heir).await? else { return self.order(deadline).await };
@@ -160,6 +188,10 @@ async fn wait_before(deadline: Instant) -> Result<(), HealError> {
 fn parse_hello(hello: &str) -> Option<(Address, String)> {
     let [host, port, _, _, name, ..] = hello.split(',').collect::<Vec<_>>()[..] else { return None };
     Some((Address { host: host.into(), port: port.parse().ok()? }, name.into()))
+}
+
+fn priority_in(fields: &SentinelFields) -> Option<u64> {
+    fields.get("slave-priority")?.parse().ok()
 }
 
 fn fields(reply: &Reply) -> SentinelFields {

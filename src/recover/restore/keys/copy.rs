@@ -91,6 +91,8 @@ pub struct KeyCopier<'a> {
     last_refusal: String,
     batch_keys: usize,
     database: u32,
+    /// Some hash in that database has a field with a deadline.
+    has_field_deadlines: bool,
 }
 
 impl<'a> KeyCopier<'a> {
@@ -105,6 +107,7 @@ impl<'a> KeyCopier<'a> {
             last_refusal: String::new(),
             batch_keys: 1,
             database: 0,
+            has_field_deadlines: false,
         }
     }
 
@@ -117,6 +120,7 @@ impl<'a> KeyCopier<'a> {
         patience: Duration,
     ) -> Result<(), KeysError> {
         self.database = database.number;
+        self.has_field_deadlines = database.has_field_deadlines;
         self.helper.select(database.number).await.map_err(KeysError::Helper)?;
         self.destination.select(database.number).await?;
         let query = match (database.has_deadlines, self.has_absolute_deadlines) {
@@ -170,6 +174,9 @@ impl<'a> KeyCopier<'a> {
                 DeadlineQuery::Absolute => self.helper.push(&[b"PEXPIRETIME", name]),
                 DeadlineQuery::Relative => self.helper.push(&[b"PTTL", name]),
             }
+            if self.has_field_deadlines {
+                self.helper.push(&[b"HKEYS", name]);
+            }
             self.helper.push(&[b"DUMP", name]);
         }
         self.helper.flush().await.map_err(KeysError::Helper)?;
@@ -186,6 +193,7 @@ impl<'a> KeyCopier<'a> {
         let mut sent = Vec::with_capacity(batch.len());
         for key in batch {
             let deadline = self.deadline(query).await?;
+            let has_no_live_field = self.has_field_deadlines && self.has_no_live_field().await?;
             let len = match self.helper.head().await.map_err(KeysError::Helper)? {
                 ReplyHead::Bulk(len) => len,
                 ReplyHead::Nil => {
@@ -196,7 +204,11 @@ impl<'a> KeyCopier<'a> {
             };
             bytes += len;
             let node = key.asking.unwrap_or_else(|| self.destination.node_for(&key.name));
-            if len > self.destination.nodes[node].value_limit {
+            if has_no_live_field || (1..=Timestamp::now().millis()).contains(&deadline) {
+                // With REPLACE, restoring what has expired would only delete the key that is there.
+                self.discard_value(len).await?;
+                self.counts.skipped += 1;
+            } else if len > self.destination.nodes[node].value_limit {
                 self.discard_value(len).await?;
                 self.fail(&key.name, &format!("its {} exceed the server's proto-max-bulk-len", human_bytes(len)));
             } else {
@@ -225,6 +237,22 @@ impl<'a> KeyCopier<'a> {
             (ReplyHead::Integer(deadline), _) => Ok(deadline.unsigned_abs()),
             (other, _) => Err(KeysError::Helper(other.unexpected())),
         }
+    }
+
+    /// Reads the answer to `HKEYS`. A replica still dumps and counts the fields that have expired, but lists none.
+    async fn has_no_live_field(&mut self) -> Result<bool, KeysError> {
+        let fields = match self.helper.head().await.map_err(KeysError::Helper)? {
+            ReplyHead::Array(fields) => fields,
+            ReplyHead::Error(reply) if reply.starts_with("WRONGTYPE") => return Ok(false),
+            other => return Err(KeysError::Helper(other.unexpected())),
+        };
+        for _ in 0..fields {
+            match self.helper.head().await.map_err(KeysError::Helper)? {
+                ReplyHead::Bulk(len) => self.discard_value(len).await?,
+                other => return Err(KeysError::Helper(other.unexpected())),
+            }
+        }
+        Ok(fields == 0)
     }
 
     async fn send(&mut self, key: &PendingKey, node: usize, deadline: u64, len: u64) -> Result<(), KeysError> {

@@ -8,12 +8,12 @@ use super::error::KeysError;
 use crate::config::{Address, Config, Credentials, Master};
 use crate::net::Tls;
 use crate::protocol::{Info, Reply, Role};
+use crate::recover::source::MAX_HOPS;
 use crate::recover::target::pipeline::Pipeline;
+use crate::store::{History, StoredHistory};
 use crate::upstream::{Client, ClientError};
 
 const SLOTS: usize = 16384;
-/// From a replica or a proxy up to the master.
-const MAX_HOPS: usize = 16;
 /// The largest Cluster that its makers advise.
 const MAX_NODES: usize = 1000;
 /// A server's default for `proto-max-bulk-len`.
@@ -54,7 +54,7 @@ impl Dialler<'_> {
                 return Ok((address, info));
             };
             match follower.background.master.clone() {
-                Some(master) if named.is_none() => address = Address { host: master.host, port: master.port },
+                Some(master) if named.is_none() => address = address.peer_named(&master.host, master.port),
                 _ => break,
             }
         }
@@ -82,6 +82,33 @@ impl Dialler<'_> {
             }
         }
         Err(KeysError::NoMaster)
+    }
+}
+
+/// What the master of the stored history is known by. An address proves nothing, since another server may have it.
+pub struct OwnMaster {
+    history: History,
+    run_ids: Vec<String>,
+    /// The upstream, while the proxy follows it.
+    followed: Option<Address>,
+}
+
+impl OwnMaster {
+    pub fn of(stored: &StoredHistory, followed: Option<Address>) -> Self {
+        let record = &stored.record;
+        let emptied = record.hold.iter().filter(|hold| hold.stranger.is_none()).map(|hold| &hold.run_id);
+        let run_ids = emptied.chain(record.contact.iter().map(|contact| &contact.run_id));
+        Self {
+            history: stored.history.clone(),
+            run_ids: run_ids.filter(|id| !id.is_empty()).cloned().collect(),
+            followed,
+        }
+    }
+
+    pub fn is(&self, address: &Address, info: Option<&Info>) -> bool {
+        let Some(info) = info else { return self.followed.as_ref() == Some(address) };
+        let mut positions = [info.position].into_iter().chain(info.previous);
+        self.run_ids.contains(&info.run_id) || positions.any(|at| self.history.shared_until(at.id).is_some())
     }
 }
 
@@ -190,6 +217,13 @@ mod tests {
     fn slots_are_those_of_cluster_keyslot() {
         assert_eq!([&b"123456789"[..], b"foo", b"a{foo}{b}", b""].map(slot), [12739, 12182, 12182, 0]);
         assert_ne!(slot(b"{}foo"), slot(b""));
+    }
+
+    #[test]
+    fn a_remote_servers_loopback_is_its_own_host() {
+        let next = |hop: &str, host| hop.parse::<Address>().unwrap().peer_named(host, 1).host;
+        assert_eq!(["127.0.0.1", "::1", "localhost"].map(|host| next("top:2", host)), ["top"; 3]);
+        assert_eq!([next("top:2", "10.0.0.1"), next("127.0.0.1:2", "::1")], ["10.0.0.1", "::1"]);
     }
 
     #[test]

@@ -15,6 +15,8 @@ pub enum KeysError {
     NoMaster,
     #[error("{0} is no master; name one with --to")]
     NotMaster(Address),
+    #[error("{0} is not known to be the master of this history, so nothing was changed; to write there, give --to {0}")]
+    UnknownMaster(Address),
     #[error("no key matches \"{glob}\" among the {keys} at {point}, so nothing was changed")]
     NoMatch { glob: String, keys: String, point: String },
     #[error("{address} cannot select database {database}, which has keys that match ({reply}); narrow --keys")]

@@ -12,9 +12,10 @@ use std::io::{self, BufWriter, Write};
 use std::time::Duration;
 
 use self::copy::{KeyCopier, KeyCounts};
-use self::destination::{Destination, Dialler};
+use self::destination::{Destination, Dialler, OwnMaster};
 pub use self::error::KeysError;
 use self::scan::KeyScan;
+use crate::admin::status::ReportedLink;
 use crate::config::{Address, Config};
 use crate::net::Tls;
 use crate::protocol::DatabaseCounts;
@@ -30,12 +31,21 @@ pub async fn run(config: &Config, tls: &Tls, options: &RestoreOptions, glob: &[u
     let login = options::credentials(config, options)?;
     let dialler = Dialler { tls, login: login.as_ref(), patience: Duration::from_secs(options.timeout.into()) };
     let mut source = RecoverySource::open(config, tls).await?;
-    let upstream = match &source.proxy {
-        Some(api) => api.status().await?.upstream.address.and_then(|address| address.parse().ok()),
+    let link = match &source.proxy {
+        Some(api) => Some(api.status().await?.upstream),
         None => None,
     };
+    let upstream = link.as_ref().and_then(|link| link.address.as_ref()?.parse::<Address>().ok());
+    let is_followed = link.is_some_and(|link| link.state() == ReportedLink::Up);
     let tail = source.tail_for(&options.point, None).await?;
-    let find_master = || dialler.find_master(options.to.as_ref(), upstream.clone(), config);
+    let own_master = OwnMaster::of(&source.stored, upstream.clone().filter(|_| is_followed));
+    let find_master = || async {
+        let (address, info) = dialler.find_master(options.to.as_ref(), upstream.clone(), config).await?;
+        if options.to.is_none() && !own_master.is(&address, info.as_ref()) {
+            return Err(KeysError::UnknownMaster(address));
+        }
+        Ok((address, info))
+    };
     // Before the long load, so that a wrong address or login shows at once.
     let reader = if options.dry_run { None } else { find_master().await?.1.and_then(|info| info.server) };
     let helper =

@@ -186,9 +186,16 @@ fn a_hold_for_lost_data_ends_with_files_that_have_our_keys_and_not_those_of_the_
 
 #[test]
 fn keys_that_expired_since_a_restart_were_not_lost() {
-    let expired = || restarted().keys(0).with(|facts| facts.info.activity.expired_keys = 1000);
-    assert!(!expired().is_held());
-    assert!(long_running().lost(101).keys(0).with(|facts| facts.info.activity.expired_keys = 1000).is_held());
+    let expired = |scene: Scene, had_deadlines| {
+        scene.keys(0).with(|facts| {
+            facts.info.activity.expired_keys = 1000;
+            facts.record.contact.as_mut().unwrap().keys_with_deadlines = had_deadlines;
+        })
+    };
+    let from_aof = || restarted().with(|facts| facts.info.activity.started_from_aof = true);
+    assert!(!expired(from_aof(), 1000).is_held() && !expired(restarted().lost(100), 1000).is_held());
+    assert!(expired(from_aof(), 499).is_held() && expired(restarted().lost(100), 499).is_held());
+    assert!(expired(restarted(), 1000).is_held() && expired(long_running().lost(101), 1000).is_held());
 }
 
 #[test]
