@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t psync-proxy:0.2.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t psync-proxy:0.3.0 .
 
 # Needs Rust, a C compiler, CA certificates and glibc 2.34 or later, whose static build resolves names by itself.
 ARG BUILD_IMAGE=rust:1.95-bookworm

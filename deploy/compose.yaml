@@ -13,7 +13,7 @@ services:
     command: [redis-server, --requirepass, "${REDIS_PASSWORD}", --masterauth, "${REDIS_PASSWORD}", --repl-backlog-size, 64mb]
 
   proxy:
-    image: ${PROXY_IMAGE:-psync-proxy:0.2.0}
+    image: ${PROXY_IMAGE:-psync-proxy:0.3.0}
     build:
       context: ..
       dockerfile: deploy/Dockerfile

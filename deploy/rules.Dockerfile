@@ -1,5 +1,5 @@
 # nft and node mode's rules, for an init container. From the repository's root:
-#   docker build -f deploy/rules.Dockerfile -t psync-proxy-rules:0.2.0 .
+#   docker build -f deploy/rules.Dockerfile -t psync-proxy-rules:0.3.0 .
 
 ARG BUILD_IMAGE=debian:bookworm-slim
 

@@ -13,7 +13,7 @@ master:
   extraFlags: ["--repl-backlog-size 64mb", "--repl-ping-replica-period 2"]
   initContainers:
     - name: psync-proxy
-      image: psync-proxy:0.2.0 # where you pushed the image
+      image: psync-proxy:0.3.0 # where you pushed the image
       restartPolicy: Always # a native sidecar: it starts before Redis and stops after it
       env:
         - name: PSYNC_PROXY_CONFIG

@@ -2,6 +2,6 @@ apiVersion: v2
 name: psync-proxy
 description: Replication proxies in front of an existing Redis or Valkey master
 type: application
-version: 0.2.0
-appVersion: 0.2.0
+version: 0.3.0
+appVersion: 0.3.0
 keywords: [redis, valkey, replication]

@@ -17,10 +17,10 @@ components:
 images:
   - name: psync-proxy
     newName: psync-proxy # where you pushed the images
-    newTag: 0.2.0
+    newTag: 0.3.0
   - name: psync-proxy-rules
     newName: psync-proxy-rules
-    newTag: 0.2.0
+    newTag: 0.3.0
 
 configMapGenerator:
   - name: psync-proxy-rules

@@ -13,7 +13,7 @@ resources:
 images:
   - name: psync-proxy
     newName: psync-proxy # where you pushed the image
-    newTag: 0.2.0
+    newTag: 0.3.0
 
 configMapGenerator:
   - name: psync-proxy
