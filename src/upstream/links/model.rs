@@ -32,6 +32,7 @@ enum Fault {
     LooksLikeTheMaster,
     TooManyCopies,
     SilentKeepsItsPlace,
+    SilentLooksAlive,
     OwnLinkLetsWritesThrough,
 }
 
@@ -64,6 +65,8 @@ struct ModelReplica {
     place: Place,
     passed: Option<Instant>,
     link: ModelLink,
+    /// When it was last too silent to get a link under `min-replicas-to-write`.
+    barred_at: Option<Time>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -172,6 +175,7 @@ impl World {
         let is_before = |time: Option<Time>| self.is_past(time) || time < Some(replica.attached);
         matches!(replica.life, Life::Loading | Life::Up)
             && is_before(self.crowded_at)
+            && self.is_past(replica.barred_at)
             && self.is_past(self.frozen_list_at)
     }
 
@@ -314,6 +318,14 @@ impl World {
         if self.failover.is_some() || self.reading.is_failing_over() {
             self.frozen_list_at = Some(self.now);
         }
+        for replica in self.replicas.iter_mut().filter(|replica| replica.life != Life::Away) {
+            if self.needed > 0 && self.now - replica.heard > 3000 && !replica.link.is_open() {
+                replica.barred_at = Some(self.now);
+                if replica.link != ModelLink::Closed {
+                    self.faults.push(Fault::SilentLooksAlive);
+                }
+            }
+        }
         let is_established = self.reading.info.keys > Some(0) && self.born_ago + self.now >= 300_000;
         let silent_for = |replica: &ModelReplica| self.now - replica.acked_at.unwrap_or(replica.attached);
         let has_silent = self.replicas.iter().any(|one| one.place == Place::Lasting && silent_for(one) > 4000);
@@ -395,7 +407,13 @@ fn the_model_finds_the_faults_of_other_wrong_rules() {
         now.claims.iter_mut().for_each(|claim| claim.acked_at = Some(instant));
         wanted(now)
     };
+    let always_heard: Rule = |now| {
+        let instant = now.now;
+        now.claims.iter_mut().for_each(|claim| claim.heard = instant);
+        wanted(now)
+    };
     for (rule, fault) in [
+        (always_heard, Fault::SilentLooksAlive),
         (always_linked, Fault::LooksLikeTheMaster),
         (never_without, Fault::OwnLinkLetsWritesThrough),
         (never_without, Fault::TooManyCopies),
