@@ -102,7 +102,7 @@ fn master_that_restarts_from_its_rdb_is_resumed() {
 #[test]
 fn master_that_crashes_back_to_an_older_rdb_is_rewound_to() {
     let mut scene = Scene::start("");
-    scene.master.run(&["SAVE"]);
+    scene.master.save();
     scene.master.populate(20, 100);
     scene.write_and_converge();
     scene.master.restart();

@@ -118,7 +118,7 @@ fn master_that_empties_while_the_proxy_is_down_is_held() {
 #[test]
 fn master_that_restarts_from_a_much_older_rdb_is_held() {
     let mut scene = guarded();
-    scene.master.run(&["SAVE"]);
+    scene.master.save();
     scene.master.churn(0, 3 << 20);
     // Redis 6.2 does not say where in the stream its RDB lies, so only lost keys show.
     if scene.master.binary().version < (7, 0) {

@@ -181,7 +181,7 @@ fn refresh_from_master_is_for_what_no_count_shows_and_reaches_every_tier() {
     // A sync through the disk would replace the saved file.
     let master = Server::start(&["repl-diskless-sync yes"]);
     master.run(&["SET", "k", "backup"]);
-    master.run(&["SAVE"]);
+    master.save();
     master.run(&["SET", "k", "mistake"]);
     let first = Proxy::synced(master.port(), "");
     let second = Proxy::synced(first.port(), "");

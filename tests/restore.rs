@@ -180,7 +180,7 @@ fn writes_that_no_replica_received_are_restored_too() {
 #[test]
 fn a_master_that_restarts_from_an_old_save_is_brought_up_to_date() {
     let mut site = Site::plain();
-    site.master.run(&["SAVE"]);
+    site.master.save();
     site.master.churn(0, 4 * MIB);
     site.master.populate(1_000, 10);
     converged(&site.master, [&site.replica]);

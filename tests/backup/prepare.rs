@@ -20,7 +20,7 @@ fn directory(proxy: &Proxy, files: &[(&str, &[u8])]) -> PathBuf {
 }
 
 fn saved(server: &Server) -> Vec<u8> {
-    server.run(&["SAVE"]);
+    server.save();
     fs::read(server.dir().join("dump.rdb")).unwrap()
 }
 

@@ -11,7 +11,7 @@ fn a_clock_that_steps_back_does_not_hide_a_restart() {
     for proxy_restarts in [false, true] {
         let mut scene = guarded();
         scene.master.churn(0, 100_000);
-        scene.master.run(&["SAVE"]);
+        scene.master.save();
         scene.master.churn(0, 3 << 20);
         scene.write_and_converge();
         wait_written(&scene.proxy);
@@ -74,7 +74,7 @@ fn keys_that_had_long_expired_in_an_old_file_do_not_stand_in_for_lost_ones() {
     let mut master = Server::start(QUIET);
     master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"]);
     master.run(&["EVAL", "for n = 1, 300 do redis.call('SET', n, 'v', 'PX', 100) end", "0"]);
-    master.run(&["SAVE"]);
+    master.save();
     master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "1"]);
     wait_eq("the keys", 0, || master.keys());
     master.populate(300, 10);

@@ -12,7 +12,7 @@ fn the_table_of_rdb_formats_says_what_each_server_writes_and_loads() {
     for donor in &servers {
         let donor_name = donor.binary().name();
         donor.run(&["SET", "saved by", &donor_name]);
-        donor.run(&["SAVE"]);
+        donor.save();
         let snapshot = fs::read(donor.dir().join("dump.rdb")).unwrap();
         let format = identify(donor).rdb_format();
         assert_eq!(String::from_utf8_lossy(&snapshot[..9]), format.to_string(), "{donor_name}");

@@ -181,6 +181,13 @@ impl Server {
         self.client().run(command)
     }
 
+    /// The child of a full sync outlives the sync by a moment, and `SAVE` is refused until it has gone.
+    #[track_caller]
+    pub fn save(&self) {
+        wait_until("the server to have no child", || self.info().number("rdb_bgsave_in_progress") == 0);
+        self.run(&["SAVE"]);
+    }
+
     /// For a command that may run twice. It is sent again if the server hangs up on it, which Sentinel makes a
     /// server do to all clients with each change of role. An error reply is returned like any other.
     #[track_caller]
