@@ -33,7 +33,8 @@ impl Node {
                 .filter(|replica| replica.way != Way::Fed || replica.progress().link == LinkStage::Open)
                 .count()
         };
-        let mut reading = look().await;
+        // A Redis that is slow to answer needs its stand-ins as much as any.
+        let mut reading = look().await.or_else(|| watch.latest());
         if reading.as_deref().is_some_and(waits_for_replicas) && listed() > 0 {
             info!("Redis is waiting for its replicas, so the sidecar waits too");
             let ended = async {

@@ -26,8 +26,8 @@ const SETTLED: Duration = Duration::from_secs(1);
 const RETRIES: [Duration; 5] = [seconds(4), seconds(10), seconds(60), seconds(600), seconds(3600)];
 /// A tool that only imitates a replica may not be able to resume.
 const RETRY_AFTER_FULL_SYNC: Duration = seconds(7 * 86_400);
-/// A replica dials again at once, and failing that within a second.
-pub const RETURN_TIME: Duration = Duration::from_millis(1500);
+/// A replica dials again at once, and failing that at its next tick, which on a busy host is well over a second away.
+pub const RETURN_TIME: Duration = seconds(3);
 const RECONNECT: Duration = Duration::from_millis(100);
 const POLL: Duration = Duration::from_millis(10);
 /// What is known of a replica is kept across an absence this long.
