@@ -68,6 +68,28 @@ fn a_held_master_is_not_resumed_once_its_offset_has_passed_the_proxys() {
 }
 
 #[test]
+fn a_second_tier_also_holds_if_the_snapshot_on_offer_lies_beyond_its_offset() {
+    let mut scene = Scene::start("");
+    let mut second_tier = Proxy::synced(scene.proxy.port(), "guard.mode = 'hold'");
+    let (_, old_end) = roll_back(&mut scene, |master| {
+        second_tier.wait_caught_up(master);
+        second_tier.wait_status("/guard/last_keys", master.keys());
+        assert!(second_tier.terminate().success());
+    });
+    wait_eq("the proxy's full sync", 2, || scene.master.sync_full());
+    scene.proxy.wait_link("up");
+    scene.master.run(&["SET", "one", &"x".repeat(300_000)]);
+    scene.proxy.wait_status("/history/offset", scene.master.offset());
+    scene.proxy.wait_status("/guard/last_keys", 1);
+    assert_eq!(scene.proxy.run(&["refresh"]).code, Some(0));
+    scene.proxy.wait_status("/snapshot/offset", scene.master.offset());
+
+    second_tier.restart();
+    second_tier.wait_link("holding");
+    assert_eq!(second_tier.offset(), old_end);
+}
+
+#[test]
 fn a_second_tier_holds_by_its_own_guard_and_its_ack_links_cost_no_fork() {
     let mut scene = Scene::start("");
     let second_tier = Proxy::synced(scene.proxy.port(), "guard.mode = 'hold'");

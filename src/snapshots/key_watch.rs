@@ -98,6 +98,8 @@ impl KeyWatch {
             let view = proxy.store.view();
             let is_reached = |count: KeyCount| lies_on_stream(&view, count.position);
             let due = waiting.iter().rposition(|reading| reading.count.is_some_and(is_reached));
+            // A master that has gone back names places on another stream, until the store has followed it.
+            let due = due.filter(|_| proxy.store.master_record().gone_back.is_none());
             for reading in waiting.drain(..due.map_or(0, |last| last + 1)) {
                 if let Some(count) = reading.count.filter(|&count| is_reached(count)) {
                     comparison.take(&proxy, &view, count, reading);

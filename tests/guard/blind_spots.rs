@@ -71,7 +71,8 @@ fn a_master_that_keeps_its_first_writes_or_never_had_any_is_not_held() {
 
 #[test]
 fn keys_that_had_long_expired_in_an_old_file_do_not_stand_in_for_lost_ones() {
-    let mut master = Server::start(QUIET);
+    // A sync by way of the disk would overwrite the old file.
+    let mut master = Server::start(&[QUIET, &["repl-diskless-sync yes"]].concat());
     master.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"]);
     master.run(&["EVAL", "for n = 1, 300 do redis.call('SET', n, 'v', 'PX', 100) end", "0"]);
     master.save();

@@ -143,15 +143,19 @@ impl Negotiation {
             PsyncReply::Full(position) => {
                 self.refused_to_resume = true;
                 self.full_sync.forked(info);
-                if view.holds(position) && position.offset < view.resume {
-                    // A proxy that has our offset and still refuses knows that we are on an abandoned branch.
-                    let knows =
-                        |info: &&Info| matches!(info.role, Role::Proxy { .. }) && info.position.offset >= view.resume;
-                    let Some(info) = info.filter(knows) else {
-                        return Err(NotYet::Behind.into());
-                    };
+                let is_behind = view.holds(position) && position.offset < view.resume;
+                // A proxy that has our offset and still refuses knows that we are on an abandoned branch.
+                let knows = |info: &&Info| {
+                    let has_our_offset = position.id == fork.id && info.backlog_covers(view.resume);
+                    matches!(info.role, Role::Proxy { .. })
+                        && info.position.offset >= view.resume
+                        && (is_behind || has_our_offset)
+                };
+                if let Some(info) = info.filter(knows) {
                     self.proxy.store.update_master_record(|record| record.gone_back = Some(position.id));
                     self.guard.judge(&self.proxy, candidate(info), None)?;
+                } else if is_behind {
+                    return Err(NotYet::Behind.into());
                 }
                 match info {
                     // The guard has judged another history than the one on offer.
