@@ -83,9 +83,9 @@ impl Pair {
     fn start(way: WayIn, moment: Moment) -> Self {
         let network = Network::new(false);
         let announce = if way == WayIn::Advertise { format!("replica-announce-port {SIDECAR}") } else { String::new() };
-        let patience = if Binary::chosen().version >= (7, 0) { "shutdown-timeout 600" } else { "" };
-        let config =
-            format!("{announce}\n{patience}\nrepl-diskless-sync yes\nloading-process-events-interval-bytes 1024");
+        let since_7 = "shutdown-timeout 600\nloading-process-events-interval-bytes 1024";
+        let since_7 = if Binary::chosen().version >= (7, 0) { since_7 } else { "" };
+        let config = format!("{announce}\n{since_7}\nrepl-diskless-sync yes");
         let [master, replica] = [11, 12].map(|number| {
             let mut host = network.host(number, &config);
             if way != WayIn::NoSidecar {
@@ -344,6 +344,10 @@ fn run(way: WayIn, moment: Moment, action: Action) -> End {
 }
 
 fn compare(moment: Moment) {
+    // Redis 6.2 answers only after each 2 MB that it loads, so it cannot be held there and let go.
+    if moment == Moment::Loading && Binary::chosen().version < (7, 0) {
+        return;
+    }
     for action in [Action::Failover, Action::FailoverTo, Action::Shutdown, Action::Wait, Action::MinReplicas] {
         let [stock, intercept, advertise] = std::thread::scope(|scope| {
             let runs = [WayIn::NoSidecar, WayIn::Intercept, WayIn::Advertise].map(|way| {
