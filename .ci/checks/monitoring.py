@@ -31,19 +31,20 @@ def get(address: str, path: str, **query: str) -> str:
 
 
 class Stack:
-    """A master, the proxy and Prometheus, on loopback."""
+    """A master with a proxy, a node with a sidecar, and Prometheus, on loopback."""
 
     def __init__(self, scratch: Path, cleanup: ExitStack) -> None:
         self.scratch, self.cleanup = scratch, cleanup
         self.master = self.redis("master", "--repl-diskless-sync-delay", "0")
         self.proxy, self.admin = self.start_proxy("proxy", self.master)
+        _, self.sidecar = self.start_proxy("sidecar", self.redis("node"), "PSYNC_PROXY_NODE_ENABLED=true")
 
         (scratch / "prometheus.yml").write_text(
             yaml.safe_dump(
                 {
                     "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
                     "rule_files": [str(ALERTS)],
-                    "scrape_configs": [{"job_name": "proxy", "static_configs": [{"targets": [self.admin]}]}],
+                    "scrape_configs": [{"job_name": "proxy", "static_configs": [{"targets": [self.admin, self.sidecar]}]}],
                 }
             )
         )
@@ -123,9 +124,8 @@ def check_alerts(stack: Stack) -> None:
 
 
 def check_reference(stack: Stack) -> None:
-    _, sidecar = stack.start_proxy("sidecar", stack.redis("node"), "PSYNC_PROXY_NODE_ENABLED=true")
     exported = set()
-    for admin in (stack.admin, sidecar):
+    for admin in (stack.admin, stack.sidecar):
         scrape = get(admin, "/metrics")
         run("promtool", "check", "metrics", input=scrape)
         exported |= set(re.findall(r"^# TYPE psync_proxy_(\w+) (\w+)$", scrape, re.MULTILINE))
