@@ -69,6 +69,8 @@ class Scenario:
     play: Callable[[Namespace], Iterator[str]]
     pod_security: str = "restricted"
     by_default: bool = True
+    # It runs when the others have ended, since it would starve them or they it.
+    is_heavy: bool = False
 
 
 def steps(

@@ -70,15 +70,16 @@ def main() -> None:
     with ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         api = Api(context, scratch, cleanup)
-        threads = []
-        for scenario in scenarios:
-            name = f"psync-{scenario.name}-{secrets.token_hex(2)}"
-            namespace = Namespace(api, name, scenario.pod_security, scratch / name)
-            cleanup.callback(remove, namespace)
-            threads.append(threading.Thread(target=play, args=[scenario, namespace, passed], daemon=True))
-            threads[-1].start()
-        for thread in threads:
-            thread.join()
+        for is_heavy in (False, True):
+            threads = []
+            for scenario in (one for one in scenarios if one.is_heavy == is_heavy):
+                name = f"psync-{scenario.name}-{secrets.token_hex(2)}"
+                namespace = Namespace(api, name, scenario.pod_security, scratch / name)
+                cleanup.callback(remove, namespace)
+                threads.append(threading.Thread(target=play, args=[scenario, namespace, passed], daemon=True))
+                threads[-1].start()
+            for thread in threads:
+                thread.join()
     if failed := [scenario.name for scenario in scenarios if scenario.name not in passed]:
         sys.exit(f"these scenarios failed: {', '.join(failed)}")
 

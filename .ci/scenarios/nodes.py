@@ -320,5 +320,11 @@ for name, kind in (("cluster", Cluster), ("sentinel", Sentinels)):
         Scenario(name, steps(installer(kind, name), INTERCEPTING), "privileged"),
         Scenario(f"{name}-restricted", steps(installer(kind, f"{name}-restricted"), ADVERTISING), by_default=False),
         Scenario(f"{name}-disasters", steps(installer(kind, name), DISASTERS), "privileged", by_default=False),
-        Scenario(f"{name}-emptied", steps(installer(kind, name), EMPTIED), "privileged", by_default=kind is Sentinels),
+        Scenario(
+            f"{name}-emptied",
+            steps(installer(kind, name), EMPTIED),
+            "privileged",
+            by_default=kind is Sentinels,
+            is_heavy=True,
+        ),
     ]

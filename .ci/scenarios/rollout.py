@@ -73,6 +73,8 @@ def a_rolling_restart_after_a_long_tail_loses_no_write(nodes: Rollout) -> None:
 
 STEPS = [a_rolling_restart_after_a_long_tail_loses_no_write]
 SCENARIOS = [
-    Scenario("long-tail", steps(installer(with_sidecars=True), STEPS), "privileged"),
-    Scenario("long-tail-control", steps(installer(with_sidecars=False), STEPS), "privileged", by_default=False),
+    Scenario("long-tail", steps(installer(with_sidecars=True), STEPS), "privileged", is_heavy=True),
+    Scenario(
+        "long-tail-control", steps(installer(with_sidecars=False), STEPS), "privileged", by_default=False, is_heavy=True
+    ),
 ]
