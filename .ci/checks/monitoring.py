@@ -44,7 +44,9 @@ class Stack:
                 {
                     "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
                     "rule_files": [str(ALERTS)],
-                    "scrape_configs": [{"job_name": "proxy", "static_configs": [{"targets": [self.admin, self.sidecar]}]}],
+                    "scrape_configs": [
+                        {"job_name": "proxy", "static_configs": [{"targets": [self.admin, self.sidecar]}]}
+                    ],
                 }
             )
         )
