@@ -80,6 +80,7 @@ fn its_port_is_real_until_a_sentinel_watches_which_never_takes_it_for_a_replica(
     let mut application = master.redis.client();
     application.run(&["SUBSCRIBE", "news"]);
     master.sidecar.wait_link("up");
+    wait_eq("the list", [u32::from(master.port())], || master.listed());
     holds_for("a real port", BRIEFLY, || master.listed() == [u32::from(master.port())]);
 
     let sentinel = Server::sentinel(&[&format!("sentinel monitor main 127.0.0.1 {} 1", master.port())]);
@@ -92,6 +93,18 @@ fn its_port_is_real_until_a_sentinel_watches_which_never_takes_it_for_a_replica(
     drop(sentinel);
     wait_eq("the list", [u32::from(master.port())], || master.listed());
     assert_eq!(master.sidecar.count("upstream_syncs_total"), 1);
+}
+
+#[test]
+fn a_sentinel_that_arrives_during_the_first_full_sync_does_not_take_it_for_a_replica() {
+    let master = Node::start(&["repl-diskless-sync yes", "repl-diskless-sync-delay 600"], OWN_LINK);
+    wait_eq("the list", [65536], || master.listed());
+    let sentinel = Server::sentinel(&[&format!("sentinel monitor main 127.0.0.1 {} 1", master.port())]);
+    wait_until("Sentinel to read the list", || {
+        let fields = sentinel.run(&["SENTINEL", "MASTER", "main"]);
+        fields.array().chunks(2).any(|pair| pair[0].text() == "runid" && !pair[1].text().is_empty())
+    });
+    assert_eq!(sentinel.run(&["SENTINEL", "REPLICAS", "main"]).array(), []);
 }
 
 #[test]

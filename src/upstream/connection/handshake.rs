@@ -37,7 +37,10 @@ impl Client {
             if proxy.watch.latest().is_none() {
                 let _ = tokio::time::timeout(FIRST_READING, proxy.watch.ask()).await;
             }
-            (Some(SIDECAR_HOST), own_port(proxy, proxy.watch.latest().as_deref()))
+            let redis = proxy.watch.latest();
+            // A new master's Sentinels arrive during its first full sync, when the port cannot be changed.
+            let is_first_sync = redis.as_ref().is_none_or(|redis| redis.info.backlog.is_none());
+            (Some(SIDECAR_HOST), if is_first_sync { UNLISTED_PORT.into() } else { own_port(proxy, redis.as_deref()) })
         } else {
             (upstream.announce_ip.as_deref(), upstream.announce_port.unwrap_or(proxy.listen.port()).to_string())
         };
