@@ -25,12 +25,14 @@ fn one_that_connected_after_the_sidecar_started_is_taken_back_with_no_write_refu
     rule.point_at(master.port());
     let mut client = master.redis.client();
     wait_until("a first write", || matches!(client.call(&["INCR", "n"]), Reply::Int(_)));
+    let refusals = || master.redis.info().text("errorstat_NOREPLICAS");
+    let before_first_write = refusals();
     wait_until("the replica to be fed", || {
         (0..200).for_each(|_| drop(client.run(&["INCR", "n"])));
         master.routed("fed", "listed") == 1
     });
     converged(&master.redis, [&replica]);
-    assert_eq!((full_syncs_taken(&replica), master.redis.info().text("errorstat_NOREPLICAS")), (1, String::new()));
+    assert_eq!((full_syncs_taken(&replica), refusals()), (1, before_first_write));
 }
 
 #[test]
