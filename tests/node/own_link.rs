@@ -12,6 +12,15 @@ fn stays_without_link(node: &Node, words: &str) {
     holds_for("an empty list", BRIEFLY, || node.listed().is_empty());
 }
 
+#[track_caller]
+fn finds_no_replica(sentinel: &Server) {
+    wait_until("Sentinel to read the list", || {
+        let fields = sentinel.run(&["SENTINEL", "MASTER", "main"]);
+        fields.array().chunks(2).any(|pair| pair[0].text() == "runid" && !pair[1].text().is_empty())
+    });
+    assert_eq!(sentinel.run(&["SENTINEL", "REPLICAS", "main"]).array(), []);
+}
+
 #[test]
 fn a_new_master_gets_no_link_until_a_replica_asks_and_keeps_one_from_then_on() {
     let mut master = Node::start(&[], "");
@@ -85,11 +94,7 @@ fn its_port_is_real_until_a_sentinel_watches_which_never_takes_it_for_a_replica(
 
     let sentinel = Server::sentinel(&[&format!("sentinel monitor main 127.0.0.1 {} 1", master.port())]);
     wait_eq("the list", [65536], || master.listed());
-    wait_until("Sentinel to read the list", || {
-        let fields = sentinel.run(&["SENTINEL", "MASTER", "main"]);
-        fields.array().chunks(2).any(|pair| pair[0].text() == "runid" && !pair[1].text().is_empty())
-    });
-    assert_eq!(sentinel.run(&["SENTINEL", "REPLICAS", "main"]).array(), []);
+    finds_no_replica(&sentinel);
     drop(sentinel);
     wait_eq("the list", [u32::from(master.port())], || master.listed());
     assert_eq!(master.sidecar.count("upstream_syncs_total"), 1);
@@ -100,11 +105,7 @@ fn a_sentinel_that_arrives_during_the_first_full_sync_does_not_take_it_for_a_rep
     let master = Node::start(&["repl-diskless-sync yes", "repl-diskless-sync-delay 600"], OWN_LINK);
     wait_eq("the list", [65536], || master.listed());
     let sentinel = Server::sentinel(&[&format!("sentinel monitor main 127.0.0.1 {} 1", master.port())]);
-    wait_until("Sentinel to read the list", || {
-        let fields = sentinel.run(&["SENTINEL", "MASTER", "main"]);
-        fields.array().chunks(2).any(|pair| pair[0].text() == "runid" && !pair[1].text().is_empty())
-    });
-    assert_eq!(sentinel.run(&["SENTINEL", "REPLICAS", "main"]).array(), []);
+    finds_no_replica(&sentinel);
 }
 
 #[test]
