@@ -1,4 +1,4 @@
-//! End-to-end tests: the real binary between real servers. `docs/testing.md` says how to run them.
+//! End-to-end tests: the real binary between real servers. `docs/internals/testing.md` says how to run them.
 
 mod harness;
 

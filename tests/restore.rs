@@ -216,7 +216,7 @@ fn a_proxy_on_a_new_volume_points_to_the_replicas_which_can_restore_by_hand() {
     wait_eq("the guard", 1, || site.proxy.count("guard_holding"));
     fails_with(site.restore(&[]), "replicas that have more");
 
-    // The steps of docs/restore.md.
+    // The steps of docs/guides/restore.md.
     site.replica.promote();
     site.master.follow(site.replica.port());
     converged(&site.replica, [&site.master]);

@@ -131,11 +131,10 @@ def check_reference(stack: Stack) -> None:
         scrape = get(admin, "/metrics")
         run("promtool", "check", "metrics", input=scrape)
         exported |= set(re.findall(r"^# TYPE psync_proxy_(\w+) (\w+)$", scrape, re.MULTILINE))
-    rows = re.findall(
-        r"^\| `(\w+)[^|]*\| (counter|gauge|histogram) \|", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE
-    )
-    require(exported == set(rows), f"docs/metrics.md lacks {exported - set(rows)} and invents {set(rows) - exported}")
-    print(f"ok: docs/metrics.md lists exactly the {len(exported)} exported metrics")
+    page = "docs/reference/metrics.md"
+    rows = re.findall(r"^\| `(\w+)[^|]*\| (counter|gauge|histogram) \|", (ROOT / page).read_text(), re.MULTILINE)
+    require(exported == set(rows), f"{page} lacks {exported - set(rows)} and invents {set(rows) - exported}")
+    print(f"ok: {page} lists exactly the {len(exported)} exported metrics")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 //! Fuzzes the proxy's parsers. Its library offers only `main`, so their modules are compiled into this crate.
-//! `docs/testing.md` says how to run it.
+//! `docs/internals/testing.md` says how to run it.
 
 // Most of each module is not a parser.
 #![allow(dead_code, unused_imports)]

@@ -2,7 +2,7 @@
 //!
 //! `port` stands in for Redis's own port: it passes clients through, and hands replicas to `downstream`. `take_back`
 //! returns replicas that Redis has been feeding itself, `stop` hands them to Redis, and `failover` ends a `FAILOVER`
-//! that has lost its replica. `docs/node-mode.md` says what a user sees.
+//! that has lost its replica. `docs/guides/node-mode.md` says what a user sees.
 
 mod caught_up;
 mod direct;

@@ -20,7 +20,7 @@ labels!(
     Listing { Joining => "joining", Listed => "listed", Passing => "passing", Unlisted => "over_max_links" }
 );
 labels!(
-    /// `docs/node-mode.md` explains each.
+    /// `docs/guides/node-mode.md` explains each.
     SpliceReason {
         Failover => "failover", SnapshotOnly => "snapshot_only", UnknownHandshake => "unknown_handshake",
         RdbFormat => "rdb_format", NotReady => "not_ready", OnlyRedisCanResume => "only_redis_can_resume",

@@ -1,7 +1,7 @@
 //! The history, the backlog and the snapshots: in memory for those at the head, on disk for everyone else.
 //!
 //! One caller, the link to the master, moves the head. No method that a runtime thread calls touches the disk;
-//! `upkeep` and the readers have threads for that. `docs/storage.md` describes the files.
+//! `upkeep` and the readers have threads for that. `docs/internals/storage.md` describes the files.
 //!
 //! Each layer uses only those before it: `history`, `disk`, `backlog` and `snapshot`, `state`, `view`, `handle`,
 //! `access` and `upkeep`, `start`, `stored`.

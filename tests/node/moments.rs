@@ -55,7 +55,7 @@ enum End {
     Counted(bool),
 }
 
-/// The cells that cannot be equal. `docs/node-links.md` lists them.
+/// The cells that cannot be equal. `docs/internals/node-links.md` lists them.
 fn may_also_end(moment: Moment, action: Action, stock: End, end: End) -> bool {
     use {Action::*, Moment::*};
     match (moment, action, end) {

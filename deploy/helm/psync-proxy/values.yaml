@@ -54,7 +54,7 @@ config:
 # The Secrets that they name must exist by then.
 checkBeforeUpgrade: true
 
-# Kubernetes refuses a later change of these. docs/deployment.md says how to grow a volume.
+# Kubernetes refuses a later change of these. docs/guides/deployment.md says how to grow a volume.
 persistence:
   enabled: true # false: an emptyDir, so each new pod needs a full sync
   size: 4Gi # 1.25 times backlog_size, and three snapshots

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::SAMPLE;
 use crate::config::keys::DECLARED;
 
-const MANUAL: &str = include_str!("../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../docs/reference/configuration.md");
 
 fn declared(only_restart: bool) -> BTreeSet<String> {
     DECLARED.iter().filter(|key| key.needs_restart || !only_restart).map(|key| key.name.clone()).collect()
@@ -55,11 +55,15 @@ fn the_manual_has_a_row_for_every_key() {
             rows.insert(format!("{table}.{}", cells.next().unwrap()));
         }
     }
-    assert_same("docs/configuration.md", &rows, &declared(false));
+    assert_same("docs/reference/configuration.md", &rows, &declared(false));
 }
 
 #[test]
 fn the_manual_lists_the_keys_that_need_a_restart() {
     let list = MANUAL.split("\n\n").find(|paragraph| paragraph.contains("until a restart")).unwrap();
-    assert_same("the restart list in docs/configuration.md", &quoted(list).map(Into::into).collect(), &declared(true));
+    assert_same(
+        "the restart list in docs/reference/configuration.md",
+        &quoted(list).map(Into::into).collect(),
+        &declared(true),
+    );
 }
