@@ -80,3 +80,41 @@ fn every_release_gives_a_snapshot_that_its_checker_accepts() {
         }
     }
 }
+
+#[test]
+fn each_fault_of_the_bucket_happens_and_its_requests_are_counted() {
+    let Some(bucket) = Bucket::start() else { return };
+    let send = |keys: &Keys, method, key: &str, body: &[u8]| {
+        let reply = keys.request(bucket.front.port(), "s3", method, &format!("/{BUCKET}/{key}"), &[], body);
+        reply.map(|(code, _)| code).map_err(|error| error.kind())
+    };
+    let root = Keys::root();
+    assert_eq!(send(&root, "PUT", "plain", b"12345"), Ok(200));
+    assert_eq!(send(&root, "GET", "plain", b""), Ok(200));
+    let traffic = bucket.front.traffic();
+    assert_eq!((traffic.requests(), traffic.writes, traffic.reads, traffic.bytes_up), (2, 1, 1, 5));
+
+    bucket.front.fail(BucketFault::Absent);
+    assert_eq!(send(&root, "PUT", "absent", b"1"), Err(std::io::ErrorKind::ConnectionRefused));
+    bucket.front.fail(BucketFault::RefusesLogin);
+    assert_eq!(send(&root, "PUT", "refused", b"1"), Ok(403));
+    bucket.front.fail(BucketFault::LosesReplies);
+    assert!(send(&root, "PUT", "unanswered", b"1").is_err());
+    bucket.front.fail(BucketFault::Hung);
+    std::thread::scope(|scope| {
+        let late = scope.spawn(|| send(&root, "PUT", "late", b"1"));
+        bucket.front.wait_hit();
+        holds_for("the hang", Duration::from_millis(200), || !late.is_finished());
+        bucket.front.mend();
+        assert_eq!(late.join().unwrap(), Ok(200));
+    });
+
+    let reader = bucket.keys_allowed(&["s3:GetObject"]);
+    assert_eq!(send(&reader, "GET", "plain", b""), Ok(200));
+    assert_eq!(send(&reader, "PUT", "forbidden", b"1"), Ok(403));
+
+    assert_eq!(bucket.get("plain"), b"12345");
+    bucket.delete("plain");
+    let keys: Vec<_> = bucket.objects().into_iter().map(|object| object.key).collect();
+    assert_eq!(keys, ["late", "unanswered"]);
+}

@@ -4,6 +4,7 @@
 // A toolbox: no set of tests uses all of it.
 #![allow(dead_code, unused_imports)]
 
+mod bucket;
 mod certificates;
 mod damage;
 mod http;
@@ -18,6 +19,7 @@ mod shim;
 mod small_cluster;
 mod voter;
 
+pub use bucket::*;
 pub use certificates::*;
 pub use damage::*;
 pub use http::*;

@@ -8,7 +8,7 @@ use std::process::{Command, ExitStatus};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Client, Info, Metrics, Port, Process, Response, Server, Signal};
+use super::{Client, Info, Keys, Metrics, Port, Process, Response, Server, Signal};
 use super::{http, print_log_on_failure, read_log, wait_eq, wait_for, wait_until};
 
 pub const PROXY_BINARY: &str = env!("CARGO_BIN_EXE_psync-proxy");
@@ -91,6 +91,11 @@ impl Proxy {
         self.environment.push((name.into(), value.as_ref().to_owned()));
     }
 
+    /// Logs in to a bucket with these, in place of [`Keys::root`], in later starts and subcommands.
+    pub fn use_keys(&mut self, keys: &Keys) {
+        keys.variables().into_iter().for_each(|(name, value)| self.env(name, value));
+    }
+
     /// Has `sh` run `commands`, such as `ulimit -n 64`, before it becomes the proxy.
     pub fn shell_setup(&mut self, commands: &str) {
         self.shell_setup = Some(commands.to_owned());
@@ -147,6 +152,7 @@ impl Proxy {
                 command.env_remove(name);
             }
         }
+        Keys::root().give_to(&mut command);
         command.args(args).arg("--config").arg(self.config_path());
         command.envs(self.environment.iter().cloned()).current_dir(self.dir());
         command

@@ -90,7 +90,7 @@ impl Release {
 }
 
 /// Says that the running test is skipped, and why. Where `CI` is set, fails it instead.
-fn or_skip(found: Result<&'static Binary, &str>) -> Option<&'static Binary> {
+fn or_skip<T>(found: Result<&'static T, &str>) -> Option<&'static T> {
     if let Err(advice) = found {
         assert!(std::env::var_os("CI").is_none_or(|value| value.is_empty()), "{advice}");
         let thread = std::thread::current();
@@ -196,4 +196,18 @@ impl Binary {
 /// The chosen server's `redis-cli` or `valkey-cli`.
 pub fn redis_cli() -> Command {
     Binary::chosen().cli()
+}
+
+/// MinIO's server program, from PATH or else from conda-forge. See [`or_skip`].
+pub fn minio() -> Option<&'static PathBuf> {
+    static FOUND: OnceLock<Result<PathBuf, String>> = OnceLock::new();
+    let search = || match which("minio").into_iter().next() {
+        Some(path) => Ok(path),
+        None => packages::from_conda_forge("minio-2025.01", "minio-server=2025.01")
+            .map(|installed| installed.programs.join("minio"))
+            .map_err(|failure| {
+                format!("cannot find or fetch minio: put it on PATH, or install micromamba, mamba or conda ({failure})")
+            }),
+    };
+    or_skip(FOUND.get_or_init(search).as_ref().map_err(String::as_str))
 }
