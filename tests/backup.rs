@@ -8,6 +8,7 @@ mod log;
 mod max_age;
 mod prepare;
 mod rdb;
+mod top;
 mod undo;
 
 use std::fs;

@@ -20,7 +20,7 @@ use crate::app;
 use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
 use crate::proxy::Settings;
-use crate::recover::{self, RecoverError, export, log, prepare, restore};
+use crate::recover::{self, RecoverError, export, log, prepare, restore, top};
 use crate::terminal;
 
 /// `EX_USAGE`: starting again with the same settings will not help.
@@ -75,6 +75,14 @@ Examples:
 
 It reads the data directory, so run it as the proxy's user. The proxy may be running or not.";
 
+const TOP_EXAMPLES: &str = "\
+Examples:
+  psync-proxy top --config proxy.toml
+  psync-proxy top --config proxy.toml --since '1h ago' --depth 2
+  psync-proxy top --config proxy.toml --for 10s --whole-keys --sort count --json
+
+With no time it counts the live stream until Ctrl-C. It reads the data directory, so run it as the proxy's user.";
+
 /// A transparent replication proxy for Redis and Valkey
 ///
 /// The master syncs once, to the proxy, and any number of replicas sync from the proxy.
@@ -115,6 +123,9 @@ enum CliCommand {
     /// List the commands in the backlog, each with the offset just before it
     #[command(after_help = LOG_EXAMPLES)]
     Log(log::LogOptions),
+    /// Rank the commands and key prefixes that make up the replication stream, live or over a past time
+    #[command(after_help = TOP_EXAMPLES)]
+    Top(top::TopOptions),
     /// Check every byte of a data directory that no proxy is using
     Verify,
     /// Succeed if a running proxy answers, whatever the state of its master
@@ -149,6 +160,8 @@ enum CliFailure {
     Recover(#[from] RecoverError),
     #[error(transparent)]
     Prepare(#[from] prepare::PrepareError),
+    #[error(transparent)]
+    Top(#[from] top::TopError),
     #[error("cannot copy the program to {0}: {1}")]
     Copy(PathBuf, io::Error),
     #[error("{0}")]
@@ -204,6 +217,10 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
         Some(CliCommand::Log(options)) => {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(log::run(&config, &tls, &options).await?) })
+        }
+        Some(CliCommand::Top(options)) => {
+            let Settings { config, tls } = settings()?;
+            block_on(async { Ok(top::run(&config, &tls, &options).await?) })
         }
         Some(CliCommand::Supervise(options)) => recover::supervise(&options).map_err(CliFailure::Runtime),
         Some(CliCommand::Verify) => verify::run(&sources.load()?.storage.dir).map_err(CliFailure::Verify),

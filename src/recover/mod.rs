@@ -17,6 +17,7 @@ pub mod restore;
 mod source;
 mod target;
 pub mod time;
+pub mod top;
 
 pub use error::RecoverError;
 pub use target::helper::{SUPERVISE, SupervisorOptions, supervise};

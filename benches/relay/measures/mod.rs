@@ -13,6 +13,7 @@ mod node;
 mod restore_keys;
 mod scanning;
 mod tls;
+mod top;
 mod transfer;
 
 use crate::load::{LARGE, PIPELINED, SINGLE};
@@ -35,6 +36,7 @@ pub const ALL: &[(&str, Measure)] = &[
     ("catch-up", transfer::catch_up),
     ("export", export::against_cat),
     ("restore-keys", restore_keys::against_pipe),
+    ("top", top::against_log),
     ("memory-replicas", memory::many_replicas),
     ("memory-node", memory::node_mode),
     ("memory-value", memory::large_value),
