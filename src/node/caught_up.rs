@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use tokio::time::timeout;
 use tracing::{info, warn};
 
+use super::caught_up_file::CaughtUpFile;
 use crate::config::Address;
 use crate::protocol::{Endpoint, Info, Offset, Position, Reply, Role};
 use crate::proxy::Proxy;
@@ -100,17 +101,25 @@ impl CaughtUp {
     pub async fn run(self: Arc<Self>, proxy: Arc<Proxy>) {
         let mut pursuit = Pursuit::default();
         let mut readings = proxy.watch.changes();
+        let memo = CaughtUpFile::in_dir(&proxy.settings().config.storage.dir);
+        // The sidecar may have restarted beside a Redis that did not.
+        let remembered = memo.read().await;
         loop {
             readings.changed().await;
             let Some(reading) = proxy.watch.latest() else { continue };
             let (info, asked) = (&reading.info, Some(reading.asked));
             if pursuit.run_id != info.run_id {
-                // The sidecar may have restarted beside a Redis that did not.
-                let is_done = proxy.store.master_record().caught_up.as_ref() == Some(&info.run_id);
+                let is_done = remembered.as_ref() == Some(&info.run_id);
                 pursuit = Pursuit { run_id: info.run_id.clone(), is_done, ..Pursuit::default() };
                 self.0.set(Judgement { asked: None, behind: None });
             }
-            let behind = if pursuit.is_done { None } else { pursuit.follow(&proxy, info).await };
+            let mut behind = None;
+            if !pursuit.is_done {
+                behind = pursuit.follow(&proxy, info).await;
+                if pursuit.is_done {
+                    memo.write(&info.run_id).await;
+                }
+            }
             self.0.set(Judgement { asked, behind });
         }
     }
@@ -125,7 +134,6 @@ impl Pursuit {
         let behind = self.judge(info, answer, Instant::now()).err();
         if behind.is_none() {
             self.is_done = true;
-            proxy.store.update_master_record(|record| record.caught_up = Some(info.run_id.clone()));
             if info.role == Role::Master || self.goal.is_some() {
                 info!(offset = %info.position.offset, "Redis has caught up");
             } else {

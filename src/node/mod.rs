@@ -5,6 +5,7 @@
 //! that has lost its replica. `docs/guides/node-mode.md` says what a user sees.
 
 mod caught_up;
+mod caught_up_file;
 mod direct;
 mod failover;
 mod obstacle;

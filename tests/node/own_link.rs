@@ -55,8 +55,10 @@ fn a_master_that_restarts_gets_no_link_with_its_data_or_without() {
         master.redis.populate(100, 100);
         let replica = Server::replica_of(master.port(), &[]);
         converged(&master.redis, [&replica]);
+        master.wait_lists([replica.port()]);
         master.sidecar.wait_status("/guard/last_keys", master.redis.keys());
         drop(replica);
+        wait_eq("the list", [u32::from(master.port())], || master.listed());
         master.redis.shutdown();
         let before = master.sidecar.log().matches(words).count();
         master.redis.restart_with(&[&format!("dbfilename {file}")]);

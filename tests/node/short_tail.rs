@@ -115,6 +115,23 @@ fn a_replica_has_caught_up_once_it_has_what_the_master_had_and_until_it_restarts
 }
 
 #[test]
+fn a_sidecar_that_has_no_history_also_remembers_that_its_redis_has_caught_up() {
+    let master = Server::start(&[]);
+    let relay = Relay::start(master.port());
+    let mut replica = Node::start(&[&format!("replicaof 127.0.0.1 {}", relay.port())], "node.own_link = 'never'");
+    converged(&master, [&replica.redis]);
+    wait_until("the replica to catch up", || is_caught_up(&replica));
+
+    relay.hold_links();
+    master.populate(10, 10);
+    replica.sidecar.terminate();
+    replica.sidecar.restart();
+    wait_until("the new sidecar to have looked", || is_caught_up(&replica));
+    assert!(!replica.sidecar.log().contains("link to the master is up"));
+    assert_eq!(replica.redis.keys(), 0);
+}
+
+#[test]
 fn a_replica_is_held_back_by_a_master_that_will_not_sync_it_but_not_by_one_that_is_gone() {
     let mut master = Server::start(&[]);
     master.run(&["ACL", "SETUSER", "default", "-psync", "-sync"]);

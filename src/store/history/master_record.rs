@@ -28,8 +28,6 @@ pub struct MasterRecord {
     pub outside_changes: OutsideChanges,
     /// The oldest first.
     pub horizons: Vec<SavedHorizon>,
-    /// In node mode: the run id of the last Redis process that has caught up with its master.
-    pub caught_up: Option<String>,
     pub hold: Option<Hold>,
     /// The run id of a master that an operator has chosen to follow, whatever it lost.
     pub accepted: Option<String>,
