@@ -56,6 +56,8 @@ pack_redis() {
     # The sidecar example runs the proxy's binary here, which unlike that of the real image is not static.
     cp -L /lib/x86_64-linux-gnu/lib{gcc_s.so.1,m.so.6} "$1/lib/x86_64-linux-gnu"
     add_shell "$1" "$3"
+    # The official image's entry point also loads the bundled modules, which this build lacks.
+    printf '#!/bin/sh\necho "Starting Redis Server"\nexec "$@"\n' | install /dev/stdin "$1/usr/local/bin/docker-entrypoint.sh"
     pack "$1" "$2" '{"WorkingDir":"/data","Volumes":{"/data":{}},"Cmd":["redis-server"]}'
 }
 

@@ -1,5 +1,6 @@
 """The sidecar, standalone, second-tier and backup examples."""
 
+import json
 from pathlib import Path
 
 from common import documents, kustomize, require
@@ -27,6 +28,8 @@ def the_sidecar_example_starts_on_one_fork(namespace: Namespace) -> Plain:
     listed = plain.master.info()["slave0"]
     ip = plain.master.pod.read()["status"]["podIP"]
     require(listed.startswith(f"ip={ip},port=6380,"), f"the master lists {listed}")
+    for server in (plain.master, *plain.replicas):
+        require("Starting Redis Server" in server.pod.log("redis"), f"{server.pod.name} bypassed the entry point")
     return plain
 
 
@@ -36,6 +39,27 @@ def two_tiers_start_with_two_replicas_on_the_master(namespace: Namespace) -> Pla
     plain = Plain(namespace, "psync-proxy-tier2", tiers)
     plain.await_install()
     return plain
+
+
+def clients_reach_the_master_while_its_sidecar_waits_to_be_restarted(plain: Plain) -> None:
+    """This is the sidecar's second crash, after which the kubelet waits for some ten seconds."""
+    pod = plain.master.pod
+    was_ready = until("the pod is ready", pod.ready_since)
+    pod.signal(PROXY, "KILL")
+    until("the crash makes the pod unready", lambda: pod.ready_since() != was_ready)
+
+    def is_back() -> bool:
+        endpoints = plain.namespace.api.text(
+            f"/apis/discovery.k8s.io/v1/namespaces/{plain.namespace.name}/endpointslices"
+            "?labelSelector=kubernetes.io/service-name=redis-master"
+        )
+        seen.update(end["conditions"]["ready"] for item in json.loads(endpoints)["items"] for end in item["endpoints"])
+        return pod.ready_since() is not None
+
+    seen: set[bool] = set()
+    until("the sidecar is back", is_back)
+    require(seen == {True}, "the master was taken out of its Service")
+    converge(plain.master, plain.replicas)
 
 
 def replicas_resume_from_further_back_than_any_memory_holds(plain: Plain) -> None:
@@ -136,6 +160,7 @@ def the_cron_job_exports_what_a_server_loads(plain: Plain) -> None:
 
 SIDECAR = [
     a_killed_proxy_costs_no_full_sync,
+    clients_reach_the_master_while_its_sidecar_waits_to_be_restarted,
     more_replicas_and_new_replicas_cost_the_master_nothing,
     replicas_move_to_the_master_and_back,
     replicas_resume_from_further_back_than_any_memory_holds,

@@ -52,7 +52,9 @@ action=${1:-}
 [ $# = 0 ] || shift
 case $action in
 start)
-    exec redis-server - "$@" <<END
+    # The image's entry point loads the modules that come with Redis 8, such as JSON and search.
+    entry_point=$(command -v docker-entrypoint.sh) || entry_point="env"
+    exec "$entry_point" redis-server - "$@" <<END
 $(user_line)
 masterauth $(quoted_password)
 END

@@ -36,7 +36,7 @@ spec:
             - { name: replication, containerPort: 6380 }
             - { name: admin, containerPort: 9380 }
           # /healthz never depends on Redis, which waits for this probe before it starts.
-          # There is no readiness probe: a failing one would take the master out of its Service. A crash does that too.
+          # There is no readiness probe, since Redis can serve its clients whatever the state of the proxy.
           startupProbe:
             httpGet: { path: /healthz, port: admin }
             periodSeconds: 1

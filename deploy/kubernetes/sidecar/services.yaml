@@ -5,6 +5,8 @@ metadata:
   name: redis-master
 spec:
   ipFamilyPolicy: PreferDualStack
+  # A sidecar that has crashed makes the pod unready until it is restarted, while Redis still serves.
+  publishNotReadyAddresses: true
   selector: { app.kubernetes.io/name: redis, app.kubernetes.io/component: master }
   ports:
     - { name: redis, port: 6379, targetPort: 6379 }
