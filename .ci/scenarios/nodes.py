@@ -9,7 +9,7 @@ import yaml
 from common import DEPLOY, VERSION, Failed, documents, kustomize, require, run
 from data import Writer, contents, converge, seed
 from deployment import NEW_PASSWORD, PROXY, Deployment, Scenario, command, status, steps
-from kube import Namespace, until
+from kube import DEADLINE, Namespace, until
 from prometheus import Prometheus
 from server import Server
 
@@ -212,6 +212,22 @@ def the_password_is_rotated_with_no_lost_link(nodes: Example) -> None:
     nodes.require_refused(old, nodes.master().pod, 6380)
 
 
+def sidecars_are_upgraded_in_place_with_no_failover(nodes: Example) -> None:
+    def unchanged() -> list[object]:
+        pods = [(node.pod.uid(), node.pod.container("redis")["containerID"]) for node in nodes.nodes]
+        return [*pods, *(nodes.master(tag).pod.name for tag in nodes.tags)]
+
+    # Another name for the same image is a change all the same.
+    image = f"docker.io/library/{PROXY}:{VERSION}"
+    before, sidecars = unchanged(), {node.pod.container(PROXY)["containerID"] for node in nodes.nodes}
+    with nodes.under_writes_at_no_cost():
+        run(DEPLOY / "kubernetes/upgrade-sidecars.sh", "redis", image, *nodes.namespace.options(), timeout=2 * DEADLINE)
+    require(unchanged() == before, "a pod or a Redis restarted, or a master changed")
+    require(not sidecars & {node.pod.container(PROXY)["containerID"] for node in nodes.nodes}, "an old sidecar runs")
+    for node in nodes.nodes:
+        require(not node.pod.read()["metadata"].get("deletionTimestamp"), f"{node.pod.name} is being replaced")
+
+
 def no_alert_has_fired(nodes: Example) -> None:
     until("all sidecars are scraped", lambda: len(nodes.prometheus.query("psync_proxy_build_info")) == len(nodes.nodes))
     nodes.prometheus.require_quiet()
@@ -312,12 +328,14 @@ ADVERTISING = [
 ]
 DISASTERS = [a_crashed_master_does_not_come_back_with_old_data, all_pods_come_back_from_being_deleted_at_once]
 EMPTIED = [a_master_that_comes_back_empty_is_held_and_one_command_heals_it]
+IN_PLACE = [sidecars_are_upgraded_in_place_with_no_failover]
 ADOPTION = [two_rollouts_put_it_behind_sidecars_with_no_full_sync, a_frozen_sidecar_is_killed]
 
 SCENARIOS = [Scenario("component", steps(a_statefulset_runs_with_no_sidecar, ADOPTION), "privileged")]
 for name, kind in (("cluster", Cluster), ("sentinel", Sentinels)):
     SCENARIOS += [
-        Scenario(name, steps(installer(kind, name), INTERCEPTING), "privileged"),
+        Scenario(name, steps(installer(kind, name), IN_PLACE * (kind is Sentinels) + INTERCEPTING), "privileged"),
+        Scenario(f"{name}-in-place", steps(installer(kind, name), IN_PLACE), "privileged", by_default=False),
         Scenario(f"{name}-restricted", steps(installer(kind, f"{name}-restricted"), ADVERTISING), by_default=False),
         Scenario(f"{name}-disasters", steps(installer(kind, name), DISASTERS), "privileged", by_default=False),
         Scenario(
