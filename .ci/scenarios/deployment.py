@@ -47,7 +47,7 @@ class Deployment:
         return Server(self.pod(name), lambda: self.password, port)
 
     def apply_passwords(self, password: str, second: str | None) -> None:
-        """One step of a rotation, as docs/guides/deployment.md gives it."""
+        """One step of a rotation, as docs/guides/rotate-password.md gives it."""
         patch = {"stringData": {"password": password}, "data": {"second-password": None}}
         if second:
             patch = {"stringData": {"password": password, "second-password": second}}

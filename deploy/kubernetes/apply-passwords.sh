@@ -2,7 +2,7 @@
 # Usage: apply-passwords.sh [kubectl options, such as --namespace cache]
 #
 # Gives every running Redis and Sentinel of an example the passwords that are in the Secret `redis`, with no restart.
-# It is one step of a rotation: see docs/guides/deployment.md.
+# It is one step of a rotation: see docs/guides/rotate-password.md.
 set -eu
 
 selector=app.kubernetes.io/name=redis
