@@ -48,7 +48,7 @@ VARYING = [
     r"\b[\d.]+ (B|[KMGT]iB)\b",
     r"\boffsets?[ =]\d+( to \d+)?",
     r"\b[0-9a-f]{40}\b",
-    r"\b(Redis|version) \d+\.\d+\.\d+|\bREDIS\d{4}\b",
+    r"\b(Redis|Valkey|version) \d+\.\d+\.\d+|\b(REDIS|VALKEY)\d+\b",
     r"\(/\S+\)",
     r"(?<=this command at 127\.0\.0\.1:)\d+",
     r"(?<=This discards ).*(?=, and all)",
