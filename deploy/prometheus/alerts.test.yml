@@ -253,6 +253,23 @@ tests:
               summary: a suspects that its master lost data or was swapped, and waits for a decision.
               runbook_url: docs/runbook.md#psyncproxyguardholding
 
+  - name: a replica that stays direct alerts, also if its reason changes, and one that is taken back does not
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_node_replicas{instance="a",route="direct",reason="before_sidecar"}', values: 1x5 0x9 }
+      - { series: 'psync_proxy_node_replicas{instance="a",route="direct",reason="bypasses_sidecar"}', values: 0x5 1x9 }
+      - { series: 'psync_proxy_node_replicas{instance="back",route="direct",reason="before_sidecar"}', values: 1x2 0x12 }
+      - { series: 'psync_proxy_node_replicas{instance="back",route="fed",reason="listed"}', values: 1x15 }
+    alert_rule_test:
+      - { alertname: PsyncProxyReplicaBypassesSidecar, eval_time: 9m, exp_alerts: [] }
+      - alertname: PsyncProxyReplicaBypassesSidecar
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: A replica dials the Redis beside a itself, and not its sidecar.
+              runbook_url: docs/runbook.md#psyncproxyreplicabypassessidecar
+
   - name: a loss that was followed alerts, and one that was held does not
     interval: 1m
     input_series:

@@ -71,6 +71,15 @@ groups:
           summary: "{{ $labels.replica }} is about to fall off the backlog of {{ $labels.instance }}."
           runbook_url: docs/runbook.md#psyncproxyreplicanearbacklogend
 
+      # A replica goes direct while its master's sidecar restarts, and is taken back within seconds.
+      - alert: PsyncProxyReplicaBypassesSidecar
+        expr: sum without (route, reason) (psync_proxy_node_replicas{route="direct"}) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A replica dials the Redis beside {{ $labels.instance }} itself, and not its sidecar."
+          runbook_url: docs/runbook.md#psyncproxyreplicabypassessidecar
+
       # Restarting every replica once or twice stays below this.
       - alert: PsyncProxyRepeatedFullSyncs
         expr: |
