@@ -23,6 +23,7 @@ mod failover;
 mod guard;
 mod handshake;
 mod harness_checks;
+mod health;
 mod hosted_masters;
 mod late_replay;
 mod limits;

@@ -9,6 +9,7 @@
 //! | `POST /snapshot/refresh`, `/snapshot/refresh/master`, `/guard/accept`, `/reload` | Only for loopback callers that are not a web page |
 
 pub mod client;
+pub mod health;
 mod metrics;
 mod report;
 pub mod status;
@@ -98,7 +99,7 @@ impl Admin {
                 Ok(page) => respond(StatusCode::OK, prometheus::TEXT_FORMAT, page),
                 Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),
             },
-            "/status" => json(StatusCode::OK, &report::status(self)),
+            "/status" => json(StatusCode::OK, &report::fresh_status(self).await),
             "/healthz" => match tokio::time::timeout(HEALTH_TIMEOUT, self.workers.spawn(async {})).await {
                 Ok(Ok(())) => respond(StatusCode::OK, "text/plain", "ok\n"),
                 _ => error(StatusCode::SERVICE_UNAVAILABLE, "the forwarding threads do not answer"),

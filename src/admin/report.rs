@@ -2,23 +2,49 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Admin;
 use super::status::*;
+use super::{Admin, health};
 use crate::clock::Timestamp;
 use crate::config::GuardMode;
 use crate::downstream::Downstream;
 use crate::node::Node;
-use crate::protocol::Offset;
+use crate::protocol::{Offset, Role};
 use crate::proxy::Proxy;
-use crate::replicas::{Replica, ReplicaKind};
+use crate::replicas::{Replica, ReplicaKind, ReplicaState};
 use crate::snapshots::freshness::Freshness;
 use crate::store::{Coverage, View};
-use crate::upstream::Vote;
+use crate::upstream::{LinkState, Phase, Vote};
 
-pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
+/// The same as `status`, after a look at the master of a sidecar's Redis.
+pub async fn fresh_status(admin: &Admin) -> Status {
+    if let Some(node) = &admin.node {
+        node.look_at_master().await;
+    }
+    status(admin)
+}
+
+pub fn status(admin: &Admin) -> Status {
+    let mut status = facts(admin);
+    // A replica that has all of the proxy's stream is level only if the proxy is.
+    if !status.is_level() {
+        let fed = status.replicas.iter_mut().map(|replica| &mut replica.condition);
+        let others = status.node.iter_mut().flat_map(|node| &mut node.replicas).flat_map(|one| &mut one.condition);
+        for condition in fed.chain(others).filter(|condition| **condition == ReplicaCondition::Level) {
+            *condition = ReplicaCondition::Following;
+        }
+    }
+    status.health = health::judge(&status);
+    status
+}
+
+fn facts(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
     let proxy = &downstream.proxy;
     let fetcher = proxy.demand.fetcher();
+    // Before the view, so that the proxy is behind only by what it lacks after the master has told of it.
+    let link = proxy.link.state();
     let view = proxy.store.view();
+    let upstream = upstream(proxy, &link, &view);
+    let unread = upstream.behind_bytes.unwrap_or(0);
     let settings = proxy.settings();
     let config = &settings.config;
     let record = proxy.store.master_record();
@@ -26,13 +52,15 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
     let stale = freshness.of_cached();
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
+        run_id: proxy.run_id.to_string(),
+        health: health::Health::default(),
         uptime_seconds: proxy.started.elapsed().as_secs(),
         listen: proxy.listen.to_string(),
         ready: view.history.is_some(),
         serve_stale: config.downstream.serve_stale,
         settings: reloader.status(),
         node: node.as_deref().map(Node::status),
-        upstream: upstream(proxy, &view),
+        upstream,
         history: view.history.as_ref().map(|history| HistoryStatus {
             id: history.id().to_string(),
             offset: view.head.get(),
@@ -88,13 +116,12 @@ pub fn status(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             stranger: record.hold.is_some_and(|hold| hold.stranger.is_some()),
             held_back: proxy.held_back().iter().map(ToString::to_string).collect(),
         },
-        replicas: proxy.replicas.fed().iter().map(|found| replica(downstream, found, view.head)).collect(),
+        replicas: proxy.replicas.fed().iter().map(|found| replica(downstream, found, view.head, unread)).collect(),
     }
 }
 
-fn upstream(proxy: &Proxy, view: &View) -> UpstreamStatus {
+fn upstream(proxy: &Proxy, state: &LinkState, view: &View) -> UpstreamStatus {
     let link = &proxy.link;
-    let state = link.state();
     let phase = &state.phase;
     let info = state.info();
     let offset = info.map(|info| info.position.offset);
@@ -102,17 +129,37 @@ fn upstream(proxy: &Proxy, view: &View) -> UpstreamStatus {
         address: state.address().map(ToString::to_string),
         link: phase.label().into(),
         reason: phase.reason(),
+        fault: if let Phase::Down(fault, _) = phase { Some(*fault) } else { None },
         state_seconds: state.phase_age().as_secs(),
         server: info.and_then(|info| info.server).or(view.server).map(|server| server.to_string()),
         // INFO is up to a second old, and the master has at least what it has sent since.
         offset: offset.map(|offset| if phase.is_up() { offset.max(view.head) } else { offset }.get()),
         keys: info.and_then(|info| info.keys),
+        role: info.map(|info| match info.role {
+            Role::Master => "master".into(),
+            Role::Replica { .. } => "replica".into(),
+            Role::Proxy { .. } => "proxy".into(),
+        }),
+        info_denied: phase.is_up() && info.is_none(),
+        behind_bytes: behind(state, view),
+        idle_seconds: link.last_io().map(|time| time.age().as_secs_f64()),
+        sync: (*phase == Phase::Syncing).then(|| SyncProgress {
+            received_bytes: view.founding.as_ref().map_or(0, |snapshot| snapshot.progress().len),
+            total_bytes: view.founding.as_ref().and_then(|snapshot| snapshot.total_len()),
+        }),
         ack_offset: link.acknowledged().get(),
         ack_links: link.ack_links.load(Relaxed) + usize::from(phase.is_up()),
         last_io_timestamp: link.last_io().map(Timestamp::seconds),
         masterless: state.is_masterless(),
         sentinels: state.votes.iter().map(sentinel).collect(),
     }
+}
+
+/// A proxy above may itself lag, so this goes by what that has seen of the master.
+fn behind(link: &LinkState, view: &View) -> Option<u64> {
+    let info = link.info().filter(|info| link.is_following() && !info.loading)?;
+    let top = info.background.master_head.map(|(top, _)| top).filter(|top| top.id == info.position.id);
+    Some(top.map_or(Offset::ZERO, |top| top.offset).max(info.position.offset).since(view.head))
 }
 
 fn sentinel(Vote { sentinel, answer }: &Vote) -> SentinelStatus {
@@ -124,7 +171,7 @@ fn sentinel(Vote { sentinel, answer }: &Vote) -> SentinelStatus {
     }
 }
 
-fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaStatus {
+fn replica(downstream: &Downstream, replica: &Replica, head: Offset, unread: u64) -> ReplicaStatus {
     let progress = replica.progress();
     let holds = if replica.kind.acknowledges() { progress.holds } else { progress.sent };
     let age = |holds| {
@@ -135,17 +182,28 @@ fn replica(downstream: &Downstream, replica: &Replica, head: Offset) -> ReplicaS
             .filter(|_| holds < head)
             .map_or(0.0, |time| time.age().as_secs_f64())
     };
+    let catching_up = matches!(replica.kind, ReplicaKind::Replica | ReplicaKind::Proxy) && !progress.has_caught_up();
+    let (lag_bytes, lag_seconds) = (holds.map(|holds| head.since(holds)), holds.map(age));
     ReplicaStatus {
         address: replica.address.to_string(),
         peer: replica.peer.to_string(),
         kind: replica.kind.label().into(),
         state: progress.state.label().into(),
-        catching_up: matches!(replica.kind, ReplicaKind::Replica | ReplicaKind::Proxy) && !progress.has_caught_up(),
+        catching_up,
+        condition: match progress.state {
+            ReplicaState::Online if catching_up => ReplicaCondition::CatchingUp,
+            ReplicaState::Online => ReplicaCondition::of_lag(lag_bytes.unwrap_or(0), lag_seconds.unwrap_or(0.0)),
+            _ => ReplicaCondition::Syncing,
+        },
+        waiting: holds.map(|holds| {
+            let sent = progress.sent.unwrap_or(holds).max(holds).min(head);
+            WaitingBytes::new(unread, head.since(sent), sent.since(holds))
+        }),
         connected_seconds: replica.connected.elapsed().as_secs(),
         sent_offset: progress.sent.map(Offset::get),
         ack_offset: progress.acked.map(Offset::get),
-        lag_bytes: holds.map(|holds| head.since(holds)),
-        lag_seconds: holds.map(age),
+        lag_bytes,
+        lag_seconds,
         snapshot_sent_bytes: progress.snapshot.map(|(sent, _)| sent),
         snapshot_size_bytes: progress.snapshot.and_then(|(_, size)| size),
         last_full_sync_reason: progress.last_full_sync.map(|reason| reason.label().into()),

@@ -1,15 +1,29 @@
 //! The document that `GET /status` returns and the subcommands read.
 //! Offsets count stream bytes, as `master_repl_offset` does. Timestamps are Unix seconds.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
+use super::health::Health;
+use crate::config::human_bytes;
 use crate::node::NodeStatus;
 use crate::reload::SettingsStatus;
+use crate::upstream::LinkFault;
+
+/// A replica acknowledges once a second, so less than this is no sign of lag.
+pub const LAGGING_SECONDS: f64 = 3.0;
+/// Less than this is in flight on any busy link.
+pub const FAR_BEHIND_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Status {
     pub version: String,
+    /// New at each start.
+    pub run_id: String,
+    /// The verdicts on all that follows.
+    pub health: Health,
     pub uptime_seconds: u64,
     /// Where replicas connect.
     pub listen: String,
@@ -31,6 +45,55 @@ pub struct Status {
     pub replicas: Vec<ReplicaStatus>,
 }
 
+/// A replica or a proxy that follows the stream, whether the proxy feeds it or a node's Redis does.
+pub struct FollowingReplica<'a> {
+    pub address: &'a str,
+    pub condition: ReplicaCondition,
+    pub lag_bytes: u64,
+    pub lag_seconds: f64,
+    pub waiting: Option<WaitingBytes>,
+    pub fed: Option<&'a ReplicaStatus>,
+}
+
+impl Status {
+    /// Whether the proxy was seen to have all that the master had a moment ago.
+    pub fn is_level(&self) -> bool {
+        let own_master = self.node.as_ref().and_then(|node| node.master.as_ref());
+        self.upstream.behind_bytes == Some(0) && own_master.is_none_or(|master| master.behind_bytes == Some(0))
+    }
+
+    /// What `upstream.behind_bytes` is measured against. A proxy passes the master's offset on, and a replica cannot.
+    pub fn upstream_name(&self) -> &'static str {
+        match self.upstream.role.as_deref() {
+            _ if self.node.is_some() => "Redis",
+            Some("replica") => "the upstream replica",
+            _ => "the master",
+        }
+    }
+
+    pub fn followers(&self) -> impl Iterator<Item = FollowingReplica<'_>> {
+        let fed = self.replicas.iter().filter(|replica| matches!(replica.kind.as_str(), "replica" | "proxy"));
+        let fed = fed.map(|replica| FollowingReplica {
+            address: &replica.address,
+            condition: replica.condition,
+            lag_bytes: replica.lag_bytes.unwrap_or(0),
+            lag_seconds: replica.lag_seconds.unwrap_or(0.0),
+            waiting: replica.waiting,
+            fed: Some(replica),
+        });
+        fed.chain(self.node.iter().flat_map(|node| &node.replicas).filter_map(|replica| {
+            Some(FollowingReplica {
+                address: &replica.address,
+                condition: replica.condition?,
+                lag_bytes: replica.lag_bytes.unwrap_or(0),
+                lag_seconds: replica.lag_seconds.unwrap_or(0.0),
+                waiting: None,
+                fed: None,
+            })
+        }))
+    }
+}
+
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct UpstreamStatus {
@@ -40,12 +103,24 @@ pub struct UpstreamStatus {
     pub link: String,
     /// Why the link is not up.
     pub reason: Option<String>,
+    /// The kind of that reason, while the link is down.
+    pub fault: Option<LinkFault>,
     /// For how long the link has been in this state.
     pub state_seconds: u64,
     /// Such as `Redis 8.2.3`. This, the offset and the keys come from the master's INFO.
     pub server: Option<String>,
     pub offset: Option<u64>,
     pub keys: Option<u64>,
+    /// `master`, `replica` or `proxy`.
+    pub role: Option<String>,
+    /// The proxy's user may not run INFO.
+    pub info_denied: bool,
+    /// What the proxy lacks of all that the master had a moment ago. Absent unless that was seen.
+    pub behind_bytes: Option<u64>,
+    /// For how long no stream bytes have come.
+    pub idle_seconds: Option<f64>,
+    /// While the link is `syncing`.
+    pub sync: Option<SyncProgress>,
     pub ack_offset: u64,
     /// Open links that carry ACKs, the main one included.
     pub ack_links: usize,
@@ -53,6 +128,14 @@ pub struct UpstreamStatus {
     /// The upstream answers, but its chain has no master at the top.
     pub masterless: bool,
     pub sentinels: Vec<SentinelStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct SyncProgress {
+    pub received_bytes: u64,
+    /// Absent if the source gives no length, as a diskless one does.
+    pub total_bytes: Option<u64>,
 }
 
 /// What `UpstreamStatus::link` says.
@@ -71,6 +154,15 @@ pub enum ReportedLink {
 impl UpstreamStatus {
     pub fn state(&self) -> ReportedLink {
         serde_json::from_value(self.link.as_str().into()).unwrap_or(ReportedLink::Down)
+    }
+
+    /// What each Sentinel says that does not name the master.
+    pub fn dissenting_sentinels(&self) -> impl Iterator<Item = String> {
+        let others = self.sentinels.iter().filter(|one| one.master.is_none() || one.master != self.address);
+        others.map(|one| match one.master.as_ref().zip(one.epoch) {
+            Some((master, epoch)) => format!("{} names {master} at epoch {epoch}", one.address),
+            None => format!("{}: {}", one.address, one.error.as_deref().unwrap_or_default()),
+        })
     }
 }
 
@@ -199,6 +291,9 @@ pub struct ReplicaStatus {
     pub state: String,
     /// True until it has acknowledged what the proxy held when it came online.
     pub catching_up: bool,
+    pub condition: ReplicaCondition,
+    /// Absent until its snapshot or its stream begins.
+    pub waiting: Option<WaitingBytes>,
     pub connected_seconds: u64,
     pub sent_offset: Option<u64>,
     pub ack_offset: Option<u64>,
@@ -209,4 +304,78 @@ pub struct ReplicaStatus {
     pub snapshot_size_bytes: Option<u64>,
     /// Why this address last needed a full sync, on this connection or an earlier one.
     pub last_full_sync_reason: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplicaCondition {
+    /// It has acknowledged all that the master had a moment ago.
+    Level,
+    Lagging,
+    CatchingUp,
+    /// It is waiting for a snapshot, or receiving or loading one.
+    Syncing,
+    /// It keeps up with the proxy, as far as its acknowledgements can show.
+    #[default]
+    #[serde(other)]
+    Following,
+}
+
+impl ReplicaCondition {
+    pub fn of_lag(bytes: u64, seconds: f64) -> Self {
+        match bytes {
+            0 => Self::Level,
+            _ if seconds >= LAGGING_SECONDS => Self::Lagging,
+            _ => Self::Following,
+        }
+    }
+}
+
+/// Where the bytes are that the master has and a replica has not.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct WaitingBytes {
+    pub unread_bytes: u64,
+    pub unsent_bytes: u64,
+    pub unapplied_bytes: u64,
+    /// Absent if there are none.
+    pub mostly: Option<WaitingPlace>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WaitingPlace {
+    Unread,
+    Unsent,
+    Unapplied,
+}
+
+impl WaitingPlace {
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Unread => "not yet read from the master",
+            Self::Unsent => "not yet sent",
+            Self::Unapplied => "sent and not applied",
+        }
+    }
+}
+
+impl WaitingBytes {
+    pub fn new(unread_bytes: u64, unsent_bytes: u64, unapplied_bytes: u64) -> Self {
+        let waiting = Self { unread_bytes, unsent_bytes, unapplied_bytes, mostly: None };
+        Self { mostly: waiting.places().max_by_key(|&(_, bytes)| bytes).map(|(place, _)| place), ..waiting }
+    }
+
+    fn places(self) -> impl Iterator<Item = (WaitingPlace, u64)> {
+        let bytes = [self.unread_bytes, self.unsent_bytes, self.unapplied_bytes];
+        let places = [WaitingPlace::Unread, WaitingPlace::Unsent, WaitingPlace::Unapplied];
+        places.into_iter().zip(bytes).filter(|&(_, bytes)| bytes > 0)
+    }
+}
+
+impl fmt::Display for WaitingBytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let places = self.places().map(|(place, bytes)| format!("{} {}", human_bytes(bytes), place.words()));
+        f.write_str(&Vec::from_iter(places).join(", "))
+    }
 }

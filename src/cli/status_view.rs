@@ -1,23 +1,24 @@
 //! Lays the status document out for a person to read.
 
-use std::time::Duration;
-
-use crate::admin::status::{ReplicaStatus, ReportedLink, Status};
+use crate::admin::health::{Finding, Health, HealthState};
+use crate::admin::status::{ReplicaCondition, ReplicaStatus, ReportedLink, Status};
 use crate::clock::Timestamp;
 use crate::config::human_bytes;
-use crate::node::NodeStatus;
+use crate::node::{MasterLink, NodeMasterStatus, NodeStatus};
 use crate::recover::time;
-use crate::terminal::{count, human_duration, printable};
+use crate::terminal::{count, human_seconds as seconds, printable};
 
 /// `now` is in Unix seconds.
 pub fn render(status: &Status, now: f64) -> String {
     let proxy = format!("{}, version {}, up {}", status.listen, status.version, seconds(status.uptime_seconds as f64));
     let fields = [
+        ("Health", Some(health(&status.health))),
         ("Proxy", Some(proxy)),
         ("Settings", settings(status)),
         ("Node", status.node.as_ref().map(node)),
         ("Failover", status.node.as_ref().and_then(|node| node.stuck_failover.clone())),
         (if status.node.is_some() { "Redis" } else { "Master" }, Some(master(status))),
+        ("Master", status.node.as_ref().and_then(|node| node.master.as_ref()).map(own_master)),
         ("Sentinels", sentinels(status)),
         ("Link", Some(link(status))),
         ("Guard", Some(guard(status))),
@@ -31,25 +32,40 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Replicas", Some(replica_counts(&status.replicas))),
     ];
     let rows = fields.into_iter().filter_map(|(name, text)| Some([name.to_owned(), text?]));
-    let mut summary = table(rows.collect());
-    if let Some(node) = status.node.as_ref().filter(|node| !node.replicas.is_empty()) {
-        let mut rows = vec![["REPLICA", "ROUTE", "WHY"].map(str::to_owned)];
-        rows.extend(node.replicas.iter().map(|one| {
-            let why =
-                one.obstacle.as_ref().map_or(one.reason.clone(), |obstacle| format!("{}: {obstacle}", one.reason));
-            [one.address.clone(), one.route.clone(), why]
-        }));
-        rows[1..].sort();
-        summary = format!("{summary}\n\n{}", table(rows));
+    let verdicts = status.health.verdicts.iter().map(|found| Some(verdict(found)));
+    let parts = [Some(table(rows.collect())), status.node.as_ref().and_then(routes), replicas(&status.replicas)];
+    Vec::from_iter(parts.into_iter().chain(verdicts).flatten()).join("\n\n")
+}
+
+pub fn verdict(Finding { severity, summary, cause, next_step, .. }: &Finding) -> String {
+    let heading = severity.label().to_uppercase();
+    let [summary, cause, next_step] = [summary, cause, next_step].map(|text| printable(text));
+    format!("{heading}: {summary}\n  Why:  {cause}\n  Next: {next_step}")
+}
+
+fn health(health: &Health) -> String {
+    match health.state {
+        HealthState::Unknown => "unknown: this version of the proxy gives no verdict".to_owned(),
+        state => format!("{}: {}", state.label(), health.summary),
     }
-    if status.replicas.is_empty() {
-        return summary;
-    }
-    let header = ["REPLICA", "STATE", "CONNECTED", "LAG", "LAG TIME", "SYNC", "LAST FULL SYNC"];
-    let mut rows = vec![header.map(str::to_owned)];
-    rows.extend(status.replicas.iter().map(replica));
-    rows[1..].sort();
-    format!("{summary}\n\n{}", table(rows))
+}
+
+fn routes(node: &NodeStatus) -> Option<String> {
+    let rows = node.replicas.iter().map(|one| {
+        let why = one.obstacle.as_ref().map_or(one.reason.clone(), |obstacle| format!("{}: {obstacle}", one.reason));
+        [one.address.clone(), one.route.clone(), why]
+    });
+    sorted_table(["REPLICA", "ROUTE", "WHY"], rows.collect())
+}
+
+fn replicas(replicas: &[ReplicaStatus]) -> Option<String> {
+    let header = ["REPLICA", "STATE", "CONNECTED", "LAG", "LAG TIME", "SYNC", "LAST FULL SYNC", "BYTES WAIT"];
+    sorted_table(header, replicas.iter().map(replica).collect())
+}
+
+fn sorted_table<const N: usize>(header: [&str; N], mut rows: Vec<[String; N]>) -> Option<String> {
+    rows.sort();
+    (!rows.is_empty()).then(|| table([header.map(str::to_owned)].into_iter().chain(rows).collect()))
 }
 
 fn settings(status: &Status) -> Option<String> {
@@ -75,14 +91,20 @@ fn master(status: &Status) -> String {
 
 /// Only those that do not name the master are spelt out.
 fn sentinels(status: &Status) -> Option<String> {
-    let upstream = &status.upstream;
-    let others = upstream.sentinels.iter().filter(|one| one.master.is_none() || one.master != upstream.address);
-    let others = Vec::from_iter(others.map(|one| match one.master.as_ref().zip(one.epoch) {
-        Some((master, epoch)) => format!("; {} names {master} at epoch {epoch}", one.address),
-        None => format!("; {}: {}", one.address, one.error.as_deref().unwrap_or_default()),
-    }));
-    let all = upstream.sentinels.len();
+    let others = Vec::from_iter(status.upstream.dissenting_sentinels().map(|words| format!("; {words}")));
+    let all = status.upstream.sentinels.len();
     (all > 0).then(|| format!("{} of {all} name the master{}", all - others.len(), others.concat()))
+}
+
+fn own_master(master: &NodeMasterStatus) -> String {
+    let state = match (master.link, master.behind_bytes) {
+        (MasterLink::Down, _) => "link down".to_owned(),
+        (MasterLink::Syncing, _) => "Redis is getting its snapshot".to_owned(),
+        (MasterLink::Up, None) => "link up, lag unknown".to_owned(),
+        (MasterLink::Up, Some(0)) => "link up, Redis is level with it".to_owned(),
+        (MasterLink::Up, Some(bytes)) => format!("link up, Redis is {} behind it", human_bytes(bytes)),
+    };
+    format!("{}, {state}", master.address)
 }
 
 fn link(status: &Status) -> String {
@@ -95,13 +117,16 @@ fn link(status: &Status) -> String {
             None => state,
         };
     }
-    let behind = upstream.offset.zip(status.history.as_ref());
+    let name = status.upstream_name();
     join([
         Some(state),
-        behind.map(|(master, ours)| match master.saturating_sub(ours.offset) {
+        Some(match upstream.behind_bytes {
             _ if upstream.masterless => "but the upstream has lost its own master".to_owned(),
-            0 => "level with the master".to_owned(),
-            bytes => format!("{} behind the master", human_bytes(bytes)),
+            None => "lag unknown".to_owned(),
+            // Beside a replica, "level" would read as if it spoke of that.
+            Some(0) if status.node.is_some() => "holding all that Redis has".to_owned(),
+            Some(0) => format!("level with {name}"),
+            Some(bytes) => format!("{} behind {name}", human_bytes(bytes)),
         }),
         (upstream.ack_links > 1).then(|| format!("{} ACK links", upstream.ack_links)),
     ])
@@ -197,11 +222,12 @@ fn replica_counts(replicas: &[ReplicaStatus]) -> String {
     }
 }
 
-fn replica(replica: &ReplicaStatus) -> [String; 7] {
+fn replica(replica: &ReplicaStatus) -> [String; 8] {
     let name = match replica.kind.as_str() {
         "replica" => replica.address.clone(),
         kind => format!("{} ({kind})", replica.address),
     };
+    let is_behind = matches!(replica.condition, ReplicaCondition::Lagging | ReplicaCondition::CatchingUp);
     let sent = replica.snapshot_sent_bytes.filter(|_| replica.state != "online");
     let sync = sent.map(|sent| match replica.snapshot_size_bytes {
         Some(size @ 1..) => format!("{}% of {}", u128::from(sent) * 100 / u128::from(size), human_bytes(size)),
@@ -219,20 +245,16 @@ fn replica(replica: &ReplicaStatus) -> [String; 7] {
         replica.lag_seconds.map(seconds),
         sync,
         replica.last_full_sync_reason.clone(),
+        replica.waiting.and_then(|waiting| waiting.mostly).filter(|_| is_behind).map(|place| place.words().to_owned()),
     ]
     .map(|cell| cell.unwrap_or("-".to_owned()))
-}
-
-/// A timestamp from a clock that runs ahead of ours counts as now.
-fn seconds(seconds: f64) -> String {
-    human_duration(Duration::try_from_secs_f64(seconds).unwrap_or_default())
 }
 
 fn join<const N: usize>(parts: [Option<String>; N]) -> String {
     Vec::from_iter(parts.into_iter().flatten()).join(", ")
 }
 
-fn table<const N: usize>(rows: Vec<[String; N]>) -> String {
+pub fn table<const N: usize>(rows: Vec<[String; N]>) -> String {
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     let lines = rows.iter().map(|row| {
@@ -255,7 +277,7 @@ mod tests {
             "version": "1.2.3", "uptime_seconds": 7_500, "listen": "0.0.0.0:6380",
             "upstream": {
                 "address": "db:6379", "link": "up", "state_seconds": 200, "server": "Redis 8.2.3",
-                "offset": 3_146_752, "keys": 12_000, "ack_links": 2,
+                "offset": 3_146_752, "keys": 12_000, "behind_bytes": 1024, "ack_links": 2,
             },
             "history": { "id": "abc", "offset": 3_145_728, "previous": [{}] },
             "backlog": { "size_bytes": 3_145_728, "limit_bytes": 1 << 30, "oldest_timestamp": 400.0 },
@@ -272,11 +294,13 @@ mod tests {
                 },
                 {
                     "address": "a:1", "kind": "replica", "state": "online", "connected_seconds": 61,
-                    "lag_bytes": 2048, "lag_seconds": 0.25,
+                    "lag_bytes": 2048, "lag_seconds": 4.25, "condition": "lagging",
+                    "waiting": { "unapplied_bytes": 2048, "mostly": "unapplied" },
                 },
             ],
         });
         let expected = "\
+Health    degraded: Replica a:1 is 2.0 KiB and 4s behind.
 Proxy     0.0.0.0:6380, version 1.2.3, up 2h 5m
 Master    db:6379, Redis 8.2.3, 12,000 keys
 Link      up for 3m 20s, 1.0 KiB behind the master, 2 ACK links
@@ -286,10 +310,16 @@ Backlog   3.0 MiB of 1.0 GiB, reaching back 10m 0s
 Snapshot  fresh, 4.0 KiB (REDIS0012), 30s old, 2.0 MiB to replay
 Replicas  1 online, 1 syncing
 
-REPLICA      STATE     CONNECTED  LAG      LAG TIME  SYNC            LAST FULL SYNC
-a:1          online    1m 1s      2.0 KiB  250ms     -               -
-b:1 (proxy)  snapshot  2s         -        -         25% of 4.0 KiB  behind_backlog";
-        assert_eq!(render(&serde_json::from_value(status).unwrap(), 1000.0), expected);
+REPLICA      STATE     CONNECTED  LAG      LAG TIME  SYNC            LAST FULL SYNC  BYTES WAIT
+a:1          online    1m 1s      2.0 KiB  4s        -               -               sent and not applied
+b:1 (proxy)  snapshot  2s         -        -         25% of 4.0 KiB  behind_backlog  -
+
+WARNING: Replica a:1 is 2.0 KiB and 4s behind.
+  Why:  For a:1: 2.0 KiB sent and not applied.
+  Next: Look at the replica's `SLOWLOG`, its CPU and swap, and whether `CLIENT PAUSE` holds it.";
+        let mut status: Status = serde_json::from_value(status).unwrap();
+        status.health = crate::admin::health::judge(&status);
+        assert_eq!(render(&status, 1000.0), expected);
     }
 
     #[test]

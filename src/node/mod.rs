@@ -8,6 +8,7 @@ mod caught_up;
 mod caught_up_file;
 mod direct;
 mod failover;
+mod master_lag;
 mod obstacle;
 mod port;
 mod report;
@@ -16,5 +17,6 @@ mod stop;
 mod take_back;
 
 pub use caught_up::CaughtUp;
-pub use report::NodeStatus;
+pub use master_lag::{MasterLink, NodeMasterStatus};
+pub use report::{NodeStatus, RouteStatus};
 pub use shared::Node;

@@ -27,6 +27,14 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
+    pub fn missing_right(self) -> Option<&'static str> {
+        match self {
+            Self::MayNotList => Some("+client|list"),
+            Self::MayNotKill => Some("+client|kill"),
+            _ => None,
+        }
+    }
+
     /// Whether it stays until an operator acts.
     pub fn is_lasting(self) -> bool {
         matches!(

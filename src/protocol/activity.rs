@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::background::MAX_LISTED;
 use super::fields::InfoFields;
 use super::info::Info;
+use super::position::Offset;
 use super::text::printable;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,6 +28,8 @@ pub struct ServerActivity {
     pub link_down_for: Option<Duration>,
     /// For a replica or a proxy: for how long it has heard nothing from its master.
     pub silent_for: Option<Duration>,
+    /// For a replica from Redis 7 on: how far it has read its master's stream, applied or not.
+    pub received: Option<Offset>,
     pub keys_with_deadlines: u64,
     /// How many have expired, at the load or since.
     pub expired_keys: u64,
@@ -85,6 +88,7 @@ impl ServerActivity {
             failed_commands: fields.number("unexpected_error_replies").unwrap_or(0),
             databases,
             modules,
+            received: fields.read("slave_read_repl_offset", Offset::parse),
             priority: fields.number("slave_priority"),
             link_down_for: fields.number("master_link_down_since_seconds").map(Duration::from_secs),
             silent_for: fields.number("master_last_io_seconds_ago").map(Duration::from_secs),

@@ -36,6 +36,11 @@ pub fn human_duration(duration: Duration) -> String {
     }
 }
 
+/// The same for seconds. Less than none, as from a clock that runs ahead of ours, counts as none.
+pub fn human_seconds(seconds: f64) -> String {
+    human_duration(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+}
+
 /// Such as `1 key` or `12,000 keys`.
 pub fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", indicatif::HumanCount(number), if number == 1 { "" } else { "s" })

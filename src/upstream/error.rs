@@ -1,5 +1,6 @@
 //! Why a link or a fetch ended.
 
+use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
 use super::connection::client::ClientError;
@@ -30,6 +31,29 @@ pub enum UpstreamError {
     Stranger(String),
     #[error("the upstream has no master above it: {0}")]
     Masterless(#[from] Masterless),
+}
+
+/// What kind of thing keeps the link down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkFault {
+    Login,
+    MayNotReplicate,
+    MayNotAskInfo,
+    NoSentinel,
+    #[serde(other)]
+    Other,
+}
+
+impl UpstreamError {
+    pub fn fault(&self) -> LinkFault {
+        match self {
+            Self::Client(ClientError::Login(_) | ClientError::PasswordNeeded) => LinkFault::Login,
+            Self::Client(ClientError::Forbidden(_)) => LinkFault::MayNotReplicate,
+            Self::Unfit(Unfit::InfoDenied | Unfit::NodeNeedsInfo) => LinkFault::MayNotAskInfo,
+            _ => LinkFault::Other,
+        }
+    }
 }
 
 /// Why a link cannot go on with this server.

@@ -21,7 +21,7 @@ use tokio::task::JoinSet;
 pub use backoff::Backoff;
 pub use connection::client::{Client, ClientError, resolve};
 pub use connection::own_sockets::OwnSockets;
-pub use error::{UnfitDonor, UpstreamError};
+pub use error::{LinkFault, UnfitDonor, UpstreamError};
 pub use links::LinkRequests;
 pub use master_head::MasterHead;
 pub use state::{LinkReport, LinkState, Phase};

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
-use super::error::NotYet;
+use super::error::{LinkFault, NotYet};
 use super::target::{Target, Vote};
 use crate::clock::Timestamp;
 use crate::config::Address;
@@ -21,7 +21,7 @@ const INFO_LIFETIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Phase {
-    Down(String),
+    Down(LinkFault, String),
     /// Down, though the upstream answers: its chain has no master at the top.
     Masterless(String),
     /// The master answers, but it is too early to ask it for anything.
@@ -39,7 +39,7 @@ impl Phase {
 
     pub fn label(&self) -> &'static str {
         match self {
-            Self::Down(_) | Self::Masterless(_) => "down",
+            Self::Down(..) | Self::Masterless(_) => "down",
             Self::Waiting(_) => "waiting",
             Self::Holding(_) => "holding",
             Self::Syncing => "syncing",
@@ -49,7 +49,7 @@ impl Phase {
 
     pub fn reason(&self) -> Option<String> {
         match self {
-            Self::Down(reason) | Self::Masterless(reason) | Self::Holding(reason) => Some(reason.clone()),
+            Self::Down(_, reason) | Self::Masterless(reason) | Self::Holding(reason) => Some(reason.clone()),
             Self::Waiting(reason) => Some(reason.to_string()),
             Self::Syncing | Self::Up(_) => None,
         }
@@ -135,7 +135,7 @@ pub struct LinkReport {
 impl Default for LinkReport {
     fn default() -> Self {
         let now = Instant::now();
-        let phase = Phase::Down("not connected yet".into());
+        let phase = Phase::Down(LinkFault::Other, "not connected yet".into());
         let state = LinkState {
             target: None,
             votes: Vec::new(),

@@ -113,7 +113,7 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
 /// Returns the upstream's offset if the head is still short of it, and otherwise zero.
 async fn catch_up(proxy: &Proxy) -> Offset {
     let downtime = proxy.link.state().downtime();
-    let back = proxy.link.wait_until(|link| !matches!(link.phase, Phase::Down(_) | Phase::Masterless(_)));
+    let back = proxy.link.wait_until(|link| !matches!(link.phase, Phase::Down(..) | Phase::Masterless(_)));
     let _ = timeout(RECONNECT.saturating_sub(downtime), back).await;
 
     let mut store_changes = proxy.store.changes();

@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn a_master_that_the_guard_has_yet_to_judge_wipes_no_replica() {
         let redis = redis();
-        let down = Phase::Down(String::new());
+        let down = Phase::Down(crate::upstream::LinkFault::Other, String::new());
         let before_restart =
             || PortSituation { id: Some(ReplId::of('b')), ..following(&redis, &down, Position::of('b', 90), FULL) };
         assert!(may_splice(&before_restart()));

@@ -129,7 +129,7 @@ fn report(proxy: &Proxy, master: &Address, error: UpstreamError) {
             }
         }
         _ => {
-            if enter(Phase::Down) {
+            if proxy.link.enter(Phase::Down(error.fault(), reason.clone())) {
                 warn!(%master, reason, "no link to the master; retrying");
             }
         }

@@ -147,7 +147,7 @@ impl Locator {
         if let Some((problem, complaint)) = problem.zip(complaint.as_ref()).filter(|_| complaint != self.complaint) {
             warn!(reason, "{problem}");
             if proxy.link.state().target.is_none() {
-                proxy.link.enter(Phase::Down(complaint.clone()));
+                proxy.link.enter(Phase::Down(super::LinkFault::NoSentinel, complaint.clone()));
             }
         }
         self.complaint = complaint;

@@ -1,0 +1,72 @@
+//! Verdicts on the proxy itself: its guard, its disk, its snapshot and its settings.
+
+use super::Severity::{Critical, Note, Warning};
+use super::{Finding, Subject};
+use crate::admin::status::Status;
+use crate::terminal::count;
+
+/// Damage is counted since the start, and is long mended after this time.
+const RECENT_SECONDS: u64 = 3600;
+
+pub fn judge(status: &Status) -> Vec<Finding> {
+    [guard, degraded, corrupt, fetch, settings].iter().filter_map(|judge| judge(status)).collect()
+}
+
+fn guard(status: &Status) -> Option<Finding> {
+    let guard = &status.guard;
+    let (summary, step) = if guard.stranger {
+        (
+            "The guard is holding, since another deployment's server seems to be at the master's address.",
+            "Correct what the address leads to, and the hold ends. To follow this server all the same, run \
+             `psync-proxy accept`.",
+        )
+    } else {
+        (
+            "The guard is holding, since the master seems to have lost data.",
+            "Do not restart replicas or delete the proxy's volume. Run `psync-proxy restore` to bring the data back, \
+             or `psync-proxy accept` to let the replicas drop theirs.",
+        )
+    };
+    Some(Finding::new(Critical, Subject::Guard, "guard_holding", summary).because(guard.holding.as_ref()?).next(step))
+}
+
+fn degraded(status: &Status) -> Option<Finding> {
+    let verdict = Finding::new(Critical, Subject::Storage, "storage_degraded", "The proxy cannot write to its disk.");
+    Some(verdict.because(status.backlog.degraded.as_ref()?).next(
+        "Free or grow the volume. The proxy recovers by itself, and a restart would lose what it holds in memory.",
+    ))
+}
+
+fn corrupt(status: &Status) -> Option<Finding> {
+    let found = status.backlog.corruptions;
+    let severity = if status.uptime_seconds < RECENT_SECONDS { Warning } else { Note };
+    (found > 0).then(|| {
+        Finding::new(severity, Subject::Storage, "storage_corrupt", "The proxy has found damaged data on its disk.")
+            .because(format!("Since its start, it has found {}, and served none.", count(found, "damaged part")))
+            .next("The proxy fetches again what it needs. Unless power was lost, check the disk.")
+    })
+}
+
+fn fetch(status: &Status) -> Option<Finding> {
+    let has_fresh = status.snapshot.as_ref().is_some_and(|snapshot| snapshot.fresh);
+    let severity = if has_fresh { Note } else { Warning };
+    let verdict = Finding::new(severity, Subject::Snapshot, "fetch_failed", "The last fetch of a snapshot failed.");
+    Some(verdict.because(status.fetch.last_error.as_ref()?).next(
+        "Replicas that are online are not affected, but a new one may have to wait. Run `psync-proxy refresh` to try \
+         again.",
+    ))
+}
+
+fn settings(status: &Status) -> Option<Finding> {
+    let settings = &status.settings;
+    if let Some(reason) = &settings.invalid {
+        let summary = "The proxy would not start again with its present settings.";
+        let verdict = Finding::new(Warning, Subject::Proxy, "would_not_start", summary).because(reason);
+        return Some(verdict.next("Correct that before the next restart, and try it with `psync-proxy check`."));
+    }
+    (!settings.restart_needed.is_empty()).then(|| {
+        Finding::new(Note, Subject::Proxy, "restart_needed", "Some changed settings are not in effect yet.")
+            .because(format!("The proxy reads these only at its start: {}.", settings.restart_needed.join(", ")))
+            .next("Restart the proxy.")
+    })
+}
