@@ -10,7 +10,7 @@
 //!
 //! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
 //! `node` adds the sidecar of node mode. `app` wires them together. `cli` parses the subcommands, of which
-//! `recover` has those that give data back.
+//! `recover` has those that give data back, and `inspect` those that look at a whole deployment.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("psync-proxy runs on Linux only: it is built on sendfile and timerfd");
@@ -21,6 +21,7 @@ mod cli;
 mod clock;
 mod config;
 mod downstream;
+mod inspect;
 mod logging;
 mod metrics;
 mod mode;

@@ -56,6 +56,10 @@ impl Api {
         }
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
     pub async fn status(&self) -> Result<Status, ApiError> {
         let status: Status = self.json(Method::GET, "/status").await?;
         // Every field has a default, so any JSON object would pass for a status.

@@ -3,7 +3,9 @@
 mod actions;
 mod check;
 mod copy_binary;
+mod doctor;
 mod status;
+mod status_all;
 mod status_view;
 mod verify;
 
@@ -16,6 +18,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::admin::client::{Api, ApiError, FetchError};
+use crate::admin::health::HealthState;
 use crate::app;
 use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
@@ -26,6 +29,9 @@ use crate::terminal;
 /// `EX_USAGE`: starting again with the same settings will not help.
 const BAD_SETTINGS: u8 = 64;
 const FAILED: u8 = 1;
+/// Of `doctor` and `status --all`. Clap takes 2 for a wrong option.
+const NOT_HEALTHY: u8 = 3;
+const FAILING: u8 = 4;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -102,6 +108,10 @@ enum CliCommand {
     Check,
     /// Show a running proxy's master, link, backlog, snapshot and replicas
     Status(status::StatusOptions),
+    /// Check the login, the rights, the network, the sizes, the guard and the archive, and print the fix for each problem
+    ///
+    /// It changes nothing. The exit code is 0 if all is well, 4 if something is critical, and otherwise 3.
+    Doctor(doctor::DoctorOptions),
     /// Have a running proxy fetch a new snapshot, and wait for it
     Refresh {
         /// Take it from the master, and trust no attached replica until it has synced again: for data that has
@@ -170,6 +180,19 @@ enum CliFailure {
     Runtime(io::Error),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
+    #[error("the state is {}", .0.label())]
+    Unhealthy(HealthState),
+}
+
+impl CliFailure {
+    /// The state decides the exit code, also if a reader such as `head` has closed the pipe.
+    fn unless_healthy(state: HealthState, printed: io::Result<()>) -> Result<(), Self> {
+        match printed {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+            _ if state == HealthState::Healthy => Ok(()),
+            _ => Err(Self::Unhealthy(state)),
+        }
+    }
 }
 
 /// Runs the program with this process's arguments.
@@ -178,6 +201,8 @@ pub fn main() -> ExitCode {
         Ok(()) => return ExitCode::SUCCESS,
         // A reader such as `head` has seen enough.
         Err(CliFailure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
+        Err(CliFailure::Unhealthy(HealthState::Failing)) => return ExitCode::from(FAILING),
+        Err(CliFailure::Unhealthy(_)) => return ExitCode::from(NOT_HEALTHY),
         Err(failure) => failure,
     };
     terminal::note(format_args!("psync-proxy: {failure}"));
@@ -194,6 +219,12 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
     match command {
         None => Ok(app::run(sources.clone(), settings()?)?),
         Some(CliCommand::Check) => check::run(&settings()?.config),
+        Some(CliCommand::Status(options)) if options.all => {
+            block_on(status::run_for_all(&status::Vantage::new(settings()?, &api()?), &options))
+        }
+        Some(CliCommand::Doctor(options)) => {
+            block_on(doctor::run(&status::Vantage::new(settings()?, &api()?), &options))
+        }
         Some(CliCommand::Status(options)) => block_on(status::run(&likely_api()?, &options)),
         Some(CliCommand::Refresh { from_master }) => block_on(actions::refresh(&api()?, from_master)),
         Some(CliCommand::Accept) => block_on(actions::accept(&api()?)),

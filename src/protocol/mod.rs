@@ -26,6 +26,7 @@ pub use blank::{Blank, Blanked, PADDING};
 pub use buffer_limit::BufferLimit;
 pub use commands::TimedCommands;
 pub use compression::{FrameDecoder, FrameEncoder, FrameError, MAX_FRAME};
+pub use fields::InfoFields;
 pub use findings::{CommandName, KeyBounds, MAX_NAMES, Scanned};
 pub use framing::Framing;
 pub use handshake::{Ack, Hello, Psync, PsyncReply, UNLISTED_PORT, ZSTD};

@@ -24,6 +24,7 @@ pub use access::reader::{FileError, FileReader};
 pub use backlog::tail::RECEIVE_BUFFER;
 pub use disk::batches::Batch;
 pub use disk::directory::OpenError;
+pub use disk::health::free_bytes;
 pub use disk::names::{Extent, create_private};
 pub use handle::{Piece, Store};
 pub use history::chain::History;

@@ -164,6 +164,12 @@ impl Proxy {
         Outcome::of(&mut self.command(args))
     }
 
+    /// The same for a subcommand that asks other nodes, whose admin ports differ here since all share one host.
+    #[track_caller]
+    pub fn run_with_peers(&self, args: &[&str], peers: &[&Self]) -> Outcome {
+        Outcome::of(self.command(args).args(peers.iter().map(|peer| format!("--admin-port={}", peer.admin_port()))))
+    }
+
     /// Kills the proxy if it runs, starts it, and waits until both ports are open.
     #[track_caller]
     pub fn restart(&mut self) {

@@ -55,7 +55,7 @@ pub struct Host {
     pub namespace: Rc<Namespace>,
     pub ip: String,
     pub port: u16,
-    admin_port: u16,
+    pub admin_port: u16,
     dir: TempDir,
 }
 

@@ -134,3 +134,37 @@ fn the_example_serves_a_host_that_has_ipv6_turned_off_or_kept_apart() {
         network.client(&host, SIDECAR).run(&["INCR", "n"]);
     }
 }
+
+#[test]
+#[ignore = "needs root and nft, for network namespaces; .ci/run runs this"]
+fn doctor_finds_rules_that_are_missing_and_a_sidecars_port_that_is_filtered() {
+    let network = Network::new(true);
+    let [mut master, mut replica] = [11, 12].map(|number| network.host(number, ""));
+    replica.admin_port = master.admin_port;
+    master.start_sidecar();
+    replica.start_sidecar();
+    wait_eq("the sidecar to see its Redis", 1.0, || master.metric(r#"node_role{role="master"}"#));
+    replica.run(&["REPLICAOF", &master.ip, &REDIS.to_string()]);
+    let wait_doctor = |host: &Host, words: &str| {
+        host.namespace.enter();
+        wait_for(words, || {
+            let outcome = Outcome::of(host.sidecar_command().arg("doctor"));
+            if outcome.stdout.contains(words) { Ok(()) } else { Err(outcome) }
+        });
+    };
+    wait_doctor(&replica, "with fd77::11 in `peers6`");
+
+    replica.load_rules(true);
+    master.run(&["CLIENT", "KILL", "TYPE", "replica"]);
+    wait_doctor(&replica, "Redis reaches [fd77::11]:6379 through that node's sidecar.");
+    wait_doctor(&master, "The sidecar's port is open on 1 other node.");
+
+    // The rules hand the port to Redis.
+    replica.sidecar = None;
+    wait_doctor(&master, "[fd77::12]:6379 has no sidecar.");
+    replica.start_sidecar();
+
+    let policy = format!("chain input {{ type filter hook input priority 0; tcp dport {SIDECAR} drop; }}");
+    replica.namespace.shell(&format!("echo 'table inet closed {{\n{policy}\n}}' | nft -f -"));
+    wait_doctor(&master, "add port 6380 to each Service and NetworkPolicy");
+}

@@ -107,7 +107,7 @@ fn following(status: &Status) -> Option<Finding> {
         return Some(verdict.next("Run `ACL SETUSER` for that user with `+info`."));
     }
     // The verdicts on the node say why.
-    if status.node.as_ref().is_some_and(|node| node.loading || upstream.masterless) {
+    if status.node.as_ref().is_some_and(|node| node.loading || node.role == "unknown" || upstream.masterless) {
         return None;
     }
     let Some(behind) = upstream.behind_bytes else {

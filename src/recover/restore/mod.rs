@@ -12,7 +12,7 @@ mod transfer;
 use std::time::Duration;
 
 pub use self::error::RestoreError;
-pub(super) use self::heal::HELLO_CHANNEL;
+pub use self::heal::{FoundSentinel, HELLO_CHANNEL, SentinelChoice};
 pub use self::options::RestoreOptions;
 use crate::admin::client::Api;
 use crate::config::Config;

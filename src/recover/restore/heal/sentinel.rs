@@ -101,6 +101,11 @@ impl FoundSentinel {
         Ok(Address { host, port })
     }
 
+    /// Also those that are down.
+    pub async fn replica_addresses(&mut self) -> Result<Vec<Address>, HealError> {
+        Ok(self.replica_fields().await?.into_iter().map(|(address, _)| address).collect())
+    }
+
     async fn replica_fields(&mut self) -> Result<Vec<(Address, SentinelFields)>, HealError> {
         let Reply::Array(replicas) = self.ask("REPLICAS", &[]).await? else { return Ok(Vec::new()) };
         let with_address = |fields: SentinelFields| {
