@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-const SUBCOMMANDS: [&str; 8] = ["check", "status", "refresh", "accept", "restore", "verify", "health", "completions"];
+const SUBCOMMANDS: [&str; 9] =
+    ["check", "status", "doctor", "refresh", "accept", "restore", "verify", "health", "completions"];
 
 /// The binary with no config file, and only these variables.
 fn run(args: &[&str], variables: &[(&str, &str)]) -> Outcome {

@@ -35,7 +35,7 @@ fn redis(status: &Status, node: &NodeStatus) -> Option<Finding> {
     let master = node.master.as_ref()?;
     let address = &master.address;
     match master.link {
-        MasterLink::Up => lag(master),
+        MasterLink::Up => lag(master, status.upstream.idle_seconds.filter(|_| status.upstream.behind_bytes.is_some())),
         MasterLink::Syncing => Some(
             Finding::new(
                 Pending,
@@ -62,7 +62,8 @@ fn redis(status: &Status, node: &NodeStatus) -> Option<Finding> {
     }
 }
 
-fn lag(master: &NodeMasterStatus) -> Option<Finding> {
+/// `idle_seconds` is for how long Redis has applied nothing, if the sidecar can tell.
+fn lag(master: &NodeMasterStatus, idle_seconds: Option<f64>) -> Option<Finding> {
     let address = &master.address;
     let Some(behind) = master.behind_bytes else {
         let summary = format!("The sidecar cannot see how far Redis is behind its master {address}.");
@@ -73,7 +74,8 @@ fn lag(master: &NodeMasterStatus) -> Option<Finding> {
                 .next("Check that the master answers, and that it lets the sidecar's user log in and run `INFO`."),
         );
     };
-    let is_far = behind >= FAR_BEHIND_BYTES || master.behind_seconds >= Some(LAGGING_SECONDS);
+    let is_slow = [master.behind_seconds, idle_seconds].into_iter().flatten().any(|time| time >= LAGGING_SECONDS);
+    let is_far = behind >= FAR_BEHIND_BYTES || is_slow;
     let (cause, step) = match master.unapplied_bytes {
         Some(unapplied) if unapplied > 0 => (
             format!("Redis has received {} that it has not applied.", human_bytes(unapplied)),
@@ -120,13 +122,13 @@ fn routes(node: &NodeStatus) -> Vec<Finding> {
             Finding::new(Warning, Subject::Replicas, "replica_bypasses_sidecar", summary)
                 .because(obstacle(&bypassing).unwrap_or(cause.into()))
                 .next(
-                    "On the replica's node, load the rules with Redis's group, and with this node among `peers` or \
-                     `peers6`. With no rules, have this node announce the sidecar's port, and replicate from that.",
+                    "Run `psync-proxy doctor` beside the replica, which says what its rules lack. With no rules, have this \
+                     node announce the sidecar's port, and replicate from that.",
                 ),
         );
     }
     for (group, severity, step) in [
-        (kept, Warning, "Mend that, and the sidecar takes it back by itself."),
+        (kept, Warning, "Change the setting that is named above, and the sidecar takes it back by itself."),
         (moving, Pending, "Wait. The sidecar takes it back as soon as it can resume it."),
     ] {
         let Some(first) = group.first() else { continue };

@@ -3,10 +3,8 @@
 use super::Severity::{Critical, Note, Warning};
 use super::{Finding, Subject};
 use crate::admin::status::Status;
+use crate::replicas::ReplicaState;
 use crate::terminal::count;
-
-/// Damage is counted since the start, and is long mended after this time.
-const RECENT_SECONDS: u64 = 3600;
 
 pub fn judge(status: &Status) -> Vec<Finding> {
     [guard, degraded, corrupt, fetch, settings].iter().filter_map(|judge| judge(status)).collect()
@@ -39,17 +37,17 @@ fn degraded(status: &Status) -> Option<Finding> {
 
 fn corrupt(status: &Status) -> Option<Finding> {
     let found = status.backlog.corruptions;
-    let severity = if status.uptime_seconds < RECENT_SECONDS { Warning } else { Note };
     (found > 0).then(|| {
-        Finding::new(severity, Subject::Storage, "storage_corrupt", "The proxy has found damaged data on its disk.")
+        Finding::new(Note, Subject::Storage, "storage_corrupt", "The proxy has found damaged data on its disk.")
             .because(format!("Since its start, it has found {}, and served none.", count(found, "damaged part")))
             .next("The proxy fetches again what it needs. Unless power was lost, check the disk.")
     })
 }
 
 fn fetch(status: &Status) -> Option<Finding> {
-    let has_fresh = status.snapshot.as_ref().is_some_and(|snapshot| snapshot.fresh);
-    let severity = if has_fresh { Note } else { Warning };
+    // The error stays until the next fetch, which nobody may need for days.
+    let is_needed = status.replicas.iter().any(|replica| replica.state == ReplicaState::Waiting.label());
+    let severity = if is_needed { Warning } else { Note };
     let verdict = Finding::new(severity, Subject::Snapshot, "fetch_failed", "The last fetch of a snapshot failed.");
     Some(verdict.because(status.fetch.last_error.as_ref()?).next(
         "Replicas that are online are not affected, but a new one may have to wait. Run `psync-proxy refresh` to try \

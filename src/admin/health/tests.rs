@@ -67,8 +67,13 @@ fn each_problem_has_its_state_its_code_a_cause_and_a_step() {
         (sentinels([Some("db:1"), None, None]), Degraded, "no_sentinel_majority"),
         (sentinels([Some("db:1"), Some("db:1"), None]), Healthy, "sentinel_silent"),
         (json!({ "backlog": { "degraded": "full" } }), Failing, "storage_degraded"),
-        (json!({ "backlog": { "corruptions": 1 } }), Degraded, "storage_corrupt"),
-        (json!({ "fetch": { "last_error": "no fork" } }), Degraded, "fetch_failed"),
+        (json!({ "backlog": { "corruptions": 1 } }), Healthy, "storage_corrupt"),
+        (json!({ "fetch": { "last_error": "no fork" } }), Healthy, "fetch_failed"),
+        (
+            json!({ "fetch": { "last_error": "no fork" }, "replicas": [{ "state": "waiting" }] }),
+            Degraded,
+            "fetch_failed",
+        ),
         (json!({ "settings": { "invalid": "bad" } }), Degraded, "would_not_start"),
         (json!({ "settings": { "restart_needed": ["a.b"] } }), Healthy, "restart_needed"),
         (json!({ "replicas": [replica("syncing", 1)] }), Syncing, "replica_syncing"),
@@ -108,7 +113,7 @@ fn the_gravest_verdict_leads_and_a_crowd_of_replicas_shares_one() {
         judged(json!({ "replicas": replicas, "fetch": { "last_error": "no" }, "backlog": { "degraded": "full" } }));
     let summaries = Vec::from_iter(health.verdicts.iter().map(|verdict| verdict.summary.as_str()));
     assert_eq!((health.summary.as_str(), summaries.len()), ("The proxy cannot write to its disk.", 3));
-    assert_eq!(summaries[2], "500 replicas (r500:1, r499:1, r498:1 and 497 more) are up to 500 B and 5s behind.");
+    assert_eq!(summaries[1], "500 replicas (r500:1, r499:1, r498:1 and 497 more) are up to 500 B and 5s behind.");
 }
 
 #[test]

@@ -61,7 +61,9 @@ fn down(status: &Status) -> Finding {
             "Run `ACL SETUSER` for that user with `+info`. `psync-proxy doctor` tries each right.",
         ),
         Some(LinkFault::NoSentinel) => no_link("Check that the Sentinels run, and that they know the master's name."),
-        Some(LinkFault::Other) | None => no_link("Mend that, and the link comes back with no restart."),
+        Some(LinkFault::Other) | None => {
+            no_link("Check that the server runs and can be reached, and read its log. The link comes back by itself.")
+        }
     };
     Finding::new(Critical, subject, code, summary).because(reason(status)).next(step)
 }
@@ -78,7 +80,7 @@ fn waiting(status: &Status) -> Finding {
     let summary = format!("{proxy} is waiting before it follows {upstream}.");
     let (severity, step) = match status.upstream.state_seconds {
         ..LONG_WAIT_SECONDS => (Pending, "Wait. The link comes up as soon as that has changed."),
-        _ => (Warning, "It has waited for minutes, so mend that. The link then comes up with no restart."),
+        _ => (Warning, "It has waited for minutes, so read the server's log. The link comes up by itself."),
     };
     Finding::new(severity, subject, "link_waiting", summary).because(reason(status)).next(step)
 }

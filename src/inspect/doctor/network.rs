@@ -66,13 +66,14 @@ pub fn rules(survey: &Survey, config: &Config) -> CheckOutcome {
         ));
     }
     let dialled = own.master().unwrap_or(address.clone());
-    let set = if dialled.host.contains(':') { "peers6" } else { "peers" };
+    let host = &dialled.host;
+    let set = if host.contains(':') { "peers6" } else { "peers" };
     Finding::new(Warning, Subject::Redis, "rules_missing", "No rule sends this node's Redis to its master's sidecar.")
         .because(format!("Redis dialled {dialled} while that node's sidecar was listening, and did not arrive there."))
         .next(format!(
-            "Load `node-mode.nft` on this node, with Redis's group id as `group`, and with {} in `{set}`. With no \
-             rules, replicate from port {}.",
-            dialled.host,
+            "Load `node-mode.nft` on this node, with Redis's group id as `group`, and with {host} in `{set}`. If \
+             `psync-proxy inject` added the sidecar, run that again with {host} in `--peers`. With no rules, replicate \
+             from port {}.",
             sidecar_port(master, port)
         ))
         .into()
