@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use crate::admin::Admin;
+use crate::admin::page::PageRecords;
 use crate::config::Sources;
 use crate::downstream::{self, Downstream};
 use crate::logging::Log;
@@ -114,8 +115,9 @@ async fn serve(
     if let Some(caught_up) = caught_up.clone() {
         following.spawn_on(caught_up.run(proxy.clone()), workers);
     }
+    let page = PageRecords::new(log.events.clone());
     let admin =
-        Admin { downstream, node: node.clone(), caught_up, reloader: reloader.clone(), workers: workers.clone() };
+        Admin { downstream, node: node.clone(), caught_up, reloader: reloader.clone(), page, workers: workers.clone() };
     tokio::spawn(Arc::new(admin).serve(admin_listener));
     tokio::spawn(scrub(proxy.clone()));
 

@@ -33,6 +33,7 @@ mod metrics;
 mod node;
 mod old_messages;
 mod outside_changes;
+mod page;
 mod power_loss;
 mod redirect;
 mod reload;

@@ -77,9 +77,15 @@ impl Proxy {
         assert!(output.status.success(), "refresh failed: {output:?}");
     }
 
+    pub fn get(&self, path: &str) -> String {
+        let response = http(self.admin_port.number(), "GET", path, &[]).expect("ask the admin port");
+        assert_eq!(response.code, 200, "{path}");
+        response.body
+    }
+
     /// The sum of the series of `name` whose labels contain `label`.
     pub fn metric(&self, name: &str, label: &str) -> f64 {
-        let page = http(self.admin_port.number(), "GET", "/metrics", &[]).expect("read the metrics").body;
+        let page = self.get("/metrics");
         let series =
             page.lines().filter_map(|line| line.strip_prefix("psync_proxy_")?.strip_prefix(name)?.rsplit_once(' '));
         series.filter(|(labels, _)| labels.contains(label)).filter_map(|(_, value)| value.parse::<f64>().ok()).sum()

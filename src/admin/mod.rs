@@ -2,6 +2,7 @@
 //!
 //! | Route | Answer |
 //! |---|---|
+//! | `GET /`, `/page/*` | The page, its files and its data |
 //! | `GET /metrics`, `/status` | Prometheus text, JSON |
 //! | `GET /healthz` | 200 while the process works, whatever Redis does |
 //! | `GET /readyz` | 200 once the proxy holds a history |
@@ -11,6 +12,7 @@
 pub mod client;
 pub mod health;
 mod metrics;
+pub mod page;
 mod report;
 pub mod status;
 
@@ -52,11 +54,13 @@ pub struct Admin {
     /// In node mode.
     pub caught_up: Option<Arc<CaughtUp>>,
     pub reloader: Arc<Reloader>,
+    pub page: page::PageRecords,
     pub workers: Handle,
 }
 
 impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        tokio::spawn(page::keep_sampling(self.clone()));
         let gate = Gate::new(MAX_CONNECTIONS);
         loop {
             let (stream, peer) = gate.accept(&listener).await;
@@ -85,7 +89,8 @@ impl Admin {
                 matches!(*method, Method::GET | Method::HEAD)
             }
             "/snapshot/refresh" | "/snapshot/refresh/master" | "/guard/accept" | "/reload" => method == Method::POST,
-            _ => return error(StatusCode::NOT_FOUND, "no such route; try /status, /metrics, /healthz or /readyz"),
+            _ if page::has_route(path) => matches!(*method, Method::GET | Method::HEAD),
+            _ => return error(StatusCode::NOT_FOUND, "no such route; try /, /status, /metrics, /healthz or /readyz"),
         };
         if !allowed {
             return error(StatusCode::METHOD_NOT_ALLOWED, "actions take POST, and the other routes GET");
@@ -95,6 +100,7 @@ impl Admin {
             return error(StatusCode::FORBIDDEN, "actions are taken only from loopback, and with no Origin header");
         }
         match path {
+            _ if page::has_route(path) => page::answer(self, path).await,
             "/metrics" => match metrics::render(self) {
                 Ok(page) => respond(StatusCode::OK, prometheus::TEXT_FORMAT, page),
                 Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause),

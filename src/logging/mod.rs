@@ -1,6 +1,7 @@
 //! Logs to standard error, as text or JSON, at a level that a reload can change.
 //! Invariant: no thread but the log's own ever waits for whoever reads standard error.
 
+mod events;
 mod queue;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
@@ -14,6 +15,7 @@ use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
+pub use self::events::{LoggedEvent, RecentEvents};
 use self::queue::LogQueue;
 use crate::config::{self, LogFormat};
 
@@ -24,6 +26,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,
     queue: Arc<LogQueue>,
+    /// From `info` up, whatever the level.
+    pub events: RecentEvents,
 }
 
 impl Log {
@@ -45,13 +49,15 @@ impl Log {
             }
             LogFormat::Json => lines.json().flatten_event(true).boxed(),
         };
-        let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
+        let events = RecentEvents::default();
+        let for_page = events.clone().with_filter(LevelFilter::INFO);
+        let _ = tracing_subscriber::registry().with(lines.with_filter(filter)).with(for_page).try_init();
         // The default hook writes to standard error itself.
         std::panic::set_hook(Box::new(|panic| {
             let backtrace = Some(Backtrace::capture()).filter(|trace| trace.status() == BacktraceStatus::Captured);
             error!(thread = std::thread::current().name(), backtrace = backtrace.map(display), "{panic}");
         }));
-        Ok(Self { level, queue })
+        Ok(Self { level, queue, events })
     }
 
     pub fn set_level(&self, level: Level) {

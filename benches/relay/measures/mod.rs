@@ -10,6 +10,7 @@ mod growth;
 mod headline;
 mod memory;
 mod node;
+mod page;
 mod restore_keys;
 mod scanning;
 mod tls;
@@ -49,6 +50,7 @@ pub const ALL: &[(&str, Measure)] = &[
     ("growth-snapshot", growth::snapshot),
     ("restart", growth::restart_with_full_backlog),
     ("idle", fan_out::idle),
+    ("page", page::open),
     ("tls", tls::fan_out),
     ("wait", || delay::wait_round_trip(Kind::Proxy, "")),
     ("node-cpu", node::masters_cpu),
