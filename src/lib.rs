@@ -11,6 +11,7 @@
 //! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
 //! `node` adds the sidecar of node mode. `app` wires them together. `cli` parses the subcommands, of which
 //! `recover` has those that give data back, and `inspect` those that look at a whole deployment.
+//! `inject` adds the sidecar to Kubernetes manifests.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("psync-proxy runs on Linux only: it is built on sendfile and timerfd");
@@ -21,6 +22,7 @@ mod cli;
 mod clock;
 mod config;
 mod downstream;
+mod inject;
 mod inspect;
 mod logging;
 mod metrics;

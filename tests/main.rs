@@ -26,6 +26,7 @@ mod handshake;
 mod harness_checks;
 mod health;
 mod hosted_masters;
+mod inject;
 mod late_replay;
 mod limits;
 mod logging;

@@ -12,6 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import chart
+import inject
 import nodes
 import plain_examples
 import rollout
@@ -19,7 +20,7 @@ from common import Failed
 from deployment import Scenario, Skipped
 from kube import Api, Namespace
 
-GROUPS = [chart.SCENARIOS, nodes.SCENARIOS, plain_examples.SCENARIOS, rollout.SCENARIOS]
+GROUPS = [chart.SCENARIOS, inject.SCENARIOS, nodes.SCENARIOS, plain_examples.SCENARIOS, rollout.SCENARIOS]
 SCENARIOS = {scenario.name: scenario for group in GROUPS for scenario in group}
 
 

@@ -8,6 +8,8 @@
 mod clock;
 #[path = "../../src/config/mod.rs"]
 mod config;
+#[path = "../../src/inject/mod.rs"]
+mod inject;
 #[path = "../../src/protocol/mod.rs"]
 mod protocol;
 #[path = "../../src/store/mod.rs"]
@@ -32,5 +34,6 @@ mod recover {
 
 pub mod data_dir;
 pub mod frames;
+pub mod manifests;
 pub mod text;
 pub mod wire;

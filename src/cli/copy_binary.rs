@@ -5,8 +5,10 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::inject::ROOTS_FILE;
+
 /// `target` is a file or a directory. Returns the file's path.
-pub fn run(target: &Path) -> io::Result<PathBuf> {
+pub fn run(target: &Path, with_roots: bool) -> io::Result<PathBuf> {
     let path = if target.is_dir() { target.join("psync-proxy") } else { target.into() };
     if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
         return Err(io::ErrorKind::NotFound.into());
@@ -16,5 +18,10 @@ pub fn run(target: &Path) -> io::Result<PathBuf> {
     io::copy(&mut File::open("/proc/self/exe")?, draft.as_file_mut())?;
     draft.as_file().set_permissions(Permissions::from_mode(0o755))?;
     draft.persist(&path)?;
+    if with_roots {
+        let roots = rustls_native_certs::load_native_certs().certs;
+        let blocks = Vec::from_iter(roots.iter().map(|root| pem::Pem::new("CERTIFICATE", root.to_vec())));
+        std::fs::write(path.with_file_name(ROOTS_FILE), pem::encode_many(&blocks))?;
+    }
     Ok(path)
 }

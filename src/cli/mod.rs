@@ -4,6 +4,7 @@ mod actions;
 mod check;
 mod copy_binary;
 mod doctor;
+mod inject;
 mod status;
 mod status_all;
 mod status_view;
@@ -145,7 +146,15 @@ enum CliCommand {
         caught_up: bool,
     },
     /// Copy this program to a file or into a directory, such as a volume that Redis's container shares
-    CopyBinary { path: PathBuf },
+    CopyBinary {
+        path: PathBuf,
+        /// Put the system's root certificates beside it, as roots.pem
+        #[arg(long)]
+        with_roots: bool,
+    },
+    /// Add the node-mode sidecar to the Redis or Valkey in Kubernetes manifests, or take it out
+    #[command(after_help = inject::EXAMPLES)]
+    Inject(Box<inject::InjectCommand>),
     /// Print a completion script for a shell
     Completions { shell: Shell },
     #[command(name = recover::SUPERVISE, hide = true)]
@@ -172,6 +181,8 @@ enum CliFailure {
     Prepare(#[from] prepare::PrepareError),
     #[error(transparent)]
     Top(#[from] top::TopError),
+    #[error(transparent)]
+    Inject(#[from] inject::InjectFailure),
     #[error("cannot copy the program to {0}: {1}")]
     Copy(PathBuf, io::Error),
     #[error("{0}")]
@@ -241,8 +252,8 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(terminal::print(format!("{}\n", prepare::run(&config, &tls, &options).await?))?) })
         }
-        Some(CliCommand::CopyBinary { path }) => {
-            let copy = copy_binary::run(&path).map_err(|error| CliFailure::Copy(path, error))?;
+        Some(CliCommand::CopyBinary { path, with_roots }) => {
+            let copy = copy_binary::run(&path, with_roots).map_err(|error| CliFailure::Copy(path, error))?;
             Ok(terminal::print(format_args!("Copied to {}.\n", copy.display()))?)
         }
         Some(CliCommand::Log(options)) => {
@@ -253,6 +264,7 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
             let Settings { config, tls } = settings()?;
             block_on(async { Ok(top::run(&config, &tls, &options).await?) })
         }
+        Some(CliCommand::Inject(command)) => Ok(terminal::print(inject::run(&command)?)?),
         Some(CliCommand::Supervise(options)) => recover::supervise(&options).map_err(CliFailure::Runtime),
         Some(CliCommand::Verify) => verify::run(&sources.load()?.storage.dir).map_err(CliFailure::Verify),
         Some(CliCommand::Completions { shell }) => Ok(terminal::print(completions(shell))?),

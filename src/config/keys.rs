@@ -23,7 +23,7 @@ pub(super) fn table(key: &str) -> &str {
     key.rsplit_once('.').map_or("", |(table, _)| table)
 }
 
-pub(super) fn variable(key: &str) -> String {
+pub fn variable(key: &str) -> String {
     format!("PSYNC_PROXY_{}", key.replace('.', "_").to_ascii_uppercase())
 }
 
@@ -41,6 +41,11 @@ pub(super) fn nearest(unknown: &str, known: &[&'static str]) -> &'static str {
     };
     let best = known.iter().rev().max_by(|a, b| score(a).total_cmp(&score(b)));
     best.copied().unwrap_or_default()
+}
+
+/// `None` if there is such a setting.
+pub fn nearest_if_unknown(key: &str) -> Option<&'static str> {
+    (!KEYS.contains(&key)).then(|| nearest(key, &KEYS))
 }
 
 #[cfg(test)]

@@ -26,9 +26,10 @@ mod tests;
 
 pub use address::Address;
 pub use error::ConfigError;
+pub use keys::{nearest_if_unknown, variable as variable_name};
 pub use secret::Secret;
 pub use settings::*;
 pub use sources::Sources;
-pub use text::read_password_file;
+pub use text::{decode as decode_text, read_password_file};
 pub use types::*;
-pub use units::human_bytes;
+pub use units::{human_bytes, parse_size, size_text};

@@ -10,7 +10,7 @@ pub(super) const TIB: u64 = 1 << 40;
 const BINARY_UNITS: [(&str, u64); 4] = [("TiB", TIB), ("GiB", GIB), ("MiB", MIB), ("KiB", KIB)];
 
 /// Units mean what they mean in redis.conf: `1g` is 10^9 bytes and `1gb` is 2^30.
-pub(super) fn parse_size(text: &str) -> Option<u64> {
+pub fn parse_size(text: &str) -> Option<u64> {
     let text = text.trim().replace('_', "").to_ascii_lowercase();
     let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
     let (number, unit) = text.split_at(digits);
@@ -52,7 +52,7 @@ pub(super) fn parse_duration(text: &str) -> Option<Duration> {
 }
 
 /// The exact size, in the largest unit that divides it.
-pub(super) fn size_text(bytes: u64) -> String {
+pub fn size_text(bytes: u64) -> String {
     let unit = BINARY_UNITS.iter().find(|(_, scale)| bytes > 0 && bytes.is_multiple_of(*scale));
     let (name, scale) = unit.unwrap_or(&("B", 1));
     format!("{}{name}", bytes / scale)
