@@ -1,4 +1,4 @@
-//! `inject`: what it finds in manifests, what it makes of them, and what it refuses. `.ci/scenarios/inject.py` runs the
+//! `inject`: what it finds in manifests, what it makes of them, and what it refuses. `.ci/scenarios/injection.py` runs the
 //! result on a cluster.
 
 use std::process::Command;
@@ -102,7 +102,7 @@ fn a_chart_gets_the_examples_sidecar_on_its_claim_and_keeps_the_rest() {
     let ports = "[{port: 6379, targetPort: redis, name: redis}, {name: psync-proxy, port: 6380}, \
                  {name: psync-admin, port: 9380}]";
     assert_eq!(after[2]["spec"]["ports"], yaml(ports));
-    let rule = "{from: [podSelector: {matchLabels: {app: redis}}], \
+    let rule = "{from: [{podSelector: {matchLabels: {app: redis}}}], \
                 ports: [{port: 6380, protocol: TCP}, {port: 9380, protocol: TCP}]}";
     assert_eq!(after[4]["spec"]["ingress"][1], yaml(rule));
     assert!(after[4]["spec"]["egress"].is_badvalue());
@@ -157,9 +157,9 @@ fn the_password_comes_from_where_redis_gets_it() {
         let objects = inject(&statefulset(&container, ""), "");
         assert_eq!(variable(&objects, "UPSTREAM_PASSWORD")["valueFrom"], from_secret, "{container}");
     }
-    let inherited = inject(&statefulset("args: [--requirepass, $(PW)], envFrom: [secretRef: {name: s}]", ""), "");
+    let inherited = inject(&statefulset("args: [--requirepass, $(PW)], envFrom: [{secretRef: {name: s}}]", ""), "");
     assert_eq!(setting(&inherited, "UPSTREAM_PASSWORD"), Some("$(PW)"));
-    assert_eq!(sidecar(&inherited)["envFrom"], yaml("[secretRef: {name: s}]"));
+    assert_eq!(sidecar(&inherited)["envFrom"], yaml("[{secretRef: {name: s}}]"));
     assert_eq!(setting(&inject(&configured("requirepass \"a b\"", ""), ""), "UPSTREAM_PASSWORD"), Some("a b"));
     assert!(variable(&inject(&configured("# requirepass a", ""), ""), "UPSTREAM_PASSWORD").is_badvalue());
     assert!(!run(&configured("requirepass s3cret", ""), "").stderr.contains("s3cret"));
@@ -241,7 +241,7 @@ fn an_archive_brings_prepare_in_redis_own_image() {
     assert_eq!(containers[1]["command"], yaml("[/run/psync-proxy/psync-proxy, prepare, --dir=/data, --appendonly]"));
     for container in [&containers[1], &containers[3]] {
         assert_eq!(named(&container["env"], "PSYNC_PROXY_ARCHIVE_URL")["value"].as_str(), Some("s3://b/p"));
-        assert_eq!(container["envFrom"], yaml("[secretRef: {name: keys}]"));
+        assert_eq!(container["envFrom"], yaml("[{secretRef: {name: keys}}]"));
     }
 }
 

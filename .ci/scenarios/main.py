@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import chart
-import inject
+import injection
 import nodes
 import plain_examples
 import rollout
@@ -20,7 +20,7 @@ from common import Failed
 from deployment import Scenario, Skipped
 from kube import Api, Namespace
 
-GROUPS = [chart.SCENARIOS, inject.SCENARIOS, nodes.SCENARIOS, plain_examples.SCENARIOS, rollout.SCENARIOS]
+GROUPS = [chart.SCENARIOS, injection.SCENARIOS, nodes.SCENARIOS, plain_examples.SCENARIOS, rollout.SCENARIOS]
 SCENARIOS = {scenario.name: scenario for group in GROUPS for scenario in group}
 
 

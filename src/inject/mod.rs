@@ -86,6 +86,8 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
             None => {}
         }
     }
+    report
+        .push("Once the pods have rolled, check one: kubectl exec POD -c psync-proxy -- psync-proxy doctor".to_owned());
     Ok(report)
 }
 

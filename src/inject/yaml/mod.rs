@@ -148,6 +148,9 @@ mod tests {
     fn block_strings_keep_their_newlines() {
         let text = "---\nclip: |\n  a\n\n   b\nstrip: |-\n  a\n  b\n";
         assert_eq!(again(text), text);
+        assert_eq!(again("a: |\n"), "---\na: \"\"\n");
+        assert_eq!(again("a: |\n  x\n  "), "---\na: |\n  x\n");
+        assert!(refusal("a: 1\nb: 'x\u{2028}  y'").starts_with("line 2"));
         assert_eq!(again("keep: |+\n  a\n\nfold: >\n  a\n  b\n"), "---\nkeep: \"a\\n\\n\"\nfold: |\n  a b\n");
     }
 

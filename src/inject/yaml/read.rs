@@ -39,8 +39,8 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Yaml>, YamlError> {
     if text.contains('\0') || (text.contains(char::REPLACEMENT_CHARACTER) && str::from_utf8(bytes).is_err()) {
         return Err(YamlError::NotText);
     }
-    let json = json_as_yaml(&text);
-    let mut parser = Parser::new_from_str(json.as_deref().unwrap_or(&text));
+    let text = json_as_yaml(&text).map_or_else(|| as_kubectl_sees_it(text), Ok)?;
+    let mut parser = Parser::new_from_str(&text);
     let mut tree = TreeBuilder::default();
     loop {
         let (event, at) = parser
@@ -51,6 +51,17 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Yaml>, YamlError> {
         }
         tree.take(event).map_err(|problem| YamlError::At { line: at.line(), problem: problem.to_owned() })?;
     }
+}
+
+/// The parser follows YAML 1.2, and so differs from kubectl in two ways that would change a string unnoticed.
+fn as_kubectl_sees_it(text: String) -> Result<String, YamlError> {
+    if let Some(before) = text.lines().position(|line| line.contains(['\u{85}', '\u{2028}', '\u{2029}'])) {
+        let problem = "YAML's versions disagree on a Unicode line separator; write it in double quotes, as \\u2028";
+        return Err(YamlError::At { line: before + 1, problem: problem.to_owned() });
+    }
+    // A block string that ends with the input would get a newline too many.
+    let end = if text.ends_with('\n') { "---\n" } else { "\n---\n" };
+    Ok(text + end)
 }
 
 /// YAML has neither JSON's surrogate pairs nor its documents with nothing between them.

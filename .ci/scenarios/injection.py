@@ -15,7 +15,9 @@ from nodes import Nodes
 from server import Server
 
 MANIFESTS = ROOT / "tests/fixtures/inject/chart.yaml"
-BINARY = Path(os.environ.get("PROXY_BINARY") or Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"), "debug", PROXY))
+BINARY = Path(
+    os.environ.get("PROXY_BINARY") or Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"), "debug", PROXY)
+)
 
 
 class Joined(Nodes):
