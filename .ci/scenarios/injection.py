@@ -104,9 +104,10 @@ def sentinel_does_not_pass_through_the_sidecar(nodes: Joined) -> None:
 
 def it_fails_over_and_back(nodes: Joined) -> None:
     def hand_to(heir: Server) -> bool:
-        if nodes.master() is not heir:
-            nodes.master()("FAILOVER")
-        return nodes.master() is heir
+        master = nodes.master()
+        if master is not heir:
+            master("FAILOVER")
+        return master is heir
 
     for heir in reversed(nodes.nodes):
         with nodes.under_writes():
