@@ -257,6 +257,7 @@ fn what_cannot_be_made_safe_is_refused_with_nothing_on_standard_output() {
         (&format!("{CHART}\n---\na: [b"), "", "line"),
         (&plain.replace("redis:8", "postgres"), "", "--container"),
         (&twice, "", "--container"),
+        (&plain.replace("StatefulSet", "Deployment"), "", "Deployment db"),
         (&owned, "", "operator"),
         (&damaged, "--remove", "psync-proxy/injected"),
         (&statefulset("", "hostNetwork: true"), "", "host's network"),

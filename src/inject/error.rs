@@ -10,6 +10,8 @@ pub enum InjectError {
         "no StatefulSet in the input runs Redis or Valkey, as far as can be told; name its container with --container"
     )]
     NoRedis,
+    #[error("Redis runs in the Deployment {0}, but only a StatefulSet can get a sidecar; turn on the chart's replicas")]
+    OnlyDeployment(String),
     #[error("the input has no StatefulSet {0} that runs Redis or Valkey; check --only, or add --container")]
     NoSuchStatefulSet(String),
     #[error("{object}: {why}")]

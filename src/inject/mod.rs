@@ -55,11 +55,13 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
 
     let plain = Vec::from_iter(objects.iter().map(|object| (**object).clone()));
     let mut injected = Vec::new();
+    let mut if_none = InjectError::NoRedis;
     for ((object, original), before) in objects.iter_mut().zip(&plain).zip(&before) {
         let kind = original["kind"].text();
         if kind != "StatefulSet" || !is_chosen(original) {
             if kind == "Deployment" && Workload::find(original, &plain, options).is_ok_and(|found| found.is_some()) {
                 report.push(format!("{}: left alone, since only StatefulSets get a sidecar", title(original)));
+                if_none = InjectError::OnlyDeployment(name_of(original).to_owned());
             }
             continue;
         }
@@ -76,7 +78,7 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
         return Err(InjectError::NoSuchStatefulSet(name.clone()));
     }
     if injected.is_empty() {
-        return Err(InjectError::NoRedis);
+        return Err(if_none);
     }
     for ((object, original), before) in objects.iter_mut().zip(&plain).zip(before) {
         match network::open(object, &injected).map_err(unfit(original))? {

@@ -79,7 +79,7 @@ fn stands_for_one_pod(spec: &Yaml, pods: &InjectedPods) -> bool {
 fn open_service(object: &mut Yaml, pods: &InjectedPods) -> Result<Option<String>, Unfit> {
     let present = object["spec"]["ports"].items();
     let lacks = |(name, port): &&(&str, u16)| {
-        !present.iter().any(|it| it["port"].text() == port.to_string() || it["name"].text() == *name)
+        !present.iter().any(|it| it["port"].integer() == Some(*port) || it["name"].text() == *name)
     };
     let missing = Vec::from_iter(pods.ports.iter().filter(lacks));
     let needs_name = matches!(present, [only] if only["name"].text().is_empty());

@@ -58,7 +58,7 @@ impl<'a> FoundServer<'a> {
         let is_loopback = |host: &&str| {
             ["127.0.0.1", "0.0.0.0", "*", "localhost"].iter().any(|ours| host.split(' ').any(|it| it == *ours))
         };
-        let own_user = workload.security(workload.redis, "runAsUser").text().parse().ok().filter(|user| *user != 0);
+        let own_user = workload.security(workload.redis, "runAsUser").integer().filter(|user| *user != 0);
         Ok(Self {
             port,
             ports: [Some(port), plain, secure].into_iter().flatten().collect(),

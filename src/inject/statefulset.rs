@@ -115,7 +115,7 @@ fn warnings(workload: Workload, options: &InjectOptions) -> impl Iterator<Item =
     });
     let is_held_back = spec["updateStrategy"]["type"].text() == "OnDelete"
         || !["", "0"].contains(&spec["updateStrategy"]["rollingUpdate"]["partition"].text());
-    let shares_group = workload.security(workload.redis, "runAsGroup").text() == GROUP.to_string();
+    let shares_group = workload.security(workload.redis, "runAsGroup").integer() == Some(GROUP);
     let warnings = [
         (has_mesh && !options.advertise, "a service mesh hides replicas from the rules; give --advertise"),
         (

@@ -118,7 +118,7 @@ fn own_claim<'a>(workload: Workload<'a>, directives: &Directives) -> Option<(&'a
             return Some((mount, size(template)));
         }
         let name = workload.volume(mount)["persistentVolumeClaim"].get("claimName")?.text();
-        let is_alone = ["", "1"].contains(&spec["replicas"].text());
+        let is_alone = spec["replicas"].integer::<u32>().is_none_or(|count| count == 1);
         is_alone.then(|| (mount, workload.neighbour("PersistentVolumeClaim", name).and_then(size)))
     };
     let likeliest = workload.mount_of(directives.value("dir").unwrap_or("/data"));

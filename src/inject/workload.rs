@@ -43,7 +43,7 @@ impl<'a> Workload<'a> {
         let has_image = ["redis", "valkey"].iter().any(|name| image.contains(name))
             && !TOOLS.iter().any(|tool| image.contains(tool));
         let has_port = container["ports"].items().iter().any(|port| {
-            port["containerPort"].text() == "6379"
+            port["containerPort"].integer() == Some(6379)
                 || ["redis", "valkey"].iter().any(|n| port["name"].text().contains(n))
         });
         let names_server = |text: &str| text.split(|c: char| c.is_whitespace() || ";&\"'".contains(c)).any(is_server);
@@ -140,7 +140,7 @@ pub fn words(container: &Yaml) -> impl Iterator<Item = &str> {
 }
 
 pub fn ports(container: &Yaml) -> impl Iterator<Item = u16> {
-    container["ports"].items().iter().filter_map(|port| port["containerPort"].text().parse().ok())
+    container["ports"].items().iter().filter_map(|port| port["containerPort"].integer())
 }
 
 pub fn is_server(word: &str) -> bool {

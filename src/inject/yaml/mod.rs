@@ -7,6 +7,7 @@ mod read;
 mod write;
 
 use std::ops::Index;
+use std::str::FromStr;
 
 pub use read::{MAX_INPUT_BYTES, YamlError, read};
 pub use write::write;
@@ -43,6 +44,11 @@ impl Yaml {
             Self::Text(text) | Self::Bare(text) if !self.is_null() => text,
             _ => "",
         }
+    }
+
+    /// Some tools write every number with a point, which Kubernetes accepts.
+    pub fn integer<T: FromStr>(&self) -> Option<T> {
+        self.text().strip_suffix(".0").unwrap_or(self.text()).parse().ok()
     }
 
     pub fn is_true(&self) -> bool {
@@ -179,6 +185,7 @@ mod tests {
         }
         let chain: String = (1..200).map(|level| format!("a{level}: &a{level} [*a{}]\n", level - 1)).collect();
         assert!(refusal(&format!("a0: &a0 x\n{chain}")).contains("nested"));
+        assert!(refusal(&format!("[{}1]", "1,".repeat(2_000_000))).contains("two million"));
         assert!(refusal("a: &a [*a]").contains("alias"));
         assert!(refusal(&" ".repeat(MAX_INPUT_BYTES + 1)).contains("16 MiB"));
         assert!(refusal("a: 1\nb: [\n").starts_with("line 3"));

@@ -16,6 +16,9 @@ const MAX_DEPTH: usize = 64;
 /// Bounds the memory of the tree, with every alias spelt out.
 const MAX_TREE_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 64;
+/// Both parsers take in all of a `[...]` before they report any of it. Each of their tokens needs one of these marks.
+const MARKS: &[u8] = b",[]{}:?\"'&*!";
+const MAX_MARKS: usize = 2_000_000;
 /// YAML allows a key 1,024 characters, with its quotes. Kubernetes allows 317.
 const MAX_KEY_BYTES: usize = 1000;
 
@@ -23,6 +26,8 @@ const MAX_KEY_BYTES: usize = 1000;
 pub enum YamlError {
     #[error("it is larger than 16 MiB; give only the objects that belong to Redis")]
     TooLarge,
+    #[error("it has more than two million commas, brackets and quotes; give only the objects that belong to Redis")]
+    TooDense,
     #[error("it is not UTF-8 or UTF-16 text")]
     NotText,
     #[error("line {line}: {problem}")]
@@ -38,6 +43,9 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Yaml>, YamlError> {
     // The parser takes a NUL for the end of the input.
     if text.contains('\0') || (text.contains(char::REPLACEMENT_CHARACTER) && str::from_utf8(bytes).is_err()) {
         return Err(YamlError::NotText);
+    }
+    if text.bytes().filter(|byte| MARKS.contains(byte)).nth(MAX_MARKS).is_some() {
+        return Err(YamlError::TooDense);
     }
     let text = json_as_yaml(&text).map_or_else(|| as_kubectl_sees_it(text), Ok)?;
     let mut parser = Parser::new_from_str(&text);
