@@ -4,7 +4,7 @@
 
 use super::directives::{Directives, variable_in};
 use super::edit::Editor;
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::server::FoundServer;
 use super::workload::{POD, Workload, is_server, words};
 
@@ -16,7 +16,7 @@ pub fn move_redis(
     directives: &Directives,
     server: &FoundServer,
     to: u16,
-) -> Result<(), Unfit> {
+) -> Result<(), Unsuitable> {
     let container = format!("{POD}/containers/{}", workload.redis["name"].text());
     let (listens, announces) = match server.tls {
         Some(_) => ("tls-port", "cluster-announce-tls-port"),
@@ -27,7 +27,7 @@ pub fn move_redis(
         return editor.set(&format!("{container}/env/{variable}/value"), to.to_string().into());
     }
     if !directives.unseen.is_empty() {
-        return Err(Unfit::CannotMove("the input lacks its ConfigMaps, which tell what it announces"));
+        return Err(Unsuitable::CannotMove("the input lacks its ConfigMaps, which tell what it announces"));
     }
     let mut options = vec![(listens, to)];
     // What it announces already, such as a NodePort, leads to the old port and so to the sidecar.
@@ -61,22 +61,22 @@ fn port_variable<'a>(
     directives: &Directives<'a>,
     listens: &str,
     server: &FoundServer,
-) -> Result<&'a str, Unfit> {
+) -> Result<&'a str, Unsuitable> {
     if directives.is_cluster() {
-        return Err(Unfit::CannotMove("a script starts this Cluster node, so its announced ports cannot be set"));
+        return Err(Unsuitable::CannotMove("a script starts this Cluster node, so its announced ports cannot be set"));
     }
     if !directives.unseen.is_empty() {
-        return Err(Unfit::CannotMove("the input lacks the ConfigMaps that hold its start script"));
+        return Err(Unsuitable::CannotMove("the input lacks the ConfigMaps that hold its start script"));
     }
     let is_the_port = |name: &&str| workload.redis["env"].named(name)["value"].text() == server.port.to_string();
     let variable = directives.all(listens).filter_map(|values| variable_in(values.first()?)).find(is_the_port);
-    let variable = variable.ok_or(Unfit::CannotMove("its start script does not take the port from a variable"))?;
+    let variable = variable.ok_or(Unsuitable::CannotMove("its start script does not take the port from a variable"))?;
     let uses_it = |name: &&str| directives.all(name).flatten().any(|value| variable_in(value) == Some(variable));
     if ANNOUNCED.iter().chain(&["replicaof", "slaveof"]).any(uses_it) {
-        return Err(Unfit::CannotMove("its start script dials or announces the port that it listens on"));
+        return Err(Unsuitable::CannotMove("its start script dials or announces the port that it listens on"));
     }
     if !directives.mentions(&ANNOUNCED) {
-        return Err(Unfit::CannotMove("its start script sets no replica-announce-port"));
+        return Err(Unsuitable::CannotMove("its start script sets no replica-announce-port"));
     }
     Ok(variable)
 }

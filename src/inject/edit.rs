@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::yaml::{self, Yaml};
 
 const RECORD: &str = "psync-proxy/injected";
@@ -40,30 +40,32 @@ impl<'a> Editor<'a> {
         Self { object, steps: Vec::new() }
     }
 
-    pub fn set(&mut self, at: &str, value: Yaml) -> Result<(), Unfit> {
+    pub fn set(&mut self, at: &str, value: Yaml) -> Result<(), Unsuitable> {
         let was = self.replace(at, value)?;
         self.steps.push(EditStep::Set { at: at.to_owned(), was });
         Ok(())
     }
 
-    pub fn add(&mut self, to: &str, item: Yaml) -> Result<(), Unfit> {
+    pub fn add(&mut self, to: &str, item: Yaml) -> Result<(), Unsuitable> {
         self.provide(to, Yaml::List(Vec::new()))?;
-        let Some(Yaml::List(items)) = find(self.object, to) else { return Err(Unfit::Malformed(to.to_owned())) };
+        let Some(Yaml::List(items)) = find(self.object, to) else { return Err(Unsuitable::Malformed(to.to_owned())) };
         self.steps.push(EditStep::Added { to: to.to_owned(), item: identity(&item) });
         items.push(item);
         Ok(())
     }
 
     /// Writes the record.
-    pub fn finish(mut self) -> Result<(), Unfit> {
+    pub fn finish(mut self) -> Result<(), Unsuitable> {
         const AT: &str = "metadata/annotations";
         self.provide(AT, Yaml::map([]))?;
-        let Some(annotations @ Yaml::Map(_)) = find(self.object, AT) else { return Err(Unfit::Malformed(AT.into())) };
+        let Some(annotations @ Yaml::Map(_)) = find(self.object, AT) else {
+            return Err(Unsuitable::Malformed(AT.into()));
+        };
         annotations.put(RECORD, Some(serde_json::to_string(&self.steps).expect("steps are plain data").into()));
         Ok(())
     }
 
-    fn provide(&mut self, at: &str, empty: Yaml) -> Result<(), Unfit> {
+    fn provide(&mut self, at: &str, empty: Yaml) -> Result<(), Unsuitable> {
         if find(self.object, at).is_none_or(|found| found.is_null()) {
             let was = self.replace(at, empty)?;
             self.steps.push(EditStep::Made { at: at.to_owned(), was });
@@ -71,10 +73,12 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    fn replace(&mut self, at: &str, value: Yaml) -> Result<Option<String>, Unfit> {
-        let (parent, key) = at.rsplit_once('/').ok_or_else(|| Unfit::Malformed(at.to_owned()))?;
+    fn replace(&mut self, at: &str, value: Yaml) -> Result<Option<String>, Unsuitable> {
+        let (parent, key) = at.rsplit_once('/').ok_or_else(|| Unsuitable::Malformed(at.to_owned()))?;
         self.provide(parent, Yaml::map([]))?;
-        let Some(map @ Yaml::Map(_)) = find(self.object, parent) else { return Err(Unfit::Malformed(parent.into())) };
+        let Some(map @ Yaml::Map(_)) = find(self.object, parent) else {
+            return Err(Unsuitable::Malformed(parent.into()));
+        };
         let was = map.get(key).map(|old| yaml::write(&[Yaml::List(vec![old.clone()])]));
         map.put(key, Some(value));
         Ok(was)
@@ -82,9 +86,9 @@ impl<'a> Editor<'a> {
 }
 
 /// Takes back every recorded edit, and tells whether there were any.
-pub fn undo(object: &mut Yaml) -> Result<bool, Unfit> {
+pub fn undo(object: &mut Yaml) -> Result<bool, Unsuitable> {
     let Some(record) = object["metadata"]["annotations"].get(RECORD) else { return Ok(false) };
-    let steps: Vec<EditStep> = serde_json::from_str(record.text()).map_err(|_| Unfit::Record(RECORD))?;
+    let steps: Vec<EditStep> = serde_json::from_str(record.text()).map_err(|_| Unsuitable::Record(RECORD))?;
     if let Some(annotations) = find(object, "metadata/annotations") {
         annotations.put(RECORD, None);
     }
@@ -99,8 +103,8 @@ pub fn undo(object: &mut Yaml) -> Result<bool, Unfit> {
             }
             EditStep::Made { at, .. } if !find(object, at).is_some_and(|made| is_empty(made)) => {}
             EditStep::Made { at, was } | EditStep::Set { at, was } => {
-                let was = was.as_deref().map(|text| old_value(text).ok_or(Unfit::Record(RECORD))).transpose()?;
-                let (parent, key) = at.rsplit_once('/').ok_or(Unfit::Record(RECORD))?;
+                let was = was.as_deref().map(|text| old_value(text).ok_or(Unsuitable::Record(RECORD))).transpose()?;
+                let (parent, key) = at.rsplit_once('/').ok_or(Unsuitable::Record(RECORD))?;
                 if let Some(parent) = find(object, parent) {
                     parent.put(key, was);
                 }

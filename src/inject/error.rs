@@ -15,12 +15,12 @@ pub enum InjectError {
     #[error("the input has no StatefulSet {0} that runs Redis or Valkey; check --only, or add --container")]
     NoSuchStatefulSet(String),
     #[error("{object}: {why}")]
-    Unfit { object: String, why: Unfit },
+    Object { object: String, why: Unsuitable },
 }
 
 /// What is wrong with one object.
 #[derive(Debug, thiserror::Error)]
-pub enum Unfit {
+pub enum Unsuitable {
     #[error("{0} does not have the form that Kubernetes expects")]
     Malformed(String),
     #[error("its annotation {0} is damaged, or from a later version of psync-proxy")]

@@ -3,7 +3,7 @@
 //! The sidecar gets it from where Redis does, so that both see a change alike. No Secret's content is ever read.
 
 use super::directives::{Directives, conventional, variable_in};
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::options::InjectOptions;
 use super::workload::Workload;
 use super::yaml::Yaml;
@@ -24,11 +24,11 @@ pub enum PasswordSource {
 }
 
 impl PasswordSource {
-    pub fn find(workload: Workload, directives: &Directives, options: &InjectOptions) -> Result<Self, Unfit> {
+    pub fn find(workload: Workload, directives: &Directives, options: &InjectOptions) -> Result<Self, Unsuitable> {
         let user = options.username.as_deref().unwrap_or("default");
         let rules = directives.all("user").find(|line| line.first() == Some(&user));
         if rules.is_some_and(lacks_rights) {
-            return Err(Unfit::Rights(user.to_owned()));
+            return Err(Unsuitable::Rights(user.to_owned()));
         }
         if let Some((name, key)) = &options.password_secret {
             return Ok(Self::secret(name, key));
@@ -63,7 +63,7 @@ impl PasswordSource {
         } else {
             has_secret_variables(workload).then(|| "Redis gets variables from a Secret".to_owned())
         };
-        doubt.map_or(Ok(Self::None), |doubt| Err(Unfit::Password(doubt)))
+        doubt.map_or(Ok(Self::None), |doubt| Err(Unsuitable::Password(doubt)))
     }
 
     fn secret(name: &str, key: &str) -> Self {

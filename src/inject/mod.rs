@@ -18,7 +18,7 @@ mod workload;
 pub mod yaml;
 
 pub use self::error::InjectError;
-use self::error::Unfit;
+use self::error::Unsuitable;
 use self::network::InjectedPods;
 pub use self::options::InjectOptions;
 use self::workload::Workload;
@@ -40,7 +40,7 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
             // These serve every sidecar that they select, and one may stay.
             _ => options.only.is_empty() || !options.remove,
         };
-        if is_affected && edit::undo(object).map_err(unfit(&before[at]))? {
+        if is_affected && edit::undo(object).map_err(unsuitable(&before[at]))? {
             undone.push(at);
         }
     }
@@ -65,9 +65,9 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
             }
             continue;
         }
-        let Some(workload) = Workload::find(original, &plain, options).map_err(unfit(original))? else { continue };
+        let Some(workload) = Workload::find(original, &plain, options).map_err(unsuitable(original))? else { continue };
         let mut notes = Vec::new();
-        let ports = statefulset::add_sidecar(object, workload, options, &mut notes).map_err(unfit(original))?;
+        let ports = statefulset::add_sidecar(object, workload, options, &mut notes).map_err(unsuitable(original))?;
         notes.extend(dropped_settings(before, object));
         report.push(format!("{}:", title(original)));
         report.extend(notes.iter().map(|note| format!("  {note}")));
@@ -81,7 +81,7 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
         return Err(if_none);
     }
     for ((object, original), before) in objects.iter_mut().zip(&plain).zip(before) {
-        match network::open(object, &injected).map_err(unfit(original))? {
+        match network::open(object, &injected).map_err(unsuitable(original))? {
             Some(change) => report.push(format!("{}: {change}", title(original))),
             // It may serve a StatefulSet that is not part of this run.
             None if original["kind"].text() != "StatefulSet" => **object = before,
@@ -132,6 +132,6 @@ fn title(object: &Yaml) -> String {
     format!("{} {}", object["kind"].text(), name_of(object))
 }
 
-fn unfit(object: &Yaml) -> impl Fn(Unfit) -> InjectError {
-    move |why| InjectError::Unfit { object: title(object), why }
+fn unsuitable(object: &Yaml) -> impl Fn(Unsuitable) -> InjectError {
+    move |why| InjectError::Object { object: title(object), why }
 }

@@ -4,7 +4,7 @@
 //! any moment of a rollout.
 
 use super::edit::Editor;
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::sidecar::{NAME, PodPorts};
 use super::workload::Workload;
 use super::yaml::Yaml;
@@ -52,7 +52,7 @@ impl<'a> InjectedPods<'a> {
 }
 
 /// Changes a Service or a NetworkPolicy, and says how. `None` if it has no need of that.
-pub fn open(object: &mut Yaml, injected: &[InjectedPods]) -> Result<Option<String>, Unfit> {
+pub fn open(object: &mut Yaml, injected: &[InjectedPods]) -> Result<Option<String>, Unsuitable> {
     let nearby = injected.iter().filter(|pods| pods.workload.shares_namespace(object));
     match object["kind"].text() {
         "Service" => match nearby.into_iter().find(|pods| stands_for_one_pod(&object["spec"], pods)) {
@@ -76,7 +76,7 @@ fn stands_for_one_pod(spec: &Yaml, pods: &InjectedPods) -> bool {
         && pods.has_labels(&spec["selector"])
 }
 
-fn open_service(object: &mut Yaml, pods: &InjectedPods) -> Result<Option<String>, Unfit> {
+fn open_service(object: &mut Yaml, pods: &InjectedPods) -> Result<Option<String>, Unsuitable> {
     let present = object["spec"]["ports"].items();
     let lacks = |(name, port): &&(&str, u16)| {
         !present.iter().any(|it| it["port"].integer() == Some(*port) || it["name"].text() == *name)
@@ -98,7 +98,7 @@ fn open_service(object: &mut Yaml, pods: &InjectedPods) -> Result<Option<String>
     Ok(Some(format!("added {}", port_list(missing.iter().map(|(_, port)| *port)))))
 }
 
-fn open_policy(object: &mut Yaml, governed: &[&InjectedPods]) -> Result<Option<String>, Unfit> {
+fn open_policy(object: &mut Yaml, governed: &[&InjectedPods]) -> Result<Option<String>, Unsuitable> {
     let spec = &object["spec"];
     let mut ports = Vec::from_iter(governed.iter().flat_map(|pods| &pods.ports).map(|&(_, port)| port));
     ports.sort_unstable();

@@ -1,7 +1,7 @@
 //! How the sidecar reaches its Redis: the address, TLS, the login and the user.
 
 use super::directives::Directives;
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::login::PasswordSource;
 use super::options::InjectOptions;
 use super::workload::{Workload, ports};
@@ -32,11 +32,15 @@ pub struct FoundTls<'a> {
 }
 
 impl<'a> FoundServer<'a> {
-    pub fn find(workload: Workload<'a>, directives: &Directives<'a>, options: &InjectOptions) -> Result<Self, Unfit> {
+    pub fn find(
+        workload: Workload<'a>,
+        directives: &Directives<'a>,
+        options: &InjectOptions,
+    ) -> Result<Self, Unsuitable> {
         for needed in ["PSYNC", "REPLCONF", "INFO"] {
             let renames = |values: &[&str]| values.first().is_some_and(|name| name.eq_ignore_ascii_case(needed));
             if directives.all("rename-command").any(renames) {
-                return Err(Unfit::Renamed(needed));
+                return Err(Unsuitable::Renamed(needed));
             }
         }
         let number = |name| directives.all(name).find_map(|values| directives.expand(values.first()?)?.parse().ok());
@@ -49,11 +53,11 @@ impl<'a> FoundServer<'a> {
         {
             let mut names = workload.redis["volumeMounts"].items().iter().map(|mount| mount["name"].text());
             if let Some(name) = names.find(|name| ["tls", "cert", "ssl"].iter().any(|word| name.contains(word))) {
-                return Err(Unfit::MaybeTls(name.to_owned()));
+                return Err(Unsuitable::MaybeTls(name.to_owned()));
             }
         }
         let stated = options.port.or(if is_secure { secure } else { plain }).filter(|port| *port != 0);
-        let port = stated.or_else(|| declared_port(workload, directives)).ok_or(Unfit::Port)?;
+        let port = stated.or_else(|| declared_port(workload, directives)).ok_or(Unsuitable::Port)?;
 
         let is_loopback = |host: &&str| {
             ["127.0.0.1", "0.0.0.0", "*", "localhost"].iter().any(|ours| host.split(' ').any(|it| it == *ours))
@@ -86,8 +90,8 @@ fn declared_port(workload: Workload, directives: &Directives) -> Option<u16> {
 }
 
 impl<'a> FoundTls<'a> {
-    fn find(directives: &Directives<'a>) -> Result<Self, Unfit> {
-        let file = |name| directives.value(name).filter(|path| path.starts_with('/')).ok_or(Unfit::TlsFile(name));
+    fn find(directives: &Directives<'a>) -> Result<Self, Unsuitable> {
+        let file = |name| directives.value(name).filter(|path| path.starts_with('/')).ok_or(Unsuitable::TlsFile(name));
         Ok(Self {
             cert: file("tls-cert-file")?,
             key: file("tls-key-file")?,

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::directives::Directives;
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::login::PasswordSource;
 use super::options::{InjectOptions, PeerNetwork};
 use super::server::FoundServer;
@@ -49,7 +49,7 @@ pub struct SidecarParts<'a> {
 
 impl SidecarParts<'_> {
     /// They come after the pod's own, which may make the files that the sidecar needs or change their owner.
-    pub fn init_containers(&self) -> Result<Vec<Yaml>, Unfit> {
+    pub fn init_containers(&self) -> Result<Vec<Yaml>, Unsuitable> {
         let sidecar = self.sidecar()?;
         let mut containers = Vec::new();
         if self.server.may_start_as_root && matches!(self.storage.place, DataPlace::Claim(_)) {
@@ -77,12 +77,13 @@ impl SidecarParts<'_> {
         self.options.archive.is_some() && !self.directives.is_cluster()
     }
 
-    fn sidecar(&self) -> Result<Yaml, Unfit> {
+    fn sidecar(&self) -> Result<Yaml, Unsuitable> {
         let PodPorts { sidecar, admin, .. } = self.ports;
         let mut container = template(SIDECAR, NAME);
         let mut mounts = vec![self.data_mount()];
         for path in self.files() {
-            let mut mount = self.workload.mount_of(path).ok_or_else(|| Unfit::NotMounted(path.to_owned()))?.clone();
+            let mut mount =
+                self.workload.mount_of(path).ok_or_else(|| Unsuitable::NotMounted(path.to_owned()))?.clone();
             mount.put("readOnly", Some(Yaml::Bare("true".to_owned())));
             if !mounts.contains(&mount) {
                 mounts.push(mount);
@@ -250,7 +251,7 @@ impl SidecarParts<'_> {
     }
 
     /// `prepare` replays in a server of Redis's own version, so it runs in Redis's image, from a copy of the program.
-    fn preparation(&self, sidecar: &Yaml) -> Result<[Yaml; 2], Unfit> {
+    fn preparation(&self, sidecar: &Yaml) -> Result<[Yaml; 2], Unsuitable> {
         let program = Yaml::map([("name", PROGRAM_VOLUME.into()), ("mountPath", PROGRAM_DIR.into())]);
         let mut copy = Yaml::map([
             ("name", "psync-proxy-copy".into()),
@@ -262,8 +263,8 @@ impl SidecarParts<'_> {
         let mut prepare = copy.clone();
         copy.put("volumeMounts", Some(Yaml::List(vec![program.clone()])));
 
-        let dir = data_directory(self.workload, self.directives).ok_or(Unfit::DataDirectory)?;
-        let data = self.workload.mount_of(dir).ok_or(Unfit::DataDirectory)?;
+        let dir = data_directory(self.workload, self.directives).ok_or(Unsuitable::DataDirectory)?;
+        let data = self.workload.mount_of(dir).ok_or(Unsuitable::DataDirectory)?;
         let mut command = vec![format!("{PROGRAM_DIR}/psync-proxy"), "prepare".to_owned(), format!("--dir={dir}")];
         command.extend(self.directives.is_on("appendonly").then(|| "--appendonly".to_owned()));
         for name in ["dbfilename", "appendfilename"] {

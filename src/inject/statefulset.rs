@@ -3,7 +3,7 @@
 use super::advertise;
 use super::directives::Directives;
 use super::edit::Editor;
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::options::InjectOptions;
 use super::server::FoundServer;
 use super::sidecar::{GROUP, NAME, PodPorts, SidecarParts};
@@ -20,7 +20,7 @@ pub fn add_sidecar(
     workload: Workload,
     options: &InjectOptions,
     notes: &mut Vec<String>,
-) -> Result<PodPorts, Unfit> {
+) -> Result<PodPorts, Unsuitable> {
     check(workload)?;
     let directives = &Directives::gather(workload, options);
     let server = &FoundServer::find(workload, directives, options)?;
@@ -71,24 +71,24 @@ pub fn add_sidecar(
     Ok(ports)
 }
 
-fn check(workload: Workload) -> Result<(), Unfit> {
+fn check(workload: Workload) -> Result<(), Unsuitable> {
     let mut owners = workload.object["metadata"]["ownerReferences"].items().iter();
     if let Some(owner) = owners.find(|owner| owner["controller"].is_true()) {
-        return Err(Unfit::Owned(format!("the {} {}", owner["kind"].text(), owner["name"].text())));
+        return Err(Unsuitable::Owned(format!("the {} {}", owner["kind"].text(), owner["name"].text())));
     }
     if workload.pod["hostNetwork"].is_true() {
-        return Err(Unfit::HostNetwork);
+        return Err(Unsuitable::HostNetwork);
     }
     let containers = workload.all_containers().map(|it| ("container", it["name"].text()));
     let volumes = workload.pod["volumes"].items().iter().map(|it| ("volume", it["name"].text()));
     match containers.chain(volumes).find(|(_, name)| name.starts_with(NAME)) {
-        Some((kind, name)) => Err(Unfit::NameTaken(format!("a {kind} {name}"))),
+        Some((kind, name)) => Err(Unsuitable::NameTaken(format!("a {kind} {name}"))),
         None => Ok(()),
     }
 }
 
 /// A Sentinel that passed through a frozen sidecar would promote a replica that the same sidecar had stalled.
-fn keep_sentinels_direct(editor: &mut Editor, workload: Workload, notes: &mut Vec<String>) -> Result<(), Unfit> {
+fn keep_sentinels_direct(editor: &mut Editor, workload: Workload, notes: &mut Vec<String>) -> Result<(), Unsuitable> {
     let others = workload.pod["containers"].items().iter().filter(|it| it["name"] != workload.redis["name"]);
     for sentinel in others.filter(|it| is_sentinel(it)) {
         let name = sentinel["name"].text();

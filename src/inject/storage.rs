@@ -4,7 +4,7 @@
 //! which counts against the pod's limit for ephemeral storage.
 
 use super::directives::Directives;
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::options::InjectOptions;
 use super::workload::{Workload, mount_path};
 use super::yaml::Yaml;
@@ -38,7 +38,7 @@ pub enum DataPlace<'a> {
 }
 
 impl<'a> SidecarStorage<'a> {
-    pub fn plan(workload: Workload<'a>, directives: &Directives, options: &InjectOptions) -> Result<Self, Unfit> {
+    pub fn plan(workload: Workload<'a>, directives: &Directives, options: &InjectOptions) -> Result<Self, Unsuitable> {
         let max_memory =
             directives.value("maxmemory").and_then(parse_size).filter(|bytes| (1..MAX_SIZE).contains(bytes));
         let memory_limit = quantity(workload.redis["resources"]["limits"]["memory"].text());
@@ -49,7 +49,7 @@ impl<'a> SidecarStorage<'a> {
         };
         let name = mount["name"].text().to_owned();
         let by_size = size.map(|size| (size / 8 / MIB * MIB).clamp(MIB, DEFAULT_BACKLOG));
-        let backlog = options.backlog_size.or(by_size).ok_or_else(|| Unfit::ClaimSize(name.clone()))?;
+        let backlog = options.backlog_size.or(by_size).ok_or_else(|| Unsuitable::ClaimSize(name.clone()))?;
         let mut notes =
             vec![format!("it keeps a backlog of {}, in psync-proxy/ on the claim {name}", human_bytes(backlog))];
         if let Some(size) = size {
@@ -59,7 +59,7 @@ impl<'a> SidecarStorage<'a> {
                 None => 2 * on_disk(backlog),
             };
             if need > size {
-                return Err(Unfit::ClaimTooSmall { name, size: human_bytes(size), need: human_bytes(need) });
+                return Err(Unsuitable::ClaimTooSmall { name, size: human_bytes(size), need: human_bytes(need) });
             }
             let fits = (size - on_disk(backlog)) / copies;
             if snapshot.is_none_or(|snapshot| snapshot > fits) {
@@ -78,10 +78,10 @@ impl<'a> SidecarStorage<'a> {
         snapshot: Option<u64>,
         is_persistent: bool,
         options: &InjectOptions,
-    ) -> Result<Self, Unfit> {
+    ) -> Result<Self, Unsuitable> {
         let is_limited = workload.all_containers().any(|it| !it["resources"]["limits"]["ephemeral-storage"].is_null());
         if is_limited && snapshot.is_none() {
-            return Err(Unfit::SnapshotSize);
+            return Err(Unsuitable::SnapshotSize);
         }
         let backlog = options.backlog_size.unwrap_or(DEFAULT_BACKLOG);
         let bytes = (on_disk(backlog) + SIDECAR_SNAPSHOTS * snapshot.unwrap_or(0)).next_multiple_of(MIB);

@@ -1,6 +1,6 @@
 //! A StatefulSet whose pods run Redis: which container that is, and what it has mounted.
 
-use super::error::Unfit;
+use super::error::Unsuitable;
 use super::options::InjectOptions;
 use super::yaml::Yaml;
 
@@ -19,7 +19,7 @@ pub struct Workload<'a> {
 
 impl<'a> Workload<'a> {
     /// `None` if no container runs Redis.
-    pub fn find(object: &'a Yaml, objects: &'a [Yaml], options: &InjectOptions) -> Result<Option<Self>, Unfit> {
+    pub fn find(object: &'a Yaml, objects: &'a [Yaml], options: &InjectOptions) -> Result<Option<Self>, Unsuitable> {
         let pod = &object["spec"]["template"]["spec"];
         let containers = pod["containers"].items();
         let rank = |container: &Yaml| match &options.container {
@@ -30,7 +30,7 @@ impl<'a> Workload<'a> {
         match *Vec::from_iter(containers.iter().filter(|container| best > 0 && rank(container) == best)) {
             [] => Ok(None),
             [redis] => Ok(Some(Self { object, pod, redis, objects })),
-            ref several => Err(Unfit::SeveralServers(
+            ref several => Err(Unsuitable::SeveralServers(
                 Vec::from_iter(several.iter().map(|container| container["name"].text())).join(" and "),
             )),
         }
