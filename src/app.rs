@@ -8,6 +8,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
@@ -17,6 +18,7 @@ use tracing::{error, info, warn};
 
 use crate::admin::Admin;
 use crate::admin::page::PageRecords;
+use crate::archive::Uploader;
 use crate::config::Sources;
 use crate::downstream::{self, Downstream};
 use crate::logging::Log;
@@ -116,8 +118,16 @@ async fn serve(
         following.spawn_on(caught_up.run(proxy.clone()), workers);
     }
     let page = PageRecords::new(log.events.clone());
-    let admin =
-        Admin { downstream, node: node.clone(), caught_up, reloader: reloader.clone(), page, workers: workers.clone() };
+    let archive = Uploader::start(&proxy)?;
+    let admin = Admin {
+        downstream,
+        node: node.clone(),
+        caught_up,
+        archive: archive.clone(),
+        reloader: reloader.clone(),
+        page,
+        workers: workers.clone(),
+    };
     tokio::spawn(Arc::new(admin).serve(admin_listener));
     tokio::spawn(scrub(proxy.clone()));
 
@@ -152,8 +162,14 @@ async fn serve(
         warn!("some replicas did not drain in time; they will resume where they are");
     }
     let _ = timeout(LINKS_TIMEOUT, following.shutdown()).await;
-    if timeout(SYNC_TIMEOUT, tokio::task::spawn_blocking(|| store_threads.close())).await.is_err() {
+    let synced = timeout(SYNC_TIMEOUT, tokio::task::spawn_blocking(|| store_threads.close()));
+    let archived = timeout(SYNC_TIMEOUT, OptionFuture::from(archive.as_deref().map(Uploader::finish)));
+    let (synced, archived) = tokio::join!(synced, archived);
+    if synced.is_err() {
         warn!("the disk did not finish in time; the next start keeps what it can prove");
+    }
+    if archived.is_err() {
+        warn!("the archive did not finish in time; the next start uploads the rest");
     }
     info!(offset = %store.view().written, "stopped");
     Ok(())

@@ -11,13 +11,14 @@
 //! `protocol` is the wire format with no I/O, `net` the sockets, `config` the settings, and `admin` the HTTP port.
 //! `node` adds the sidecar of node mode. `app` wires them together. `cli` parses the subcommands, of which
 //! `recover` has those that give data back, and `inspect` those that look at a whole deployment.
-//! `inject` adds the sidecar to Kubernetes manifests.
+//! `inject` adds the sidecar to Kubernetes manifests, and `archive` keeps a copy of the data in object storage.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("psync-proxy runs on Linux only: it is built on sendfile and timerfd");
 
 mod admin;
 mod app;
+mod archive;
 mod cli;
 mod clock;
 mod config;

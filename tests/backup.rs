@@ -22,15 +22,15 @@ const MIB: usize = 1 << 20;
 
 /// What the master had at some moment.
 #[derive(Debug)]
-struct Moment {
-    offset: String,
-    time: String,
-    digest: String,
+pub struct Moment {
+    pub offset: String,
+    pub time: String,
+    pub digest: String,
 }
 
 impl Moment {
     /// Lets a little time pass on both sides, since times are not as exact as offsets.
-    fn of(master: &Server, proxy: &Proxy) -> Self {
+    pub fn of(master: &Server, proxy: &Proxy) -> Self {
         proxy.wait_caught_up(master);
         pass(Duration::from_millis(150));
         let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
@@ -39,13 +39,13 @@ impl Moment {
     }
 }
 
-fn pass(time: Duration) {
+pub fn pass(time: Duration) {
     let until = SystemTime::now() + time;
     wait_until("time to pass", || SystemTime::now() > until);
 }
 
 /// Writes of many kinds, in which any that is lost, repeated or run in another database changes the digest.
-fn write_at_random(master: &Server, commands: usize) {
+pub fn write_at_random(master: &Server, commands: usize) {
     const SCRIPT: &str = "redis.call('SELECT', ARGV[1]) redis.call('RPUSH', KEYS[1], redis.call('INCR', 'scripts'))";
     let database = || ["0", "1", "7", "15"][fastrand::usize(..4)];
     let mut pipeline = vec![encode(&["SELECT", database()])];
@@ -75,7 +75,7 @@ fn write_at_random(master: &Server, commands: usize) {
 
 /// The digest of a stock server that has opened the file as its AOF.
 #[track_caller]
-fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
+pub fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
     // valkey-check-aof 9.1 does not know the header of Valkey 9, and rejects that server's own files too.
     let mut checker =
         if fs::read(file).unwrap().starts_with(b"VALKEY") { binary.check_rdb() } else { binary.check_aof() };
@@ -89,7 +89,7 @@ fn digest_of_aof(binary: &'static Binary, file: &Path) -> String {
 }
 
 #[track_caller]
-fn exported_digest(master: &Server, proxy: &Proxy, options: &[&str]) -> String {
+pub fn exported_digest(master: &Server, proxy: &Proxy, options: &[&str]) -> String {
     succeeds(proxy.run(&[&["export", "--output", "export.aof"], options].concat()));
     digest_of_aof(master.binary(), &proxy.dir().join("export.aof"))
 }
@@ -101,19 +101,19 @@ fn manifest(proxy: &Proxy) -> serde_json::Value {
 }
 
 /// A subcommand whose helper server is the program that `like` runs.
-fn helper_command(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Command {
+pub fn helper_command(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Command {
     let mut command = like.binary().with_libraries(proxy.command(arguments));
     command.arg("--server").arg(like.binary().command().get_program());
     command
 }
 
 #[track_caller]
-fn with_helper(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Outcome {
+pub fn with_helper(proxy: &Proxy, like: &Server, arguments: &[&str]) -> Outcome {
     Outcome::of(&mut helper_command(proxy, like, arguments))
 }
 
 /// A stock server that has opened the file as its dump.rdb.
-fn load_rdb(binary: &'static Binary, file: &Path, config: &[&str]) -> Server {
+pub fn load_rdb(binary: &'static Binary, file: &Path, config: &[&str]) -> Server {
     let mut server = Server::start_with(binary, config);
     server.kill();
     fs::copy(file, server.dir().join("dump.rdb")).unwrap();
@@ -122,7 +122,7 @@ fn load_rdb(binary: &'static Binary, file: &Path, config: &[&str]) -> Server {
 }
 
 /// Makes a hash field outlive its deadline, which is lost if that is replayed late.
-fn write_timed_command(master: &Server) {
+pub fn write_timed_command(master: &Server) {
     master.run(&["HSET", "timed", "field", "kept"]);
     let commands = [
         &["MULTI"][..],
@@ -135,13 +135,13 @@ fn write_timed_command(master: &Server) {
 }
 
 #[track_caller]
-fn succeeds(outcome: Outcome) -> Outcome {
+pub fn succeeds(outcome: Outcome) -> Outcome {
     assert_eq!(outcome.code, Some(0), "{outcome:?}");
     outcome
 }
 
 #[track_caller]
-fn fails_with(outcome: Outcome, words: &str) -> Outcome {
+pub fn fails_with(outcome: Outcome, words: &str) -> Outcome {
     assert_eq!(outcome.code, Some(1), "{outcome:?}");
     assert!(outcome.stderr.contains(words), "{outcome:?}");
     outcome

@@ -2,6 +2,7 @@
 
 mod harness;
 
+mod archive;
 mod attached_donors;
 mod auth;
 mod backup;

@@ -15,6 +15,11 @@ mod protocol;
 #[path = "../../src/store/mod.rs"]
 mod store;
 
+#[path = "../../src/archive"]
+mod archive {
+    pub mod format;
+}
+
 #[path = "../../src/recover"]
 mod recover {
     pub mod commands {
@@ -32,6 +37,7 @@ mod recover {
     }
 }
 
+pub mod archive_objects;
 pub mod data_dir;
 pub mod frames;
 pub mod manifests;

@@ -7,6 +7,7 @@ use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 
 use super::status::{ReplicaStatus, Status, UpstreamStatus};
 use super::{Admin, report};
+use crate::archive::ArchiveStatus;
 use crate::node::NodeStatus;
 use crate::reasons::Stale;
 use crate::replicas::{ReplicaKind, ReplicaState, Route};
@@ -139,6 +140,7 @@ pub fn render(admin: &Admin) -> Result<String> {
     }
     replicas(&page, &status.replicas)?;
     status.node.iter().try_for_each(|node| node_mode(&page, node))?;
+    status.archive.iter().try_for_each(|status| archive(&page, status))?;
 
     let mut families = page.0.gather();
     families.extend(downstream.proxy.counters.registry.gather());
@@ -154,6 +156,21 @@ fn sentinels(page: &Page, upstream: &UpstreamStatus) -> Result<()> {
         answers.with_label_values(&[answer]).set(count as f64);
     }
     Ok(())
+}
+
+fn archive(page: &Page, archive: &ArchiveStatus) -> Result<()> {
+    let flag = |is_set| Some(f64::from(is_set));
+    let bytes = |count: Option<u64>| count.map(|count| count as f64);
+    let gauges = [
+        ("active", "1 if this proxy is the one that uploads.", flag(archive.is_active())),
+        ("doubted", "1 while prepare would pass this history over.", flag(archive.doubt.is_some())),
+        ("offset_bytes", "The offset up to which the archive can restore.", bytes(archive.offset)),
+        ("behind_bytes", "Stream bytes that wait for their upload, if any is a write.", bytes(archive.behind_bytes)),
+        ("lag_seconds", "The age of the last point that the archive can restore.", archive.lag_seconds),
+        ("restorable_timestamp_seconds", "The time of that point.", archive.restorable_timestamp),
+        ("snapshot_timestamp_seconds", "When the archive's newest snapshot was taken.", archive.snapshot_timestamp),
+    ];
+    gauges.into_iter().try_for_each(|(name, help, value)| page.gauge(&format!("archive_{name}"), help, value))
 }
 
 fn node_mode(page: &Page, node: &NodeStatus) -> Result<()> {

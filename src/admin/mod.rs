@@ -32,6 +32,7 @@ use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 
+use crate::archive::Uploader;
 use crate::downstream::Downstream;
 use crate::net::Gate;
 use crate::node::{CaughtUp, Node};
@@ -53,6 +54,8 @@ pub struct Admin {
     pub node: Option<Arc<Node>>,
     /// In node mode.
     pub caught_up: Option<Arc<CaughtUp>>,
+    /// With `archive.url`.
+    pub archive: Option<Arc<Uploader>>,
     pub reloader: Arc<Reloader>,
     pub page: page::PageRecords,
     pub workers: Handle,

@@ -37,7 +37,7 @@ pub fn status(admin: &Admin) -> Status {
     status
 }
 
-fn facts(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
+fn facts(Admin { downstream, node, archive, reloader, .. }: &Admin) -> Status {
     let proxy = &downstream.proxy;
     let fetcher = proxy.demand.fetcher();
     // Before the view, so that the proxy is behind only by what it lacks after the master has told of it.
@@ -98,6 +98,7 @@ fn facts(Admin { downstream, node, reloader, .. }: &Admin) -> Status {
             to_offset: reach.offsets.end().get(),
             to_timestamp: reach.times.end().seconds(),
         }),
+        archive: archive.as_ref().map(|uploader| uploader.status()),
         fetch: FetchStatus {
             running: fetcher.running.is_some(),
             last_source: fetcher.last_fetched.map(|fetched| fetched.source.label().into()),

@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::health::Health;
+use crate::archive::ArchiveStatus;
 use crate::config::human_bytes;
 use crate::node::NodeStatus;
 use crate::reload::SettingsStatus;
@@ -40,6 +41,9 @@ pub struct Status {
     pub snapshot: Option<SnapshotStatus>,
     /// Absent if the backlog on disk reaches back to no snapshot.
     pub reach: Option<ReachStatus>,
+    /// Absent unless `archive.url` is set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub archive: Option<ArchiveStatus>,
     pub fetch: FetchStatus,
     pub guard: GuardStatus,
     pub replicas: Vec<ReplicaStatus>,

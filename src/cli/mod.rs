@@ -1,6 +1,7 @@
 //! The command line: with no subcommand it runs the proxy.
 
 mod actions;
+mod archive;
 mod check;
 mod copy_binary;
 mod doctor;
@@ -21,6 +22,7 @@ use clap_complete::Shell;
 use crate::admin::client::{Api, ApiError, FetchError};
 use crate::admin::health::HealthState;
 use crate::app;
+use crate::archive::ArchiveError;
 use crate::config::{ConfigError, Sources};
 use crate::net::Tls;
 use crate::proxy::Settings;
@@ -33,6 +35,8 @@ const FAILED: u8 = 1;
 /// Of `doctor` and `status --all`. Clap takes 2 for a wrong option.
 const NOT_HEALTHY: u8 = 3;
 const FAILING: u8 = 4;
+/// `archive compact` has restored the data, and must not make a snapshot of it.
+const NOT_FOLDED: u8 = 3;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -105,8 +109,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum CliCommand {
-    /// Validate the settings, and print those in effect with secrets hidden
-    Check,
+    /// Validate the settings, and print those in effect with secrets hidden. It also tries the archive's bucket
+    Check {
+        /// Do not try the bucket
+        #[arg(long)]
+        offline: bool,
+    },
     /// Show a running proxy's master, link, backlog, snapshot and replicas
     Status(status::StatusOptions),
     /// Check the login, the rights, the network, the sizes, the guard and the archive, and print the fix for each problem
@@ -137,6 +145,9 @@ enum CliCommand {
     /// Rank the commands and key prefixes that make up the replication stream, live or over a past time
     #[command(after_help = TOP_EXAMPLES)]
     Top(top::TopOptions),
+    /// List, check, compact or forget what the archive in object storage holds
+    #[command(subcommand, after_help = archive::EXAMPLES)]
+    Archive(archive::ArchiveCommand),
     /// Check every byte of a data directory that no proxy is using
     Verify,
     /// Succeed if a running proxy answers, whatever the state of its master
@@ -183,6 +194,10 @@ enum CliFailure {
     Top(#[from] top::TopError),
     #[error(transparent)]
     Inject(#[from] inject::InjectFailure),
+    #[error(transparent)]
+    Archive(#[from] ArchiveError),
+    #[error("the data can be restored, but no snapshot was made of it")]
+    NotFolded,
     #[error("cannot copy the program to {0}: {1}")]
     Copy(PathBuf, io::Error),
     #[error("{0}")]
@@ -217,7 +232,14 @@ pub fn main() -> ExitCode {
         Err(failure) => failure,
     };
     terminal::note(format_args!("psync-proxy: {failure}"));
-    ExitCode::from(if matches!(failure, CliFailure::Config(_) | CliFailure::Tls(_)) { BAD_SETTINGS } else { FAILED })
+    ExitCode::from(match failure {
+        CliFailure::Config(_)
+        | CliFailure::Tls(_)
+        | CliFailure::Archive(ArchiveError::NotSet)
+        | CliFailure::Recover(RecoverError::Archive(ArchiveError::NotSet)) => BAD_SETTINGS,
+        CliFailure::NotFolded => NOT_FOLDED,
+        _ => FAILED,
+    })
 }
 
 fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
@@ -229,13 +251,14 @@ fn run(Cli { command, sources }: Cli) -> Result<(), CliFailure> {
     };
     match command {
         None => Ok(app::run(sources.clone(), settings()?)?),
-        Some(CliCommand::Check) => check::run(&settings()?.config),
         Some(CliCommand::Status(options)) if options.all => {
             block_on(status::run_for_all(&status::Vantage::new(settings()?, &api()?), &options))
         }
         Some(CliCommand::Doctor(options)) => {
             block_on(doctor::run(&status::Vantage::new(settings()?, &api()?), &options))
         }
+        Some(CliCommand::Check { offline }) => check::run(&settings()?.config, offline),
+        Some(CliCommand::Archive(command)) => archive::run(&sources.load()?, &command),
         Some(CliCommand::Status(options)) => block_on(status::run(&likely_api()?, &options)),
         Some(CliCommand::Refresh { from_master }) => block_on(actions::refresh(&api()?, from_master)),
         Some(CliCommand::Accept) => block_on(actions::accept(&api()?)),

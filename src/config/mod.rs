@@ -27,6 +27,7 @@ mod tests;
 pub use address::Address;
 pub use error::ConfigError;
 pub use keys::{nearest_if_unknown, variable as variable_name};
+pub use parts::{ArchiveLocation, Provider};
 pub use secret::Secret;
 pub use settings::*;
 pub use sources::Sources;

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::error::ConfigError;
+use super::parts::ArchiveLocation;
 use super::settings::Config;
 use super::types::{AckMode, GuardMode, Master, Refresh};
 use super::units::{duration_text, size_text};
@@ -103,6 +104,9 @@ impl Config {
                  master's command is spelt that way, type it again"
                     .to_owned(),
             );
+        }
+        if self.archive.endpoint.is_some() && !matches!(self.archive.url, Some(ArchiveLocation::Bucket { .. })) {
+            warnings.push("archive.endpoint does nothing unless archive.url names a bucket; set that".to_owned());
         }
         if self.is_open() {
             warnings.push(format!(

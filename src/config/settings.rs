@@ -16,7 +16,10 @@ use super::declare::declare;
 use super::kinds::{
     Choices, FilePath, Listener, choice, duration, host, number, rate, share, size, switch, version, word,
 };
-use super::parts::{CommandPatterns, DonorKeys, DownstreamTlsKeys, MasterKeys, UpstreamLogin, UpstreamTlsKeys, Users};
+use super::parts::{
+    ArchiveEndpointKey, ArchiveLocation, ArchiveUrlKey, CommandPatterns, DonorKeys, DownstreamTlsKeys, MasterKeys,
+    UpstreamLogin, UpstreamTlsKeys, Users,
+};
 use super::types::{
     AckMode, Compression, Credentials, DownstreamTls, GuardMode, LogFormat, Master, OwnLink, Refresh, UpstreamTls,
 };
@@ -121,6 +124,14 @@ declare! {
         refresh: Refresh = if donors.is_empty() { Refresh::OnDemand } else { Refresh::Ahead }, choice(REFRESH);
         min_interval: Duration = seconds(300), duration(Duration::ZERO..=MAX_DURATION);
         keep_for: Option<Duration> = None, duration(TIMEOUT).or(OFF);
+    }
+
+    archive: ArchiveConfig {
+        url: Option<ArchiveLocation> = None, ArchiveUrlKey, restart;
+        endpoint: Option<String> = None, ArchiveEndpointKey, restart;
+        interval: Duration = seconds(1), duration(Duration::from_millis(10)..=seconds(3600));
+        keep_for: Duration = seconds(7 * 86_400), duration(TIMEOUT);
+        snapshot_every: Duration = seconds(86_400), duration(TIMEOUT);
     }
 
     admin: AdminConfig {

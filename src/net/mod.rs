@@ -20,4 +20,4 @@ pub use pause::Pause;
 pub use socket::Sink;
 pub use source_ports::SourcePorts;
 pub use stream::{Stream, resolve};
-pub use tls::Tls;
+pub use tls::{Tls, provider as crypto_provider};

@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::admin::client::ApiError;
+use crate::archive::ArchiveError;
 use crate::protocol::Offset;
 use crate::recover::target::helper::HelperError;
 use crate::store::StoredError;
@@ -11,6 +12,8 @@ use crate::store::StoredError;
 pub enum RecoverError {
     #[error(transparent)]
     Stored(#[from] StoredError),
+    #[error(transparent)]
+    Archive(#[from] ArchiveError),
     #[error(transparent)]
     Api(#[from] ApiError),
     #[error(transparent)]

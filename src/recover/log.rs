@@ -7,15 +7,16 @@ use std::ops::Range;
 
 use serde::Serialize;
 
+use crate::archive::SoughtPoint;
 use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::net::Tls;
-use crate::protocol::{Offset, Position};
+use crate::protocol::{Offset, Position, RdbFields};
 use crate::recover::commands::key_positions::KeyPositions;
 use crate::recover::commands::parser::{CommandParser, ParsedArgument};
 use crate::recover::error::RecoverError;
 use crate::recover::point;
-use crate::recover::source::RecoverySource;
+use crate::recover::source::{ArchiveSource, RecoverySource, SourceOptions};
 use crate::recover::time::{self, TypedTime};
 use crate::store::{StoredError, StoredHistory};
 use crate::terminal::note;
@@ -51,6 +52,9 @@ pub struct LogOptions {
     /// Print one JSON object for each command
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    source: SourceOptions,
 }
 
 /// Everything in it is printable ASCII.
@@ -93,38 +97,27 @@ pub async fn run(config: &Config, tls: &Tls, options: &LogOptions) -> Result<(),
     for typed in options.since.iter().chain(&options.until) {
         note(format_args!("'{}' is {}.", typed.text, time::describe(typed.instant)));
     }
-    let mut source = RecoverySource::open(config, tls).await?;
-    let stored = &source.stored;
-    source.stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
-    if let Some(cause) = &source.lag {
-        note(format_args!("warning: the data directory lacks the proxy's latest writes ({cause})"));
-    }
-    let range = range(stored, options)?;
     let mut lister = Lister {
         options,
         output: BufWriter::new(io::stdout().lock()),
-        // A damaged snapshot is no reason to hide the commands.
-        databases: stored
-            .snapshots
-            .iter()
-            .rev()
-            .map(|at| (at.offset, point::snapshot_fields(at).ok().and_then(|fields| fields.stream_database)))
-            .collect(),
+        databases: Vec::new(),
         database: None,
         transaction_start: None,
         command: ListedCommand::default(),
         time: (Timestamp::default(), time::rfc_3339(Timestamp::default())),
         listed: 0,
     };
-    let (start, end) = (stored.start, stored.end);
-    let listed = lister.list(&mut source, range);
-    match listed.and(lister.output.flush().map_err(not_written)) {
+    let searched = if options.source.names_archive() {
+        lister.list_archive(config)
+    } else {
+        lister.list_directory(config, tls).await
+    };
+    match lister.output.flush().map_err(not_written).and(searched) {
         // A reader such as `head` has seen enough.
-        Err(RecoverError::Write { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
-        outcome => outcome?,
-    }
-    if lister.listed == 0 {
-        note(format_args!("No command matches, in a backlog from offset {} to {}.", start, end));
+        Err(RecoverError::Write { source, .. }) if source.kind() == io::ErrorKind::BrokenPipe => {}
+        Err(error) => return Err(error),
+        Ok(searched) if lister.listed == 0 => note(format_args!("No command matches, in {searched}.")),
+        Ok(_) => {}
     }
     Ok(())
 }
@@ -140,13 +133,59 @@ fn range(stored: &StoredHistory, options: &LogOptions) -> Result<Range<Offset>, 
 }
 
 impl<W: Write> Lister<'_, W> {
+    /// Returns what it has searched, in words.
+    async fn list_directory(&mut self, config: &Config, tls: &Tls) -> Result<String, RecoverError> {
+        let mut source = RecoverySource::open(config, tls).await?;
+        let stored = &source.stored;
+        stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
+        if let Some(cause) = &source.lag {
+            note(format_args!("warning: the data directory lacks the proxy's latest writes ({cause})"));
+        }
+        // A damaged snapshot is no reason to hide the commands.
+        let database = |snapshot| point::snapshot_fields(snapshot).ok().and_then(|fields| fields.stream_database);
+        self.databases = stored.snapshots.iter().rev().map(|snapshot| (snapshot.offset, database(snapshot))).collect();
+        let searched = format!("a backlog from offset {} to {}", stored.start, stored.end);
+        let range = range(stored, self.options)?;
+        self.list(&mut source, range).map(|()| searched)
+    }
+
+    /// Likewise. It lists one shard after another.
+    fn list_archive(&mut self, config: &Config) -> Result<String, RecoverError> {
+        let source = ArchiveSource::open(config)?;
+        let [since, until] = [&self.options.since, &self.options.until].map(|typed| Some(typed.as_ref()?.instant));
+        let sought = until.map_or(SoughtPoint::Newest, SoughtPoint::Time);
+        let histories = source.histories(self.options.source.history.as_deref(), sought)?;
+        for history in &histories {
+            self.output.flush().map_err(not_written)?;
+            note(format_args!("This is the history {}.", history.id));
+            for (place, span) in history.spans.iter().enumerate() {
+                if since.is_some_and(|since| span.until < since) {
+                    continue;
+                } else if let Some(before) = place.checked_sub(1).map(|before| &history.spans[before]) {
+                    self.output.flush().map_err(not_written)?;
+                    note(format_args!("warning: the archive lacks offsets {} to {}", before.to, span.from));
+                }
+                let mut tail = source.whole(history, span)?;
+                tail.narrow(since, until);
+                let fields = tail.reader.snapshot_start(&tail.snapshot).map(|(start, _)| RdbFields::parse(&start));
+                (self.database, self.transaction_start) = (fields.ok().and_then(|fields| fields.stream_database), None);
+                let mut parser = CommandParser::new(tail.range.start, self.kept_len());
+                tail.read_timed(|bytes, time| parser.feed(bytes, |argument| self.take(&argument, time)))?;
+            }
+        }
+        Ok("the archive".into())
+    }
+
+    fn kept_len(&self) -> usize {
+        self.options.key.iter().map(|key| key.len()).fold(SHOWN_LEN, usize::max)
+    }
+
     /// The reader may be a pager that stays open for days, so no file is held meanwhile.
     fn list(&mut self, source: &mut RecoverySource<'_>, mut range: Range<Offset>) -> Result<(), RecoverError> {
-        let kept_len = self.options.key.iter().map(|key| key.len()).fold(SHOWN_LEN, usize::max);
         let end = Position { id: source.stored.history.id(), offset: range.end };
         loop {
             source.stored.release();
-            let mut parser = CommandParser::new(range.start, kept_len);
+            let mut parser = CommandParser::new(range.start, self.kept_len());
             let mut reached = range.start;
             let listed = source.stored.read_stream(range.clone(), |batch| {
                 reached = batch.start() + batch.bytes().len() as u64;

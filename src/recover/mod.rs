@@ -4,10 +4,11 @@
 //! - a [`point`] on that stream, which picks one snapshot and the writes to replay after it,
 //! - a [`target`], which takes those: a file, a helper server or a live server.
 //!
-//! The source is the data directory itself, so only those who may read it can use these commands. The admin port is
-//! asked only how far the proxy has come, and for a fresh snapshot.
+//! The source is the data directory itself or the archive, so only those who may read it can use these commands. The
+//! admin port is asked only how far the proxy has come, and for a fresh snapshot.
 
 mod commands;
+pub mod compact;
 mod error;
 pub mod export;
 pub mod log;

@@ -49,13 +49,18 @@ impl PointOptions {
 
     /// Refuses a tail with a timed command, unless told.
     pub fn admit(&self, stored: &StoredHistory, tail: Range<Offset>) -> Result<Range<Offset>, RecoverError> {
-        match timed_command(stored, tail.clone())? {
-            Some(command) if self.allow_timed_commands => note(format_args!("warning: {command} will be run late")),
-            Some(command) => return Err(RecoverError::Timed { command, why_no_other: String::new() }),
-            None => {}
-        }
+        timed_command(stored, tail.clone())?
+            .map_or(Ok(()), |command| admit_timed(command, self.allow_timed_commands))?;
         Ok(tail)
     }
+}
+
+pub fn admit_timed(command: String, is_allowed: bool) -> Result<(), RecoverError> {
+    if !is_allowed {
+        return Err(RecoverError::Timed { command, why_no_other: String::new() });
+    }
+    note(format_args!("warning: {command} will be run late"));
+    Ok(())
 }
 
 fn by_time(source: &RecoverySource<'_>, time: &TypedTime) -> Result<Range<Offset>, RecoverError> {

@@ -20,9 +20,10 @@ mod view;
 
 pub use access::arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
 pub use access::cursor::{Cursor, Lost, MAX_PIECES, Next};
+pub use access::parts::UnreadParts;
 pub use access::reader::{FileError, FileReader};
 pub use backlog::tail::RECEIVE_BUFFER;
-pub use disk::batches::Batch;
+pub use disk::batches::{Batch, Part};
 pub use disk::directory::OpenError;
 pub use disk::health::free_bytes;
 pub use disk::names::{Extent, create_private};

@@ -8,12 +8,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use self::survey::AofSurvey;
+use crate::clock::Timestamp;
 use crate::config::{Config, human_bytes};
 use crate::net::Tls;
 use crate::protocol::Server;
 use crate::recover::error::RecoverError;
 use crate::recover::point::PointOptions;
-use crate::recover::source::{RecoverySource, Replay};
+use crate::recover::source::{ArchiveSource, RecoverySource, Replay, SourceOptions};
 use crate::recover::target::file::ExportFile;
 use crate::recover::target::helper::{HelperOptions, HelperServer};
 use crate::recover::time;
@@ -43,6 +44,9 @@ pub struct ExportOptions {
     max_age: Option<Duration>,
 
     #[command(flatten)]
+    source: SourceOptions,
+
+    #[command(flatten)]
     point: PointOptions,
 
     #[command(flatten)]
@@ -52,25 +56,18 @@ pub struct ExportOptions {
 pub async fn run(config: &Config, tls: &Tls, options: &ExportOptions) -> Result<(), RecoverError> {
     let mut output = ExportFile::create(&options.output, &config.storage.dir)?;
     let by_name = if is_named_rdb(&options.output) { ExportFormat::Rdb } else { ExportFormat::Aof };
-    let source = match options.max_age {
-        None => RecoverySource::open(config, tls).await?,
-        Some(limit) => {
-            let source = RecoverySource::open_current(config, tls).await?;
-            let current_at = source.current_at();
-            if current_at.age() > limit {
-                return Err(RecoverError::TooOld { limit: human_duration(limit), since: time::describe(current_at) });
-            }
-            source
-        }
+    let format = options.format.unwrap_or(by_name);
+    if (format, by_name) == (ExportFormat::Aof, ExportFormat::Rdb) {
+        note("warning: a server that loads this file as an RDB skips all later writes; see --format rdb");
+    }
+    let (replay, survey) = match options.source.names_archive() {
+        true => (from_archive(config, options)?, None),
+        false => from_directory(config, tls, options, format).await?,
     };
-    let (len, described) = match options.format.unwrap_or(by_name) {
-        ExportFormat::Rdb => write_rdb(source, config, options, &mut output).await?,
-        ExportFormat::Aof => {
-            if by_name == ExportFormat::Rdb {
-                note("warning: a server that loads this file as an RDB skips all later writes; see --format rdb");
-            }
-            write_aof(source, options, &mut output).await?
-        }
+    let described = replay.described.clone();
+    let len = match format {
+        ExportFormat::Rdb => write_rdb(replay, config, options, &mut output).await?,
+        ExportFormat::Aof => write_aof(&replay, survey, &mut output)?,
     };
     let target = output.name.clone();
     output.finish().map_err(|source| RecoverError::Write { target: target.clone(), source })?;
@@ -84,39 +81,63 @@ fn is_named_rdb(output: &Path) -> bool {
     redirected.as_deref().unwrap_or(output).extension().is_some_and(|extension| extension.eq_ignore_ascii_case("rdb"))
 }
 
-/// Returns the length, and the point in words.
+impl ExportOptions {
+    fn check_age(&self, current_at: impl FnOnce() -> Timestamp) -> Result<(), RecoverError> {
+        match self.max_age.map(|limit| (limit, current_at())) {
+            Some((limit, current_at)) if current_at.age() > limit => {
+                Err(RecoverError::TooOld { limit: human_duration(limit), since: time::describe(current_at) })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn from_archive(config: &Config, options: &ExportOptions) -> Result<Replay, RecoverError> {
+    let tail = ArchiveSource::open(config)?.only_tail(&options.source, &options.point)?;
+    options.check_age(|| tail.until)?;
+    Replay::from_archive(tail, options.point.allow_timed_commands, config)
+}
+
+/// For an AOF it may ask for a snapshot whose tail loads better, and then has surveyed that tail.
+async fn from_directory(
+    config: &Config,
+    tls: &Tls,
+    options: &ExportOptions,
+    format: ExportFormat,
+) -> Result<(Replay, Option<AofSurvey>), RecoverError> {
+    let mut source = match options.max_age {
+        None => RecoverySource::open(config, tls).await?,
+        Some(_) => RecoverySource::open_current(config, tls).await?,
+    };
+    options.check_age(|| source.current_at())?;
+    let mut surveyed = None;
+    let mut object = |stored: &StoredHistory, tail| match format {
+        ExportFormat::Aof => Ok(surveyed.insert(AofSurvey::of(stored, tail)?).difference.clone()),
+        ExportFormat::Rdb => Ok(None),
+    };
+    let tail = source.tail_for(&options.point, Some(&mut object)).await?;
+    Ok((Replay::new(source, tail.clone())?, surveyed.filter(|survey| survey.tail == tail)))
+}
+
+/// Returns the length.
 async fn write_rdb(
-    mut source: RecoverySource<'_>,
+    replay: Replay,
     config: &Config,
     options: &ExportOptions,
     output: &mut ExportFile,
-) -> Result<(u64, String), RecoverError> {
-    let tail = source.tail_for(&options.point, None).await?;
-    let replay = Replay::new(source, tail)?;
+) -> Result<u64, RecoverError> {
     let beside_output = options.output.with_file_name(".");
     let master = replay.master();
     let helper = HelperServer::load(replay, &options.helper, master, &[&beside_output, &config.storage.dir]).await?;
-    Ok((helper.write_rdb(output).await?, helper.replay().described.clone()))
+    helper.write_rdb(output).await
 }
 
 /// Likewise.
-async fn write_aof(
-    mut source: RecoverySource<'_>,
-    options: &ExportOptions,
-    output: &mut ExportFile,
-) -> Result<(u64, String), RecoverError> {
-    let mut surveyed = None;
-    let mut object =
-        |stored: &StoredHistory, tail| Ok(surveyed.insert(AofSurvey::of(stored, tail)?).difference.clone());
-    let tail = source.tail_for(&options.point, Some(&mut object)).await?;
-    let survey = match surveyed.filter(|survey| survey.tail == tail) {
-        Some(survey) => survey,
-        None => AofSurvey::of(&source.stored, tail.clone())?,
-    };
+fn write_aof(replay: &Replay, survey: Option<AofSurvey>, output: &mut ExportFile) -> Result<u64, RecoverError> {
+    let survey = survey.map_or_else(|| AofSurvey::of_replay(replay), Ok)?;
     if let Some(difference) = &survey.difference {
         note(format_args!("warning: {difference}; --format rdb gives the master's data"));
     }
-    let replay = Replay::new(source, tail)?;
     if replay.unproved.is_some() {
         note("warning: only a server that has that command, by that name, loads this file; see --format rdb");
     }
@@ -126,5 +147,5 @@ async fn write_aof(
     if replay.master().is_some_and(Server::replicates_relative_expiries) && replay.tail_len() > 0 {
         note("warning: before Redis 7, expiries that were set since the snapshot start again when the file is loaded");
     }
-    Ok((aof::write(&replay, survey.has_transactions, output)?, replay.described))
+    aof::write(replay, survey.has_transactions, output)
 }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use crate::protocol::{self, Offset};
+use crate::protocol::{self, Offset, Server};
 use crate::recover::commands::parser::CommandParser;
 use crate::recover::error::RecoverError;
-use crate::store::StoredHistory;
+use crate::recover::source::Replay;
+use crate::store::{Batch, MasterProfile, StoredHistory};
 use crate::terminal::ProgressDisplay;
 
 /// These give a hash field a deadline.
@@ -25,17 +26,31 @@ pub struct AofSurvey {
 
 impl AofSurvey {
     pub fn of(stored: &StoredHistory, tail: Range<Offset>) -> Result<Self, RecoverError> {
+        let (profile, server) = (stored.record.profile.as_ref(), stored.record.server);
+        Self::of_stream(profile, server, tail.clone(), |take| stored.read_stream(tail, take))
+    }
+
+    pub fn of_replay(replay: &Replay) -> Result<Self, RecoverError> {
+        Self::of_stream(replay.profile(), replay.master(), replay.tail(), |take| replay.read_tail(take))
+    }
+
+    fn of_stream(
+        profile: Option<&MasterProfile>,
+        server: Option<Server>,
+        tail: Range<Offset>,
+        read: impl FnOnce(&mut dyn FnMut(&mut Batch) -> Result<(), RecoverError>) -> Result<(), RecoverError>,
+    ) -> Result<Self, RecoverError> {
         let mut findings = SurveyFindings {
             // The snapshot is opaque, so only the master's own word can rule them out there.
-            has_field_deadlines: stored.record.profile.as_ref().map_or_else(
-                || stored.record.server.is_none_or(|server| server.rdb_format().has_field_deadlines()),
+            has_field_deadlines: profile.map_or_else(
+                || server.is_none_or(|server| server.rdb_format().has_field_deadlines()),
                 |profile| profile.had_field_deadlines,
             ),
             ..SurveyFindings::default()
         };
         let mut display = ProgressDisplay::new();
         let mut parser = CommandParser::new(tail.start, 16);
-        stored.read_stream::<RecoverError>(tail.clone(), |batch| {
+        read(&mut |batch| {
             display.show("Checking the later writes", batch.start().since(tail.start), tail.end.since(tail.start));
             parser.feed(batch.bytes(), |argument| {
                 if argument.number == 0 {

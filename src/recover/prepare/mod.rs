@@ -2,6 +2,7 @@
 //!
 //! Invariant: it never replaces data that it cannot prove to be older, and never touches an AOF.
 
+mod archived;
 mod found;
 
 use std::fmt;
@@ -10,13 +11,14 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use self::archived::ArchiveOffer;
 use self::found::RdbStanding;
 use crate::config::{Config, human_bytes};
 use crate::net::Tls;
-use crate::protocol::{Offset, RdbError};
+use crate::protocol::{Offset, Position, RdbError};
 use crate::recover::error::RecoverError;
 use crate::recover::point::{PointOptions, timed_command};
-use crate::recover::source::{OUTSIDE_CHANGE, RecoverySource, Replay};
+use crate::recover::source::{OUTSIDE_CHANGE, RecoverySource, Replay, SourceOptions};
 use crate::recover::target::file::ExportFile;
 use crate::recover::target::helper::{HelperOptions, HelperServer};
 use crate::store::StoredError;
@@ -44,6 +46,9 @@ pub struct PrepareOptions {
     appendfilename: PathBuf,
 
     #[command(flatten)]
+    source: SourceOptions,
+
+    #[command(flatten)]
     point: PointOptions,
 
     #[command(flatten)]
@@ -60,6 +65,8 @@ pub enum PrepareError {
     Damaged { path: PathBuf, source: RdbError },
     #[error("{0}, so the point was not written; move that away, or choose an empty --dir")]
     InTheWay(LeftAlone),
+    #[error("the point was not written: {0}")]
+    NoPoint(LeftAlone),
     #[error(
         "nothing was written: {why}. The data is in {rdb}, and a server with appendonly yes would start without it; \
          start that once with appendonly no, or move the file away"
@@ -79,6 +86,10 @@ pub enum LeftAlone {
     NoHistory,
     #[error("the data directory has no snapshot that the backlog reaches back to")]
     NoSnapshot,
+    #[error("the archive is empty")]
+    EmptyArchive,
+    #[error("the archive is a Cluster's, which `restore --keys '*' --from-archive` fills; --history names one shard")]
+    ArchiveOfCluster,
     #[error("the server has an AOF, {0}")]
     Aof(PathBuf),
     #[error("{0} already has that data")]
@@ -116,20 +127,74 @@ pub async fn run(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
     }
 }
 
+impl PrepareOptions {
+    /// A point that was asked for and not written is a failure.
+    fn leave(&self, why: LeftAlone) -> Result<Prepared, PrepareError> {
+        let is_missed = self.point.typed().is_some() && !matches!(why, LeftAlone::Level(_));
+        if is_missed { Err(PrepareError::InTheWay(why)) } else { Ok(Prepared::Nothing(why)) }
+    }
+}
+
 async fn prepare(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
-    let has_point = options.point.typed().is_some();
-    let leave = |why| if has_point { Err(PrepareError::InTheWay(why)) } else { Ok(Prepared::Nothing(why)) };
     let first_aof = options.dir.join(&options.appendfilename);
     let aof = found::find_aof(&options.dir).map_err(unusable(&options.dir))?;
-    if let Some(aof) = aof.or(first_aof.exists().then(|| first_aof.clone())) {
-        return leave(LeftAlone::Aof(aof));
+    if let Some(aof) = aof.or(first_aof.exists().then_some(first_aof)) {
+        return options.leave(LeftAlone::Aof(aof));
     }
-    let mut source = match RecoverySource::open_without_master(config, tls).await {
-        Err(RecoverError::Stored(error)) if is_nothing_yet(&error) && !has_point => {
-            return Ok(Prepared::Nothing(LeftAlone::NoHistory));
-        }
-        source => source?,
+    let (has_point, has_archive) = (options.point.typed().is_some(), config.archive.url.is_some());
+    let local = match options.source.names_archive() {
+        true => None,
+        false => match RecoverySource::open_without_master(config, tls).await {
+            Err(RecoverError::Stored(error)) if is_nothing_yet(&error) && has_archive => None,
+            Err(RecoverError::Stored(error)) if is_nothing_yet(&error) && !has_point => {
+                return Ok(Prepared::Nothing(LeftAlone::NoHistory));
+            }
+            local => Some(local),
+        },
     };
+    let usable = match local {
+        Some(local) if !has_archive => return from_directory(local?, config, options).await,
+        Some(Ok(local)) if has_point => match from_directory(local, config, options).await {
+            Err(PrepareError::Source(error @ RecoverError::OutOfReach { .. })) => {
+                note(format_args!("In the data directory, {error}. Trying the archive."));
+                None
+            }
+            outcome => return outcome,
+        },
+        local => local,
+    };
+
+    let whole = usable.iter().flatten().find(|local| !local.stored.snapshots.is_empty());
+    let offer = archived::offer(config, options).and_then(|offer| match (offer, whole) {
+        (ArchiveOffer::Tail(tail, source), Some(local)) => {
+            Ok(archived::is_better(&tail, &source, &local.stored, config)?.then_some(ArchiveOffer::Tail(tail, source)))
+        }
+        (offer, _) => Ok(Some(offer)),
+    });
+    let offer = match offer {
+        Err(error) if whole.is_some() => {
+            note(format_args!("warning: going by the data directory alone: {error}"));
+            None
+        }
+        offer => offer?,
+    };
+    match (offer, usable) {
+        (Some(ArchiveOffer::Tail(tail, _)), local) => {
+            local.and_then(Result::err).inspect(|error| note(format_args!("warning: {error}")));
+            archived::prepare(*tail, config, options).await
+        }
+        (_, Some(local)) => from_directory(local?, config, options).await,
+        (Some(ArchiveOffer::Nothing(why)), None) if has_point => Err(PrepareError::NoPoint(why)),
+        (Some(ArchiveOffer::Nothing(why)), None) => Ok(Prepared::Nothing(why)),
+        (None, None) => Ok(Prepared::Nothing(LeftAlone::NoHistory)),
+    }
+}
+
+async fn from_directory(
+    mut source: RecoverySource<'_>,
+    config: &Config,
+    options: &PrepareOptions,
+) -> Result<Prepared, PrepareError> {
     source.stored.damage.iter().for_each(|damage| note(format_args!("warning: {damage}")));
     // A late replay is better than nothing. Whether it is better than a file is settled below.
     let point = PointOptions { allow_timed_commands: true, ..options.point.clone() };
@@ -137,16 +202,10 @@ async fn prepare(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
 
     let rdb = options.dir.join(&options.dbfilename);
     let end = chosen.as_ref().map_or(source.stored.end, |tail| tail.end);
-    let standing = standing_of(&rdb, &source, end)?;
-    let kept = match standing {
-        None | Some(RdbStanding::Older(_)) => None,
-        Some(RdbStanding::Level) if options.appendonly => None,
-        Some(RdbStanding::Level) => return Ok(Prepared::Nothing(LeftAlone::Level(rdb))),
-        Some(RdbStanding::Newer(offset)) => Some(LeftAlone::Newer { path: rdb.clone(), offset }),
-        Some(RdbStanding::Foreign) => Some(LeftAlone::Foreign(rdb.clone())),
-    };
-    if let Some(why) = kept {
-        return leave(why);
+    let standing = position_of(&rdb)?
+        .map(|file| RdbStanding::of(file, &source.stored.history, end, source.stored.record.gone_back));
+    if let Some(why) = kept_for(standing, options) {
+        return options.leave(why);
     }
     let history = source.stored.history.id();
     let tail = match chosen {
@@ -158,7 +217,7 @@ async fn prepare(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
     };
     // Waiting for a snapshot takes time, in which the proxy may have taken up another history.
     if standing.is_some() && (source.stored.history.id() != history || tail.end < end) {
-        return leave(LeftAlone::Foreign(rdb));
+        return options.leave(LeftAlone::Foreign(rdb));
     }
     if let Some(standing) = standing.filter(|_| !options.point.allow_timed_commands) {
         let saved_at = if let RdbStanding::Older(offset) = standing { offset } else { end };
@@ -166,8 +225,18 @@ async fn prepare(config: &Config, tls: &Tls, options: &PrepareOptions) -> Result
             return Err(PrepareError::MayHaveMore { path: rdb, why });
         }
     }
-    let path = if options.appendonly { first_aof } else { rdb };
-    write(Replay::new(source, tail)?, path, config, options).await
+    write(Replay::new(source, tail)?, config, options).await
+}
+
+/// Why the server's RDB stays, if it does.
+fn kept_for(standing: Option<RdbStanding>, options: &PrepareOptions) -> Option<LeftAlone> {
+    let path = options.dir.join(&options.dbfilename);
+    match standing? {
+        RdbStanding::Older(_) => None,
+        RdbStanding::Level => (!options.appendonly).then_some(LeftAlone::Level(path)),
+        RdbStanding::Newer(offset) => Some(LeftAlone::Newer { path, offset }),
+        RdbStanding::Foreign => Some(LeftAlone::Foreign(path)),
+    }
 }
 
 /// Why replaying this `stretch`, which begins at a snapshot, may not give what the server had at its end.
@@ -180,11 +249,13 @@ fn why_replay_may_differ(
     if stored.snapshot_for(stretch.start).is_some_and(|snapshot| snapshot.lacks_outside_change) {
         return Ok(Some(OUTSIDE_CHANGE.into()));
     }
-    if let Some(command) = timed_command(stored, stretch.clone())? {
-        return Ok(Some(format!("a timed command, {command}, would be run late")));
-    }
-    let unproved = stored.find_unproved(stretch, &config.snapshot.plain_commands)?;
-    Ok(unproved.map(|name| format!("the command '{}' is not among snapshot.plain_commands", name.0)))
+    let timed = timed_command(stored, stretch.clone())?;
+    Ok(why_late(timed, stored.find_unproved(stretch, &config.snapshot.plain_commands)?.map(|name| name.0)))
+}
+
+fn why_late(timed: Option<String>, unproved: Option<String>) -> Option<String> {
+    let timed = timed.map(|command| format!("a timed command, {command}, would be run late"));
+    timed.or(unproved.map(|name| format!("the command '{name}' is not among snapshot.plain_commands")))
 }
 
 fn unusable(path: &Path) -> impl Fn(io::Error) -> PrepareError + '_ {
@@ -200,13 +271,13 @@ fn is_nothing_yet(error: &StoredError) -> bool {
     }
 }
 
-/// `None` if there is no such file.
-fn standing_of(rdb: &Path, source: &RecoverySource<'_>, end: Offset) -> Result<Option<RdbStanding>, PrepareError> {
+/// Where a sound file says that it was taken, if it says. `None` if there is no such file.
+fn position_of(rdb: &Path) -> Result<Option<Option<Position>>, PrepareError> {
     let Some(fields) = found::read_fields(rdb).map_err(unusable(rdb))? else { return Ok(None) };
     found::check_rdb(rdb)
         .map_err(unusable(rdb))?
         .map_err(|source| PrepareError::Damaged { path: rdb.into(), source })?;
-    Ok(Some(RdbStanding::of(fields.position, &source.stored.history, end, source.stored.record.gone_back)))
+    Ok(Some(fields.position))
 }
 
 /// `None` if the directory is sound, but has no snapshot.
@@ -230,12 +301,8 @@ async fn newest_tail(
     }
 }
 
-async fn write(
-    replay: Replay,
-    path: PathBuf,
-    config: &Config,
-    options: &PrepareOptions,
-) -> Result<Prepared, PrepareError> {
+async fn write(replay: Replay, config: &Config, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
+    let path = options.dir.join(if options.appendonly { &options.appendfilename } else { &options.dbfilename });
     let mut output = ExportFile::create(&path, &config.storage.dir)?;
     if rustix::process::geteuid().is_root() {
         // The file is private, and the server seldom runs as root. Some file systems have no owners.

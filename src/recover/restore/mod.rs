@@ -13,6 +13,7 @@ use std::time::Duration;
 
 pub use self::error::RestoreError;
 pub use self::heal::{FoundSentinel, HELLO_CHANNEL, SentinelChoice};
+use self::keys::KeysError;
 pub use self::options::RestoreOptions;
 use crate::admin::client::Api;
 use crate::config::Config;
@@ -24,6 +25,9 @@ use crate::recover::target::live::session::RestoreSession;
 pub async fn run(api: &Api, config: &Config, tls: &Tls, options: &RestoreOptions) -> Result<(), RestoreError> {
     if let Some(glob) = &options.keys {
         return keys::run(config, tls, options, glob.as_encoded_bytes()).await;
+    }
+    if options.source.names_archive() {
+        return Err(KeysError::ArchiveNeedsKeys.into());
     }
     let status = api.status().await?;
     let address = status.upstream.address.as_ref().and_then(|address| address.parse().ok());

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use crate::config::{self, Address, Config, Credentials, Secret};
 use crate::recover::point::PointOptions;
 use crate::recover::restore::error::{PASSWORD_VARIABLE, RestoreError};
+use crate::recover::source::SourceOptions;
 use crate::recover::target::helper::HelperOptions;
 use crate::terminal::note;
 
@@ -15,6 +16,9 @@ use crate::terminal::note;
 pub struct RestoreOptions {
     #[command(flatten)]
     pub point: PointOptions,
+
+    #[command(flatten)]
+    pub source: SourceOptions,
 
     /// Write back only the keys that match this pattern, as ordinary writes. That works under Sentinel and in a Cluster
     #[arg(long, value_name = "GLOB", allow_hyphen_values = true, conflicts_with_all = ["proxy_address", "serve_on"])]

@@ -1,10 +1,13 @@
 //! Opens the data directory, once a proxy that is using it has written all that it should have by now.
+//! `archive` is the other source.
 
+mod archive;
 mod present;
 mod replay;
 
 use std::time::{Duration, Instant};
 
+pub use self::archive::{ArchiveSource, ArchivedTail, SourceOptions};
 pub use self::replay::{OUTSIDE_CHANGE, Replay, warn_of_unproved};
 use crate::admin::client::Api;
 use crate::admin::status::{ReportedLink, Status};

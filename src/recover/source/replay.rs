@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
-use crate::protocol::{Offset, Position, RdbFields, RdbFormat, Server};
+use crate::config::Config;
+use crate::protocol::{Offset, Position, RdbCheck, RdbFields, RdbFormat, Server};
 use crate::recover::error::RecoverError;
 use crate::recover::point;
-use crate::recover::source::RecoverySource;
+use crate::recover::source::{ArchivedTail, RecoverySource};
+use crate::recover::time;
 use crate::store::{Batch, MasterProfile, StoredError, StoredHistory};
 use crate::terminal::note;
 
@@ -19,14 +21,21 @@ pub fn warn_of_unproved(name: &str) {
     ));
 }
 
-pub struct Replay {
+enum ReplayOrigin {
     /// It has nothing left but the snapshot and the tail.
-    stored: StoredHistory,
+    Directory(Box<StoredHistory>),
+    Archive(Box<ArchivedTail>),
+}
+
+pub struct Replay {
+    origin: ReplayOrigin,
     pub format: RdbFormat,
     pub snapshot_len: u64,
     pub fields: RdbFields,
     /// A command in the tail that is not known to be plain.
     pub unproved: Option<String>,
+    /// A timed command in an archived tail, which the caller has allowed.
+    pub timed: Option<String>,
     /// The point, for messages.
     pub described: String,
 }
@@ -45,38 +54,84 @@ impl Replay {
         }
         let unproved = stored.find_unproved(tail, &source.config.snapshot.plain_commands)?.map(|name| name.0);
         unproved.iter().for_each(|name| warn_of_unproved(name));
-        Ok(Self { stored, format, snapshot_len, fields, unproved, described })
+        let origin = ReplayOrigin::Directory(stored.into());
+        Ok(Self { origin, format, snapshot_len, fields, unproved, timed: None, described })
+    }
+
+    /// Likewise. It refuses a tail with a timed command, unless told.
+    pub fn from_archive(tail: ArchivedTail, allow_timed: bool, config: &Config) -> Result<Self, RecoverError> {
+        let late = tail.find_late(tail.range.end, &config.snapshot.plain_commands)?;
+        late.timed.iter().try_for_each(|command| point::admit_timed(command.clone(), allow_timed))?;
+        late.unproved.iter().for_each(|name| warn_of_unproved(name));
+        let (start, _) = tail.reader.snapshot_start(&tail.snapshot)?;
+        let mut check = RdbCheck::default();
+        check.update(&start);
+        let no_rdb = || StoredError::Elsewhere(format!("the snapshot of {} in the archive is no RDB", tail.id).into());
+        Ok(Self {
+            format: check.format().ok().flatten().ok_or_else(no_rdb)?,
+            snapshot_len: tail.snapshot.name.len,
+            fields: RdbFields::parse(&start),
+            unproved: late.unproved,
+            timed: late.timed,
+            described: format!(
+                "offset {} of the archive's history {}, reached at {}",
+                tail.range.end,
+                tail.id,
+                time::describe(tail.reached()?)
+            ),
+            origin: ReplayOrigin::Archive(tail.into()),
+        })
     }
 
     pub fn tail(&self) -> Range<Offset> {
-        self.stored.start..self.stored.end
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => stored.start..stored.end,
+            ReplayOrigin::Archive(tail) => tail.range.clone(),
+        }
     }
 
     pub fn tail_len(&self) -> u64 {
-        self.stored.end.since(self.stored.start)
+        self.tail().end.since(self.tail().start)
     }
 
     pub fn point(&self) -> Position {
-        Position { id: self.stored.history.id(), offset: self.stored.end }
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => Position { id: stored.history.id(), offset: stored.end },
+            ReplayOrigin::Archive(tail) => tail.point(),
+        }
     }
 
     /// The master, when it was last seen.
     pub fn master(&self) -> Option<Server> {
-        self.stored.record.server
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => stored.record.server,
+            ReplayOrigin::Archive(tail) => tail.server,
+        }
     }
 
     pub fn profile(&self) -> Option<&MasterProfile> {
-        self.stored.record.profile.as_ref()
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => stored.record.profile.as_ref(),
+            ReplayOrigin::Archive(tail) => tail.profile.as_ref(),
+        }
     }
 
     /// Hands over proven batches. `take` may keep one, by putting another in its place. It blocks.
     pub fn read_snapshot<E: From<StoredError>>(&self, take: impl FnMut(&mut Batch) -> Result<(), E>) -> Result<(), E> {
-        self.stored.snapshots.first().map_or(Ok(()), |snapshot| snapshot.read(snapshot.len, take))
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => {
+                stored.snapshots.first().map_or(Ok(()), |only| only.read(only.len, take))
+            }
+            ReplayOrigin::Archive(tail) => tail.read_snapshot(take),
+        }
     }
 
     /// Likewise.
     pub fn read_tail<E: From<StoredError>>(&self, take: impl FnMut(&mut Batch) -> Result<(), E>) -> Result<(), E> {
-        self.stored.read_stream(self.tail(), take)
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => stored.read_stream(self.tail(), take),
+            ReplayOrigin::Archive(tail) => tail.read_stream(self.tail(), take),
+        }
     }
 
     /// Likewise, from the last boundary before `end` up to there.
@@ -85,11 +140,18 @@ impl Replay {
         end: Offset,
         take: impl FnMut(&mut Batch) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.stored.read_stream(self.stored.boundary_before(end, self.stored.start)?..end, take)
+        match &self.origin {
+            ReplayOrigin::Directory(stored) => {
+                stored.read_stream(stored.boundary_before(end, stored.start)?..end, take)
+            }
+            ReplayOrigin::Archive(tail) => tail.read_stream(tail.last_boundary(end)?..end, take),
+        }
     }
 
     /// For when it has been read, and the command goes on.
     pub fn release(&self) {
-        self.stored.release();
+        if let ReplayOrigin::Directory(stored) = &self.origin {
+            stored.release();
+        }
     }
 }

@@ -58,6 +58,11 @@ impl ExportFile {
         Ok(Self { file, name, draft, written: 0, handed_over: 0 })
     }
 
+    /// One that has no name, and is read back by this command.
+    pub fn temporary(file: File) -> Self {
+        Self { file, name: "a temporary file".into(), draft: None, written: 0, handed_over: 0 }
+    }
+
     pub fn is_stream(&self) -> bool {
         self.draft.is_none()
     }

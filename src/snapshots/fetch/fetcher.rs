@@ -383,7 +383,7 @@ impl Trigger {
         match self {
             Self::Operator => "an operator asked",
             Self::First => "the first sync",
-            Self::Replica => "a replica needs one",
+            Self::Replica => "a replica or the archive needs one",
             Self::OldWrites => "a replica would have to replay old writes",
             Self::Ahead => "the snapshot is stale",
         }

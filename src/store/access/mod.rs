@@ -2,4 +2,5 @@
 
 pub mod arrival;
 pub mod cursor;
+pub mod parts;
 pub mod reader;

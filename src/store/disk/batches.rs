@@ -39,6 +39,11 @@ impl Part<'_> {
 }
 
 impl Batch {
+    /// Bytes from another source than these files. It has no `parts`.
+    pub fn proven_elsewhere(start: Offset, bytes: Vec<u8>) -> Self {
+        Self { origin: start, blocks: Vec::new(), wanted: 0..bytes.len() as u64, buffer: bytes }
+    }
+
     pub fn start(&self) -> Offset {
         self.origin + self.wanted.start
     }

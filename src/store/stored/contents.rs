@@ -43,6 +43,9 @@ pub enum StoredError {
     Trimmed { file: String },
     #[error("cannot read {file} in the data directory: {source}")]
     Unavailable { file: String, source: io::Error },
+    /// From another source than the directory.
+    #[error(transparent)]
+    Elsewhere(Box<dyn std::error::Error + Send + Sync>),
 }
 
 impl StoredError {

@@ -8,7 +8,7 @@ use super::error::KeysError;
 use crate::config::{Address, Config, Credentials, Master};
 use crate::net::Tls;
 use crate::protocol::{Info, Reply, Role};
-use crate::recover::source::MAX_HOPS;
+use crate::recover::source::{ArchivedTail, MAX_HOPS};
 use crate::recover::target::pipeline::Pipeline;
 use crate::store::{History, StoredHistory};
 use crate::upstream::{Client, ClientError};
@@ -103,6 +103,11 @@ impl OwnMaster {
             run_ids: run_ids.filter(|id| !id.is_empty()).cloned().collect(),
             followed,
         }
+    }
+
+    pub fn of_archive(tail: &ArchivedTail) -> Self {
+        let run_ids = tail.run_ids.iter().filter(|id| !id.is_empty()).cloned().collect();
+        Self { history: tail.history.clone(), run_ids, followed: None }
     }
 
     pub fn is(&self, address: &Address, info: Option<&Info>) -> bool {

@@ -11,6 +11,10 @@ pub enum KeysError {
     #[error("cannot talk to the helper server: {0}")]
     Helper(ClientError),
 
+    #[error(
+        "from the archive, restore writes keys into a running server; give --keys '*', or see `psync-proxy prepare`"
+    )]
+    ArchiveNeedsKeys,
     #[error("no Sentinel names a master; name it with --to")]
     NoMaster,
     #[error("{0} is no master; name one with --to")]

@@ -23,55 +23,95 @@ use crate::recover::error::RecoverError;
 use crate::recover::log::escaped_key;
 use crate::recover::restore::error::RestoreError;
 use crate::recover::restore::options::{self, RestoreOptions, confirm};
-use crate::recover::source::{RecoverySource, Replay};
+use crate::recover::source::{ArchiveSource, RecoverySource, Replay};
 use crate::recover::target::helper::HelperServer;
 use crate::terminal::{ProgressDisplay, count, note, print};
+
+/// The data to restore from, and the master that it came from.
+struct KeySources {
+    /// One for each shard.
+    replays: Vec<Replay>,
+    own_masters: Vec<OwnMaster>,
+    upstream: Option<Address>,
+}
+
+impl KeySources {
+    async fn of_directory(config: &Config, tls: &Tls, options: &RestoreOptions) -> Result<Self, RecoverError> {
+        let mut source = RecoverySource::open(config, tls).await?;
+        let link = match &source.proxy {
+            Some(api) => Some(api.status().await?.upstream),
+            None => None,
+        };
+        let upstream = link.as_ref().and_then(|link| link.address.as_ref()?.parse::<Address>().ok());
+        let is_followed = link.is_some_and(|link| link.state() == ReportedLink::Up);
+        let tail = source.tail_for(&options.point, None).await?;
+        let own_masters = vec![OwnMaster::of(&source.stored, upstream.clone().filter(|_| is_followed))];
+        Ok(Self { replays: vec![Replay::new(source, tail)?], own_masters, upstream })
+    }
+
+    /// A shard that is out of reach shows before the first key is written.
+    fn of_archive(config: &Config, options: &RestoreOptions) -> Result<Self, RecoverError> {
+        let tails = ArchiveSource::open(config)?.tails(&options.source, &options.point)?;
+        let own_masters = tails.iter().map(OwnMaster::of_archive).collect();
+        let replay = |tail| Replay::from_archive(tail, options.point.allow_timed_commands, config);
+        Ok(Self { replays: tails.into_iter().map(replay).collect::<Result<_, _>>()?, own_masters, upstream: None })
+    }
+}
 
 pub async fn run(config: &Config, tls: &Tls, options: &RestoreOptions, glob: &[u8]) -> Result<(), RestoreError> {
     let login = options::credentials(config, options)?;
     let dialler = Dialler { tls, login: login.as_ref(), patience: Duration::from_secs(options.timeout.into()) };
-    let mut source = RecoverySource::open(config, tls).await?;
-    let link = match &source.proxy {
-        Some(api) => Some(api.status().await?.upstream),
-        None => None,
+    let KeySources { replays, own_masters, upstream } = match options.source.names_archive() {
+        true => KeySources::of_archive(config, options)?,
+        false => KeySources::of_directory(config, tls, options).await?,
     };
-    let upstream = link.as_ref().and_then(|link| link.address.as_ref()?.parse::<Address>().ok());
-    let is_followed = link.is_some_and(|link| link.state() == ReportedLink::Up);
-    let tail = source.tail_for(&options.point, None).await?;
-    let own_master = OwnMaster::of(&source.stored, upstream.clone().filter(|_| is_followed));
     let find_master = || async {
         let (address, info) = dialler.find_master(options.to.as_ref(), upstream.clone(), config).await?;
-        if options.to.is_none() && !own_master.is(&address, info.as_ref()) {
+        if options.to.is_none() && !own_masters.iter().any(|own| own.is(&address, info.as_ref())) {
             return Err(KeysError::UnknownMaster(address));
         }
         Ok((address, info))
     };
     // Before the long load, so that a wrong address or login shows at once.
     let reader = if options.dry_run { None } else { find_master().await?.1.and_then(|info| info.server) };
-    let helper =
-        HelperServer::load(Replay::new(source, tail)?, &options.helper, reader, &[&config.storage.dir]).await?;
-    let restore = KeyRestore { helper: &helper, glob, dialler, replace: options.replace };
-
-    let matches = restore.on_helper(restore.find_matches(options.dry_run)).await?;
-    let keys = count(matches.iter().map(|database| database.keys).sum(), "key");
-    let point = &helper.replay().described;
-    if options.dry_run {
-        note(format_args!("These are {keys}, at {point}. Nothing was changed."));
-        return Ok(());
+    let (shards, mut is_confirmed, mut unmatched) = (replays.len(), options.yes, Vec::new());
+    for (place, replay) in replays.into_iter().enumerate() {
+        if shards > 1 {
+            note(format_args!("Shard {} of {shards}:", place + 1));
+        }
+        let helper = HelperServer::load(replay, &options.helper, reader, &[&config.storage.dir]).await?;
+        let restore = KeyRestore { helper: &helper, glob, dialler, replace: options.replace };
+        let matches = match restore.on_helper(restore.find_matches(options.dry_run)).await {
+            Err(error @ KeysError::NoMatch { .. }) => {
+                unmatched.push(error);
+                continue;
+            }
+            matches => matches?,
+        };
+        let keys = count(matches.iter().map(|database| database.keys).sum(), "key");
+        let point = &helper.replay().described;
+        if options.dry_run {
+            note(format_args!("These are {keys}, at {point}. Nothing was changed."));
+            continue;
+        }
+        let (master, info) = find_master().await?;
+        restore.check_databases(&master, &matches).await?;
+        let into = if info.is_some_and(|info| info.in_cluster) { "the Cluster of" } else { "the master at" };
+        note(format_args!("This writes {keys}, from the data at {point}, into {into} {master}."));
+        note(if options.replace {
+            "A key that exists there is overwritten."
+        } else {
+            "A key that exists there stays as it is; --replace would overwrite it."
+        });
+        if !std::mem::replace(&mut is_confirmed, true) {
+            if place + 1 < shards {
+                note("The keys of the other shards follow, with no further question.");
+            }
+            confirm().await?;
+        }
+        restore.copy(&master, &matches).await?;
     }
-    let (master, info) = find_master().await?;
-    restore.check_databases(&master, &matches).await?;
-    let into = if info.is_some_and(|info| info.in_cluster) { "the Cluster of" } else { "the master at" };
-    note(format_args!("This writes {keys}, from the data at {point}, into {into} {master}."));
-    note(if options.replace {
-        "A key that exists there is overwritten."
-    } else {
-        "A key that exists there stays as it is; --replace would overwrite it."
-    });
-    if !options.yes {
-        confirm().await?;
-    }
-    Ok(restore.copy(&master, &matches).await?)
+    if unmatched.len() < shards { Ok(()) } else { unmatched.pop().map_or(Ok(()), |error| Err(error.into())) }
 }
 
 struct KeyRestore<'a> {

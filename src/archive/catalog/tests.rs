@@ -1,0 +1,200 @@
+//! Spans, the choice of a history and retention, on made-up listings. Times are in seconds.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::choice::HistoryState::{self, *};
+use super::choice::SoughtPoint;
+use super::*;
+use crate::archive::format::names::{LogFlags, SnapshotName};
+use crate::archive::format::record::{HistoryDoubt, RecordedShard};
+use crate::protocol::ReplId;
+
+const HOUR: u64 = 3600;
+
+#[derive(Clone, Default)]
+struct MadeUpBucket {
+    objects: Vec<InBucket<ObjectName>>,
+    records: HashMap<ObjectName, HistoryRecord>,
+}
+
+fn id(digit: char) -> HistoryId {
+    HistoryId { id: ReplId::of(digit), edition: 0 }
+}
+
+fn time(second: u64) -> Timestamp {
+    Timestamp::from_millis(second * 1000)
+}
+
+impl MadeUpBucket {
+    fn add(&mut self, name: impl Into<ObjectName>, second: u64) -> &mut Self {
+        self.objects.push(InBucket { name: name.into(), size: 100, modified: time(second) });
+        self
+    }
+
+    fn history(&mut self, digit: char, began: u64, change: impl FnOnce(&mut HistoryRecord)) -> &mut Self {
+        let name = RecordName { history: id(digit), written: time(began), tag: self.objects.len() as u32 };
+        let mut record = HistoryRecord::default();
+        record.lineage.began = time(began);
+        change(&mut record);
+        self.records.insert(name.into(), record);
+        self.add(name, began)
+    }
+
+    fn child(&mut self, digit: char, began: u64, parent: char, fork: u64) -> &mut Self {
+        self.history(digit, began, |record| {
+            record.lineage.add_ancestor(Ancestor { id: id(parent), offset: Offset::new(fork) })
+        })
+    }
+
+    fn shard(&mut self, digit: char, began: u64, slots: &str) -> &mut Self {
+        let slots = slots.to_owned().try_into().unwrap();
+        let shard = RecordedShard { node: digit.into(), slots, cluster_slots: 16384, moving: false };
+        self.history(digit, began, |record| record.master.shard = Some(shard)).snapshot(digit, 0, began)
+    }
+
+    fn snapshot(&mut self, digit: char, offset: u64, second: u64) -> &mut Self {
+        let snapshot =
+            SnapshotName { history: id(digit), offset: Offset::new(offset), taken: time(second), tag: 0, len: 2 };
+        self.add(PartName { snapshot, from: 0, to: 1 }, second).add(PartName { snapshot, from: 1, to: 2 }, second)
+    }
+
+    fn log(&mut self, digit: char, from: u64, to: u64, second: u64) -> &mut Self {
+        let (from, to, at) = (Offset::new(from), Offset::new(to), time(second));
+        self.add(
+            LogName { history: id(digit), from, to, boundary: to, first: at, until: at, flags: LogFlags::default() },
+            second,
+        )
+    }
+
+    fn catalog(&self) -> Catalog {
+        Catalog::of(&self.objects, self.records.clone())
+    }
+
+    fn states(&self) -> Vec<HistoryState> {
+        self.catalog().states()
+    }
+
+    fn spans(&self, digit: char) -> Vec<(u64, u64)> {
+        let catalog = self.catalog();
+        let spans = catalog.history(id(digit)).into_iter().flat_map(|history| &history.spans);
+        spans.map(|span| (span.from.get(), span.to.get())).collect()
+    }
+
+    fn chosen(&self, point: SoughtPoint) -> Option<String> {
+        let catalog = self.catalog();
+        let chosen = catalog.choose(None, point).ok()?;
+        Some(chosen.histories.iter().map(|history| history.id.to_string().remove(0)).collect())
+    }
+
+    fn expire(&mut self, keep_for: u64, now: u64) -> &mut Self {
+        let expired = HashSet::<_>::from_iter(self.catalog().expired(Duration::from_secs(keep_for), time(now)));
+        self.objects.retain(|object| !expired.contains(&object.name));
+        self
+    }
+}
+
+/// The history `a`, with a snapshot at 0 and writes up to 100 by second 100.
+fn original() -> MadeUpBucket {
+    MadeUpBucket::default()
+        .history('a', 0, |_| {})
+        .snapshot('a', 0, 0)
+        .log('a', 0, 50, 50)
+        .log('a', 50, 100, 100)
+        .clone()
+}
+
+#[test]
+fn a_span_needs_a_whole_snapshot_and_takes_an_ancestors_objects_only_up_to_the_fork() {
+    let mut bucket = original();
+    bucket.snapshot('a', 90, 90).child('b', 101, 'a', 70).log('b', 70, 80, 102).log('b', 85, 95, 103);
+    assert_eq!((bucket.spans('a'), bucket.spans('b')), (vec![(0, 100)], vec![(0, 80)]));
+    bucket.snapshot('b', 88, 104);
+    assert_eq!(bucket.spans('b'), [(0, 80), (88, 95)]);
+    bucket.objects.pop();
+    assert_eq!(bucket.spans('b'), [(0, 80)]);
+}
+
+#[test]
+fn an_old_master_that_wrote_on_gives_way_only_once_that_is_clear() {
+    let mut bucket = original();
+    bucket.child('b', 101, 'a', 100).log('b', 100, 110, 102);
+    assert_eq!(bucket.states(), [Continued, Current]);
+    bucket.log('a', 100, 105, 120);
+    assert_eq!(bucket.clone().log('b', 110, 120, 121).states(), [Contested, Contested]);
+    assert_eq!(bucket.clone().log('b', 110, 120, 150).states(), [Continued, Current]);
+    assert_eq!(
+        bucket.clone().history('a', 121, |record| record.lineage.given_up = true).states(),
+        [Continued, Current]
+    );
+
+    // Two that ran side by side for an hour are two deployments, and the loss of one does not make the other real.
+    bucket.log('a', 105, 130, HOUR).log('b', 110, 120, 2 * HOUR);
+    assert_eq!(bucket.chosen(SoughtPoint::Newest), None);
+    assert_eq!(bucket.chosen(SoughtPoint::Time(time(60))).as_deref(), Some("a"));
+    assert_eq!(bucket.chosen(SoughtPoint::Time(time(200))), None);
+}
+
+#[test]
+fn a_doubted_history_is_passed_over_until_it_has_gone_on_for_long() {
+    let mut bucket = original();
+    let doubt = HistoryDoubt { reason: String::new(), against: id('a') };
+    bucket.history('b', 200, |record| record.lineage.doubt = Some(doubt)).snapshot('b', 0, 200).log('b', 0, 9, 300);
+    assert_eq!(bucket.chosen(SoughtPoint::Newest).as_deref(), Some("a"));
+    assert_eq!(bucket.chosen(SoughtPoint::Time(time(250))).as_deref(), Some("b"));
+    bucket.log('b', 9, 20, 100 * HOUR).expire(HOUR, 100 * HOUR);
+    assert_eq!((bucket.chosen(SoughtPoint::Newest), bucket.spans('a')), (None, vec![(0, 100)]));
+    bucket.objects.retain(|object| object.name.history() != id('a'));
+    assert_eq!(bucket.states(), [Current]);
+}
+
+#[test]
+fn shards_are_chosen_together_and_a_cluster_of_another_shape_replaces_them() {
+    let mut bucket = MadeUpBucket::default();
+    bucket.shard('a', 0, "0-8191").log('a', 0, 10, 500);
+    assert_eq!(bucket.chosen(SoughtPoint::Newest), None);
+    bucket.shard('b', 1, "8192-16383");
+    assert_eq!(bucket.chosen(SoughtPoint::Time(time(400))).as_deref(), Some("ab"));
+    bucket.shard('c', 600, "0-5000").shard('d', 601, "5001-11000").shard('e', 602, "11001-16383");
+    assert_eq!(bucket.chosen(SoughtPoint::Newest).as_deref(), Some("cde"));
+}
+
+#[test]
+fn a_continued_history_expires_whole_and_a_clock_that_jumps_expires_nothing() {
+    let mut bucket = original();
+    bucket.child('b', 101, 'a', 70).log('b', 70, 80, 102).snapshot('b', 80, 103);
+    let all = bucket.objects.len();
+    assert_eq!(bucket.expire(1000, 100 * HOUR).objects.len(), all);
+    bucket.log('b', 80, 90, HOUR).expire(1000, HOUR).expire(1000, HOUR);
+    assert_eq!((bucket.spans('b'), bucket.catalog().histories.len()), (vec![(80, 90)], 1));
+}
+
+proptest! {
+    /// One byte is written each second, so that offsets are times too.
+    #[test]
+    fn spans_are_what_can_be_restored_and_upkeep_keeps_all_that_is_recent(
+        logs in prop::collection::vec((0..60u64, 0..12u64), 0..25),
+        snapshots in prop::collection::btree_set(0..70u64, 0..5),
+        keep_for in 0..80u64,
+    ) {
+        let mut bucket = MadeUpBucket::default();
+        bucket.history('a', 0, |_| {});
+        let logs = HashSet::<_>::from_iter(logs);
+        logs.iter().for_each(|&(from, len)| _ = bucket.log('a', from, from + len, from + len));
+        snapshots.iter().for_each(|&offset| _ = bucket.snapshot('a', offset, offset));
+        let has_byte = |byte| logs.iter().any(|&(from, len)| (from..from + len).contains(&byte));
+        let can_reach = |point| snapshots.iter().any(|&from| from <= point && (from..point).all(has_byte));
+        let offered = |bucket: &MadeUpBucket| Vec::from_iter(bucket.spans('a').into_iter().flat_map(|(from, to)| from..=to));
+        let before = offered(&bucket);
+        prop_assert_eq!(&before, &Vec::from_iter((0..80).filter(|&point| can_reach(point))));
+
+        let covered = bucket.catalog().histories[0].covered();
+        bucket.objects.retain(|object| covered.iter().all(|&(log, _)| object.name != log.into()));
+        prop_assert_eq!(&offered(&bucket), &before);
+        let after = offered(bucket.expire(keep_for, 80));
+        prop_assert_eq!(after.last(), before.last());
+        prop_assert!(before.iter().all(|point| point + keep_for < 80 || after.contains(point)));
+    }
+}

@@ -1,0 +1,168 @@
+//! Decides what to merge and what to delete, and finds what is missing.
+//!
+//! Invariant: nothing goes that a point within `keep_for` needs, or the newest point of a history that was not
+//! continued. Only objects whose names and records are understood are ever named here.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::choice::HistoryState;
+use super::spans::{self, ClippedLog, RestorableSpan};
+use super::{ArchivedHistory, Catalog, InBucket};
+use crate::archive::format::names::{HistoryId, LogName, ObjectName};
+use crate::clock::Timestamp;
+use crate::protocol::Offset;
+
+/// A larger log is not worth reading again.
+const SMALL: u64 = 2 << 20;
+/// No upload of a snapshot takes longer.
+const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 3600);
+
+impl Catalog {
+    /// What retention would delete at `now`.
+    pub fn expired(&self, keep_for: Duration, now: Timestamp) -> Vec<ObjectName> {
+        let states = self.states();
+        // A history of unknown descent may need any object.
+        if states.contains(&HistoryState::Unknown) {
+            return Vec::new();
+        }
+        // A host whose clock has jumped ahead must not make everything look old.
+        let now = self.objects().map(|object| object.modified).max().unwrap_or_default().min(now);
+        let is_old = |time: Timestamp| now.since(time) > keep_for;
+        let mut needed = HashSet::new();
+        for (history, state) in self.histories.iter().zip(states.iter().copied()) {
+            for (place, span) in history.spans.iter().enumerate() {
+                let is_newest = place + 1 == history.spans.len() && state != HistoryState::Continued;
+                if is_newest || !is_old(span.until) {
+                    let first = span.snapshots.iter().rposition(|snapshot| is_old(snapshot.name.taken)).unwrap_or(0);
+                    needed.extend(self.objects_of(history, span, first));
+                }
+            }
+        }
+        let mut expired = Vec::new();
+        for (history, state) in self.histories.iter().zip(states) {
+            let snapshots = history.snapshots.iter().filter(|snapshot| {
+                let is_abandoned = snapshot.parts.iter().all(|part| now.since(part.modified) > ABANDONED_AFTER);
+                if snapshot.is_whole() { is_old(snapshot.name.taken) } else { is_abandoned }
+            });
+            let parts = snapshots.flat_map(|snapshot| &snapshot.parts).map(|part| part.widen());
+            // The first snapshot may still be on its way.
+            let awaited = history.snapshots.iter().filter(|snapshot| !snapshot.is_whole());
+            let awaited = awaited.filter(|snapshot| snapshot.parts.iter().any(|part| !is_old(part.modified)));
+            let spared_from = awaited.map(|snapshot| snapshot.name.offset).min().unwrap_or(Offset::UNBOUNDED);
+            let logs = history.logs.iter().filter(|log| is_old(log.name.until) && log.name.to <= spared_from);
+            let data = parts.chain(logs.map(|log| log.widen())).map(|object| object.name);
+            let before = expired.len();
+            expired.extend(data.filter(|name| !needed.contains(name)));
+
+            let has_data = history.objects().count() > history.records.len() + expired.len() - before;
+            let is_in_use = has_data || !matches!(state, HistoryState::Continued | HistoryState::Empty);
+            let later = history.records.iter().skip(1).map(Some).chain([None]);
+            for ((at, record), next) in history.records.iter().zip(later) {
+                let is_outdated =
+                    next.is_some_and(|(next, said)| is_old(next.name.written) && said.lineage == record.lineage);
+                if is_outdated || (!is_in_use && history.records.iter().all(|(at, _)| is_old(at.name.written))) {
+                    expired.push(at.name.into());
+                }
+            }
+        }
+        expired
+    }
+
+    /// All that holds any of `span` from its snapshot number `first` on, whichever cover a reader takes.
+    fn objects_of(&self, history: &ArchivedHistory, span: &RestorableSpan, first: usize) -> Vec<ObjectName> {
+        let snapshots = &span.snapshots[first..];
+        let kept = snapshots.first().map_or(span.from, |snapshot| snapshot.name.offset)..=span.end();
+        let mut logs = self.logs_of(&history.line());
+        logs.retain(|log| kept.contains(&log.range.end) && (log.range.end > *kept.start() || log.range.is_empty()));
+        let parts = snapshots.iter().flat_map(|snapshot| &snapshot.parts).map(|part| part.name.into());
+        parts.chain(logs.iter().map(|log| log.log.name.into())).collect()
+    }
+
+    /// What `archive forget` deletes: all of these histories that no other one builds on.
+    pub fn only_of(&self, forgotten: &[HistoryId]) -> Vec<InBucket<ObjectName>> {
+        let mut objects = Vec::new();
+        for history in self.histories.iter().filter(|history| forgotten.contains(&history.id)) {
+            let others = self.histories.iter().filter(|other| !forgotten.contains(&other.id));
+            let shared = others.filter_map(|other| other.lineage.shared_until(history.id)).max();
+            objects.extend(history.objects().filter(|object| {
+                shared.is_none_or(|shared| match object.name {
+                    ObjectName::Log(log) => log.from >= shared && log.to > shared,
+                    ObjectName::Part(part) => part.snapshot.offset > shared,
+                    ObjectName::Record(_) => false,
+                })
+            }));
+        }
+        objects
+    }
+
+    /// Names each object that was there once, as far as the others show it.
+    pub fn missing(&self, history: &ArchivedHistory) -> Vec<String> {
+        let mut missing = Vec::new();
+        if history.records.is_empty() {
+            missing.push(format!("v1/{}/history-* is missing or damaged", history.id));
+        }
+        for snapshot in &history.snapshots {
+            // Parts are written in order, so only the last ones can be on their way.
+            let reached = snapshot.unbroken_len();
+            if let Some(next) = snapshot.parts.iter().find(|part| part.name.from > reached) {
+                let (len, next) = (next.name.from - reached, ObjectName::from(next.name));
+                missing.push(format!("the part with the {len} bytes before {next} is missing"));
+            }
+        }
+        let runs = spans::runs(self.logs_of(&history.line()));
+        for run in &runs {
+            let Some(first) = run.pieces.first().filter(|first| first.log.name.history == history.id) else { continue };
+            // Retention begins the stream anew at a snapshot.
+            let has_snapshot =
+                history.spans.iter().any(|span| (first.range.start..=first.range.end).contains(&span.from));
+            let before = history.spans.iter().rfind(|span| span.end() < run.range.start);
+            if let Some(before) = before.filter(|_| first.log.name.flags.continues && !has_snapshot) {
+                let next = ObjectName::from(first.log.name);
+                missing.push(format!(
+                    "the log from offset {} to {} is missing, before {next}",
+                    before.end(),
+                    run.range.start
+                ));
+            }
+        }
+        missing
+    }
+}
+
+impl ArchivedHistory {
+    /// Groups of small logs that one object each could replace. Each lies in one `window` of time that has passed.
+    pub fn mergeable(&self, window: Duration, now: Timestamp) -> Vec<Vec<ClippedLog>> {
+        let number = |time: Timestamp| u128::from(time.millis()) / window.as_millis().max(1);
+        let is_ready = |piece: &ClippedLog| piece.log.size < SMALL && number(piece.log.name.until) < number(now);
+        let logs = self.logs.iter().filter_map(|&log| ClippedLog::of(log, Offset::UNBOUNDED)).collect();
+        let mut groups = Vec::new();
+        for run in spans::runs(logs) {
+            let together = |one: &ClippedLog, next: &ClippedLog| {
+                is_ready(one) && is_ready(next) && number(one.log.name.until) == number(next.log.name.until)
+            };
+            groups.extend(run.pieces.chunk_by(together).filter(|group| group.len() > 1).map(<[_]>::to_vec));
+        }
+        groups
+    }
+
+    /// Each log that another holds in full, with that other.
+    pub fn covered(&self) -> Vec<(LogName, LogName)> {
+        let mut logs = Vec::from_iter(self.logs.iter().map(|log| log.name));
+        logs.sort_by_key(|log| (log.from, std::cmp::Reverse((log.to, log.until))));
+        let mut widest: Option<LogName> = None;
+        let mut covered = Vec::new();
+        for log in logs {
+            // Two writers' times differ a little. Only an empty log is there for its time alone.
+            let holds = |wide: &LogName| {
+                log.to <= wide.to && log.boundary <= wide.boundary && (log.from < wide.to || log.until <= wide.until)
+            };
+            match widest.filter(holds) {
+                Some(wide) => covered.push((log, wide)),
+                None if widest.is_none_or(|wide| log.to >= wide.to) => widest = Some(log),
+                None => {}
+            }
+        }
+        covered
+    }
+}

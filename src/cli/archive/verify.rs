@@ -1,0 +1,108 @@
+//! `archive verify`: reads every object, and checks each snapshot as a server would.
+
+use serde::Serialize;
+
+use super::print_json;
+use crate::archive::{ArchiveError, ArchivedHistory, Bucket, Catalog, ObjectName, SoughtPoint, fetch_all};
+use crate::cli::CliFailure;
+use crate::config::human_bytes;
+use crate::protocol::RdbCheck;
+use crate::terminal::{ProgressDisplay, count, print};
+
+#[derive(Default, Serialize)]
+struct ArchiveVerdict {
+    ok: bool,
+    objects: u64,
+    size_bytes: u64,
+    problems: Vec<String>,
+    foreign: Vec<String>,
+}
+
+pub fn run(bucket: &Bucket, catalog: &Catalog, named: Option<&str>, json: bool) -> Result<(), CliFailure> {
+    let histories: Vec<&ArchivedHistory> = match named {
+        Some(start) => catalog.named(start)?.line().iter().filter_map(|member| catalog.history(member.id)).collect(),
+        None => catalog.histories.iter().collect(),
+    };
+    let mut verdict = ArchiveVerdict { foreign: catalog.foreign.clone(), ..ArchiveVerdict::default() };
+    verdict.problems.extend(catalog.unreadable.iter().cloned());
+    verdict.problems.extend(histories.iter().flat_map(|history| catalog.missing(history)));
+    match catalog.choose(named, SoughtPoint::Newest) {
+        Ok(chosen) if chosen.histories.iter().all(|history| !history.spans.is_empty()) => {}
+        Ok(_) => verdict.problems.push(ArchiveError::Empty.to_string()),
+        Err(error) => verdict.problems.push(error.to_string()),
+    }
+    let vanished = read_all(bucket, &histories, &mut verdict)?;
+    if !vanished.is_empty() {
+        // Merging and retention remove objects meanwhile. That is a fault only if it leaves a gap.
+        let now = Catalog::load(bucket)?;
+        let still = histories.iter().filter_map(|history| now.history(history.id));
+        let gaps = Vec::from_iter(
+            still.flat_map(|history| now.missing(history)).filter(|gap| !verdict.problems.contains(gap)),
+        );
+        let listed = now.objects().filter(|object| vanished.contains(&object.name));
+        verdict
+            .problems
+            .extend(listed.map(|object| ArchiveError::Missing(object.name.to_string()).to_string()).chain(gaps));
+    }
+    verdict.ok = verdict.problems.is_empty();
+
+    let printed = if json {
+        print_json(&verdict)
+    } else {
+        let problems = verdict.problems.iter().map(|problem| format!("problem  {problem}\n"));
+        let foreign = verdict.foreign.iter().map(|key| format!("foreign  {key}\n"));
+        let amount = format!("{}, {}", count(verdict.objects, "object"), human_bytes(verdict.size_bytes));
+        let summary = verdict.ok.then(|| format!("ok: {amount}, and every byte matches its checksum\n"));
+        print(String::from_iter(problems.chain(foreign).chain(summary)))
+    };
+    if verdict.ok {
+        return Ok(printed?);
+    }
+    Err(CliFailure::Verify(format!("the archive has {}", count(verdict.problems.len() as u64, "problem"))))
+}
+
+/// Returns the objects that were gone when their turn came.
+fn read_all(
+    bucket: &Bucket,
+    histories: &[&ArchivedHistory],
+    verdict: &mut ArchiveVerdict,
+) -> Result<Vec<ObjectName>, ArchiveError> {
+    let objects = Vec::from_iter(histories.iter().flat_map(|history| history.objects()));
+    let total = objects.iter().map(|object| object.size).sum();
+    let mut display = ProgressDisplay::new();
+    let mut vanished = Vec::new();
+    // The snapshot whose parts are passing, and how far it has come.
+    let mut rdb = None;
+    for (listed, object) in objects.iter().zip(fetch_all(bucket, objects.iter().copied())) {
+        display.show("Verifying the archive", verdict.size_bytes, total);
+        let part = if let ObjectName::Part(part) = listed.name { Some(part) } else { None };
+        let joins = |(snapshot, reached, _): &(_, u64, RdbCheck)| {
+            part.is_some_and(|part| (part.snapshot, part.from) == (*snapshot, *reached))
+        };
+        let first = part.filter(|part| part.from == 0).map(|part| (part.snapshot, 0, RdbCheck::default()));
+        rdb = first.or(rdb.filter(joins));
+        let read = object.and_then(|object| {
+            for bytes in object.contents(0) {
+                let bytes = bytes.map_err(|cause| ArchiveError::Damaged { name: listed.name.to_string(), cause })?;
+                if let Some((_, reached, check)) = &mut rdb {
+                    check.update(&bytes);
+                    *reached += bytes.len() as u64;
+                }
+            }
+            Ok(())
+        });
+        match read {
+            Ok(()) => {}
+            Err(ArchiveError::Missing(_)) => vanished.push(listed.name),
+            Err(error) if error.is_of_one_object() => verdict.problems.push(error.to_string()),
+            Err(error) => return Err(error),
+        }
+        let whole = rdb.take_if(|(snapshot, reached, _)| *reached == snapshot.len);
+        if let Some(Err(cause)) = whole.map(|(_, _, check)| check.finish()) {
+            verdict.problems.push(format!("the snapshot that ends with {} is no sound RDB: {cause}", listed.name));
+        }
+        verdict.objects += 1;
+        verdict.size_bytes += listed.size;
+    }
+    Ok(vanished)
+}

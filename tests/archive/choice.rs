@@ -1,0 +1,124 @@
+//! Nothing is guessed: which history counts, after a rewind, a clone, an empty master or a stranger.
+
+use super::*;
+
+#[test]
+fn after_a_rewind_the_history_that_went_on_is_taken_and_the_other_can_be_named() {
+    let shelf = Shelf::new();
+    let mut scene = Scene::start(&shelf.settings(""));
+    let shared = written(&scene.master, &scene.proxy);
+    let heir = scene.heir();
+    heir.promote();
+    let (old_id, lost) = (scene.master.id(), written(&scene.master, &scene.proxy));
+    written(&scene.master, &scene.proxy);
+    let _old = scene.switch_to(heir);
+    let after = written(&scene.master, &scene.proxy);
+
+    assert_eq!(shelf.digest(&scene.master, &[]), after.digest);
+    assert_eq!(shelf.digest(&scene.master, &["--at", &lost.time]), shared.digest);
+    let told = succeeds(shelf.run(&["export", "--from-archive", "--at", &lost.time, "--output", "told.aof"]));
+    assert!(told.stderr.contains(&format!("--history {old_id}")), "{told:?}");
+    assert_eq!(shelf.digest(&scene.master, &["--at", &lost.time, "--history", &old_id[..12]]), lost.digest);
+
+    // What the survivor builds on stays.
+    succeeds(shelf.run(&["archive", "forget", &old_id, "--yes"]));
+    shelf.refuses(&["--offset", &lost.offset, "--history", &old_id], "out of reach");
+    assert_eq!(shelf.digest(&scene.master, &[]), after.digest);
+}
+
+#[test]
+fn a_clone_that_runs_beside_its_original_makes_the_operator_choose() {
+    let shelf = Shelf::new();
+    let (original, proxy) = shelf.start("");
+    let before = written(&original, &proxy);
+    let (clone, _) = shelf.prepared(&original);
+    let beside = Proxy::synced(clone.port(), &shelf.settings(""));
+    written(&clone, &beside);
+    wait_eq("the original's state", "contested", || {
+        written(&original, &proxy);
+        shelf.history(&original.id())["state"].clone()
+    });
+
+    let refusal = shelf.refuses(&[], "--history");
+    assert!(refusal.stderr.contains(&original.id()) && refusal.stderr.contains(&clone.id()), "{refusal:?}");
+    fails_with(shelf.run(&["prepare", "--dir", shelf.reader.dir().to_str().unwrap()]), "side by side");
+    assert_eq!(shelf.digest(&original, &["--history", &clone.id()]), clone.digest());
+    assert_eq!(shelf.digest(&original, &["--at", &before.time]), before.digest);
+
+    drop(beside);
+    fails_with(shelf.run(&["archive", "forget", &clone.id()]), "--yes");
+    succeeds(shelf.run(&["archive", "forget", &clone.id(), "--yes"]));
+    assert_eq!(shelf.digest(&original, &[]), original.digest());
+}
+
+#[test]
+fn a_master_that_came_back_empty_is_not_the_newest_data_and_deletes_nothing() {
+    let shelf = Shelf::new();
+    let (mut master, proxy) = shelf.start("");
+    let (real_id, real) = (master.id(), written(&master, &proxy));
+    drop(proxy);
+    master.restart_empty();
+    master.populate(1000, 10);
+    let proxy = Proxy::synced(master.port(), &shelf.settings("archive.keep_for = '1s'"));
+    let rounds = proxy.count(r#"archive_requests_total{operation="list"}"#);
+    wait_until("retention to have had its chance", || {
+        written(&master, &proxy);
+        proxy.count(r#"archive_requests_total{operation="list"}"#) > rounds + 6
+    });
+
+    assert_eq!(proxy.count("archive_doubted"), 1);
+    assert_eq!(shelf.history(&master.id())["state"], "doubted");
+    let (prepared, outcome) = shelf.prepared(&master);
+    assert_eq!(prepared.digest(), real.digest);
+    assert!(outcome.stderr.contains("started empty"), "{outcome:?}");
+    // Nor does the data directory make it so.
+    let dir = TempDir::new().unwrap();
+    let beside = succeeds(with_helper(&proxy, &master, &["prepare", "--dir", dir.path().to_str().unwrap()]));
+    assert!(beside.stdout.contains(&real_id), "{beside:?}");
+
+    succeeds(shelf.run(&["archive", "accept", &master.id()]));
+    wait_eq("the doubt", 0, || proxy.count("archive_doubted"));
+    assert_eq!(shelf.digest(&master, &[]), master.digest());
+    assert_eq!(shelf.history(&real_id)["state"], "replaced");
+    assert_eq!(shelf.digest(&master, &["--history", &real_id]), real.digest);
+}
+
+#[test]
+fn a_stranger_is_doubted_and_a_restart_from_an_aof_is_not() {
+    let shelf = Shelf::new();
+    let with_aof = || {
+        let server = Server::start(&[QUIET, &["appendonly yes"]].concat());
+        server.populate(500, 10);
+        server
+    };
+    let (stranger, mut master) = (with_aof(), with_aof());
+    let proxy = Proxy::synced(master.port(), &shelf.settings(""));
+    wait_until("the stranger to be plainly older", || stranger.info().number("uptime_in_seconds") >= 4);
+    written(&master, &proxy);
+    master.restart();
+    let restarted = written(&master, &proxy);
+    assert_eq!(shelf.history(&master.id())["state"], "current");
+
+    let misled = Proxy::synced(stranger.port(), &shelf.settings(""));
+    written(&stranger, &misled);
+    assert!(misled.status("/archive/doubt").as_str().unwrap().contains("already running"));
+    assert_eq!(shelf.digest(&master, &[]), restarted.digest);
+}
+
+#[test]
+fn a_master_that_goes_back_under_the_same_id_never_mixes_its_bytes_with_the_old() {
+    let shelf = Shelf::new();
+    let mut scene = Scene::start(&shelf.settings(""));
+    let (id, old) = (scene.master.id(), written(&scene.master, &scene.proxy));
+    let rolled_back = Server::start(QUIET);
+    // A master takes its lasting id with its first replica.
+    Server::replica_of(rolled_back.port(), QUIET).wait_link_up();
+    scene.relay.disguise(&rolled_back.id(), &id);
+    let _old = scene.switch_to(rolled_back);
+    let edition = format!("{id}-1");
+    scene.proxy.wait_status("/archive/history", edition.as_str());
+    scene.master.churn(1, 300_000);
+    scene.proxy.wait_status("/archive/offset", scene.master.offset());
+    assert_eq!(shelf.digest(&scene.master, &["--history", &id]), old.digest);
+    assert_eq!(shelf.digest(&scene.master, &["--history", &edition]), scene.master.digest());
+}
