@@ -267,6 +267,7 @@ fn what_cannot_be_made_safe_is_refused_with_nothing_on_standard_output() {
         (&configured("rename-command PSYNC x", ""), "", "PSYNC"),
         (&configured("", "").replace("kind: ConfigMap", "kind: Other"), "", "lacks the ConfigMap c"),
         (CHART, "--snapshot-size 1GiB", "--no-claim"),
+        (CHART, "--archive file:///backups", "/backups"),
         (CHART, "--only absent", "absent"),
         (CHART, "--peers 10.0.0.0/33", "10.244.0.0/16"),
         (CHART, "--set guard.mod=hold", "guard.mode"),

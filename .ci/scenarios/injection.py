@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from common import DEPLOY, ROOT, Failed, Object, documents, of_kind, require, run
-from data import converge, seed
+from data import contents, converge, seed
 from deployment import PROXY, Scenario, steps
 from kube import Namespace, until
 from nodes import Nodes
@@ -20,15 +21,34 @@ BINARY = Path(
 )
 
 
+# Changes the manifests before they are applied.
+Variation = Callable[[list[Object]], None]
+
+
+def pod_of(objects: list[Object]) -> Object:
+    pod: Object = of_kind(objects, "StatefulSet")[0]["spec"]["template"]["spec"]
+    return pod
+
+
+def start_as_root(objects: list[Object]) -> None:
+    del pod_of(objects)["securityContext"]
+    del pod_of(objects)["volumes"][1]["secret"]["defaultMode"]
+
+
+def share_a_claim_for_backups(objects: list[Object]) -> None:
+    spec = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
+    objects.append({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": "backups"}, "spec": spec})
+    pod_of(objects)["volumes"].append({"name": "backups", "persistentVolumeClaim": {"claimName": "backups"}})
+    pod_of(objects)["containers"][0]["volumeMounts"].append({"name": "backups", "mountPath": "/backups"})
+
+
 class Joined(Nodes):
-    def __init__(self, namespace: Namespace, flags: list[str], starts_as_root: bool) -> None:
+    def __init__(self, namespace: Namespace, flags: list[str], vary: Variation | None) -> None:
         super().__init__(namespace, 2, 6379)
         self.flags = flags
         objects = documents(MANIFESTS.read_text())
-        if starts_as_root:
-            pod = of_kind(objects, "StatefulSet")[0]["spec"]["template"]["spec"]
-            del pod["securityContext"]
-            del pod["volumes"][1]["secret"]["defaultMode"]
+        if vary:
+            vary(objects)
         namespace.apply(objects)
         namespace.await_rollout("redis")
         self.original = self.specs()
@@ -59,9 +79,9 @@ class Joined(Nodes):
         return self.namespace.kubectl("get", "statefulset/redis", "--output=jsonpath={.metadata.generation}")
 
 
-def installer(flags: list[str], starts_as_root: bool = False) -> Callable[[Namespace], Joined]:
+def installer(flags: list[str], vary: Variation | None = None) -> Callable[[Namespace], Joined]:
     def a_chart_runs_with_no_sidecar(namespace: Namespace) -> Joined:
-        nodes = Joined(namespace, flags, starts_as_root)
+        nodes = Joined(namespace, flags, vary)
         seed(nodes.nodes[0], "a")
         converge(nodes.nodes[0], nodes.nodes[1:])
         return nodes
@@ -131,12 +151,41 @@ def one_rollout_removes_them_and_loses_no_write(nodes: Joined) -> None:
     require(nodes.specs() == nodes.original, f"the objects were {nodes.original}, and are {nodes.specs()}")
 
 
+def the_archive_brings_the_data_back_after_all_claims_are_lost(nodes: Joined) -> None:
+    master = nodes.master()
+    # The offset moves on with pings, for which nothing is uploaded. So it is read before the last write.
+    before_last_write = master.number("master_repl_offset")
+    master("SET", "{a}last", "x" * 10_000)
+    saved = contents(master)
+
+    def is_archived() -> bool:
+        found = re.search(r"^psync_proxy_archive_offset_bytes (\S+)", master.pod.http(9380, "/metrics"), re.MULTILINE)
+        return found is not None and float(found[1]) >= before_last_write + 10_000
+
+    until("the archive has every write", is_archived)
+    nodes.namespace.kubectl("scale", "statefulset/redis", "--replicas=0")
+    nodes.namespace.kubectl("delete", "persistentvolumeclaims", "data-redis-0", "data-redis-1")
+    nodes.namespace.kubectl("scale", "statefulset/redis", "--replicas=2")
+    converge(*nodes.shard())
+    require(contents(nodes.master()) == saved, "the master has come back with other data")
+
+
 ADOPTION = [helm_takes_it_as_a_post_renderer, one_rollout_adds_the_sidecars_and_loses_no_write]
 REMOVAL = [it_fails_over_and_back, a_new_replica_is_fed, one_rollout_removes_them_and_loses_no_write]
 INTERCEPTING = [*ADOPTION, sentinel_does_not_pass_through_the_sidecar, *REMOVAL]
+ARCHIVING = [
+    one_rollout_adds_the_sidecars_and_loses_no_write,
+    the_archive_brings_the_data_back_after_all_claims_are_lost,
+]
 
 SCENARIOS = [
     Scenario("inject", steps(installer(["--peers=10.244.0.0/16"]), INTERCEPTING), "privileged"),
     Scenario("inject-advertise", steps(installer(["--advertise"]), ADOPTION + REMOVAL), "baseline", by_default=False),
-    Scenario("inject-root", steps(installer([], starts_as_root=True), INTERCEPTING), "privileged", by_default=False),
+    Scenario("inject-root", steps(installer([], start_as_root), INTERCEPTING), "privileged", by_default=False),
+    Scenario(
+        "inject-archive",
+        steps(installer(["--archive=file:///backups/redis"], share_a_claim_for_backups), ARCHIVING),
+        "privileged",
+        by_default=False,
+    ),
 ]

@@ -57,7 +57,7 @@ pub enum Unsuitable {
     MaybeTls(String),
     #[error("Redis uses TLS, but cannot tell its {0}; give --directive {0}=PATH")]
     TlsFile(&'static str),
-    #[error("the sidecar needs {0}, which is on none of the pod's volumes")]
+    #[error("the sidecar needs {0}, which is on none of the volumes that Redis's container mounts")]
     NotMounted(String),
     #[error("cannot tell the size of the claim {0}; add it to the input, or give --backlog-size")]
     ClaimSize(String),

@@ -122,7 +122,8 @@ fn network(text: &str) -> Result<PeerNetwork, &'static str> {
 fn bucket(text: &str) -> Result<String, &'static str> {
     match text.split_once("://") {
         Some(("s3" | "gs" | "az", rest)) if !rest.is_empty() && !rest.contains('@') => Ok(text.to_owned()),
-        _ => Err("give s3://, gs:// or az:// and a bucket that all pods reach, with its login in --archive-secret"),
+        Some(("file", path)) if path.starts_with('/') => Ok(text.to_owned()),
+        _ => Err("give s3://, gs:// or az:// and a bucket, with its login in --archive-secret, or file:///PATH"),
     }
 }
 

@@ -89,6 +89,9 @@ impl SidecarParts<'_> {
                 mounts.push(mount);
             }
         }
+        if let Some(path) = self.options.archive.as_deref().and_then(|url| url.strip_prefix("file://")) {
+            mounts.push(self.workload.mount_of(path).ok_or_else(|| Unsuitable::NotMounted(path.to_owned()))?.clone());
+        }
         let port = |name: &str, port: u16| Yaml::map([("name", name.into()), ("containerPort", Yaml::number(port))]);
         // With --advertise, Redis's container goes on declaring the port, under the name that its Services use.
         let own_port = (!self.options.advertise).then(|| port(NAME, sidecar));

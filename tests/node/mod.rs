@@ -8,6 +8,7 @@ mod cluster_tls;
 mod failover;
 mod gains;
 mod hosts;
+mod injected_rules;
 mod intercept;
 mod listing;
 mod moments;
