@@ -11,7 +11,7 @@ pub enum ArchiveError {
     NotSet,
     #[error(transparent)]
     Bucket(#[from] BucketError),
-    #[error("the object {name} in the archive is damaged: {cause}")]
+    #[error("the object {name} in the archive is damaged: {cause}{}", advice(name))]
     Damaged { name: String, cause: ObjectDamage },
     #[error("the object {0} is missing from the archive")]
     Missing(String),
@@ -27,6 +27,11 @@ pub enum ArchiveError {
     Compress(std::io::Error),
     #[error("cannot read what is to be uploaded: {0}")]
     Local(String),
+}
+
+fn advice(name: &str) -> &'static str {
+    let is_part = matches!(ObjectName::parse(name), Some(ObjectName::Part(_)));
+    if is_part { "; once it is deleted, an earlier snapshot is used if there is one" } else { "" }
 }
 
 impl ArchiveError {

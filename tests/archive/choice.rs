@@ -39,6 +39,11 @@ fn a_clone_that_runs_beside_its_original_makes_the_operator_choose() {
         shelf.history(&original.id())["state"].clone()
     });
 
+    // Upkeep is what notices it.
+    proxy.configure(&shelf.settings("archive.interval = '10ms'"));
+    proxy.sighup();
+    wait_eq("the doubt", 1, || proxy.count("archive_doubted"));
+
     let refusal = shelf.refuses(&[], "--history");
     assert!(refusal.stderr.contains(&original.id()) && refusal.stderr.contains(&clone.id()), "{refusal:?}");
     fails_with(shelf.run(&["prepare", "--dir", shelf.reader.dir().to_str().unwrap()]), "side by side");
@@ -55,6 +60,12 @@ fn a_clone_that_runs_beside_its_original_makes_the_operator_choose() {
 fn a_master_that_came_back_empty_is_not_the_newest_data_and_deletes_nothing() {
     let shelf = Shelf::new();
     let (mut master, proxy) = shelf.start("");
+    let early = written(&master, &proxy);
+    written(&master, &proxy);
+    proxy.refresh().unwrap();
+    proxy.configure(&shelf.settings("archive.snapshot_every = '1s'"));
+    proxy.sighup();
+    wait_until("a second snapshot", || shelf.objects("snapshot").len() >= 2);
     let (real_id, real) = (master.id(), written(&master, &proxy));
     drop(proxy);
     master.restart_empty();
@@ -70,6 +81,7 @@ fn a_master_that_came_back_empty_is_not_the_newest_data_and_deletes_nothing() {
     assert_eq!(shelf.history(&master.id())["state"], "doubted");
     let (prepared, outcome) = shelf.prepared(&master);
     assert_eq!(prepared.digest(), real.digest);
+    assert_eq!(shelf.digest(&master, &["--offset", &early.offset]), early.digest);
     assert!(outcome.stderr.contains("started empty"), "{outcome:?}");
     // Nor does the data directory make it so.
     let dir = TempDir::new().unwrap();

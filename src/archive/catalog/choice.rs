@@ -58,6 +58,22 @@ impl Catalog {
         self.histories.iter().any(is_real).then_some(doubt)
     }
 
+    /// Why a command that is not told which history to take would not take this one, although it has data.
+    pub fn why_passed_over(&self, history: &ArchivedHistory) -> Option<String> {
+        let states = self.states();
+        let own = self.histories.iter().zip(&states).find(|(other, _)| other.id == history.id).map(|(_, &state)| state);
+        let reason = match (self.doubt_of(history), own) {
+            (Some(doubt), _) => &doubt.reason,
+            (_, Some(HistoryState::Contested)) => "another master writes to the same archive; see `archive list`",
+            (_, Some(HistoryState::Continued | HistoryState::Replaced)) if !history.spans.is_empty() => {
+                "another master has taken its place in the same archive; see `archive list`"
+            }
+            _ if states.contains(&HistoryState::Unknown) => "another history has lost its record; see `archive list`",
+            _ => return None,
+        };
+        Some(reason.to_owned())
+    }
+
     /// That of each history.
     pub fn states(&self) -> Vec<HistoryState> {
         self.states_among(&Vec::from_iter(&self.histories), None)
@@ -141,7 +157,10 @@ impl Catalog {
         let unknown = self.in_state(&[HistoryState::Unknown]);
         if !unknown.is_empty() {
             let cause = self.unreadable.first().map_or("its record is missing", String::as_str);
-            return Err(ask(format_args!("nothing says where the history {} belongs, since {cause}", ids(&unknown))));
+            return Err(ask(format_args!(
+                "nothing says where the history {} belongs, since {cause}; `psync-proxy archive forget` removes it",
+                ids(&unknown)
+            )));
         }
         let at_time = if let SoughtPoint::Time(time) = point { self.choose_at(time)? } else { None };
         let chosen = at_time.map_or_else(|| self.choose_current(), Ok)?;
@@ -273,9 +292,17 @@ impl Catalog {
 
 /// Whether the deployment clearly went on with `one`, and not with `other`.
 fn prevails(one: &ArchivedHistory, other: &ArchivedHistory) -> bool {
+    // An old master that returns for a moment, and a shard that gives away its last slot, end as replicas.
+    let stepped_down_for = |old: &ArchivedHistory, live: &ArchivedHistory| {
+        let last_word = live.records.last().map_or(live.last_alive, |(at, _)| at.name.written.max(live.last_alive));
+        let was_brief = old.last_alive.since(old.lineage.began) <= SPLIT_BRAIN;
+        (old.lineage.given_up && !live.lineage.given_up && !old.descends_from(live))
+            && (was_brief || old.last_alive.since(last_word) <= NEAR_A_MOVE)
+    };
     let took_over = |new: &ArchivedHistory, old: &ArchivedHistory| {
         let is_later = new.descends_from(old) || (!old.descends_from(new) && new.lineage.began > old.lineage.began);
-        is_later && (old.lineage.given_up || old.last_alive.since(new.lineage.began) <= TIME_SLACK)
+        let had_ended = old.lineage.given_up || old.last_alive.since(new.lineage.began) <= TIME_SLACK;
+        stepped_down_for(old, new) || (is_later && had_ended && !stepped_down_for(new, old))
     };
     let overlap = other.last_alive.since(one.lineage.began.max(other.lineage.began));
     let lead = if overlap <= SPLIT_BRAIN { overlap.max(CLEAR_LEAD) } else { LONG_LEAD };

@@ -20,6 +20,8 @@ pub struct Newcomer<'a> {
     pub keys: Option<u64>,
     pub started_empty: bool,
     pub running_for: Option<Duration>,
+    /// It is known never to have received anything from a master.
+    pub was_never_replica: bool,
 }
 
 impl Catalog {
@@ -67,18 +69,22 @@ impl Newcomer<'_> {
         let is_same_process =
             rival.master().is_some_and(|master| !master.run_id.is_empty() && master.run_id == self.master.run_id);
         let was_empty = count.is_some_and(|count| count.keys == 0 && count.settled);
-        if lost.is_some_and(|lost| lost <= settings.max_rewind) || is_same_process || was_empty {
+        let ran_beside = self.running_for.is_some_and(|age| age > now.since(rival.last_alive) + TIME_SLACK);
+        // After a failover that loses little, few keys are what the application has left. Not so after a restart.
+        let goes_on = lost.is_some_and(|lost| lost == 0 || (ran_beside && lost <= settings.max_rewind));
+        // A master takes a new id when it has had no replica for long. What it lacks, its own clients have deleted.
+        if goes_on || (is_same_process && self.was_never_replica) || was_empty {
             return None;
         }
-        let is_related = self.is_related_to(rival);
         let reason = match (self.keys, count) {
             (Some(keys), Some(count)) if (keys as f64) < count.keys as f64 * settings.min_keys_ratio => {
                 format!("its master began with {keys} keys, where the archive has {}", count.keys)
             }
-            _ if is_related => return None,
+            (Some(0), _) => "its master started empty".into(),
+            _ if is_same_process || self.is_related_to(rival) => return None,
             (None, _) => "its master is on an unrelated history, and without +info its data cannot be judged".into(),
-            (Some(keys), _) if keys == 0 || self.started_empty => "its master started empty".into(),
-            _ if self.running_for.is_some_and(|age| age > now.since(rival.last_alive) + TIME_SLACK) => {
+            _ if self.started_empty => "its master started empty".into(),
+            _ if ran_beside => {
                 "its master is on an unrelated history, and was already running beside the archive's own".into()
             }
             _ => return None,

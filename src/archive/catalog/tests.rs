@@ -7,9 +7,12 @@ use proptest::prelude::*;
 
 use super::choice::HistoryState::{self, *};
 use super::choice::SoughtPoint;
+use super::doubt::Newcomer;
 use super::*;
 use crate::archive::format::names::{LogFlags, SnapshotName};
+use crate::archive::format::object::CountedKeys;
 use crate::archive::format::record::{HistoryDoubt, RecordedShard};
+use crate::config::{GuardConfig, GuardMode};
 use crate::protocol::ReplId;
 
 const HOUR: u64 = 3600;
@@ -169,6 +172,61 @@ fn a_continued_history_expires_whole_and_a_clock_that_jumps_expires_nothing() {
     assert_eq!(bucket.expire(1000, 100 * HOUR).objects.len(), all);
     bucket.log('b', 80, 90, HOUR).expire(1000, HOUR).expire(1000, HOUR);
     assert_eq!((bucket.spans('b'), bucket.catalog().histories.len()), (vec![(80, 90)], 1));
+}
+
+#[test]
+fn a_master_that_stepped_down_gives_way_to_a_quiet_one_that_began_earlier() {
+    let mut bucket = original();
+    bucket.child('b', 101, 'a', 100).log('b', 100, 110, 102).child('c', HOUR, 'a', 50).log('c', 50, 50, HOUR + 2);
+    bucket.history('c', HOUR + 2, |record| record.lineage.given_up = true);
+    assert_eq!(bucket.states(), [Continued, Current, Replaced]);
+
+    // Its last record still names slots that it has given away since.
+    let mut bucket = MadeUpBucket::default();
+    bucket.shard('a', 0, "0-16000").shard('b', 10, "16001-16383").log('b', 0, 10, HOUR).shard('a', HOUR, "0-16383");
+    let shard = bucket.catalog().histories[1].master().unwrap().shard.clone();
+    bucket.history('b', HOUR, |record| (record.lineage.given_up, record.master.shard) = (true, shard));
+    assert_eq!(bucket.states(), [Current, Replaced]);
+}
+
+#[test]
+fn a_quiet_masters_last_data_stays_for_a_while_after_it_is_given_up() {
+    let mut bucket = original();
+    bucket.snapshot('a', 60, 60).child('b', 100 * HOUR, 'a', 10).snapshot('b', 10, 100 * HOUR);
+    assert_eq!(bucket.expire(HOUR, 100 * HOUR).spans('a').last().map(|span| span.1), Some(100));
+    assert_ne!(
+        bucket.log('b', 10, 20, 102 * HOUR).expire(HOUR, 102 * HOUR).spans('a').last().map(|span| span.1),
+        Some(100)
+    );
+}
+
+#[test]
+fn few_keys_are_doubted_unless_the_masters_own_clients_left_so_few() {
+    let mut bucket = original();
+    bucket.history('a', 1, |record| record.master.run_id = "same".into());
+    let catalog = bucket.catalog();
+    let count = CountedKeys { offset: Offset::new(100), keys: 5000, settled: true };
+    let settings = GuardConfig { mode: GuardMode::Follow, min_keys_ratio: 0.5, max_rewind: 1000 };
+    let is_doubted = |fork: Option<u64>, run_id: &str, age: u64, was_never_replica| {
+        let ancestors = fork.map(|fork| Ancestor { id: id('a'), offset: Offset::new(fork) }).into_iter().collect();
+        let newcomer = Newcomer {
+            lineage: &Lineage { ancestors, ..Lineage::default() },
+            master: &RecordedMaster { run_id: run_id.into(), ..RecordedMaster::default() },
+            peers: &[],
+            keys: Some(10),
+            started_empty: false,
+            running_for: Some(Duration::from_secs(age)),
+            was_never_replica,
+        };
+        newcomer.doubt(&catalog.histories[0], Some(count), &settings, time(110)).is_some()
+    };
+    // A promoted replica, a restart with every write, and a master that has only taken a new id.
+    assert!(!is_doubted(Some(90), "other", 50, false));
+    assert!(!is_doubted(Some(100), "other", 5, true));
+    assert!(!is_doubted(None, "same", 500, true));
+    // A restart from an old file, and a replica that has followed an empty master.
+    assert!(is_doubted(Some(90), "other", 5, true));
+    assert!(is_doubted(None, "same", 500, false));
 }
 
 proptest! {

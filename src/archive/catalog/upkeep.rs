@@ -9,12 +9,14 @@ use std::time::Duration;
 use super::choice::HistoryState;
 use super::spans::{self, ClippedLog, RestorableSpan};
 use super::{ArchivedHistory, Catalog, InBucket};
-use crate::archive::format::names::{HistoryId, LogName, ObjectName};
+use crate::archive::format::names::{HistoryId, LogName, MAX_PLAIN_LEN, ObjectName};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
 /// A larger log is not worth reading again.
 const SMALL: u64 = 2 << 20;
+/// An object has room for the marks of at least this long.
+const FULL_OF_TIME: Duration = Duration::from_secs(2000);
 /// No upload of a snapshot takes longer.
 const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 3600);
 
@@ -31,8 +33,11 @@ impl Catalog {
         let is_old = |time: Timestamp| now.since(time) > keep_for;
         let mut needed = HashSet::new();
         for (history, state) in self.histories.iter().zip(states.iter().copied()) {
+            // An idle master's data was live until its heir began, however old its last write.
+            let heirs = self.histories.iter().filter(|heir| heir.descends_from(history));
+            let has_lapsed = state == HistoryState::Continued && heirs.map(|heir| heir.lineage.began).any(is_old);
             for (place, span) in history.spans.iter().enumerate() {
-                let is_newest = place + 1 == history.spans.len() && state != HistoryState::Continued;
+                let is_newest = place + 1 == history.spans.len() && !has_lapsed;
                 if is_newest || !is_old(span.until) {
                     let first = span.snapshots.iter().rposition(|snapshot| is_old(snapshot.name.taken)).unwrap_or(0);
                     needed.extend(self.objects_of(history, span, first));
@@ -131,10 +136,28 @@ impl Catalog {
 }
 
 impl ArchivedHistory {
+    /// Says so if it has writes beyond a gap that no snapshot follows, and when the first of them was uploaded.
+    pub fn stranded(&self) -> Option<(String, Timestamp)> {
+        let end = self.spans.last()?.end();
+        let beyond = || self.logs.iter().filter(|log| log.name.from > end && log.name.to > log.name.from);
+        let (last, since) = beyond().map(|log| log.name.to).max().zip(beyond().map(|log| log.modified).min())?;
+        let id = self.id;
+        Some((
+            format!("the history {id} has writes up to offset {last}, but those after {end} cannot be restored"),
+            since,
+        ))
+    }
+
     /// Groups of small logs that one object each could replace. Each lies in one `window` of time that has passed.
     pub fn mergeable(&self, window: Duration, now: Timestamp) -> Vec<Vec<ClippedLog>> {
         let number = |time: Timestamp| u128::from(time.millis()) / window.as_millis().max(1);
-        let is_ready = |piece: &ClippedLog| piece.log.size < SMALL && number(piece.log.name.until) < number(now);
+        let is_ready = |piece: &ClippedLog| {
+            let InBucket { name, size, .. } = piece.log;
+            // A merge can also end because it is full of plain bytes or of marks.
+            let may_be_full = name.to.since(name.from) > MAX_PLAIN_LEN / 8
+                || (size > SMALL / 64 && name.until.since(name.first) > FULL_OF_TIME);
+            size < SMALL && !may_be_full && number(name.until) < number(now)
+        };
         let logs = self.logs.iter().filter_map(|&log| ClippedLog::of(log, Offset::UNBOUNDED)).collect();
         let mut groups = Vec::new();
         for run in spans::runs(logs) {

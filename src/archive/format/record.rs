@@ -24,7 +24,7 @@ pub struct Lineage {
     pub doubt: Option<HistoryDoubt>,
     /// An operator has ended the doubt.
     pub accepted: bool,
-    /// Its master has become a replica, or has taken another id.
+    /// Its master has become a replica.
     pub given_up: bool,
 }
 

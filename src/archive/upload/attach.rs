@@ -125,6 +125,9 @@ pub fn attach(uploader: &Uploader, bucket: &Bucket) -> Result<Option<Attachment>
         from: span.map_or(at, |span| span.from),
         confirmed: span.map_or(at, |span| span.to),
         until: span.map_or(Timestamp::default(), |span| span.until),
+        advanced: Instant::now(),
+        unsound_since: None,
+        must_show_life: false,
         last_upload: Instant::now(),
         snapshot,
         since: span.map(|span| span.from_time()),
@@ -264,6 +267,7 @@ impl Attacher<'_> {
             peers: &peers.unwrap_or_default(),
             keys: info.and_then(|info| info.keys),
             started_empty: info.is_some_and(|info| info.background.started_empty),
+            was_never_replica: info.is_some_and(|info| info.background.has_replicated == Some(false)),
             running_for: info.and_then(|info| info.background.running_for),
         };
         let rivals = catalog.rivals_of(&newcomer);

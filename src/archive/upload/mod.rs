@@ -80,23 +80,37 @@ struct UploadSession {
     from: Offset,
     confirmed: Offset,
     until: Timestamp,
+    /// When that last moved. A clock that was set back must not hide a lag.
+    advanced: Instant,
     last_upload: Instant,
     /// The newest in the archive that this stream joins.
     snapshot: Option<SnapshotName>,
     /// Another is needed all the same, at this offset or later.
     wanted_from: Option<Offset>,
+    /// Since when its stream, replayed on that snapshot, may not give the master's data.
+    unsound_since: Option<Timestamp>,
     /// When the oldest that it joins was taken.
     since: Option<Timestamp>,
     /// The times of the history's spans when it was last listed.
     spans: Arc<[(Timestamp, Timestamp)]>,
     doubt: Option<String>,
+    /// Readers should learn that its master lives, although nothing is written.
+    must_show_life: bool,
     /// The archive is not as this session believes, so it must be read again.
     is_outdated: bool,
 }
 
 impl UploadSession {
     fn restorable(&self) -> Option<(Offset, Timestamp)> {
-        self.snapshot.map(|snapshot| (self.confirmed.max(snapshot.offset), self.until.max(snapshot.taken)))
+        let until = |taken| self.until.max(taken).min(self.unsound_since.unwrap_or_else(Timestamp::now));
+        self.snapshot.map(|snapshot| (self.confirmed.max(snapshot.offset), until(snapshot.taken)))
+    }
+
+    fn advance(&mut self, time: Timestamp) {
+        let until = self.until.min(Timestamp::now()).max(time);
+        if std::mem::replace(&mut self.until, until) != until {
+            self.advanced = Instant::now();
+        }
     }
 
     fn times_of(spans: &[RestorableSpan]) -> Arc<[(Timestamp, Timestamp)]> {

@@ -10,6 +10,7 @@ use super::{TICK, UploadJob, UploadSession, Uploader, counted_keys, has_writes_a
 use crate::archive::bucket::Bucket;
 use crate::archive::error::ArchiveError;
 use crate::archive::write::SnapshotUpload;
+use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::protocol::Offset;
 use crate::snapshots::{Want, Wanted};
@@ -44,6 +45,7 @@ struct RunningUpload {
     source: Weak<Snapshot>,
     session: Instant,
     outside_changes: u64,
+    is_routine: bool,
 }
 
 struct SnapshotNeed {
@@ -62,7 +64,7 @@ impl SnapshotKeeper {
             next_try: Instant::now(),
             want: None,
             asked: None,
-            fetch_pause: Backoff::for_forks(),
+            fetch_pause: Backoff::new(Duration::from_secs(2), Duration::from_secs(3600)),
             next_fetch: Instant::now(),
             outside_changes: None,
         }
@@ -91,6 +93,11 @@ impl SnapshotKeeper {
         let session =
             uploader.progress.get().session.filter(|session| session.epoch == view.epoch && self.upload.is_none());
         let need = session.as_ref().and_then(|session| self.need(session, &view, &proxy.settings().config));
+        if let Some(session) = session.as_ref().filter(|session| session.snapshot.is_some()) {
+            let is_unsound = need.as_ref().is_some_and(|need| !need.is_routine);
+            let since = is_unsound.then(|| session.unsound_since.unwrap_or_else(Timestamp::now));
+            uploader.update_session(session.began, |now| now.unsound_since = since);
+        }
         let Some((session, need)) = session.zip(need).filter(|(_, need)| !(need.is_routine && uploader.is_stopping()))
         else {
             self.want = None;
@@ -105,7 +112,13 @@ impl SnapshotKeeper {
                     SnapshotUpload::new(session.history, offset, cached.taken, len, counted_keys(&record, &view))?;
                 info!(reason = need.reason, %offset, bytes = len, "uploading a snapshot to the archive");
                 let (source, outside_changes) = (Arc::downgrade(cached), cached.outside_changes);
-                self.upload = Some(RunningUpload { upload, source, session: session.began, outside_changes });
+                self.upload = Some(RunningUpload {
+                    upload,
+                    source,
+                    session: session.began,
+                    outside_changes,
+                    is_routine: need.is_routine,
+                });
                 (self.want, self.asked) = (None, None);
             }
             // It came from a donor that lags. The backlog has the stream from there, which costs less than a fork.
@@ -177,7 +190,9 @@ impl SnapshotKeeper {
     }
 
     fn send(&mut self, uploader: &Uploader, bucket: &Bucket, tidier: &mut Tidier) -> Result<(), ArchiveError> {
-        let Some(RunningUpload { upload, source, session, outside_changes }) = &mut self.upload else { return Ok(()) };
+        let Some(RunningUpload { upload, source, session, outside_changes, is_routine }) = &mut self.upload else {
+            return Ok(());
+        };
         let (source, mut batch) = (source.upgrade(), Batch::default());
         while !upload.send(bucket)? {
             let read =
@@ -191,10 +206,14 @@ impl SnapshotKeeper {
                 }
             }
         }
+        if *is_routine {
+            self.fetch_pause.reset();
+        }
         let name = upload.name;
         info!(offset = %name.offset, bytes = name.len, "the archive has a new snapshot");
         uploader.update_session(*session, |session| {
             session.snapshot = Some(name);
+            session.unsound_since = None;
             session.since.get_or_insert(name.taken);
             session.wanted_from.take_if(|floor| *floor <= name.offset);
             session.last_upload = Instant::now();

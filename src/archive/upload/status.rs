@@ -78,11 +78,15 @@ impl Uploader {
         let restorable = own.or(progress.earlier);
         let live = session.filter(|session| session.epoch == view.epoch && self.is_on_duty(Some(session.history.id)));
         let lag = restorable.map_or_else(|| progress.on_duty_since.elapsed(), |(_, until)| until.age());
+        let lag =
+            lag.max(session.filter(|_| own.is_some()).map_or(Duration::ZERO, |session| session.advanced.elapsed()));
         let last_error = progress.failures.iter().flatten().next().cloned();
         let state = match live {
             _ if last_error.is_some() => UploadState::Failing,
             None => UploadState::Starting,
-            Some(session) if own.is_none() || session.wanted_from.is_some() => UploadState::Snapshot,
+            Some(session) if own.is_none() || session.wanted_from.is_some() || session.unsound_since.is_some() => {
+                UploadState::Snapshot
+            }
             Some(_) if lag > config.interval + LAG_ALLOWANCE => UploadState::Behind,
             Some(_) => UploadState::Current,
         };

@@ -44,6 +44,8 @@ pub struct StreamWriter<'a> {
     write_seen: Option<Instant>,
     /// The time up to which the store had everything, when `open` last reached the head.
     complete_at: Option<Timestamp>,
+    /// The same for the store, however far `open` is. Bytes that arrive now may have been written long ago.
+    level_at: Timestamp,
     was_linked: bool,
     record: HistoryRecord,
     recorded: Timestamp,
@@ -111,6 +113,7 @@ impl<'a> StreamWriter<'a> {
             batch: Batch::default(),
             write_seen: None,
             complete_at: None,
+            level_at: Timestamp::default(),
             was_linked: false,
             record,
             recorded,
@@ -127,9 +130,9 @@ impl<'a> StreamWriter<'a> {
             let is_stopping = uploader.is_stopping();
             let is_linked = uploader.proxy.link.state().phase.is_up();
             let is_on_duty = uploader.is_on_duty(Some(id));
-            if uploader.progress.get().session.is_none_or(|session| session.is_outdated) {
+            let Some(session) = uploader.progress.get().session.filter(|session| !session.is_outdated) else {
                 break false;
-            }
+            };
             let followed = self.follow()?;
             self.confirm(UNDER_WAY)?;
             match followed {
@@ -143,7 +146,9 @@ impl<'a> StreamWriter<'a> {
             let is_due = self.write_seen.is_some_and(|seen| seen.elapsed() + tick * 2 >= config.archive.interval);
             // Whoever goes on from here needs the pings too, and has them only in a backlog.
             let is_long = self.open.builder.plain_len() > config.storage.backlog_size / 4;
-            if (std::mem::replace(&mut self.was_linked, is_linked) && !is_linked) || is_due || is_long {
+            let has_lost_link = std::mem::replace(&mut self.was_linked, is_linked) && !is_linked;
+            if is_due || is_long || has_lost_link || (session.must_show_life && is_linked) {
+                uploader.update_session(session.began, |session| session.must_show_life = false);
                 self.seal()?;
             }
             self.note_quiet();
@@ -153,7 +158,7 @@ impl<'a> StreamWriter<'a> {
             self.seal()?;
         }
         self.confirm(0)?;
-        if !uploader.is_on_duty(Some(id)) {
+        if !uploader.is_on_duty(None) {
             self.record.lineage.given_up = true;
             self.write_record()?;
         }
@@ -178,6 +183,7 @@ impl<'a> StreamWriter<'a> {
         let has_write = from < end && marks.first_write_after(from).is_some();
         self.open.builder.count = counted_keys(&record, &view);
         drop(view);
+        self.level_at = record.currency.complete_at.unwrap_or(record.last_contact);
         // A helper that replays these bytes must know of the database or the module that they use.
         self.keep_record(recorded_master(&record, self.record.master.shard.clone()))?;
 
@@ -203,7 +209,7 @@ impl<'a> StreamWriter<'a> {
         if end < head {
             return Ok(Followed::More);
         }
-        self.complete_at = Some(record.currency.complete_at.unwrap_or(record.last_contact));
+        self.complete_at = Some(self.level_at);
         Ok(Followed::AtHead)
     }
 
@@ -235,7 +241,8 @@ impl<'a> StreamWriter<'a> {
             })?;
             let LogName { boundary, until, .. } = sent.name;
             self.uploader.update_session(self.session.began, |session| {
-                (session.confirmed, session.until) = (boundary, until.max(session.until));
+                session.confirmed = boundary;
+                session.advance(until.min(self.level_at));
                 session.last_upload = Instant::now();
             });
             self.under_way.pop_front();
@@ -246,7 +253,7 @@ impl<'a> StreamWriter<'a> {
     /// With no write waiting, the archive is as current as the store.
     fn note_quiet(&self) {
         if let Some(time) = self.complete_at.filter(|_| self.write_seen.is_none() && self.under_way.is_empty()) {
-            self.uploader.update_session(self.session.began, |session| session.until = session.until.max(time));
+            self.uploader.update_session(self.session.began, |session| session.advance(time));
         }
     }
 

@@ -78,13 +78,15 @@ impl Tidier {
         let reached = session.restorable().map_or(session.confirmed, |(offset, _)| offset);
         let span = history.and_then(|history| history.spans.iter().find(|span| span.holds(reached)));
         let newest = span.and_then(|span| span.snapshots.last()).map(|snapshot| snapshot.name);
-        let doubt = history.and_then(|history| catalog.doubt_of(history)).map(|doubt| doubt.reason.clone());
+        let doubt = history.and_then(|history| catalog.why_passed_over(history));
+        let is_displaced = doubt.is_some() && history.is_some_and(|history| catalog.doubt_of(history).is_none());
         let spans = UploadSession::times_of(history.map_or(&[], |history| &history.spans));
         uploader.update_session(session.began, |now| {
             now.is_outdated |= history.is_none() || (session.snapshot.is_some() && span.is_none());
             now.snapshot =
                 now.snapshot.into_iter().chain(newest).max_by_key(|snapshot| (snapshot.offset, snapshot.taken));
             now.since = span.map(|span| span.from_time()).or(now.since);
+            now.must_show_life = is_displaced;
             (now.doubt, now.spans) = (doubt, spans);
         });
         Ok(catalog)
@@ -96,6 +98,10 @@ impl Tidier {
         let Some(own) = catalog.history(session.history) else { return Ok(()) };
         let line = Vec::from_iter(own.line().iter().filter_map(|member| catalog.history(member.id)));
         let mut doomed = HashSet::<ObjectName>::from_iter(catalog.expired(config.keep_for, Timestamp::now()));
+        // One that is not the deployment's own may have another's `keep_for`.
+        if catalog.why_passed_over(own).is_some() || own.spans.is_empty() {
+            doomed.retain(|name| name.history() == own.id);
+        }
         let expired = doomed.len();
         let mut damage = None;
         let mut judge = |this: &mut Self, outcome: Result<(), ArchiveError>| match outcome {
@@ -128,7 +134,11 @@ impl Tidier {
             }
         }
 
-        if damage.is_some() {
+        let is_in_tail = |name: &String| match ObjectName::parse(name) {
+            Some(ObjectName::Log(log)) => session.snapshot.is_some_and(|newest| log.to > newest.offset),
+            _ => false,
+        };
+        if damage.is_some() && self.damaged.iter().any(is_in_tail) {
             uploader.update_session(session.began, |now| now.wanted_from = Some(now.confirmed));
         }
         bucket.delete(&Vec::from_iter(doomed), drop)?;

@@ -1,5 +1,7 @@
 //! `archive verify`: reads every object, and checks each snapshot as a server would.
 
+use std::time::Duration;
+
 use serde::Serialize;
 
 use super::print_json;
@@ -8,6 +10,9 @@ use crate::cli::CliFailure;
 use crate::config::human_bytes;
 use crate::protocol::RdbCheck;
 use crate::terminal::{ProgressDisplay, count, print};
+
+/// For the snapshot that has to follow a hole.
+const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(600);
 
 #[derive(Default, Serialize)]
 struct ArchiveVerdict {
@@ -27,7 +32,12 @@ pub fn run(bucket: &Bucket, catalog: &Catalog, named: Option<&str>, json: bool) 
     verdict.problems.extend(catalog.unreadable.iter().cloned());
     verdict.problems.extend(histories.iter().flat_map(|history| catalog.missing(history)));
     match catalog.choose(named, SoughtPoint::Newest) {
-        Ok(chosen) if chosen.histories.iter().all(|history| !history.spans.is_empty()) => {}
+        Ok(chosen) if chosen.histories.iter().all(|history| !history.spans.is_empty()) => {
+            let stranded = chosen.histories.iter().filter_map(|history| history.stranded());
+            verdict
+                .problems
+                .extend(stranded.filter(|(_, since)| since.age() > SNAPSHOT_PATIENCE).map(|(text, _)| text));
+        }
         Ok(_) => verdict.problems.push(ArchiveError::Empty.to_string()),
         Err(error) => verdict.problems.push(error.to_string()),
     }

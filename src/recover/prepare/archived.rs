@@ -44,16 +44,21 @@ pub fn is_better(
     stored: &StoredHistory,
     config: &Config,
 ) -> Result<bool, ArchiveError> {
-    if stored.history.holds(tail.point()) && tail.reused.is_none() {
+    let (own, is_later) = (stored.history.id(), stored.last_contact < tail.until);
+    if tail.reused == Some(own) && own == tail.id.id {
+        return Ok(is_later);
+    } else if stored.history.holds(tail.point()) {
         return Ok(stored.end < tail.range.end);
     }
-    // It is behind, or was given up, replaced or doubted.
-    if source.catalog.histories.iter().any(|known| known.id.id == stored.history.id() && known.id != tail.id) {
+    let catalog = &source.catalog;
+    let is_doubted = catalog.histories.iter().any(|known| known.id.id == own && catalog.doubt_of(known).is_some());
+    let has_ended = catalog.in_state(&[HistoryState::Continued, HistoryState::Replaced]);
+    if is_doubted || tail.history.shared_until(own).is_some() || has_ended.iter().any(|known| known.id.id == own) {
         return Ok(true);
     }
     // The archive has not come to judge it.
     let counts = stored.record.keys.zip(tail.last_count()?);
-    Ok(counts.is_some_and(|(keys, had)| (keys as f64) < had.keys as f64 * config.guard.min_keys_ratio))
+    Ok(is_later || counts.is_some_and(|(keys, had)| (keys as f64) < had.keys as f64 * config.guard.min_keys_ratio))
 }
 
 pub async fn prepare(tail: ArchivedTail, config: &Config, options: &PrepareOptions) -> Result<Prepared, PrepareError> {

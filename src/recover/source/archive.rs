@@ -71,6 +71,8 @@ impl ArchiveSource {
     /// One for each shard.
     pub fn histories(&self, named: Option<&str>, point: SoughtPoint) -> Result<Vec<&ArchivedHistory>, ArchiveError> {
         let chosen = self.catalog.choose(named, point)?;
+        let stranded = chosen.histories.iter().filter(|_| matches!(point, SoughtPoint::Newest));
+        stranded.filter_map(|history| history.stranded()).for_each(|(text, _)| note(format_args!("warning: {text}")));
         let missing = Vec::from_iter(chosen.histories.iter().flat_map(|history| self.catalog.missing(history)));
         self.catalog
             .unreadable
@@ -232,18 +234,21 @@ impl ArchivedTail {
             note(format_args!("warning: the history {} ends at {until}; any write after that is missing", self.id));
             return Ok(span.to);
         }
-        for (place, piece) in span.pieces.iter().enumerate().rev().filter(|(_, piece)| piece.log.name.first < time) {
-            let Some(mark) = self.reader.marks(piece.range.clone())?.into_iter().rfind(|mark| mark.2 < time) else {
+        let is_well_after = |other: Timestamp| other.since(time) > TIME_SLACK;
+        for (place, piece) in span.pieces.iter().enumerate().rev() {
+            // After a step of the clock, a log can end before it began.
+            if piece.log.name.first.min(piece.log.name.until) >= time {
                 continue;
-            };
-            let second = mark.1.clamp(span.from, span.to);
-            if let Some(passed) = span.pieces[..place]
-                .iter()
-                .find(|earlier| earlier.until().since(time) > TIME_SLACK && earlier.log.name.first > time)
-            {
-                return Err(RecoverError::TwoPoints { time: time::describe(time), first: passed.range.start, second });
             }
-            return Ok(second);
+            let marks = self.reader.marks(piece.range.clone())?;
+            let Some(last) = marks.iter().rposition(|mark| mark.2 < time) else { continue };
+            let second = marks[last].1.clamp(span.from, span.to);
+            let in_earlier = span.pieces[..place].iter().find(|earlier| is_well_after(earlier.log.name.first));
+            let in_this = marks[..last].iter().find(|mark| is_well_after(mark.2)).map(|mark| mark.1);
+            return match in_earlier.map(|earlier| earlier.range.start).or(in_this) {
+                Some(first) => Err(RecoverError::TwoPoints { time: time::describe(time), first, second }),
+                None => Ok(second),
+            };
         }
         Ok(span.from)
     }
