@@ -6,6 +6,7 @@ mod browser;
 
 use std::path::Path;
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use serde_json::Value;
 
 use self::browser::{Browser, Screen};
@@ -19,6 +20,8 @@ fn inspect(browser: &mut Browser, proxy: &Proxy, state: &str) {
     for screen in [Screen::Phone, Screen::Dark, Screen::Light] {
         browser.show_on(screen);
         assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= innerWidth"), true, "{state}, {screen:?}");
+        let red = browser.evaluate(r"Number(getComputedStyle(document.body).backgroundColor.match(/\d+/))");
+        assert_eq!(red.as_u64() < Some(128), matches!(screen, Screen::Dark), "{state}, {screen:?}");
         if let Some(dir) = std::env::var_os("PSYNC_TEST_SCREENSHOTS") {
             browser.save_screenshot(&Path::new(&dir).join(format!("{state}-{screen:?}.png").to_lowercase()));
         }
@@ -222,9 +225,9 @@ fn markup_from_a_peer_is_shown_as_text() {
 #[test]
 #[ignore = "needs chromium"]
 fn among_a_thousand_replicas_the_keyboard_finds_any_one_and_the_one_that_lags_comes_first() {
-    let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    files.current = files.maximum;
-    rustix::process::setrlimit(rustix::process::Resource::Nofile, files).unwrap();
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.current.map(|current| current.max(4096));
+    setrlimit(Resource::Nofile, files).expect("raise the limit on open files");
     let master = Server::start(QUIET);
     let proxy = Proxy::synced(master.port(), "downstream.timeout = '10m'\nsnapshot.ask_replicas = false");
     let (id, offset, port) = (master.id(), proxy.offset(), Port::reserve());
