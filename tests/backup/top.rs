@@ -78,7 +78,7 @@ fn keys_reach_the_terminal_as_text_and_values_never() {
         assert!(output.bytes().all(|byte| byte == b'\n' || (b' '..=b'~').contains(&byte)), "{output}");
         assert!(output.len() < 2000 && !output.contains("secret"), "{output}");
     }
-    for name in [r#""\x1b[2J\n\x9b\xff:"*"#, &format!("\"{}\"*", &long[..128]), "\"\""] {
+    for name in [r#""\x1b[2J\n\x9b\xff:*""#, &format!("\"{}*\"", &long[..128]), "\"\""] {
         assert!(text.contains(&format!("  {name}\n")), "{name} in {text}");
     }
 }

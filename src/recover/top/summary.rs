@@ -89,7 +89,7 @@ impl TopSummary {
         for row in &table.rows {
             let name = match (title, row.is_prefix) {
                 (COMMANDS, _) => row.name.clone(),
-                (_, true) => format!("\"{}\"*", row.name),
+                (_, true) => format!("\"{}*\"", row.name),
                 (_, false) => format!("\"{}\"", row.name),
             };
             line(if row.estimated { "~" } else { "" }, row.seen, &name)?;
