@@ -148,12 +148,12 @@ fn a_guard_that_holds_and_a_proxy_that_is_gone_are_critical_and_come_with_their_
     proxy.wait_status("/guard/last_keys", 101);
     master.restart_empty();
     proxy.wait_link("holding");
-    let outcome = proxy.run(&["doctor"]);
-    let has = |start, words| outcome.stdout.lines().any(|line| line.starts_with(start) && line.contains(words));
-    assert!(
-        outcome.code == Some(4) && has("guard", "CRITICAL") && has("  Next:", "psync-proxy restore"),
-        "{outcome:?}"
-    );
+    wait_for("the guard's line and its fix", || {
+        let outcome = proxy.run(&["doctor"]);
+        let has = |start, words| outcome.stdout.lines().any(|line| line.starts_with(start) && line.contains(words));
+        let is_right = outcome.code == Some(4) && has("guard", "CRITICAL") && has("  Next:", "psync-proxy restore");
+        if is_right { Ok(()) } else { Err(outcome) }
+    });
 
     proxy.kill();
     wait_checks(&proxy, &[], &[("replication", "critical", "does not answer"), ("login", "ok", "")]);

@@ -85,7 +85,8 @@ fn a_replica_that_only_sentinel_remembers_and_a_master_that_hangs_are_rows() {
 #[test]
 fn a_cluster_shows_every_shard_also_where_a_sidecar_hangs() {
     let Some(binary) = ClusterSeat::binary() else { return };
-    let mut nodes = [(); 3].map(|()| Node::start_with(binary, &["cluster-node-timeout 600000"], ""));
+    let mut nodes =
+        [(); 3].map(|()| Node::start_with(binary, &["cluster-node-timeout 600000"], "node.own_link = 'never'"));
     let seats = nodes.each_mut().map(|node| ClusterSeat::take(&mut node.redis, node.sidecar.port()));
     let [first, second, replica] = &nodes;
     ClusterSeat::form(&Vec::from_iter(nodes.iter().map(|node| &node.redis).zip(&seats)), &[(0, 99), (100, 16383)]);
