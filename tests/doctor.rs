@@ -158,3 +158,32 @@ fn a_guard_that_holds_and_a_proxy_that_is_gone_are_critical_and_come_with_their_
     proxy.kill();
     wait_checks(&proxy, &[], &[("replication", "critical", "does not answer"), ("login", "ok", "")]);
 }
+
+#[test]
+fn the_archive_is_read_and_never_written_and_the_uploaders_trouble_is_shown() {
+    let Some(bucket) = Bucket::start() else { return };
+    let master = Server::start(&[]);
+    master.populate(10, 10);
+    let with_keys = |keys: &Keys| {
+        let mut proxy = Proxy::new(master.port(), &format!("{ARMED}\n{}", bucket.settings()));
+        proxy.use_keys(keys);
+        proxy
+    };
+    let mut proxy = with_keys(&Keys::root());
+    wait_checks(&proxy, &[], &[("archive", "warning", "holds nothing")]);
+    let requests = bucket.front.requests();
+    assert!(!requests.is_empty() && requests.iter().all(|line| line.starts_with("GET")), "{requests:?}");
+    let blind = with_keys(&bucket.keys_allowed(&["s3:PutObject"]));
+    wait_checks(&blind, &[], &[("archive", "critical", "lacks the right to list")]);
+
+    proxy.restart();
+    wait_checks(&proxy, &[], &[("replication", "ok", ""), ("archive", "ok", "has data to restore")]);
+    wait_until("the status's line", || proxy.run(&["status"]).stdout.contains("current, can restore until"));
+    drop(proxy);
+
+    let mut reader = with_keys(&bucket.keys_allowed(&["s3:ListBucket", "s3:GetObject"]));
+    reader.restart();
+    reader.wait_link("up");
+    master.populate(10, 10);
+    wait_checks(&reader, &[], &[("archive", "warning", "lacks the right to write")]);
+}

@@ -121,3 +121,14 @@ fn a_wrong_password_and_each_missing_right_are_named_as_such() {
         Proxy::start(master.port(), "node.enabled = true\nupstream.username = 'proxy'\nupstream.password = 'right'");
     wait_verdict(&sidecar, "failing", "missing_right", &["lacks the ACL right +info on Redis"]);
 }
+
+#[test]
+fn a_loss_that_the_replicas_followed_is_not_healthy() {
+    let mut master = Server::start(&[]);
+    master.populate(100, 10);
+    let proxy = Proxy::synced(master.port(), "");
+    proxy.wait_status("/guard/last_keys", 101);
+    master.restart_empty();
+    proxy.wait_caught_up(&master);
+    wait_verdict(&proxy, "degraded", "master_lost_data", &["0 keys, where it had 101"]);
+}

@@ -115,6 +115,8 @@ fn facts(Admin { downstream, node, archive, reloader, .. }: &Admin) -> Status {
             last_keys: record.keys,
             master_gone_back: record.gone_back.is_some(),
             stranger: record.hold.is_some_and(|hold| hold.stranger.is_some()),
+            followed_loss: (proxy.link.followed_loss.get())
+                .map(|(at, reason)| FollowedLoss { reason, age_seconds: at.elapsed().as_secs_f64() }),
             held_back: proxy.held_back().iter().map(ToString::to_string).collect(),
         },
         replicas: proxy.replicas.fed().iter().map(|found| replica(downstream, found, view.head, unread)).collect(),

@@ -280,6 +280,15 @@ pub struct GuardStatus {
     pub stranger: bool,
     /// The ids of replicas that are held back, because they seem to have more than the master.
     pub held_back: Vec<String>,
+    /// The last time since the start that the guard would have held, had it been armed.
+    pub followed_loss: Option<FollowedLoss>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct FollowedLoss {
+    pub reason: String,
+    pub age_seconds: f64,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

@@ -23,5 +23,5 @@ pub use format::names::{HistoryId, ObjectName};
 pub use format::object::{CountedKeys, TimeMark};
 pub use format::record::HistoryRecord;
 pub use read::{HistoryReader, fetch_all};
-pub use upload::{ArchiveStatus, Uploader};
+pub use upload::{ArchiveStatus, UploadState, Uploader};
 pub use write::{SnapshotUpload, write_record};

@@ -2,6 +2,7 @@
 
 use crate::admin::health::{Finding, Health, HealthState};
 use crate::admin::status::{ReplicaCondition, ReplicaStatus, ReportedLink, Status};
+use crate::archive::ArchiveStatus;
 use crate::clock::Timestamp;
 use crate::config::human_bytes;
 use crate::node::{MasterLink, NodeMasterStatus, NodeStatus};
@@ -28,6 +29,7 @@ pub fn render(status: &Status, now: f64) -> String {
         ("Snapshot", Some(snapshot(status, now))),
         ("Why stale", status.snapshot.as_ref().and_then(|snapshot| snapshot.stale_detail.clone())),
         ("Reach", reach(status, now)),
+        ("Archive", status.archive.as_ref().map(archive)),
         ("Fetch", fetch(status)),
         ("Replicas", Some(replica_counts(&status.replicas))),
     ];
@@ -195,6 +197,20 @@ fn reach(status: &Status, now: f64) -> Option<String> {
     };
     let age = seconds(now - reach.from_timestamp);
     Some(format!("from {from}, {age} ago, until {until}; offsets {} to {}", reach.from_offset, reach.to_offset))
+}
+
+fn archive(archive: &ArchiveStatus) -> String {
+    let age = archive.restorable_timestamp.and(archive.lag_seconds);
+    join([
+        Some(archive.url.clone()),
+        Some(if archive.is_active() {
+            archive.state.clone()
+        } else {
+            "standby: the master's sidecar uploads".to_owned()
+        }),
+        age.map(|age| format!("can restore until {} ago", seconds(age))),
+        archive.behind_bytes.filter(|&bytes| bytes > 0).map(|bytes| format!("{} to upload", human_bytes(bytes))),
+    ])
 }
 
 fn fetch(status: &Status) -> Option<String> {

@@ -126,6 +126,8 @@ pub struct LinkReport {
     pub cue: Notify,
     /// The id under which the guard last let a node's Redis pass.
     pub trusted: Published<Option<ReplId>>,
+    /// When and why the guard last suspected a master that it was not set to hold off.
+    pub followed_loss: Published<Option<(Instant, String)>>,
     // Gauges that move too often to be published, and that decide nothing.
     pub ack_links: AtomicUsize,
     last_io: AtomicU64,
@@ -150,6 +152,7 @@ impl Default for LinkReport {
             state: Published::new(Arc::new(state)),
             cue: Notify::new(),
             trusted: Published::default(),
+            followed_loss: Published::default(),
             ack_links: AtomicUsize::new(0),
             last_io: AtomicU64::new(0),
             acknowledged: AtomicU64::new(0),

@@ -3,6 +3,7 @@
 //! They are a pure function of the status document. Invariant: the state is healthy only if all that it rests on was
 //! seen to be so. What could not be seen has a verdict too.
 
+mod archive;
 mod node;
 mod proxy;
 mod replicas;
@@ -74,7 +75,8 @@ impl Health {
 
 /// Causes come before their effects, so that the summary names the cause.
 pub fn judge(status: &Status) -> Health {
-    let verdicts = [proxy::judge, node::judge, upstream::judge, replicas::judge].map(|judge| judge(status));
+    let verdicts =
+        [proxy::judge, node::judge, upstream::judge, replicas::judge, archive::judge].map(|judge| judge(status));
     Health::of(verdicts.concat(), || all_is_well(status))
 }
 

@@ -4,10 +4,13 @@ use super::Severity::{Critical, Note, Warning};
 use super::{Finding, Subject};
 use crate::admin::status::Status;
 use crate::replicas::ReplicaState;
-use crate::terminal::count;
+use crate::terminal::{count, human_seconds};
+
+/// As long as its alert fires.
+const RECENT_LOSS_SECONDS: f64 = 900.0;
 
 pub fn judge(status: &Status) -> Vec<Finding> {
-    [guard, degraded, corrupt, fetch, settings].iter().filter_map(|judge| judge(status)).collect()
+    [guard, followed_loss, degraded, corrupt, fetch, settings].iter().filter_map(|judge| judge(status)).collect()
 }
 
 fn guard(status: &Status) -> Option<Finding> {
@@ -26,6 +29,16 @@ fn guard(status: &Status) -> Option<Finding> {
         )
     };
     Some(Finding::new(Critical, Subject::Guard, "guard_holding", summary).because(guard.holding.as_ref()?).next(step))
+}
+
+fn followed_loss(status: &Status) -> Option<Finding> {
+    let loss = status.guard.followed_loss.as_ref()?;
+    let severity = if loss.age_seconds < RECENT_LOSS_SECONDS { Warning } else { Note };
+    let age = human_seconds(loss.age_seconds.floor());
+    let summary = format!("The master lost data or was swapped {age} ago, and the guard was off.");
+    Some(Finding::new(severity, Subject::Guard, "master_lost_data", summary).because(&loss.reason).next(
+        "Correct the address if it is wrong, or restore a backup. Set `guard.mode = \"hold\"` to be asked next time.",
+    ))
 }
 
 fn degraded(status: &Status) -> Option<Finding> {

@@ -21,7 +21,7 @@ use tracing::{info, warn};
 
 use self::snapshot::SnapshotKeeper;
 use self::status::ArchiveFailure;
-pub use self::status::ArchiveStatus;
+pub use self::status::{ArchiveStatus, UploadState};
 use self::stream::StreamWriter;
 use self::tidy::Tidier;
 use super::bucket::{Bucket, BucketMeter, BucketOperation, FailureCause};

@@ -2,6 +2,7 @@
 //!
 //! Invariant: no check changes data, a setting or a role, and none closes a connection or causes a fork.
 
+mod archive;
 mod network;
 mod rights;
 mod sizing;
@@ -114,8 +115,9 @@ pub async fn run(settings: &Arc<Settings>, own_admin: &Address, more_ports: &[u1
             (CheckName::Peers, network::peers(&survey, settings).await),
         ]
     };
-    let (of_upstream, of_deployment) = tokio::join!(check_upstream(settings, status), of_deployment);
-    outcomes.extend(of_upstream.into_iter().chain(of_deployment));
+    let (of_upstream, of_deployment, archive) =
+        tokio::join!(check_upstream(settings, status), of_deployment, archive::check(config));
+    outcomes.extend(of_upstream.into_iter().chain(of_deployment).chain([(CheckName::Archive, archive)]));
     outcomes.sort_by_key(|(name, _)| *name as usize);
     let checks = Vec::from_iter(outcomes.into_iter().map(|(name, outcome)| report(name, outcome, status)));
     Diagnosis { state: HealthState::of(checks.iter().flat_map(|check| &check.verdicts)), checks }

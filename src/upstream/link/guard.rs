@@ -132,6 +132,7 @@ impl Guard {
             proxy.counters.guard_trips.inc();
             let what = if stranger.is_some() { "be another deployment's" } else { "have lost data" };
             if !holds {
+                proxy.link.followed_loss.set(Some((std::time::Instant::now(), reason.clone())));
                 warn!(
                     reason,
                     "the master seems to {what}, and replicas will follow it; guard.mode = \"hold\" prevents that"
