@@ -33,13 +33,17 @@ fn inspect(browser: &mut Browser, proxy: &Proxy, state: &str) {
     assert_eq!(browser.complaints, [""; 0], "{state}");
 }
 
-/// Waits until the page gives the report's state, and its next step for the verdict with that code.
+/// Waits until the page gives the report's state, and its next step for the verdict whose code begins so.
 #[track_caller]
 fn wait_verdict(browser: &mut Browser, proxy: &Proxy, code: &str) {
     wait_for(&format!("the page to show {code}"), || {
         let health = proxy.status("/health");
         let plain = |text: &Value| text.as_str().unwrap().replace('`', "").to_lowercase();
-        let verdict = health["verdicts"].as_array().unwrap().iter().find(|verdict| verdict["code"] == code);
+        let verdict = health["verdicts"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|verdict| verdict["code"].as_str().unwrap().starts_with(code));
         let shown = browser.texts("#health").concat().to_lowercase();
         let agrees = verdict.is_some_and(|verdict| shown.contains(&plain(&verdict["next_step"])));
         if agrees && shown.starts_with(&plain(&health["state"])) { Ok(()) } else { Err((shown, health.clone())) }
@@ -164,6 +168,30 @@ fn it_shows_a_guard_that_holds_and_says_when_the_proxy_stops_answering() {
     inspect(&mut browser, &proxy, "not-answering");
     proxy.restart();
     wait_verdict(&mut browser, &proxy, "guard_holding");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn it_shows_an_archive_that_is_current_and_one_that_is_behind() {
+    let Some(bucket) = Bucket::start() else { return };
+    let master = Server::start(&[]);
+    master.populate(200, 100);
+    let proxy = Proxy::synced(master.port(), &format!("{}archive.interval = '100ms'", bucket.settings()));
+    let mut browser = Browser::open(&proxy);
+    browser.wait_text(".branch", &["Current", "0 B to upload", "Archive s3://", "Restores up to"]);
+    browser.wait_text("#restorable", &["Data directory From ", "Archive From "]);
+    browser.wait_text("#health", &["Healthy"]);
+
+    bucket.front.fail(BucketFault::Hung);
+    master.churn(0, 1 << 20);
+    // It is behind until the request times out, and failing from then on.
+    browser.wait_text("#health", &["Degraded"]);
+    wait_verdict(&mut browser, &proxy, "archive_");
+    browser.wait_text(".branch:has(.box .mark)", &["1.0 MiB to upload", "Archive s3://"]);
+    inspect(&mut browser, &proxy, "archive-behind");
+
+    bucket.front.mend();
+    browser.wait_text("#health", &["Healthy"]);
 }
 
 #[test]
