@@ -3,8 +3,11 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import time
+import urllib.parse
+import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -54,6 +57,18 @@ def wait_for(what: str, probe: Callable[[], T | None], seconds: float = 60, paus
         time.sleep(pause)
 
 
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def get(address: str, path: str, **query: str) -> str:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://{address}{path}?{urllib.parse.urlencode(query)}".rstrip("?"), timeout=10) as response:
+        return str(response.read().decode())
+
+
 def documents(text: str) -> list[Object]:
     return [document for document in yaml.safe_load_all(text) if document]
 
@@ -98,7 +113,7 @@ def secret(objects: list[Object], name: str, existing: dict[str, Files]) -> File
     return (existing | shipped)[name]
 
 
-def environment(objects: list[Object], container: Object, pod_ip: str) -> dict[str, str]:
+def environment(objects: list[Object], container: Object, pod_ip: str, secrets: dict[str, Files]) -> Files:
     """A container's variables, as the kubelet would resolve them."""
 
     def value(variable: Object) -> str:
@@ -111,4 +126,10 @@ def environment(objects: list[Object], container: Object, pod_ip: str) -> dict[s
                 return secret(objects, name, {})[key]
         raise Failed(f"cannot resolve {variable}")
 
-    return {variable["name"]: value(variable) for variable in container.get("env", [])}
+    variables: Files = {}
+    for source in container.get("envFrom", []):
+        if "secretRef" in source:
+            variables |= secret(objects, source["secretRef"]["name"], secrets)
+        else:
+            variables |= volume_files(objects, {"configMap": source["configMapRef"]}, secrets) or {}
+    return variables | {variable["name"]: value(variable) for variable in container.get("env", [])}

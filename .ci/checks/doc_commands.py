@@ -38,7 +38,7 @@ PAGES_AT_ONCE = 4
 TESTED = re.compile(r"^<!-- tested(?: after step (\d+) of the tutorial)? -->$", re.MULTILINE)
 BLOCK = re.compile(r"^( *<!-- not run -->\n)? *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 ONLY_LOOKS = re.compile(
-    r"(grep|curl|psync-proxy (status|log|health|doctor)"
+    r"(grep|curl|psync-proxy (status|log|health|doctor|archive list)"
     r"|redis-cli -p \d+ (--raw )?(PING|GET|STRLEN|DBSIZE|INFO|ROLE|SENTINEL REPLICAS))\b"
 )
 # What differs from run to run, or from machine to machine. Counts of keys and replicas do not.
@@ -48,6 +48,7 @@ VARYING = [
     r"\b[\d.]+ (B|[KMGT]iB)\b",
     r"\boffsets?[ =]\d+( to \d+)?",
     r"\b[0-9a-f]{40}\b",
+    r"\b\d+ objects\b",
     r"\b(Redis|Valkey|version) \d+\.\d+\.\d+|\b(REDIS|VALKEY)\d+\b",
     r"\(/\S+\)",
     r"(?<=this command at 127\.0\.0\.1:)\d+",

@@ -2,13 +2,16 @@
 
 import os
 import re
+import subprocess
 import tempfile
 import tomllib
 from pathlib import Path
 
 import yaml
+from bucket import bucket
 from common import (
     DEPLOY,
+    VERSION,
     Failed,
     Files,
     Object,
@@ -27,6 +30,7 @@ CHART = DEPLOY / "helm/psync-proxy"
 CAUGHT_UP = DEPLOY / "caught-up.sh"
 # The first with native sidecars, and a recent one.
 KUBERNETES_VERSIONS = ["1.29", "1.35"]
+ARCHIVE_SECRET = "psync-proxy-archive"
 
 
 def existing_secrets(scratch: Path) -> dict[str, Files]:
@@ -121,8 +125,16 @@ def check_replica(objects: list[Object], pod: Object, container: Object) -> None
     )
 
 
+def require_test_bucket(variables: dict[str, str]) -> None:
+    """No command may go to a real bucket, or ask the cloud's metadata address for keys."""
+    require("AWS_ACCESS_KEY_ID" in variables, "a container that uses the archive does not get its Secret")
+    require(variables["PSYNC_PROXY_ARCHIVE_ENDPOINT"].startswith("http://127.0.0.1:"), "the endpoint is not the test's")
+
+
 def check_settings(variables: dict[str, str], files: Files) -> None:
     """Runs `psync-proxy check` with `files` laid out under a temporary root."""
+    if "PSYNC_PROXY_ARCHIVE_URL" in variables or any("[archive]" in text for text in files.values()):
+        require_test_bucket(variables)
     with tempfile.TemporaryDirectory() as root:
         for path, text in files.items():
             file = Path(root + path)
@@ -141,7 +153,7 @@ def check_proxy(objects: list[Object], pod: Object, container: Object, secrets: 
             writable.append(Path(mount["mountPath"]))
         else:
             files |= {f"{mount['mountPath']}/{name}": text for name, text in held.items()}
-    variables = environment(objects, container, pod_ip="127.0.0.1")
+    variables = environment(objects, container, "127.0.0.1", secrets)
     check_settings(variables, files)
 
     config = tomllib.loads(files[variables["PSYNC_PROXY_CONFIG"]])
@@ -151,10 +163,33 @@ def check_proxy(objects: list[Object], pod: Object, container: Object, secrets: 
         require(config[table]["listen"] == f"[::]:{ports[port]}", f"{table}.listen is not the container's port")
 
 
-def check_backup(objects: list[Object], job: Object) -> None:
-    pod = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]
-    for container in containers(pod):
-        check_restricted(pod, container)
+def archive_settings(objects: list[Object], container: Object, secrets: dict[str, Files]) -> dict[str, str]:
+    """The container's variables for the archive, but for the endpoint, which is the test's own."""
+    variables = environment(objects, container, "127.0.0.1", secrets)
+    require("AWS_ACCESS_KEY_ID" in variables, f"{container['name']} does not get the archive's Secret")
+    wanted = {name: value for name, value in variables.items() if name.startswith(("PSYNC_PROXY_ARCHIVE_", "AWS_"))}
+    return wanted | secrets[ARCHIVE_SECRET]
+
+
+def check_compact(objects: list[Object], pod: Object, secrets: dict[str, Files]) -> None:
+    [copy], [compact] = pod["initContainers"], pod["containers"]
+    workloads = [item["spec"]["template"]["spec"] for item in of_kind(objects, "StatefulSet")]
+    [proxy] = [container for spec in workloads for container in containers(spec) if container["name"] == "psync-proxy"]
+    require(copy["image"] == proxy["image"], "the CronJob runs another image than the proxy")
+    variables = archive_settings(objects, compact, secrets)
+    of_proxy = archive_settings(objects, proxy, secrets)
+    for item in of_kind(objects, "ConfigMap"):
+        table = tomllib.loads(item["data"].get("config.toml", "")).get("archive", {})
+        of_proxy = {f"PSYNC_PROXY_ARCHIVE_{key.upper()}": str(value) for key, value in table.items()} | of_proxy
+    require(variables == of_proxy, f"the CronJob has {variables}, and the proxy {of_proxy}")
+    run(PROXY, "archive", "list", env=variables)
+    # An archive with nothing to restore has to fail the Job.
+    command = [word.replace("/tools/psync-proxy", PROXY) for word in compact["command"]]
+    done = subprocess.run(command, env=variables | {"PATH": os.environ["PATH"]}, capture_output=True, text=True)
+    require(done.returncode == 1 and "archive" in done.stderr and "Usage" not in done.stderr, done)
+
+
+def check_backup(objects: list[Object], pod: Object) -> None:
     (proxies,) = of_kind(objects, "StatefulSet")
     claim = f"{proxies['spec']['volumeClaimTemplates'][0]['metadata']['name']}-{proxies['metadata']['name']}-0"
     volume = next(volume for volume in pod["volumes"] if volume["name"] == "data")
@@ -183,6 +218,10 @@ def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dic
             check_restricted(pod, container)
             if container["name"] == "copy-binary":
                 run(PROXY, *container["args"], "--help")
+            elif container["name"] == "prepare":
+                archive_settings(objects, container, secrets)
+                run(PROXY, *container["command"][-1].split("/tools/psync-proxy")[1].split(), "--help")
+                continue
             elif container in pod.get("initContainers", []):
                 check_sidecar(container, in_node_mode="psync-proxy/node-mode" in workload["metadata"].get("labels", {}))
             if container["name"] == "psync-proxy":
@@ -191,7 +230,13 @@ def check_objects(title: str, objects: list[Object], scratch: Path, secrets: dic
             elif workload["spec"]["selector"]["matchLabels"]["app.kubernetes.io/component"] == "replica":
                 check_replica(objects, pod, container)
     for job in of_kind(objects, "CronJob"):
-        check_backup(objects, job)
+        pod = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+        for container in containers(pod):
+            check_restricted(pod, container)
+        if job["metadata"]["name"].endswith("-compact"):
+            check_compact(objects, pod, secrets)
+        else:
+            check_backup(objects, pod)
     require(proxies == 1, f"{title} has {proxies} proxy containers")
     print(f"ok: {title}")
 
@@ -217,7 +262,7 @@ def check_chart(scratch: Path, secrets: dict[str, Files]) -> None:
             (scratch / "rules.yml").write_text(yaml.safe_dump(rule["spec"]))
             run("promtool", "check", "rules", scratch / "rules.yml")
         check_objects(f"the chart with {file.name}", objects, scratch, secrets)
-    require({"PodMonitor", "PrometheusRule", "PodDisruptionBudget"} <= kinds, f"the values files render only {kinds}")
+    require({"PodMonitor", "PrometheusRule", "PodDisruptionBudget", "CronJob"} <= kinds, f"only {kinds} are rendered")
 
     good: Object = {"upstream": {"address": "redis:6379", "auth": {"existingSecret": "redis"}}}
     refusals: list[tuple[Object, str]] = [
@@ -225,6 +270,9 @@ def check_chart(scratch: Path, secrets: dict[str, Files]) -> None:
         ({"upstream": {"address": "redis:6379"}}, "anyone could replicate"),
         (good | {"replicas": 3}, "replicas"),
         (good | {"downstream": {"tls": {"enabled": True}}}, "existingSecret"),
+        (good | {"archive": {"compact": {"enabled": True, "serverImage": "redis"}}}, "set archive.url"),
+        (good | {"archive": {"url": "s3://backups", "compact": {"enabled": True}}}, "serverImage"),
+        (good | {"archive": {"url": "backups"}}, "url"),
     ]
     for values, complaint in refusals:
         try:
@@ -330,12 +378,30 @@ def check_validator(scratch: Path) -> None:
         raise Failed("the validator accepts a misspelt key")
 
 
-def main(scratch: Path) -> None:
-    secrets = existing_secrets(scratch)
+def check_archive_component(example: str, scratch: Path, secrets: dict[str, Files]) -> None:
+    """For an example that has no overlay with the archive among the others."""
+    overlay = scratch / example
+    overlay.mkdir()
+    base = Path(os.path.relpath(DEPLOY / "kubernetes", overlay))
+    url = {"name": ARCHIVE_SECRET, "literals": ["PSYNC_PROXY_ARCHIVE_URL=s3://backups/redis"]}
+    kustomization = {
+        "resources": [str(base / example)],
+        "components": [str(base / "archive")],
+        "configMapGenerator": [url],
+        "images": [{"name": "psync-proxy", "newTag": VERSION}],
+    }
+    (overlay / "kustomization.yaml").write_text(yaml.safe_dump(kustomization))
+    check_objects(f"{example} with the archive", documents(run("kubectl", "kustomize", overlay)), scratch, secrets)
+
+
+def main(scratch: Path, test_bucket: dict[str, str]) -> None:
+    secrets = existing_secrets(scratch) | {ARCHIVE_SECRET: test_bucket}
     check_validator(scratch)
-    examples = {file.parent.name for file in DEPLOY.glob("kubernetes/*/kustomization.yaml")} - {"scripts"}
+    examples = {file.parent.name for file in DEPLOY.glob("kubernetes/*/kustomization.yaml")} - {"archive", "scripts"}
     for name in sorted(examples):
         check_objects(f"kubernetes/{name}", kustomize(name), scratch, secrets)
+    for name in ("cluster", "standalone"):
+        check_archive_component(name, scratch, secrets)
     check_chart(scratch, secrets)
     check_bitnami(scratch, secrets)
     check_compose()
@@ -343,5 +409,5 @@ def main(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as directory:
-        main(Path(directory))
+    with tempfile.TemporaryDirectory() as directory, bucket(Path(directory) / "minio") as variables:
+        main(Path(directory), variables)

@@ -3,31 +3,16 @@
 import json
 import os
 import re
-import socket
 import subprocess
 import tempfile
-import urllib.parse
-import urllib.request
 from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
-from common import DEPLOY, ROOT, Object, dashboard_queries, require, run, wait_for
+from common import DEPLOY, ROOT, Object, dashboard_queries, free_port, get, require, run, wait_for
 
 ALERTS = DEPLOY / "prometheus/alerts.yml"
 METRIC = r"\b(?:psync_proxy|process)_\w+"
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
-
-
-def get(address: str, path: str, **query: str) -> str:
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://{address}{path}?{urllib.parse.urlencode(query)}".rstrip("?"), timeout=10) as response:
-        return str(response.read().decode())
 
 
 class Stack:
@@ -36,7 +21,9 @@ class Stack:
     def __init__(self, scratch: Path, cleanup: ExitStack) -> None:
         self.scratch, self.cleanup = scratch, cleanup
         self.master = self.redis("master", "--repl-diskless-sync-delay", "0")
-        self.proxy, self.admin = self.start_proxy("proxy", self.master)
+        self.proxy, self.admin = self.start_proxy(
+            "proxy", self.master, f"PSYNC_PROXY_ARCHIVE_URL=file://{scratch}/bucket"
+        )
         _, self.sidecar = self.start_proxy("sidecar", self.redis("node"), "PSYNC_PROXY_NODE_ENABLED=true")
 
         (scratch / "prometheus.yml").write_text(

@@ -317,3 +317,71 @@ tests:
             exp_annotations:
               summary: a rejected a changed configuration and runs on the old one.
               runbook_url: docs/runbook.md#psyncproxyreloadfailed
+
+  - name: an archive that stays behind alerts; an idle master and a short outage do not
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_archive_lag_seconds{instance="a"}', values: 0+60x10 1x2 }
+      - { series: 'psync_proxy_archive_lag_seconds{instance="idle"}', values: 1x13 }
+      - { series: 'psync_proxy_archive_lag_seconds{instance="blip"}', values: 0+60x5 1x7 }
+    alert_rule_test:
+      - { alertname: PsyncProxyArchiveBehind, eval_time: 7m, exp_alerts: [] }
+      - alertname: PsyncProxyArchiveBehind
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: The last point that the archive of a can restore is 8m 0s old.
+              runbook_url: docs/runbook.md#psyncproxyarchivebehind
+      - { alertname: PsyncProxyArchiveBehind, eval_time: 11m, exp_alerts: [] }
+
+  - name: a doubted history alerts until it is accepted
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_archive_doubted{instance="a"}', values: 0 1x4 0x2 }
+    alert_rule_test:
+      - { alertname: PsyncProxyArchiveDoubted, eval_time: 1m, exp_alerts: [] }
+      - alertname: PsyncProxyArchiveDoubted
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: The master of a may have lost data, so a restore from the archive would not take its writes.
+              runbook_url: docs/runbook.md#psyncproxyarchivedoubted
+      - { alertname: PsyncProxyArchiveDoubted, eval_time: 6m, exp_alerts: [] }
+
+  - name: a request that fails every hour alerts, and one outage does not
+    interval: 5m
+    input_series:
+      - series: 'psync_proxy_archive_errors_total{instance="a",cause="missing_right"}'
+        values: 0 1x11 2x11 3x11 4x11
+      - { series: 'psync_proxy_archive_errors_total{instance="a",cause="unreachable"}', values: 0+9x4 36x43 }
+    alert_rule_test:
+      - { alertname: PsyncProxyArchiveRequestsFailing, eval_time: 2h, exp_alerts: [] }
+      - alertname: PsyncProxyArchiveRequestsFailing
+        eval_time: 200m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, cause: missing_right }
+            exp_annotations:
+              summary: "Requests from a to its bucket keep failing: missing_right."
+              runbook_url: docs/runbook.md#psyncproxyarchiverequestsfailing
+
+  - name: a hole alerts for an hour, also one that was found before the first scrape
+    interval: 1m
+    input_series:
+      - { series: 'psync_proxy_archive_holes_total{instance="a"}', values: 0x2 1x70 }
+      - { series: 'psync_proxy_archive_holes_total{instance="started"}', values: 1x73 }
+      - { series: 'process_start_time_seconds{instance="started"}', values: 0x73 }
+    alert_rule_test:
+      - alertname: PsyncProxyArchiveHasHole
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: The archive of a cannot restore a stretch of the recent past.
+              runbook_url: docs/runbook.md#psyncproxyarchivehashole
+          - exp_labels: { severity: warning, instance: started }
+            exp_annotations:
+              summary: The archive of started cannot restore a stretch of the recent past.
+              runbook_url: docs/runbook.md#psyncproxyarchivehashole
+      - { alertname: PsyncProxyArchiveHasHole, eval_time: 70m, exp_alerts: [] }

@@ -154,3 +154,38 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} rejected a changed configuration and runs on the old one."
           runbook_url: docs/runbook.md#psyncproxyreloadfailed
+
+      # The age of the last restorable point. Uploads that succeed prove nothing, since a hole may lie before them.
+      - alert: PsyncProxyArchiveBehind
+        expr: psync_proxy_archive_lag_seconds > 120
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The last point that the archive of {{ $labels.instance }} can restore is {{ $value | humanizeDuration }} old."
+          runbook_url: docs/runbook.md#psyncproxyarchivebehind
+
+      - alert: PsyncProxyArchiveDoubted
+        expr: psync_proxy_archive_doubted == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The master of {{ $labels.instance }} may have lost data, so a restore from the archive would not take its writes."
+          runbook_url: docs/runbook.md#psyncproxyarchivedoubted
+
+      # Beside an idle master old objects are deleted once an hour, so a failure of that recurs no more often.
+      - alert: PsyncProxyArchiveRequestsFailing
+        expr: increase(psync_proxy_archive_errors_total[70m]) > 0
+        for: 3h
+        labels: { severity: warning }
+        annotations:
+          summary: "Requests from {{ $labels.instance }} to its bucket keep failing: {{ $labels.cause }}."
+          runbook_url: docs/runbook.md#psyncproxyarchiverequestsfailing
+
+      - alert: PsyncProxyArchiveHasHole
+        expr: |
+          increase(psync_proxy_archive_holes_total[1h]) > 0
+          or (psync_proxy_archive_holes_total > 0 and time() - process_start_time_seconds < 3600)
+        labels: { severity: warning }
+        annotations:
+          summary: "The archive of {{ $labels.instance }} cannot restore a stretch of the recent past."
+          runbook_url: docs/runbook.md#psyncproxyarchivehashole

@@ -42,6 +42,23 @@ downstream:
     keyPassphraseKey: "" # for an encrypted tls.key: the key of that Secret that holds its passphrase
     requireClientCertificate: false # signed by ca.crt from that Secret
 
+# A continuous archive in a bucket; docs/guides/archive.md explains it. Its other keys go under `config.archive`.
+archive:
+  url: "" # s3://bucket/prefix, gs://… or az://…; none: no archive
+  endpoint: "" # for a store that is not the provider's own
+  existingSecret: "" # each key becomes a variable, such as AWS_ACCESS_KEY_ID; none: the pod's identity
+  env: {} # variables that are no secret, such as AWS_REGION
+  # A CronJob that replays the archive, which shows that it restores, and uploads the result as a snapshot.
+  compact:
+    enabled: false
+    schedule: "17 */12 * * *" # more often than archive.snapshot_every, so that no live server has to fork
+    serverImage: "" # the master's, such as redis:8.8
+    args: [] # more options, such as --server-arg
+    deadlineSeconds: 7200
+    resources:
+      requests: { cpu: 500m, memory: 2Gi } # as much as the master
+      limits: { memory: 2Gi }
+
 # Any other keys of the proxy's file, by table. A change reaches running proxies within some 90 s, except that one of
 # the keys in files/restart-keys.txt rolls the pods.
 config:
@@ -78,6 +95,7 @@ podSecurityContext:
   fsGroupChangePolicy: OnRootMismatch
   seccompProfile: { type: RuntimeDefault }
 
+serviceAccountName: "" # one that exists, for a cloud that gives pods an identity
 podAnnotations: {}
 podLabels: {}
 priorityClassName: ""

@@ -76,7 +76,12 @@ dir = "/var/lib/psync-proxy/data"
 
 [admin]
 listen = "[::]:9380"
-{{- range $table, $keys := omit $extra "upstream" "downstream" "storage" }}
+{{- with include "psync-proxy.archive" . | fromJson }}
+
+[archive]
+{{- include "psync-proxy.keys" . }}
+{{- end }}
+{{- range $table, $keys := omit $extra "upstream" "downstream" "storage" "archive" }}
 
 [{{ $table }}]
 {{- include "psync-proxy.keys" $keys }}
@@ -85,9 +90,10 @@ listen = "[::]:9380"
 
 {{/* The values of the keys that a running proxy cannot change. */}}
 {{- define "psync-proxy.restart-only" -}}
+{{- $tables := set (deepCopy .Values.config) "archive" (include "psync-proxy.archive" . | fromJson) }}
 {{- range $key := .Files.Lines "files/restart-keys.txt" }}
 {{- $path := splitn "." 2 $key }}
-{{- $table := get $.Values.config $path._0 | default dict }}
+{{- $table := get $tables $path._0 | default dict }}
 {{- if and $path._1 (hasKey $table $path._1) }}
 {{ $key }} = {{ get $table $path._1 }}
 {{- end }}

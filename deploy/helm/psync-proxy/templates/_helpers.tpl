@@ -50,7 +50,7 @@ imagePullSecrets:
   - name: {{ quote . }}
   {{- end }}
 {{- end }}
-{{- range $key, $value := pick .Values "priorityClassName" "nodeSelector" "tolerations" }}
+{{- range $key, $value := pick .Values "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" }}
 {{- if $value }}
 {{ $key }}: {{ toJson $value }}
 {{- end }}

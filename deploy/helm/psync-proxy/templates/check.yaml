@@ -26,6 +26,11 @@ spec:
     - name: check
       {{- include "psync-proxy.image" . | nindent 6 }}
       args: [check, --config, /etc/psync-proxy/config.toml]
+      {{- with include "psync-proxy.archive-variables" . }}
+      env:
+        {{- . | nindent 8 }}
+      {{- end }}
+      {{- include "psync-proxy.archive-secret" . | nindent 6 }}
       resources:
         {{- toYaml .Values.resources | nindent 8 }}
       securityContext:

@@ -48,6 +48,8 @@ spec:
               valueFrom:
                 fieldRef: { fieldPath: status.podIP }
             {{- end }}
+            {{- include "psync-proxy.archive-variables" . | nindent 12 }}
+          {{- include "psync-proxy.archive-secret" . | nindent 10 }}
           ports:
             - { name: replication, containerPort: 6380 }
             - { name: admin, containerPort: 9380 }

@@ -1,0 +1,12 @@
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: any
+spec:
+  template:
+    spec:
+      initContainers:
+        - name: psync-proxy
+          envFrom:
+            - configMapRef: { name: psync-proxy-archive }
+            - secretRef: { name: psync-proxy-archive }
