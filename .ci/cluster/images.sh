@@ -67,6 +67,13 @@ pack_prometheus() {
     pack "$1" "$2" '{"User":"65534","Entrypoint":["/usr/local/bin/prometheus"]}'
 }
 
+# pack_minio ROOT NAME BUSYBOX
+pack_minio() {
+    add_programs "$1" "$(command -v minio)"
+    add_shell "$1" "$3"
+    pack "$1" "$2" '{"User":"65532"}'
+}
+
 # pack_pause ROOT NAME BUSYBOX: what holds a pod's namespaces.
 pack_pause() {
     add_shell "$1" "$3"

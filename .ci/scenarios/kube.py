@@ -29,6 +29,12 @@ def stop(process: subprocess.Popen[Any]) -> None:
     process.communicate()
 
 
+def pod_template(item: Object) -> Object | None:
+    spec = item.get("spec", {})
+    template: Object | None = spec.get("jobTemplate", {}).get("spec", spec).get("template")
+    return template
+
+
 class Api:
     """Reads through one `kubectl proxy`, which costs far less than a kubectl for each question."""
 
@@ -64,9 +70,17 @@ class Namespace:
         self.cleanup = ExitStack()
         # Whether servers are reached by `kubectl port-forward`, and not at their pods' addresses.
         self.forwards = api.is_kind
-        labels = {"pod-security.kubernetes.io/enforce": pod_security}
-        self.apply([{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}}])
+        self.labels = {"pod-security.kubernetes.io/enforce": pod_security}
+        self.create()
+
+    def create(self) -> None:
+        self.apply([{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": self.name, "labels": self.labels}}])
         until("pods can be made", lambda: self.get("serviceaccounts/default"))
+
+    def recreate(self) -> None:
+        """Deletes it with all that it holds, and makes an empty one of the same name."""
+        self.kubectl("delete", "namespace", self.name)
+        self.create()
 
     def options(self) -> list[str]:
         return ["--context", self.api.context, "--namespace", self.name]
@@ -82,7 +96,7 @@ class Namespace:
 
     def apply(self, objects: list[Object]) -> None:
         for item in objects:
-            if template := item.get("spec", {}).get("template"):
+            if template := pod_template(item):
                 for container in containers(template["spec"]):
                     container.setdefault("resources", {})["requests"] = dict(REQUESTS)
         self.kubectl("apply", "--validate=false", "--filename=-", input=yaml.safe_dump_all(objects))

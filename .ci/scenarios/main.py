@@ -11,6 +11,7 @@ import traceback
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import archive_examples
 import chart
 import injection
 import nodes
@@ -20,7 +21,14 @@ from common import Failed
 from deployment import Scenario, Skipped
 from kube import Api, Namespace
 
-GROUPS = [chart.SCENARIOS, injection.SCENARIOS, nodes.SCENARIOS, plain_examples.SCENARIOS, rollout.SCENARIOS]
+GROUPS = [
+    archive_examples.SCENARIOS,
+    chart.SCENARIOS,
+    injection.SCENARIOS,
+    nodes.SCENARIOS,
+    plain_examples.SCENARIOS,
+    rollout.SCENARIOS,
+]
 SCENARIOS = {scenario.name: scenario for group in GROUPS for scenario in group}
 
 
