@@ -3,6 +3,7 @@
 mod harness;
 
 mod archive;
+mod archive_deployments;
 mod attached_donors;
 mod auth;
 mod backup;

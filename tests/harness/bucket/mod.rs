@@ -59,7 +59,12 @@ impl Bucket {
 
     /// The same for another prefix, or for a bucket that does not exist.
     pub fn settings_for(&self, url: &str) -> String {
-        format!("archive.url = '{url}'\narchive.endpoint = 'http://127.0.0.1:{}'\n", self.front.port())
+        settings(url, self.front.port())
+    }
+
+    /// Like [`Self::settings`], but with no front between.
+    pub fn direct_settings(&self) -> String {
+        settings(&format!("s3://{BUCKET}/{PREFIX}"), self.direct_port())
     }
 
     /// The server's own port, with no front between.
@@ -133,6 +138,10 @@ impl Drop for Bucket {
     fn drop(&mut self) {
         print_log_on_failure("MinIO", &self.dir.path().join("log"), 20);
     }
+}
+
+fn settings(url: &str, port: u16) -> String {
+    format!("archive.url = '{url}'\narchive.endpoint = 'http://127.0.0.1:{port}'\n")
 }
 
 fn server_command(program: &Path, port: &Port, dir: &Path) -> Command {
