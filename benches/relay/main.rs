@@ -26,6 +26,9 @@ mod report;
 mod setup;
 mod sinks;
 
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/harness/bucket/mod.rs"]
+mod bucket;
 #[allow(dead_code)]
 #[path = "../../tests/harness/http.rs"]
 mod http;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::bucket::Keys;
 use crate::http::http;
 use crate::options::proxy_binary;
 use crate::servers::{DEADLINE, Info, Port, Process, Server, print_log_on_failure, wait_for};
@@ -144,6 +145,7 @@ impl Proxy {
     pub fn command(&self) -> Command {
         let mut command = Command::new(proxy_binary());
         command.env_clear().arg("--config").arg(self.dir.path().join("config.toml"));
+        command.envs(Keys::root().variables());
         command
     }
 

@@ -115,6 +115,11 @@ pub fn wait_round_trip(through: Kind, heading: &str) -> Vec<Row> {
     ]
 }
 
+/// Each probe's delay at 20,000 SETs/s, with a few replicas.
+pub fn of_few_replicas(setup: &Setup) -> Vec<f64> {
+    delays(setup, FEW, BUSY, 0)
+}
+
 fn delays(setup: &Setup, replicas: usize, pace: Pace, full_syncs: usize) -> Vec<f64> {
     let from = setup.settle();
     let links = (0..replicas).map(|_| Link::resume(&setup.endpoint, &from)).collect();

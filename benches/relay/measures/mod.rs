@@ -1,5 +1,6 @@
 //! The measures by name. Each makes its own servers, and returns its rows of the table.
 
+mod archive;
 mod clients;
 mod compression;
 mod crowds;
@@ -38,6 +39,11 @@ pub const ALL: &[(&str, Measure)] = &[
     ("export", export::against_cat),
     ("restore-keys", restore_keys::against_pipe),
     ("top", top::against_log),
+    ("archive-stream", archive::stream),
+    ("archive-delay", archive::delay),
+    ("archive-restore", archive::restore),
+    ("archive-week", archive::week),
+    ("archive-bill", archive::bill),
     ("memory-replicas", memory::many_replicas),
     ("memory-node", memory::node_mode),
     ("memory-value", memory::large_value),
