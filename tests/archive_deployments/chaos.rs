@@ -155,13 +155,24 @@ impl Chaos {
         }
     }
 
-    /// With the bucket back, the archive catches up, and its newest point is the master's data.
+    /// With the bucket back, the archive catches up, and its newest point is the master's data. Failovers that the
+    /// archive did not see can leave it unsure which history went on. It must then say so, and the operator decides.
     fn recover(&mut self) {
         self.bucket.front.mend();
         self.writes.pause();
         let master = &self.nodes[self.master];
         wait_archived(master);
-        let newest = self.elsewhere.restore(&[]);
+        let status = master.sidecar.status("/archive");
+        let id = status["history"].as_str().unwrap();
+        if let Some(doubt) = status["doubt"].as_str() {
+            println!("    doubted: {doubt}");
+            self.elsewhere.run(&["archive", "accept", id]).expect("accept the history");
+        }
+        let newest = self.elsewhere.restore(&[]).or_else(|outcome| {
+            assert!(outcome.stderr.contains("--history"), "{outcome:?}\n{:#}", self.elsewhere.list());
+            println!("    asked: {}", outcome.stderr.trim());
+            self.elsewhere.restore(&["--history", id])
+        });
         let newest = newest.unwrap_or_else(|outcome| panic!("{outcome:?}\n{:#}", self.elsewhere.list()));
         assert_eq!(newest.digest(), master.redis.digest(), "the newest point\n{:#}", self.elsewhere.list());
         self.writes.go_on_at(&master.redis);
@@ -199,7 +210,10 @@ fn whatever_the_list_offers_restores() {
     // So that nothing is merged or deleted under the last checks.
     chaos.nodes.iter_mut().for_each(|node| node.sidecar.kill());
     chaos.audit();
-    chaos.elsewhere.run(&["archive", "verify"]).expect("verify the archive");
+    if let Err(outcome) = chaos.elsewhere.run(&["archive", "verify"]) {
+        let said = format!("{}{}", outcome.stdout, outcome.stderr);
+        assert!(said.contains("--history") && !said.contains("missing") && !said.contains("damaged"), "{outcome:?}");
+    }
     assert!(chaos.restored.len() >= 2, "nothing was offered");
     println!("{} points restored", chaos.restored.len());
 }
