@@ -184,7 +184,7 @@ SCENARIOS = [
     Scenario("inject-root", steps(installer([], start_as_root), INTERCEPTING), "privileged", by_default=False),
     Scenario(
         "inject-archive",
-        steps(installer(["--archive=file:///backups/redis"], share_a_claim_for_backups), ARCHIVING),
+        steps(installer(["--archive=file:///backups"], share_a_claim_for_backups), ARCHIVING),
         "privileged",
         by_default=False,
     ),
