@@ -12,6 +12,7 @@ import sys
 import threading
 import time
 import urllib.request
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ class Watched:
                     if event["type"] == "DELETED":
                         del items[key]
                     self.items = dict(items)
-            except (OSError, KeyError) as error:
+            except (OSError, KeyError, ValueError, HTTPException) as error:
                 print(f"{path}: {error!r}", flush=True)
                 time.sleep(1)
 
