@@ -132,7 +132,7 @@ extraDeploy:
       accessModes: [ReadWriteOnce]
       resources:
         requests:
-          storage: 4Gi # 1 GiB of backlog, two snapshots of up to 1 GiB, and headroom
+          storage: 4Gi # 1 GiB of backlog, which takes 1.25 times that, and three snapshots of up to 900 MiB
   - apiVersion: v1
     kind: Service
     metadata:
