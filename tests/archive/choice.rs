@@ -33,16 +33,15 @@ fn a_clone_that_runs_beside_its_original_makes_the_operator_choose() {
     let before = written(&original, &proxy);
     let (clone, _) = shelf.prepared(&original);
     let beside = Proxy::synced(clone.port(), &shelf.settings(""));
-    written(&clone, &beside);
-    wait_eq("the original's state", "contested", || {
-        written(&original, &proxy);
-        shelf.history(&original.id())["state"].clone()
-    });
-
     // Upkeep is what notices it.
     proxy.configure(&shelf.settings("archive.interval = '10ms'"));
     proxy.sighup();
-    wait_eq("the doubt", 1, || proxy.count("archive_doubted"));
+    wait_until("both to be contested", || {
+        written(&original, &proxy);
+        written(&clone, &beside);
+        proxy.count("archive_doubted") == 1 && shelf.history(&original.id())["state"] == "contested"
+    });
+    drop((proxy, beside));
 
     let refusal = shelf.refuses(&[], "--history");
     assert!(refusal.stderr.contains(&original.id()) && refusal.stderr.contains(&clone.id()), "{refusal:?}");
@@ -50,7 +49,6 @@ fn a_clone_that_runs_beside_its_original_makes_the_operator_choose() {
     assert_eq!(shelf.digest(&original, &["--history", &clone.id()]), clone.digest());
     assert_eq!(shelf.digest(&original, &["--at", &before.time]), before.digest);
 
-    drop(beside);
     fails_with(shelf.run(&["archive", "forget", &clone.id()]), "--yes");
     succeeds(shelf.run(&["archive", "forget", &clone.id(), "--yes"]));
     assert_eq!(shelf.digest(&original, &[]), original.digest());
@@ -69,8 +67,12 @@ fn a_master_that_came_back_empty_is_not_the_newest_data_and_deletes_nothing() {
     let (real_id, real) = (master.id(), written(&master, &proxy));
     drop(proxy);
     master.restart_empty();
-    master.populate(1000, 10);
+    // Redis 6.2 does not say that it has loaded nothing, so only its few keys give it away.
+    if master.binary().version >= (7, 0) {
+        master.populate(1000, 10);
+    }
     let proxy = Proxy::synced(master.port(), &shelf.settings("archive.keep_for = '1s'"));
+    wait_archived(&master, &proxy);
     let rounds = proxy.count(r#"archive_requests_total{operation="list"}"#);
     wait_until("retention to have had its chance", || {
         written(&master, &proxy);
@@ -82,7 +84,7 @@ fn a_master_that_came_back_empty_is_not_the_newest_data_and_deletes_nothing() {
     let (prepared, outcome) = shelf.prepared(&master);
     assert_eq!(prepared.digest(), real.digest);
     assert_eq!(shelf.digest(&master, &["--offset", &early.offset]), early.digest);
-    assert!(outcome.stderr.contains("started empty"), "{outcome:?}");
+    assert!(outcome.stderr.contains("is doubted"), "{outcome:?}");
     // Nor does the data directory make it so.
     let dir = TempDir::new().unwrap();
     let beside = succeeds(with_helper(&proxy, &master, &["prepare", "--dir", dir.path().to_str().unwrap()]));

@@ -8,7 +8,12 @@ use super::*;
 fn each_kind_of_damage_to_each_kind_of_object_is_named() {
     let shelf = Shelf::new();
     let (master, proxy) = shelf.start("");
-    let [first, _, last] = [(); 3].map(|()| written(&master, &proxy));
+    // One command makes one log.
+    let [first, _, last] = ["a", "b", "c"].map(|key| {
+        master.run(&["INCR", key]);
+        wait_archived(&master, &proxy);
+        Moment::of(&master, &proxy)
+    });
     drop(proxy);
     let logs = shelf.objects("log");
     let is_after_first = |path: &&PathBuf| name_of(path)[4..24].trim_start_matches('0') == first.offset;

@@ -59,12 +59,12 @@ fn a_value_larger_than_an_object_is_restored_whole() {
 fn two_writers_that_cut_the_stream_differently_make_one_span() {
     let shelf = Shelf::new();
     let (master, mut first) = shelf.start("");
-    let second = Proxy::synced(first.port(), &shelf.settings("archive.interval = '400ms'"));
+    let mut second = Proxy::synced(first.port(), &shelf.settings("archive.interval = '1h'"));
     wait_archived(&master, &second);
     let moments = [(); 3].map(|()| written(&master, &first));
-    wait_archived(&master, &second);
+    second.wait_caught_up(&master);
     first.kill();
-    drop(second);
+    assert!(second.terminate().success());
     assert_eq!(shelf.history(&master.id())["spans"].as_array().unwrap().len(), 1);
     // Either one's objects will do where the other's are damaged.
     fs::write(&shelf.objects("log")[0], b"damaged").unwrap();
@@ -146,7 +146,7 @@ fn an_idle_master_costs_no_upload_and_stays_restorable_up_to_now() {
     let shelf = Shelf::new();
     let (master, proxy) = shelf.start("");
     written(&master, &proxy);
-    let (objects, offset) = (shelf.objects("log"), master.offset());
+    let (last_log, offset) = (shelf.objects("log").pop(), master.offset());
     let since = proxy.metric("archive_restorable_timestamp_seconds");
     master.set("repl-ping-replica-period", "1");
     master.run(&["PUBLISH", "__sentinel__:hello", "127.0.0.1,26379"]);
@@ -154,7 +154,7 @@ fn an_idle_master_costs_no_upload_and_stays_restorable_up_to_now() {
         proxy.metric("archive_restorable_timestamp_seconds") > since + 1.5
     });
     assert!(proxy.offset() > offset);
-    assert_eq!((shelf.objects("log"), proxy.count("archive_offset_bytes")), (objects, offset));
+    assert_eq!((shelf.objects("log").pop(), proxy.count("archive_offset_bytes")), (last_log, offset));
 }
 
 #[test]

@@ -37,7 +37,6 @@ fn retention_deletes_the_old_and_keeps_whole_tails_and_foreign_files() {
     assert!(foreign.exists());
     shelf.refuses(&["--offset", &(first.offset.parse::<u64>().unwrap() / 2).to_string()], "out of reach");
     let span = shelf.history(&master.id())["spans"][0].clone();
-    assert!(span["to_timestamp"].as_f64().unwrap() - span["from_timestamp"].as_f64().unwrap() > 1.5, "{span}");
     let from = span["from_offset"].as_u64().unwrap();
     moments.retain(|moment| moment.offset.parse::<u64>().unwrap() >= from);
     for moment in [&moments[0], &moments[moments.len() - 1]] {

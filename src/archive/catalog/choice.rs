@@ -265,7 +265,7 @@ impl Catalog {
         let shards = chosen.histories.iter().filter_map(|history| self.master_at(history, time)?.shard.as_ref());
         let wanted = shards.map(|shard| shard.cluster_slots).max().unwrap_or(0);
         let found = self.slots_of(&chosen.histories, time).count();
-        let newest = chosen.histories.iter().map(|history| history.last_alive).max().unwrap_or_default();
+        let newest = chosen.histories.iter().map(|history| history.last_word()).max().unwrap_or_default();
         let is_moving = chosen.histories.iter().any(|history| self.was_moving(history, time.unwrap_or(newest)));
         if is_moving {
             chosen.warnings.push("slots were moving near that time, so some of their keys may be lost or old".into());
@@ -294,10 +294,9 @@ impl Catalog {
 fn prevails(one: &ArchivedHistory, other: &ArchivedHistory) -> bool {
     // An old master that returns for a moment, and a shard that gives away its last slot, end as replicas.
     let stepped_down_for = |old: &ArchivedHistory, live: &ArchivedHistory| {
-        let last_word = live.records.last().map_or(live.last_alive, |(at, _)| at.name.written.max(live.last_alive));
         let was_brief = old.last_alive.since(old.lineage.began) <= SPLIT_BRAIN;
         (old.lineage.given_up && !live.lineage.given_up && !old.descends_from(live))
-            && (was_brief || old.last_alive.since(last_word) <= NEAR_A_MOVE)
+            && (was_brief || old.last_alive.since(live.last_word()) <= NEAR_A_MOVE)
     };
     let took_over = |new: &ArchivedHistory, old: &ArchivedHistory| {
         let is_later = new.descends_from(old) || (!old.descends_from(new) && new.lineage.began > old.lineage.began);

@@ -183,6 +183,11 @@ impl ArchivedHistory {
         self.lineage.shared_until(other.id).is_some()
     }
 
+    /// The last time that any of its objects speaks of, its records included.
+    fn last_word(&self) -> Timestamp {
+        self.records.last().map_or(self.last_alive, |(at, _)| at.name.written.max(self.last_alive))
+    }
+
     /// As it was last recorded.
     pub fn master(&self) -> Option<&RecordedMaster> {
         self.records.last().map(|(_, record)| &record.master)

@@ -25,10 +25,13 @@ const URGENT_ROUND: Duration = Duration::from_secs(15);
 const JUST_NOW: Duration = Duration::from_secs(2);
 
 pub struct Tidier {
-    last_round: Instant,
+    last_began: Instant,
+    last_ended: Instant,
     last_listed: Option<Instant>,
     /// The last round failed for a reason that may have passed.
     has_failed: bool,
+    /// The last round has left logs for the next to delete.
+    has_work: bool,
     /// The logs that held others at the last round. A reader that was listing then has had time to find them.
     covering: HashSet<LogName>,
     damaged: HashSet<String>,
@@ -37,7 +40,15 @@ pub struct Tidier {
 impl Tidier {
     pub fn new() -> Self {
         let (covering, damaged) = Default::default();
-        Self { last_round: Instant::now(), last_listed: None, has_failed: false, covering, damaged }
+        Self {
+            last_began: Instant::now(),
+            last_ended: Instant::now(),
+            last_listed: None,
+            has_failed: false,
+            has_work: false,
+            covering,
+            damaged,
+        }
     }
 
     pub fn has_just_listed(&self) -> bool {
@@ -47,18 +58,20 @@ impl Tidier {
     pub fn step(&mut self, uploader: &Uploader, bucket: &Bucket, session: &UploadSession) {
         let config = &uploader.proxy.settings().config.archive;
         let mut round = LONGEST_ROUND.min(config.keep_for / 4);
-        if session.last_upload.elapsed() < config.interval * (WINDOW + 3 * ROUND) {
+        // The last logs can be merged only once their window has passed.
+        if self.has_work || self.last_began < session.last_upload + config.interval * WINDOW {
             round = round.min(config.interval * ROUND);
         }
         if self.has_failed || (session.doubt.is_some() && session.began.elapsed() < LONGEST_ROUND) {
             round = round.min(URGENT_ROUND);
         }
-        if self.last_round.elapsed() < round {
+        if self.last_ended.elapsed() < round {
             return;
         }
+        self.last_began = Instant::now();
         let outcome = self.tidy(uploader, bucket, session);
         self.has_failed = outcome.as_ref().is_err_and(|error| !error.is_of_one_object());
-        self.last_round = Instant::now();
+        self.last_ended = Instant::now();
         match outcome {
             Ok(()) => uploader.note_success(UploadJob::Upkeep),
             Err(error) => uploader.note_failure(UploadJob::Upkeep, &error),
@@ -104,6 +117,7 @@ impl Tidier {
         }
         let expired = doomed.len();
         let mut damage = None;
+        self.has_work = false;
         let mut judge = |this: &mut Self, outcome: Result<(), ArchiveError>| match outcome {
             Ok(()) => Ok(true),
             // Another writer has merged it first.
@@ -121,6 +135,7 @@ impl Tidier {
             let parts = Vec::from_iter(group.split(|piece| is_left_out(piece.log.name.into())));
             for part in parts.into_iter().filter(|part| part.len() > 1 && !uploader.is_stopping()) {
                 judge(self, merge(bucket, part))?;
+                self.has_work = true;
             }
         }
         let covered = Vec::from_iter(line.iter().copied().flat_map(ArchivedHistory::covered));
@@ -128,6 +143,7 @@ impl Tidier {
         for group in covered.chunk_by(|one, next| one.1 == next.1) {
             let wide = ObjectName::from(group[0].1);
             let may_stand_in = seen_before.contains(&group[0].1) && !self.damaged.contains(&wide.to_string());
+            self.has_work |= !seen_before.contains(&group[0].1);
             // A name alone proves nothing.
             if may_stand_in && judge(self, fetch(bucket, wide).map(drop))? {
                 doomed.extend(group.iter().map(|&(log, _)| ObjectName::from(log)));
