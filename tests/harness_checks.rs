@@ -94,8 +94,10 @@ fn each_fault_of_the_bucket_happens_and_its_requests_are_counted() {
     let traffic = bucket.front.traffic();
     assert_eq!((traffic.requests(), traffic.writes, traffic.reads, traffic.bytes_up), (2, 1, 1, 5));
 
-    bucket.front.fail(BucketFault::Absent);
-    assert_eq!(send(&root, "PUT", "absent", b"1"), Err(std::io::ErrorKind::ConnectionRefused));
+    for _ in 0..2 {
+        bucket.front.fail(BucketFault::Absent);
+        assert_eq!(send(&root, "PUT", "absent", b"1"), Err(std::io::ErrorKind::ConnectionRefused));
+    }
     bucket.front.fail(BucketFault::RefusesLogin);
     assert_eq!(send(&root, "PUT", "refused", b"1"), Ok(403));
     bucket.front.fail(BucketFault::LosesReplies);

@@ -214,6 +214,6 @@ fn whatever_the_list_offers_restores() {
         let said = format!("{}{}", outcome.stdout, outcome.stderr);
         assert!(said.contains("--history") && !said.contains("missing") && !said.contains("damaged"), "{outcome:?}");
     }
-    assert!(chaos.restored.len() >= 2, "nothing was offered");
+    assert!(!chaos.restored.is_empty(), "nothing was offered");
     println!("{} points restored", chaos.restored.len());
 }

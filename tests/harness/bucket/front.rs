@@ -123,10 +123,11 @@ impl Front {
     fn set(&self, fault: Option<BucketFault>) {
         let mut state = self.shared.lock();
         // A listener that has been shut down keeps its port, refuses connections, and can listen again.
-        if fault == Some(BucketFault::Absent) {
-            let _ = SockRef::from(&self.listener).shutdown(Shutdown::Both);
-        } else {
+        // After a second shutdown, though, every connection that it accepts would be shut down too.
+        if fault != Some(BucketFault::Absent) {
             SockRef::from(&self.listener).listen(1024).expect("listen again");
+        } else if state.fault != fault {
+            let _ = SockRef::from(&self.listener).shutdown(Shutdown::Both);
         }
         (state.fault, state.hits) = (fault, 0);
         self.shared.changed.notify_all();
