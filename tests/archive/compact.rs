@@ -36,7 +36,8 @@ fn its_snapshot_stands_in_for_a_fork_and_for_the_log_before_it() {
 
 #[test]
 fn a_timed_command_is_neither_folded_nor_replayed_unasked() {
-    if !Binary::chosen().has_field_expiries() {
+    // Valkey replays HPERSIST as it ran.
+    if !Binary::chosen().has_field_expiries() || Binary::chosen().name().starts_with("Valkey") {
         return;
     }
     let shelf = Shelf::new();
