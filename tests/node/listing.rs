@@ -212,7 +212,8 @@ fn a_frozen_replica_gets_no_new_link_that_would_let_writes_through() {
     master.redis.set("min-replicas-to-write", "1");
     frozen.freeze();
     master.redis.run(&["INCR", "n"]);
-    wait_until("a long silence", || master.sidecar.status("/replicas/1/lag_seconds").as_f64() > Some(5.0));
+    // Longer than the three seconds after which a replica counts as silent.
+    holds_for("the list", Duration::from_secs(5), || !master.listed().contains(&frozen.port().into()));
     listed.kill();
     wait_until("an empty list", || master.listed().is_empty());
     holds_for("an empty list", Duration::from_secs(1), || master.listed().is_empty());
