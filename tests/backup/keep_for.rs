@@ -87,3 +87,20 @@ fn points_outlast_a_failover_and_a_rewind_but_not_a_new_history() {
     wait_snapshots(&scene, 1);
     fails_with(scene.proxy.run(&["export", "--output", "-", "--at", &first.time]), "reach");
 }
+
+#[test]
+fn the_sidecar_of_a_new_master_fetches_a_snapshot_so_that_there_is_a_past() {
+    let master = Node::start(&[], "");
+    let mut heir = master.replica(&[]);
+    master.redis.populate(100, 100);
+    master.wait_feeds(&[&heir]);
+    heir.sidecar.configure(&Node::settings(&heir.redis, KEEP));
+    heir.sidecar.restart();
+    heir.sidecar.wait_link("up");
+    let has_snapshot = |node: &Node| node.sidecar.status("/snapshot/usable") == true;
+    holds_for("no fork beside a replica", std::time::Duration::from_secs(1), || !has_snapshot(&heir));
+
+    heir.redis.promote();
+    wait_until("a snapshot", || has_snapshot(&heir));
+    assert_eq!(heir.redis.forks(), 1);
+}

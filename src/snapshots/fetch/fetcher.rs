@@ -39,6 +39,8 @@ enum Trigger {
     Operator,
     /// The first history began without a snapshot, which `restore` and `export` need.
     First,
+    /// A sidecar has no snapshot until someone needs one, and `snapshot.keep_for` says that the past is needed.
+    KeepFor,
     Replica,
     /// A replica would rather have a newer snapshot, but not at the price of a fork of the master.
     OldWrites,
@@ -171,15 +173,22 @@ impl Fetcher {
         // No replica forks for its own sidecar.
         let beside_replica =
             proxy.mode.roles_are_managed && proxy.link.state().info().is_some_and(|info| info.role != Role::Master);
-        let ahead = snapshot.refresh == Refresh::Ahead
-            && !beside_replica
+        let may_fetch_unasked = !beside_replica
             && needs_replacing
             && phase.is_up()
             && self.last_ahead.as_ref().is_none_or(|last| last.allows_another(snapshot.min_interval));
+        let ahead = may_fetch_unasked && snapshot.refresh == Refresh::Ahead;
+        let keep_for = may_fetch_unasked
+            && snapshot.keep_for.is_some()
+            && !proxy.mode.begins_with_snapshot
+            && view.usable_snapshot().is_none();
         let wanted = proxy.demand.wanted();
         let on_demand = wanted.map(|wanted| if wanted.may_fork_master { Trigger::Replica } else { Trigger::OldWrites });
         let first = view.format.is_none() && phase.is_up() && !self.has_forked && proxy.mode.begins_with_snapshot;
-        on_demand.or(first.then_some(Trigger::First)).or(ahead.then_some(Trigger::Ahead))
+        on_demand
+            .or(first.then_some(Trigger::First))
+            .or(ahead.then_some(Trigger::Ahead))
+            .or(keep_for.then_some(Trigger::KeepFor))
     }
 
     async fn fetch(&mut self, trigger: Trigger) -> Result<(), UpstreamError> {
@@ -191,7 +200,7 @@ impl Fetcher {
         }
         debug!(?trigger, "looking for a snapshot");
         // A replica has had the master's keys counted when it asked.
-        if matches!(trigger, Trigger::Operator | Trigger::Ahead) {
+        if matches!(trigger, Trigger::Operator | Trigger::Ahead | Trigger::KeepFor) {
             proxy.key_watch.look_now(&proxy).await;
         }
         let changes = proxy.store.view().outside_changes;
@@ -208,7 +217,7 @@ impl Fetcher {
         }
 
         let master_may_fork = match trigger {
-            Trigger::Operator | Trigger::First => true,
+            Trigger::Operator | Trigger::First | Trigger::KeepFor => true,
             Trigger::Ahead if settings.config.snapshot.donors.is_empty() => true,
             // Those who were reading the snapshot that a donor broke off are about to come back.
             Trigger::Replica if self.cost_a_fork => true,
@@ -352,7 +361,7 @@ impl Fetcher {
                 self.old_writes_paused_until = pause.map(|pause| Instant::now() + pause)
             }
             Trigger::OldWrites => {}
-            Trigger::Ahead => {
+            Trigger::Ahead | Trigger::KeepFor => {
                 let pause = pause.unwrap_or_default();
                 self.last_ahead = Some(AheadFetch { ended: Instant::now(), cost_a_fork: self.cost_a_fork, pause });
             }
@@ -386,6 +395,7 @@ impl Trigger {
             Self::Replica => "a replica or the archive needs one",
             Self::OldWrites => "a replica would have to replay old writes",
             Self::Ahead => "the snapshot is stale",
+            Self::KeepFor => "snapshot.keep_for needs one",
         }
     }
 }
