@@ -118,6 +118,9 @@ def every_query_of_the_dashboard_returns_data(release: Monitored) -> None:
         release.replicas[0]("REPLICAOF", "NO", "ONE")
         release.replicas[0]("REPLICAOF", PROXY, 6380)
     for query in dashboard_queries(job="proxies", instance=".+"):
+        # This release has no archive. .ci/checks/monitoring.py runs these against one that has.
+        if "psync_proxy_archive_" in query:
+            continue
         until(f"there is data for {query}", lambda: release.prometheus.query(query), seconds=60)
     release.prometheus.require_quiet()
 

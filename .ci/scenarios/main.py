@@ -21,14 +21,17 @@ from common import Failed
 from deployment import Scenario, Skipped
 from kube import Api, Namespace
 
+# The longest come first.
 GROUPS = [
-    archive_examples.SCENARIOS,
-    chart.SCENARIOS,
-    injection.SCENARIOS,
     nodes.SCENARIOS,
+    chart.SCENARIOS,
     plain_examples.SCENARIOS,
+    archive_examples.SCENARIOS,
+    injection.SCENARIOS,
     rollout.SCENARIOS,
 ]
+# More starve one another on two cores, until a sidecar gives up waiting for its own Redis.
+AT_ONCE = 5
 SCENARIOS = {scenario.name: scenario for group in GROUPS for scenario in group}
 
 
@@ -37,7 +40,7 @@ def say(text: str) -> None:
     sys.stdout.write(f"{text}\n")
 
 
-def play(scenario: Scenario, namespace: Namespace, passed: set[str]) -> None:
+def play(scenario: Scenario, namespace: Namespace, passed: set[str], places: threading.Semaphore) -> None:
     began = time.monotonic()
     try:
         for step in scenario.play(namespace):
@@ -49,6 +52,7 @@ def play(scenario: Scenario, namespace: Namespace, passed: set[str]) -> None:
     except Exception:
         say(f"FAILED: {scenario.name}\n{traceback.format_exc()}{namespace.describe()}")
     finally:
+        places.release()
         remove(namespace)
 
 
@@ -79,13 +83,15 @@ def main() -> None:
     with ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         api = Api(context, scratch, cleanup)
+        places = threading.Semaphore(AT_ONCE)
         for is_heavy in (False, True):
             threads = []
             for scenario in (one for one in scenarios if one.is_heavy == is_heavy):
+                places.acquire()
                 name = f"psync-{scenario.name}-{secrets.token_hex(2)}"
                 namespace = Namespace(api, name, scenario.pod_security, scratch / name)
                 cleanup.callback(remove, namespace)
-                threads.append(threading.Thread(target=play, args=[scenario, namespace, passed], daemon=True))
+                threads.append(threading.Thread(target=play, args=[scenario, namespace, passed, places], daemon=True))
                 threads[-1].start()
             for thread in threads:
                 thread.join()

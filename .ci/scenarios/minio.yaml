@@ -17,6 +17,9 @@ spec:
       command: [sh, -c, mkdir -p /data/objects/backups && exec minio server --quiet --address :9000 /data/objects]
       env:
         - { name: HOME, value: /data }
+      # A pod that asks for nothing gets no CPU on a busy node.
+      resources:
+        requests: { cpu: 200m, memory: 16Mi }
       readinessProbe:
         httpGet: { path: /minio/health/cluster, port: 9000 }
         periodSeconds: 1
