@@ -35,6 +35,9 @@ spec:
   containers:
     - name: prometheus
       image: prometheus:test
+      # A pod that asks for nothing gets no CPU on a busy node, and would keep the addresses of pods that are gone.
+      resources:
+        requests: { cpu: 100m, memory: 16Mi }
       args: [--config.file=/config/prometheus.yml, --storage.tsdb.path=/data]
       securityContext:
         allowPrivilegeEscalation: false
