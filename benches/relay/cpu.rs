@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::path::Path;
 
 use crate::servers::Process;
 
@@ -39,11 +40,7 @@ impl CpuClock {
         let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("list the threads");
         let nanos_by_thread: HashMap<_, _> = threads
             .flatten()
-            .filter_map(|thread| {
-                let text = fs::read_to_string(thread.path().join("schedstat")).ok()?;
-                let nanos = text.split(' ').next()?.parse().ok()?;
-                Some((thread.file_name().into_string().ok()?, nanos))
-            })
+            .filter_map(|thread| Some((thread.file_name().into_string().ok()?, nanos_on_cpu(&thread.path())?)))
             .collect();
         assert!(!nanos_by_thread.is_empty(), "this kernel has no schedstat");
 
@@ -53,4 +50,13 @@ impl CpuClock {
         let ticks = user_and_system.map(|field| field.parse::<u64>().expect("ticks")).sum();
         Self { pid, nanos_by_thread, ticks }
     }
+}
+
+/// The CPU time of one thread of this process.
+pub fn thread_seconds(id: i32) -> f64 {
+    nanos_on_cpu(Path::new(&format!("/proc/self/task/{id}"))).expect("the thread's CPU time") as f64 / 1e9
+}
+
+fn nanos_on_cpu(thread: &Path) -> Option<u64> {
+    fs::read_to_string(thread.join("schedstat")).ok()?.split(' ').next()?.parse().ok()
 }

@@ -1,20 +1,24 @@
 //! Direct replication, a cascade and the proxy side by side, as a Markdown table.
 //!
-//! `cargo bench --bench relay [-- NAME...]` runs the measures whose names start with a NAME, or all.
+//! `cargo bench --bench relay [-- NAME...]` runs the measures whose names start with a NAME, or all but `soak`.
 //!
 //! | Variable | Default | |
 //! |---|---|---|
-//! | `RELAY_BENCH_RUNS` | 3 | Repeats, of which the median is shown |
+//! | `RELAY_BENCH_RUNS` | 6 | The least number of rounds. Fewer than 6 give no interval |
+//! | `RELAY_BENCH_SECONDS` | 60 | After this long, a comparison begins no further round |
 //! | `RELAY_BENCH_SCALE` | 1 | Multiplies every load and dataset; targets hold only at 1 |
 //! | `RELAY_BENCH_PROXY` | this package's | Another binary to measure |
+//! | `RELAY_BENCH_BESIDE` | none | Another binary, such as the last release, which takes turns with that one |
 //! | `RELAY_BENCH_CHART` | `target/tmp/headline.svg` | Where the headline's chart goes |
 //!
 //! It needs `redis-benchmark`, `haproxy` and a `redis-server` with TLS on PATH, 16 GB of memory, 5 GB of disk and
 //! 12,000 open files. `clients-short` needs root.
 
+mod bare_relay;
 mod chart;
 mod cpu;
 mod crowd;
+mod figure;
 mod floor;
 mod haproxy;
 mod link;
@@ -23,6 +27,7 @@ mod measures;
 mod options;
 mod proxy;
 mod report;
+mod rounds;
 mod setup;
 mod sinks;
 
@@ -67,7 +72,8 @@ fn main() -> ExitCode {
 
     report::print_header();
     for (name, measure) in measures::ALL {
-        if names.is_empty() || names.iter().any(|wanted| name.starts_with(*wanted)) {
+        if (names.is_empty() && *name != measures::ONLY_BY_NAME) || names.iter().any(|wanted| name.starts_with(*wanted))
+        {
             let start = Instant::now();
             measure().iter().for_each(|row| println!("{row}"));
             eprintln!("{name} took {:.0?}", start.elapsed());

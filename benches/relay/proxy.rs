@@ -61,7 +61,7 @@ impl Proxy {
     }
 
     pub fn sidecar_on(ip: Ipv4Addr, redis: &Server) -> Self {
-        let proxy = Self::listening_on(ip, redis.port(), "node.enabled = true\nnode.own_link = 'always'");
+        let proxy = Self::listening_on(ip, redis.port(), &format!("node.enabled = true\n{}", own_link_always()));
         proxy.wait_status("the link", |status| status["upstream"]["link"] == "up");
         proxy
     }
@@ -158,4 +158,10 @@ impl Drop for Proxy {
     fn drop(&mut self) {
         print_log_on_failure("the proxy", &self.dir.path().join("log"), 30);
     }
+}
+
+/// Version 0.2.0 always has a link of its own, and refuses the setting.
+fn own_link_always() -> &'static str {
+    let version = Command::new(proxy_binary()).arg("--version").output().expect("ask for the version").stdout;
+    if version.starts_with(b"psync-proxy 0.2.") { "" } else { "node.own_link = 'always'" }
 }

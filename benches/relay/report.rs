@@ -1,46 +1,12 @@
-//! Samples, their medians, and the table's rows.
+//! The table's rows, and what their intervals say about the targets.
 
 use std::fmt::{self, Display};
 use std::fs;
 
-use crate::options::{runs, scale};
+use crate::figure::Figure;
+use crate::options::{binary_beside, runs, scale, time_limit};
+use crate::rounds::Samples;
 use crate::setup::Kind;
-
-pub fn percentile(mut values: Vec<f64>, share: f64) -> f64 {
-    assert!(!values.is_empty(), "nothing was measured");
-    values.sort_by(f64::total_cmp);
-    values[((values.len() as f64 * share) as usize).min(values.len() - 1)]
-}
-
-pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
-    percentile(values.into_iter().collect(), 0.5)
-}
-
-/// The median of one sample from each run.
-pub fn repeat(mut sample: impl FnMut() -> f64) -> f64 {
-    median((0..runs()).map(|_| sample()))
-}
-
-/// Figures by set-up, where lower is better.
-#[derive(Default)]
-pub struct Samples(Vec<(Kind, f64)>);
-
-impl Samples {
-    /// The set-ups take turns, so that a change in the machine's speed touches all alike.
-    pub fn take(kinds: &[Kind], mut sample: impl FnMut(Kind) -> f64) -> Self {
-        let turns = (0..runs()).flat_map(|_| kinds);
-        Self(turns.map(|&kind| (kind, sample(kind))).collect())
-    }
-
-    pub fn add(&mut self, kind: Kind, value: f64) {
-        self.0.push((kind, value));
-    }
-
-    fn median(&self, kind: Kind) -> Option<f64> {
-        let values: Vec<_> = self.0.iter().filter(|(its, _)| *its == kind).map(|(_, value)| *value).collect();
-        (!values.is_empty()).then(|| median(values))
-    }
-}
 
 #[derive(Clone, Copy)]
 pub enum Unit {
@@ -59,6 +25,7 @@ impl Unit {
             Self::Seconds if value < 1e-3 => (value * 1e6, " µs"),
             Self::Seconds if value < 1.0 => (value * 1e3, " ms"),
             Self::Seconds => (value, " s"),
+            Self::Bytes if value.abs() < 1e6 => (value / 1e3, " kB"),
             Self::Bytes => (value / 1e6, " MB"),
             Self::BytesPerSecond => (value / 1e9, " GB/s"),
             Self::Cores => (value * 100.0, "%"),
@@ -76,82 +43,125 @@ pub enum Base {
     Other,
 }
 
+#[derive(Clone, Copy)]
+enum Verdict {
+    Met,
+    Missed,
+    /// The limit lies within the interval.
+    Unsettled,
+    /// There are too few samples for an interval.
+    Uncertain {
+        within: bool,
+    },
+}
+
+impl Verdict {
+    fn of(figure: &Figure, limit: f64) -> Self {
+        match figure.interval() {
+            Some(known) if known.high <= limit => Self::Met,
+            Some(known) if known.low > limit => Self::Missed,
+            Some(_) => Self::Unsettled,
+            None => Self::Uncertain { within: figure.median() <= limit },
+        }
+    }
+
+    fn label(self) -> &'static str {
+        match self {
+            Self::Met => "met",
+            Self::Missed => "**missed**",
+            Self::Unsettled => "unsettled",
+            Self::Uncertain { within: true } => "within, with no interval",
+            Self::Uncertain { within: false } => "**beyond**, with no interval",
+        }
+    }
+}
+
 pub struct Row {
     measure: String,
     unit: Unit,
-    proxy: f64,
-    direct: Option<f64>,
-    cascade: Option<(String, f64)>,
-    other: Option<(String, f64)>,
-    base: Option<f64>,
-    target: Option<(String, bool)>,
+    proxy: Figure,
+    direct: Option<Figure>,
+    cascade: Option<(String, Figure)>,
+    other: Option<(String, Figure)>,
+    ratio: Option<Figure>,
+    target: Option<(String, Verdict)>,
 }
 
 impl Row {
-    pub fn new(measure: impl Into<String>, unit: Unit, proxy: f64) -> Self {
+    pub fn new(measure: impl Into<String>, unit: Unit, proxy: impl Into<Figure>) -> Self {
         Self {
             measure: measure.into(),
             unit,
-            proxy,
+            proxy: proxy.into(),
             direct: None,
             cascade: None,
             other: None,
-            base: None,
+            ratio: None,
             target: None,
         }
     }
 
-    /// With the better of the cascades.
+    /// With the better of the cascades, and with the floor as the other.
     pub fn of(measure: impl Into<String>, unit: Unit, samples: &Samples) -> Self {
         let cascades = [Kind::Redis, Kind::Valkey].into_iter();
-        let cascades = cascades.filter_map(|kind| Some((format!("{kind:?}"), samples.median(kind)?)));
+        let cascades = cascades.filter_map(|kind| Some((format!("{kind:?}"), samples.of(kind)?)));
         Self {
-            direct: samples.median(Kind::Direct),
-            cascade: cascades.min_by(|a, b| a.1.total_cmp(&b.1)),
+            direct: samples.of(Kind::Direct),
+            cascade: cascades.min_by(|a, b| a.1.median().total_cmp(&b.1.median())),
+            other: samples.of(Kind::Floor).map(|figure| ("floor".into(), figure)),
             ..Self::new(
                 measure,
                 unit,
-                samples.median(Kind::Proxy).or(samples.median(Kind::Node)).expect("a figure for the proxy"),
+                samples.of(Kind::Proxy).or(samples.of(Kind::Node)).expect("a figure for the proxy"),
             )
         }
     }
 
-    pub fn direct(self, value: f64) -> Self {
-        Self { direct: Some(value), ..self }
+    pub fn direct(self, figure: impl Into<Figure>) -> Self {
+        Self { direct: Some(figure.into()), ..self }
     }
 
-    pub fn cascade(self, name: impl Into<String>, value: f64) -> Self {
-        Self { cascade: Some((name.into(), value)), ..self }
+    pub fn cascade(self, name: impl Into<String>, figure: Figure) -> Self {
+        Self { cascade: Some((name.into(), figure)), ..self }
     }
 
-    pub fn other(self, name: impl Into<String>, value: f64) -> Self {
-        Self { other: Some((name.into(), value)), ..self }
+    pub fn other(self, name: impl Into<String>, figure: impl Into<Figure>) -> Self {
+        Self { other: Some((name.into(), figure.into())), ..self }
     }
 
     pub fn ratio_to(self, base: Base) -> Self {
-        let base = match base {
-            Base::Direct => self.direct,
-            Base::Cascade => self.cascade.as_ref().map(|(_, value)| *value),
-            Base::Other => self.other.as_ref().map(|(_, value)| *value),
-        };
-        Self { base: Some(base.expect("a figure to compare with")), ..self }
+        Self { ratio: Some(self.proxy.over(self.figure_of(base))), ..self }
     }
 
     pub fn ratio_at_most(self, base: Base, limit: f64) -> Self {
-        let row = self.ratio_to(base);
-        let met = row.base.is_some_and(|base| row.proxy <= base * limit);
-        Self { target: Some((format!("≤ {limit} × {}", row.name_of(base)), met)), ..row }
+        let verdict = Verdict::of(&self.proxy.over(self.figure_of(base)), limit);
+        Self { target: Some((format!("≤ {limit} × {}", self.name_of(base)), verdict)), ..self.ratio_to(base) }
+    }
+
+    /// For a target that either of two limits meets. The higher one is shown.
+    pub fn ratio_at_most_either(self, first: (Base, f64), second: (Base, f64)) -> Self {
+        let allowed = |(base, limit): (Base, f64)| self.figure_of(base).median() * limit;
+        let (base, limit) = if allowed(first) >= allowed(second) { first } else { second };
+        self.ratio_at_most(base, limit)
     }
 
     pub fn excess_at_most(self, base: Base, limit: f64) -> Self {
-        let row = self.ratio_to(base);
-        let met = row.base.is_some_and(|base| row.proxy <= base + limit);
-        let target = format!("≤ {} + {}", row.name_of(base), row.unit.show(limit));
-        Self { target: Some((target, met)), ..row }
+        let verdict = Verdict::of(&self.proxy.paired(self.figure_of(base), |own, its| own - its), limit);
+        let target = format!("≤ {} + {}", self.name_of(base), self.unit.show(limit));
+        Self { target: Some((target, verdict)), ..self.ratio_to(base) }
     }
 
     pub fn at_most(self, limit: f64) -> Self {
-        Self { target: Some((format!("≤ {}", self.unit.show(limit)), self.proxy <= limit)), ..self }
+        Self { target: Some((format!("≤ {}", self.unit.show(limit)), Verdict::of(&self.proxy, limit))), ..self }
+    }
+
+    fn figure_of(&self, base: Base) -> &Figure {
+        let figure = match base {
+            Base::Direct => self.direct.as_ref(),
+            Base::Cascade => self.cascade.as_ref().map(|(_, figure)| figure),
+            Base::Other => self.other.as_ref().map(|(_, figure)| figure),
+        };
+        figure.expect("a figure to compare with")
     }
 
     fn name_of(&self, base: Base) -> &str {
@@ -163,18 +173,27 @@ impl Row {
     }
 }
 
+fn with_interval(figure: &Figure, show: impl Fn(f64) -> String) -> String {
+    let known = figure.interval().map(|known| format!(" ({} to {})", show(known.low), show(known.high)));
+    show(figure.median()) + &known.unwrap_or_default()
+}
+
 impl Display for Row {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let named = |(name, value): &(String, f64)| format!("{} ({name})", self.unit.show(*value));
+        let show = |figure: &Figure| self.unit.show(figure.median());
+        let named = |(name, figure): &(String, Figure)| format!("{} ({name})", show(figure));
+        let show_ratio = |ratio: &Figure| with_interval(ratio, |value| format!("{value:.2}"));
         let cells = [
             Some(self.measure.clone()),
-            self.direct.map(|value| self.unit.show(value)),
+            self.direct.as_ref().map(show),
             self.cascade.as_ref().map(named),
             self.other.as_ref().map(named),
-            Some(self.unit.show(self.proxy)),
-            self.base.map(|base| format!("{:.2}", self.proxy / base)),
+            Some(with_interval(&self.proxy, |value| self.unit.show(value))),
+            self.ratio.as_ref().map(show_ratio),
             self.target.as_ref().map(|(target, _)| target.clone()),
-            self.target.as_ref().map(|(_, met)| if *met { "met" } else { "**missed**" }.to_owned()),
+            self.target.as_ref().map(|(_, verdict)| verdict.label().to_owned()),
+            Some(self.proxy.samples.len().to_string()),
+            self.proxy.over_beside().as_ref().map(show_ratio),
         ];
         write!(out, "| {} |", cells.map(Option::unwrap_or_default).join(" | "))
     }
@@ -185,15 +204,16 @@ pub fn print_header() {
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     println!(
-        "{} cores of {}, Linux {}. Medians of {} runs at scale {}; \
-         the headline, memory, and the slower figures that no target uses, are one run. \
-         The master is Valkey 9.1; the cascade is the better of Redis 8.8 and Valkey 9.1.\n",
+        "{} cores of {}, Linux {}. Medians and their 95% intervals, from {} rounds or as many as fit in {:?}, at \
+         scale {}. The master is Valkey 9.1; the cascade is the better of Redis 8.8 and Valkey 9.1.\n",
         std::thread::available_parallelism().map_or(1, usize::from),
         model.map_or("an unknown CPU", |(_, name)| name),
         kernel.trim(),
         runs(),
+        time_limit(),
         scale(),
     );
-    println!("| Measure | Direct | Cascade | Other | Proxy | Ratio | Target | Result |");
-    println!("|---|---|---|---|---|---|---|---|");
+    let beside = binary_beside().map(|binary| format!("Ratio to {}", binary.display())).unwrap_or_default();
+    println!("| Measure | Direct | Cascade | Other | Proxy | Ratio | Target | Result | Rounds | {beside} |");
+    println!("|---|---|---|---|---|---|---|---|---|---|");
 }

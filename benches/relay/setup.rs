@@ -25,11 +25,13 @@ pub enum Kind {
     Proxy,
     /// The proxy as the master's sidecar in node mode.
     Node,
+    /// A loop that does the least that a relay has to. It is no `Setup`.
+    Floor,
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::Direct, Self::Redis, Self::Valkey, Self::Proxy];
-    pub const RELAYS: [Self; 3] = [Self::Redis, Self::Valkey, Self::Proxy];
+    pub const RELAYS: [Self; 3] = [Self::Proxy, Self::Redis, Self::Valkey];
+    pub const ALL: [Self; 4] = [Self::Proxy, Self::Redis, Self::Valkey, Self::Direct];
 }
 
 pub enum Relay {
@@ -68,6 +70,7 @@ impl<'a> Setup<'a> {
             Kind::Valkey => cascade(VALKEY_9_1.required(), master, &[]),
             Kind::Proxy => Relay::Proxy(Proxy::synced(master, "")),
             Kind::Node => Relay::Proxy(Proxy::sidecar(master)),
+            Kind::Floor => unreachable!("the floor has no port"),
         };
         Self::with_relay(master, relay)
     }
@@ -121,7 +124,9 @@ impl<'a> Setup<'a> {
 
     /// What it costs to bring `load` to that many replicas.
     pub fn cost(&self, load: Load, replicas: usize) -> Cost {
-        self.cost_with(load, &self.attach(replicas))
+        let sinks = self.attach(replicas);
+        self.cost_with(load.warm_up(), &sinks);
+        self.cost_with(load, &sinks)
     }
 
     pub fn cost_with(&self, load: Load, sinks: &Sinks) -> Cost {

@@ -9,10 +9,12 @@ use serde_json::Value;
 
 use super::delay::of_few_replicas;
 use crate::bucket::{Bucket, BucketFault, PREFIX};
+use crate::figure::percentile;
 use crate::json::json_value;
-use crate::options::{runs, scaled};
+use crate::options::scaled;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Unit, median, percentile, repeat};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::{by_turns, compare, repeat};
 use crate::servers::{Server, encode};
 use crate::setup::{Relay, Setup, master};
 
@@ -100,24 +102,28 @@ pub fn stream() -> Vec<Row> {
 }
 
 pub fn delay() -> Vec<Row> {
-    let states = ["off", "on", "on and the bucket hung"];
-    let mut samples = states.map(|_| Vec::new());
-    for _ in 0..runs() {
-        for (state, samples) in samples.iter_mut().enumerate() {
-            let (bucket, master) = (bucket(), master());
-            let proxy = if state == 0 { Proxy::synced(&master, "") } else { archiving(&master, &bucket.settings()) };
-            if state == 2 {
-                bucket.front.fail(BucketFault::Hung);
-            }
-            samples.push(of_few_replicas(&Setup::with_relay(&master, Relay::Proxy(proxy))));
-        }
+    #[derive(Clone, Copy, PartialEq)]
+    enum Archive {
+        On,
+        Hung,
+        Off,
     }
+    let [on, hung, off] = by_turns([Archive::On, Archive::Hung, Archive::Off], |archive| {
+        let (bucket, master) = (bucket(), master());
+        let proxy =
+            if archive == Archive::Off { Proxy::synced(&master, "") } else { archiving(&master, &bucket.settings()) };
+        if archive == Archive::Hung {
+            bucket.front.fail(BucketFault::Hung);
+        }
+        let delays = of_few_replicas(&Setup::with_relay(&master, Relay::Proxy(proxy)));
+        [0.5, 0.99].map(|share| percentile(delays.clone(), share))
+    });
     let mut rows = Vec::new();
-    for (name, share) in [("median", 0.5), ("99th percentile", 0.99)] {
-        let figures = samples.each_ref().map(|runs| median(runs.iter().map(|run| percentile(run.clone(), share))));
-        rows.extend([1, 2].map(|state| {
-            let title = format!("Delay at 20,000 SETs/s, {name}, with the archive {}", states[state]);
-            Row::new(title, Unit::Seconds, figures[state]).other("off", figures[0]).ratio_at_most(Base::Other, 1.1)
+    for (index, name) in ["median", "99th percentile"].into_iter().enumerate() {
+        rows.extend([("on", &on), ("on and the bucket hung", &hung)].map(|(state, figures)| {
+            let title = format!("Delay at 20,000 SETs/s, {name}, with the archive {state}");
+            let row = Row::new(title, Unit::Seconds, figures[index].clone()).other("off", off[index].clone());
+            row.ratio_at_most(Base::Other, 1.1)
         }));
     }
     rows
@@ -126,7 +132,7 @@ pub fn delay() -> Vec<Row> {
 /// Half of the keys are in the snapshot, and half in the log after it.
 pub fn restore() -> Vec<Row> {
     let mut rows = Vec::new();
-    let [small, large] = [200_000, 2_000_000].map(|keys| {
+    let [small, large] = [100_000, 1_000_000].map(|keys| {
         let (bucket, master, half) = (bucket(), master(), scaled(keys / 2_000));
         let fill = |first: usize| {
             let batch = |number: usize| (0..1_000).map(|key| set_json((first + number) * 1_000 + key)).collect();
@@ -158,17 +164,15 @@ pub fn restore() -> Vec<Row> {
             command.args(["prepare", "--from-archive", "--dir"]).arg(to.dir());
             timed(command.arg("--server").arg(master.binary().command().get_program()));
         };
-        let [mut local, mut exported, mut prepared] = [(); 3].map(|()| Vec::new());
-        for _ in 0..runs() {
-            local.push(until_it_answers("appendonly yes", &link));
-            exported.push(until_it_answers("appendonly yes", &export));
-            prepared.push(until_it_answers("appendonly no", &prepare));
-        }
-        let [local, exported, prepared] = [local, exported, prepared].map(median);
-        for (way, seconds) in [("export", exported), ("prepare", prepared)] {
+        let ways: [(&str, &dyn Fn(&Server)); 3] =
+            [("appendonly yes", &export), ("appendonly no", &prepare), ("appendonly yes", &link)];
+        let [exported, prepared, local] = compare(ways, |(config, supply)| until_it_answers(config, supply));
+        for (way, seconds) in [("export", exported.clone()), ("prepare", prepared)] {
             let title = format!("From the archive to a server that answers, {} keys, by `{way}`", master.keys());
             rows.push(
-                Row::new(title, Unit::Seconds, seconds).other("local AOF", local).ratio_at_most(Base::Other, 1.3),
+                Row::new(title, Unit::Seconds, seconds)
+                    .other("local AOF", local.clone())
+                    .ratio_at_most(Base::Other, 1.3),
             );
         }
         exported
@@ -207,7 +211,7 @@ pub fn week() -> Vec<Row> {
         let title = format!("{name} among {} objects", bucket.objects().len());
         bucket.front.reset_traffic();
         let seconds = repeat(|| command().1);
-        let requests = bucket.front.traffic().requests() / runs() as u64;
+        let requests = bucket.front.traffic().requests() / seconds.samples.len() as u64;
         [
             Row::new(&title, Unit::Seconds, seconds).at_most(5.0),
             Row::new(format!("{title}, requests"), Unit::Count, requests as f64).at_most(50.0),

@@ -14,22 +14,22 @@ use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 use crate::cpu::CpuClock;
+use crate::figure::{Figure, median};
 use crate::haproxy::HaProxy;
-use crate::options::{runs, scaled};
+use crate::options::scaled;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Unit, median};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::{by_turns, compare};
 use crate::servers::{Client, Process, Server, VALKEY_9_1, encode, loopback, wait_until};
 use crate::setup::master;
 
 const HAPROXY: &str = "HAProxy";
-/// Short turns, so that a change in the machine's speed touches all alike.
-const TURNS_PER_RUN: usize = 10;
 /// A relay that has run out of ports would take many minutes. What is left by then counts as failed.
 const CHURN_LIMIT: Duration = Duration::from_secs(30);
 const HOSTS: usize = 20;
 const SERVER: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 1);
 
-fn beside_haproxy(title: String, unit: Unit, sidecar: f64, haproxy: f64) -> Row {
+fn beside_haproxy(title: String, unit: Unit, sidecar: impl Into<Figure>, haproxy: impl Into<Figure>) -> Row {
     Row::new(format!("Node mode: {title}"), unit, sidecar).other(HAPROXY, haproxy)
 }
 
@@ -37,9 +37,9 @@ pub fn gets() -> Vec<Row> {
     let master = master();
     let (sidecar, haproxy) = (Proxy::sidecar(&master), HaProxy::before(loopback(master.port()), 100));
     let contenders = [
-        (master.port(), master.process()),
-        (haproxy.port.number(), &haproxy.process),
         (sidecar.port(), sidecar.process()),
+        (haproxy.port.number(), &haproxy.process),
+        (master.port(), master.process()),
     ];
     let mut rows = Vec::new();
     for (manner, clients, depth, size, rounds) in [
@@ -52,8 +52,7 @@ pub fn gets() -> Vec<Row> {
         master.run(&["SET", "key", &"x".repeat(size)]);
         let request = encode(&["GET", "key"]).repeat(depth);
         let mut replies = vec![0; (format!("${size}\r\n\r\n").len() + size) * depth];
-        let (mut latencies, mut costs) = ([const { Vec::new() }; 3], [const { Vec::new() }; 3]);
-        for (index, (port, process)) in (0..runs() * TURNS_PER_RUN).flat_map(|_| contenders.into_iter().enumerate()) {
+        let figures = by_turns(contenders, |(port, process)| {
             let mut clients = Vec::from_iter((0..clients).map(|_| Client::connect(port)));
             let mut round = || {
                 let start = Instant::now();
@@ -63,10 +62,10 @@ pub fn gets() -> Vec<Row> {
             };
             round();
             let clock = CpuClock::start(process);
-            latencies[index].push(median((0..scaled(rounds)).map(|_| round())));
-            costs[index].push(clock.seconds() / (scaled(rounds) * clients.len()) as f64);
-        }
-        let ([direct, haproxy, sidecar], [_, haproxy_cost, sidecar_cost]) = (latencies.map(median), costs.map(median));
+            let latency = median((0..scaled(rounds)).map(|_| round()));
+            [latency, clock.seconds() / (scaled(rounds) * clients.len()) as f64]
+        });
+        let [[sidecar, sidecar_cost], [haproxy, haproxy_cost], [direct, _]] = figures;
         let latency = beside_haproxy(format!("GETs {manner}, a round trip"), Unit::Seconds, sidecar, haproxy);
         let cost =
             beside_haproxy(format!("GETs {manner}, CPU for a request"), Unit::Seconds, sidecar_cost, haproxy_cost);
@@ -120,13 +119,12 @@ pub fn short_connections() -> Vec<Row> {
     }
     let rows = [(100_000, 4), (20_000, 1)].map(|(count, at_once)| {
         let count = scaled(count);
-        let (mut times, mut failures) = ([const { Vec::new() }; 3], [0; 3]);
-        for way in (0..runs()).flat_map(|_| [Way::Direct, Way::HaProxy, Way::Sidecar]) {
+        let mut failures = [0; 3];
+        let [sidecar, haproxy, direct] = compare([Way::Sidecar, Way::HaProxy, Way::Direct], |way| {
             let (seconds, failed) = in_new_network(|| churn(way, count, at_once));
-            times[way as usize].push(seconds);
             failures[way as usize] += failed;
-        }
-        let [direct, haproxy, sidecar] = times.map(median);
+            seconds
+        });
         let title = format!("{count} short connections from {HOSTS} hosts, {at_once} at a time");
         let time = beside_haproxy(title, Unit::Seconds, sidecar, haproxy).direct(direct);
         let [direct, haproxy, sidecar] = failures.map(|count| count as f64);

@@ -1,10 +1,11 @@
 //! What `upstream.compression` saves on the link between two proxies, and what it costs each of them.
 
 use crate::cpu::CpuClock;
+use crate::figure::Figure;
 use crate::json::json_value;
 use crate::options::{runs, scaled};
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Unit, median};
+use crate::report::{Base, Row, Unit};
 use crate::servers::{Server, encode};
 use crate::setup::master;
 
@@ -26,8 +27,8 @@ pub fn between_proxies() -> Vec<Row> {
     let mut rows = Vec::new();
     for (part, name) in ["stream", "snapshot"].into_iter().enumerate() {
         let row = |title: &str, unit, of_plain: fn(&Cost) -> f64, of_zstd: fn(&Cost) -> f64| {
-            let plain = median(turns.iter().map(|[plain, _]| of_plain(&plain[part])));
-            let zstd = median(turns.iter().map(|[_, zstd]| of_zstd(&zstd[part])));
+            let plain = Figure::from_iter(turns.iter().map(|[plain, _]| of_plain(&plain[part])));
+            let zstd = Figure::from_iter(turns.iter().map(|[_, zstd]| of_zstd(&zstd[part])));
             let title = format!("Compressed {name} of {} JSON values, {title}", commands.len());
             Row::new(title, unit, zstd).other("plain", plain).ratio_to(Base::Other)
         };

@@ -8,7 +8,8 @@ use crate::crowd;
 use crate::link::Link;
 use crate::options::scaled;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Unit, repeat};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::{compare, repeat};
 use crate::setup::{Kind, Setup, master};
 
 const CROWD: usize = 5_000;
@@ -22,15 +23,13 @@ pub fn acknowledging() -> Vec<Row> {
         let setup = Setup::new(&master, Kind::Proxy);
         let sinks = setup.attach(count);
         let mut client = master.client();
-        repeat(|| {
-            let clock = CpuClock::start(setup.feeder());
-            for _ in 0..8 {
-                client.run(&["INCR", "writes"]);
-                sleep(Duration::from_millis(500));
-            }
-            sinks.wait_for(master.offset());
-            clock.seconds()
-        })
+        let clock = CpuClock::start(setup.feeder());
+        for _ in 0..8 {
+            client.run(&["INCR", "writes"]);
+            sleep(Duration::from_millis(500));
+        }
+        sinks.wait_for(master.offset());
+        clock.seconds()
     };
     vec![linear(&format!("CPU for {} acknowledging replicas, over 4 s", scaled(CROWD)), CROWD, cost)]
 }
@@ -39,12 +38,10 @@ pub fn queue() -> Vec<Row> {
     let master = master();
     master.populate(100, 100);
     let cost = |count| {
-        repeat(|| {
-            let proxy = Proxy::synced(&master, "downstream.max_full_syncs = 1");
-            let clock = CpuClock::start(proxy.process());
-            crowd::full_sync(proxy.port(), count);
-            clock.seconds()
-        })
+        let proxy = Proxy::synced(&master, "downstream.max_full_syncs = 1");
+        let clock = CpuClock::start(proxy.process());
+        crowd::full_sync(proxy.port(), count);
+        clock.seconds()
     };
     vec![linear(&format!("CPU to admit and serve a queue of {} full syncs", scaled(CROWD / 2)), CROWD / 2, cost)]
 }
@@ -63,6 +60,6 @@ pub fn reconnecting() -> Vec<Row> {
 }
 
 fn linear(title: &str, count: usize, cost: impl Fn(usize) -> f64) -> Row {
-    let few = cost(scaled(count / 10));
-    Row::new(title, Unit::Seconds, cost(scaled(count))).other("a tenth", few).ratio_at_most(Base::Other, LINEAR)
+    let [many, few] = compare([scaled(count), scaled(count / 10)], cost);
+    Row::new(title, Unit::Seconds, many).other("a tenth", few).ratio_at_most(Base::Other, LINEAR)
 }

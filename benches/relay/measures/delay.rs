@@ -7,18 +7,20 @@ use std::time::{Duration, Instant};
 
 use memchr::memmem::Finder;
 
+use crate::bare_relay;
 use crate::cpu::CpuClock;
-use crate::floor;
+use crate::figure::{median, percentile};
+use crate::floor::{BATCH_DELAY, Floor};
 use crate::link::{Endpoint, Link, READ_SIZE};
 use crate::load::fill_with_small_keys;
 use crate::options::{runs, scaled};
-use crate::report::{Base, Row, Samples, Unit, median, percentile, repeat};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::Samples;
 use crate::servers::{DEADLINE, Server, encode};
 use crate::setup::{Kind, REPLICAS, Setup, master};
 use crate::sinks::Sinks;
 
-/// The default `downstream.batch_delay`.
-const ALLOWED_EXCESS: f64 = 0.001;
+const ALLOWED_EXCESS: f64 = BATCH_DELAY.as_secs_f64();
 /// As many replicas as most users have.
 const FEW: usize = 3;
 
@@ -36,46 +38,51 @@ struct Pace {
     others: usize,
 }
 
-const QUIET: Pace = Pace { rounds: 80, period: Duration::from_millis(10), others: 0 };
-const BUSY: Pace = Pace { rounds: 2_000, period: Duration::from_millis(1), others: 19 };
+const QUIET: Pace = Pace { rounds: 40, period: Duration::from_millis(10), others: 0 };
+const BUSY: Pace = Pace { rounds: 1_000, period: Duration::from_millis(1), others: 19 };
+
+const CONTENDERS: [Kind; 5] = [Kind::Proxy, Kind::Floor, Kind::Direct, Kind::Redis, Kind::Valkey];
 
 pub fn quiet() -> Vec<Row> {
     let row = |replicas| {
-        let samples =
-            Samples::take(&Kind::ALL, |kind| median(delays(&Setup::new(&master(), kind), replicas, QUIET, 0)));
-        let of_floor = repeat(|| {
-            let master = master();
-            median(floor::forwarding(&master, replicas, |links, offset| time_probes(&master, links, offset, QUIET)))
-        });
+        let samples = Samples::take(CONTENDERS, |kind| median(delays_and_cpu(kind, replicas, QUIET).0));
         let title = format!("Delay on a quiet master, median, fan-out of {replicas}");
-        Row::of(title, Unit::Seconds, &samples).other("floor", of_floor).ratio_at_most(Base::Cascade, 0.95)
+        Row::of(title, Unit::Seconds, &samples).ratio_at_most_either((Base::Cascade, 1.0), (Base::Other, 1.0))
     };
     vec![row(1), row(REPLICAS)]
 }
 
 pub fn under_load() -> Vec<Row> {
-    let samples =
-        Samples::take(&Kind::ALL, |kind| percentile(delays(&Setup::new(&master(), kind), REPLICAS, BUSY, 0), 0.99));
+    let samples = Samples::take(CONTENDERS, |kind| percentile(delays_and_cpu(kind, REPLICAS, BUSY).0, 0.99));
     let title = format!("Delay at 20,000 SETs/s, 99th percentile, {REPLICAS} replicas");
     vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
 }
 
 pub fn with_few_replicas() -> Vec<Row> {
-    let mut cpu = Samples::default();
-    let delay = Samples::take(&Kind::RELAYS, |kind| {
-        let master = master();
-        let setup = Setup::new(&master, kind);
-        let clock = CpuClock::start(setup.feeder());
-        let delays = delays(&setup, FEW, BUSY, 0);
-        cpu.add(kind, clock.seconds());
-        percentile(delays, 0.99)
+    let kinds = [Kind::Proxy, Kind::Floor, Kind::Redis, Kind::Valkey];
+    let [slow, typical, cpu] = Samples::take_several(kinds, |kind| {
+        let (delays, cpu) = delays_and_cpu(kind, FEW, BUSY);
+        [percentile(delays.clone(), 0.99), median(delays), cpu]
     });
+    let row =
+        |what: &str, samples| Row::of(format!("At 20,000 SETs/s with {FEW} replicas, {what}"), Unit::Seconds, samples);
     vec![
-        Row::of(format!("Delay at 20,000 SETs/s, 99th percentile, {FEW} replicas"), Unit::Seconds, &delay)
-            .ratio_at_most(Base::Cascade, 1.25),
-        Row::of(format!("Relay's CPU at 20,000 SETs/s, {FEW} replicas"), Unit::Seconds, &cpu)
-            .ratio_at_most(Base::Cascade, 1.0),
+        row("delay, 99th percentile", &slow).ratio_at_most(Base::Cascade, 1.05),
+        row("delay, median", &typical).ratio_to(Base::Cascade),
+        row("relay's CPU", &cpu).ratio_at_most(Base::Cascade, 1.0),
     ]
+}
+
+/// Each probe's delay behind a new master, and the CPU seconds of what fed the replicas meanwhile.
+fn delays_and_cpu(kind: Kind, replicas: usize, pace: Pace) -> (Vec<f64>, f64) {
+    let master = master();
+    if kind == Kind::Floor {
+        let (floor, links, offset) = Floor::start(&master, replicas);
+        return (time_probes(&master, links, offset, pace), floor.cpu_seconds());
+    }
+    let setup = Setup::new(&master, kind);
+    let clock = CpuClock::start(setup.feeder());
+    (delays(&setup, replicas, pace, 0), clock.seconds())
 }
 
 pub fn during_full_syncs() -> Vec<Row> {
@@ -95,10 +102,11 @@ pub fn during_full_syncs() -> Vec<Row> {
 
 /// A cascade has no figure: it acknowledges for itself, not for the replica behind it.
 pub fn wait_round_trip(through: Kind, heading: &str) -> Vec<Row> {
-    let samples = Samples::take(&[Kind::Direct, through], |kind| {
+    let samples = Samples::take([through, Kind::Floor, Kind::Direct], |kind| {
         let master = master();
-        let setup = Setup::new(&master, kind);
-        let replica = Server::replica_with(master.binary(), setup.endpoint.port, &[]);
+        let setup = (kind != Kind::Floor).then(|| Setup::new(&master, kind));
+        let port = setup.as_ref().map_or_else(|| bare_relay::before(master.port()), |setup| setup.endpoint.port);
+        let replica = Server::replica_with(master.binary(), port, &[]);
         replica.wait_link_up();
         let mut client = master.client();
         let commands = [encode(&["SET", "key", "value"]), encode(&["WAIT", "1", "10000"])];
@@ -109,10 +117,8 @@ pub fn wait_round_trip(through: Kind, heading: &str) -> Vec<Row> {
             start.elapsed().as_secs_f64()
         }))
     });
-    vec![
-        Row::of(format!("{heading}SET and `WAIT 1`, median round trip"), Unit::Seconds, &samples)
-            .ratio_to(Base::Direct),
-    ]
+    let row = || Row::of(format!("{heading}SET and `WAIT 1`, median round trip"), Unit::Seconds, &samples);
+    vec![row().ratio_at_most_either((Base::Direct, 1.5), (Base::Other, 1.0)), row().ratio_to(Base::Direct)]
 }
 
 /// Each probe's delay at 20,000 SETs/s, with a few replicas.

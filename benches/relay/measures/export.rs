@@ -7,12 +7,10 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use crate::load::{LARGE, fill_with_megabytes};
-use crate::options::{runs, scaled};
-use crate::report::{Base, Row, Unit, median};
+use crate::options::scaled;
+use crate::report::{Base, Row, Unit};
+use crate::rounds::compare;
 use crate::setup::{Kind, Setup, master};
-
-/// These are short and noisy, so each run makes several.
-const EXPORTS_PER_RUN: usize = 3;
 
 pub fn against_cat() -> Vec<Row> {
     let master = master();
@@ -27,21 +25,27 @@ pub fn against_cat() -> Vec<Row> {
     let dir = tempfile::tempdir().expect("create a directory");
     let output = dir.path().join("export.aof");
 
-    let [mut piped, mut piped_cat, mut saved, mut saved_cat] = [(); 4].map(|()| Vec::new());
     let mut peak = 0;
-    for _ in 0..runs() * EXPORTS_PER_RUN {
+    let [piped, piped_cat] = compare([true, false], |is_export| {
+        if !is_export {
+            return drain(Command::new("cat").args(&files)).seconds;
+        }
         let export = drain(proxy.command().args(["export", "--output", "-"]));
         assert!(export.len >= size, "the export is short");
         peak = peak.max(export.peak_memory);
-        piped.push(export.seconds);
-        piped_cat.push(drain(Command::new("cat").args(&files)).seconds);
-        saved.push(time_to_file(&output, || succeed(proxy.command().arg("export").arg("--output").arg(&output))));
-        saved_cat.push(time_to_file(&output, || cat_and_sync(&files, &output)));
-    }
+        export.seconds
+    });
+    let [saved, saved_cat] = compare([true, false], |is_export| {
+        if is_export {
+            time_to_file(&output, || succeed(proxy.command().arg("export").arg("--output").arg(&output)))
+        } else {
+            time_to_file(&output, || cat_and_sync(&files, &output))
+        }
+    });
     let title = format!("Export of {} MB", size / 1_000_000);
     let row = |place: &str, own, name, other| {
-        let row = Row::new(format!("{title} {place}"), Unit::Seconds, median(own));
-        row.other(name, median(other)).ratio_at_most(Base::Other, 1.5)
+        let row = Row::new(format!("{title} {place}"), Unit::Seconds, own);
+        row.other(name, other).ratio_at_most(Base::Other, 1.5)
     };
     vec![
         row("to a pipe", piped, "cat", piped_cat),

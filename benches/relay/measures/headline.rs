@@ -1,4 +1,4 @@
-//! What a master and its clients go through while four real replicas join it, one after another.
+//! What a master and its clients go through while real replicas join it, one after another.
 
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,15 +8,18 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, setpriority_process};
 
 use crate::chart::{self, Panel};
+use crate::figure::percentile;
 use crate::options::scaled;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Samples, Unit, percentile};
+use crate::report::{Base, Row, Unit};
 use crate::servers::{Info, Server, encode};
-use crate::setup::{Kind, master};
+use crate::setup::master;
 
 const KEYS: usize = 2_000_000;
 const VALUE: usize = 1_000;
 const REPLICAS: usize = 4;
+/// Node mode is measured with one replica, and with this many.
+const FEW: usize = 3;
 /// 5,000 overwrites a second.
 const PERIOD: Duration = Duration::from_millis(1);
 const WRITES_PER_PERIOD: usize = 5;
@@ -39,35 +42,69 @@ pub fn joining_replicas() -> Vec<Row> {
     for keys in (0..scaled(KEYS)).collect::<Vec<_>>().chunks(100) {
         client.pipeline(&keys.iter().map(|&key| set(key, &value)).collect::<Vec<_>>()).expect("fill the master");
     }
-    let title = format!(
-        "{REPLICAS} replicas join a master with {:.1} GB under 5,000 overwrites a second",
-        master.info().number("used_memory") as f64 / 1e9
-    );
-    let (direct, _) = observe(&master, || join(&master, master.port()));
+    let data = format!("{:.1} GB under 5,000 overwrites a second", master.info().number("used_memory") as f64 / 1e9);
+    let direct = observe_joins(&master, master.port(), REPLICAS);
     let (first_sync, proxy) = observe(&master, || Proxy::synced(&master, ""));
-    let (through, _) = observe(&master, || join(&master, proxy.port()));
+    let through = observe_joins(&master, proxy.port(), REPLICAS);
+    drop(proxy);
+    let sidecar = Proxy::sidecar(&master);
+    let in_node_mode = observe_joins(&master, sidecar.port(), FEW);
+
+    let (first_sync, of_proxy, of_direct) = (figures(&[first_sync]), figures(&through), figures(&direct));
     let panels: Vec<_> = (FIGURES.into_iter().enumerate())
         .map(|(index, (name, unit))| Panel {
             name,
             unit,
-            direct: direct[index],
-            proxy: through[index],
+            direct: of_direct[index],
+            proxy: of_proxy[index],
             first_sync: first_sync[index],
         })
         .collect();
+    let title = format!("{REPLICAS} replicas join a master with {data}");
     chart::write(&title, &panels);
-    let row = |panel: &Panel| {
-        let mut samples = Samples::default();
-        samples.add(Kind::Direct, panel.direct);
-        samples.add(Kind::Proxy, panel.proxy);
-        let row = Row::of(format!("{title}. {}", panel.name), panel.unit, &samples);
-        row.other("the proxy's first sync", panel.first_sync).ratio_to(Base::Direct)
+    let row = |title: &str, index: usize, proxy: &[Observed]| {
+        let (name, unit) = FIGURES[index];
+        let row = Row::new(format!("{title}. {name}"), unit, figures(proxy)[index]);
+        row.direct(figures(&direct[..proxy.len()])[index]).ratio_to(Base::Direct)
     };
-    panels.iter().map(row).collect()
+    let plain = |index: usize| row(&title, index, &through).other("the proxy's first sync", first_sync[index]);
+    let mut rows = Vec::from_iter((0..FIGURES.len()).map(plain));
+    for count in [1, FEW] {
+        let title = format!("Node mode: {count} joining");
+        rows.extend((0..FIGURES.len()).map(|index| row(&title, index, &in_node_mode[..count])));
+    }
+    rows
 }
 
-/// The figures while `event` runs, in the order of `FIGURES`, and its result.
-fn observe<T: Send>(master: &Server, event: impl FnOnce() -> T + Send) -> ([f64; FIGURES.len()], T) {
+/// What the master and its clients went through during one event.
+struct Observed {
+    forks: u64,
+    seconds_with_fork: f64,
+    peak_memory: f64,
+    latencies: Vec<f64>,
+    seconds: f64,
+}
+
+/// The figures of several events together, in the order of `FIGURES`.
+fn figures(events: &[Observed]) -> [f64; FIGURES.len()] {
+    let latencies = Vec::from_iter(events.iter().flat_map(|event| event.latencies.iter().copied()));
+    [
+        events.iter().map(|event| event.forks as f64).sum(),
+        events.iter().map(|event| event.seconds_with_fork).sum(),
+        events.iter().map(|event| event.peak_memory).fold(0.0, f64::max),
+        percentile(latencies.clone(), 1.0),
+        percentile(latencies, 0.999),
+        events.iter().map(|event| event.seconds).sum(),
+    ]
+}
+
+/// The replicas join one after another, and all stay until the last has synced.
+fn observe_joins(master: &Server, port: u16, replicas: usize) -> Vec<Observed> {
+    let (observed, _replicas): (_, Vec<_>) = (0..replicas).map(|_| observe(master, || join(master, port))).unzip();
+    observed
+}
+
+fn observe<T: Send>(master: &Server, event: impl FnOnce() -> T + Send) -> (Observed, T) {
     let forks_before = master.forks();
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
@@ -78,35 +115,31 @@ fn observe<T: Send>(master: &Server, event: impl FnOnce() -> T + Send) -> ([f64;
         let seconds = start.elapsed().as_secs_f64();
         done.store(true, Relaxed);
         let latencies = latencies.join().expect("the writer ran to its end");
-        let (peak, forked) = memory.join().expect("the memory was watched");
-        let forks = (master.forks() - forks_before) as f64;
-        let figures = [forks, forked, peak, percentile(latencies.clone(), 1.0), percentile(latencies, 0.999), seconds];
-        (figures, result.expect("everyone synced"))
+        let (peak_memory, seconds_with_fork) = memory.join().expect("the memory was watched");
+        let forks = master.forks() - forks_before;
+        (Observed { forks, seconds_with_fork, peak_memory, latencies, seconds }, result.expect("everyone synced"))
     })
 }
 
-fn join(master: &Server, port: u16) -> Vec<Server> {
+fn join(master: &Server, port: u16) -> Server {
     let mut client = master.client();
-    let replica = |_| {
-        // Its own disk is no part of what is compared.
-        let replica = Server::start_with(master.binary(), &["repl-diskless-load swapdb"]);
-        // A real one has a host of its own, and takes no CPU from the master.
-        setpriority_process(Pid::from_raw(replica.process().pid() as i32), 19).expect("lower a priority");
-        replica.follow(port);
-        let start = Instant::now();
-        let mut wait_until = |ready: &dyn Fn() -> bool| {
-            while !ready() {
-                assert!(start.elapsed() < SYNC_DEADLINE, "a replica did not sync");
-                sleep(Duration::from_millis(100));
-            }
-            Info::parse(client.run(&["INFO", "replication"]).text()).number("master_repl_offset")
-        };
-        let head = wait_until(&|| replica.link_up());
-        wait_until(&|| replica.offset() >= head);
-        assert_eq!(replica.keys(), scaled(KEYS) as u64);
-        replica
+    // Its own disk is no part of what is compared.
+    let replica = Server::start_with(master.binary(), &["repl-diskless-load swapdb"]);
+    // A real one has a host of its own, and takes no CPU from the master.
+    setpriority_process(Pid::from_raw(replica.process().pid() as i32), 19).expect("lower a priority");
+    replica.follow(port);
+    let start = Instant::now();
+    let mut wait_until = |ready: &dyn Fn() -> bool| {
+        while !ready() {
+            assert!(start.elapsed() < SYNC_DEADLINE, "a replica did not sync");
+            sleep(Duration::from_millis(100));
+        }
+        Info::parse(client.run(&["INFO", "replication"]).text()).number("master_repl_offset")
     };
-    (0..REPLICAS).map(replica).collect()
+    let head = wait_until(&|| replica.link_up());
+    wait_until(&|| replica.offset() >= head);
+    assert_eq!(replica.keys(), scaled(KEYS) as u64);
+    replica
 }
 
 /// Seconds for each round of writes. One that a stall has held up counts from when it was due.

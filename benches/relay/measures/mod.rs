@@ -14,6 +14,7 @@ mod node;
 mod page;
 mod restore_keys;
 mod scanning;
+mod soak;
 mod tls;
 mod top;
 mod transfer;
@@ -23,6 +24,9 @@ use crate::report::Row;
 use crate::setup::Kind;
 
 type Measure = fn() -> Vec<Row>;
+
+/// It takes an hour.
+pub const ONLY_BY_NAME: &str = "soak";
 
 pub const ALL: &[(&str, Measure)] = &[
     ("headline", headline::joining_replicas),
@@ -48,6 +52,7 @@ pub const ALL: &[(&str, Measure)] = &[
     ("memory-node", memory::node_mode),
     ("memory-value", memory::large_value),
     ("memory-snapshot", memory::large_snapshot),
+    (ONLY_BY_NAME, soak::memory),
     ("crowd-acks", crowds::acknowledging),
     ("crowd-queue", crowds::queue),
     ("crowd-reconnect", crowds::reconnecting),

@@ -5,19 +5,20 @@ use std::time::{Duration, Instant};
 
 use crate::load::PIPELINED;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Samples, Unit};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::Samples;
 use crate::servers::{Client, DEADLINE, Reply, Server, encode, wait_eq, wait_until};
 use crate::setup::{Kind, Setup, master};
 
-const KINDS: [Kind; 2] = [Kind::Direct, Kind::Node];
+const KINDS: [Kind; 2] = [Kind::Node, Kind::Direct];
 /// The default `node.max_links`.
 const MAX_LINKS: usize = 3;
 const DOWN_AFTER: Duration = Duration::from_secs(1);
 
 pub fn masters_cpu() -> Vec<Row> {
-    let load = PIPELINED.with_count(500_000);
+    let load = PIPELINED;
     let row = |replicas: usize| {
-        let samples = Samples::take(&KINDS, |kind| {
+        let samples = Samples::take(KINDS, |kind| {
             let master = master();
             let setup = Setup::new(&master, kind);
             let sinks = setup.attach(replicas);
@@ -38,7 +39,7 @@ pub fn masters_cpu() -> Vec<Row> {
 
 pub fn failover() -> Vec<Row> {
     let title = format!("Node mode: from the master's death to a replicated write, `down-after` {DOWN_AFTER:?}");
-    vec![Row::of(title, Unit::Seconds, &Samples::take(&KINDS, time_failover)).ratio_to(Base::Direct)]
+    vec![Row::of(title, Unit::Seconds, &Samples::take(KINDS, time_failover)).ratio_to(Base::Direct)]
 }
 
 struct Node {

@@ -5,9 +5,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::cpu::CpuClock;
+use crate::figure::Figure;
 use crate::load::PIPELINED;
-use crate::options::{runs, scaled};
-use crate::report::{Base, Row, Unit, median};
+use crate::options::scaled;
+use crate::report::{Base, Row, Unit};
+use crate::rounds::compare;
 use crate::setup::{Kind, REPLICAS, Setup, master};
 
 const CROWD: usize = 1000;
@@ -33,8 +35,8 @@ pub fn open() -> Vec<Row> {
     ]
 }
 
-/// The medians with no page and with one, taken by turns.
-fn closed_and_open(setup: &Setup, replicas: usize, measure: impl Fn() -> f64) -> (f64, f64) {
+/// The figures with no page and with one, taken by turns.
+fn closed_and_open(setup: &Setup, replicas: usize, measure: impl Fn() -> f64) -> (Figure, Figure) {
     let interval = Duration::from_millis(1000 + 2 * replicas as u64);
     let proxy = setup.relay.proxy();
     let with_page = || {
@@ -49,6 +51,6 @@ fn closed_and_open(setup: &Setup, replicas: usize, measure: impl Fn() -> f64) ->
             measure()
         })
     };
-    let (closed, open): (Vec<_>, Vec<_>) = (0..runs()).map(|_| (measure(), with_page())).unzip();
-    (median(closed), median(open))
+    let [open, closed] = compare([true, false], |is_open| if is_open { with_page() } else { measure() });
+    (closed, open)
 }

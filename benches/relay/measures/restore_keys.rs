@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::export::peak_memory_of;
 use crate::options::{runs, scaled};
-use crate::report::{Base, Row, Unit, median};
+use crate::report::{Base, Row, Unit};
 use crate::servers::{Server, encode};
 use crate::setup::{Kind, Setup, master};
 
@@ -33,7 +33,7 @@ pub fn against_pipe() -> Vec<Row> {
         }
         let title =
             format!("Restore of {keys} keys, {glob}{}", if deadline.is_some() { " with deadlines" } else { "" });
-        let row = Row::new(&title, Unit::Seconds, median(own)).other("valkey-cli --pipe", median(piped));
+        let row = Row::new(&title, Unit::Seconds, own).other("valkey-cli --pipe", piped);
         rows.push(row.ratio_at_most(Base::Other, 2.0));
         rows.push(Row::new(format!("{title}, peak resident memory"), Unit::Bytes, peak as f64).at_most(64e6));
     }

@@ -22,7 +22,8 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use crate::options::scaled;
-use crate::report::{Row, Unit, repeat};
+use crate::report::{Row, Unit};
+use crate::rounds::repeat;
 use crate::servers::encode;
 use scanner::Scanner;
 

@@ -9,9 +9,10 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto::ring};
 use crate::link::Endpoint;
 use crate::load::PIPELINED;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Unit, repeat};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::compare;
 use crate::servers::{Binary, Port, Server};
-use crate::setup::{NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
+use crate::setup::{Kind, NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
 
 pub fn fan_out() -> Vec<Row> {
     let dir = TempDir::with_prefix("psync-bench-").expect("create a directory");
@@ -38,19 +39,17 @@ pub fn fan_out() -> Vec<Row> {
         Setup { master, relay, endpoint }.cost(PIPELINED, REPLICAS).feeder
     };
 
-    let of_cascade = repeat(|| {
+    let [of_proxy, of_cascade] = compare([Kind::Proxy, Kind::Redis], |kind| {
         let master = master();
+        if kind == Kind::Proxy {
+            let proxy = Proxy::synced(&master, &format!("[downstream.tls]\ncert_file = {cert:?}\nkey_file = {key:?}"));
+            let port = proxy.port();
+            return cost(&master, Relay::Proxy(proxy), port);
+        }
         let port = Port::reserve();
         let config =
             format!("tls-port {}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no", port.number());
         cost(&master, cascade(binary, &master, &[&config]), port.number())
-    });
-    let of_proxy = repeat(|| {
-        let master = master();
-        let config = format!("[downstream.tls]\ncert_file = {cert:?}\nkey_file = {key:?}");
-        let proxy = Proxy::synced(&master, &config);
-        let port = proxy.port();
-        cost(&master, Relay::Proxy(proxy), port)
     });
 
     let title = format!("Relay's CPU, {REPLICAS} replicas over TLS, {}", PIPELINED.describe());

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::export::peak_memory_of;
 use crate::options::{runs, scaled};
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Unit, median};
+use crate::report::{Base, Row, Unit};
 use crate::setup::{Kind, Setup, master};
 
 pub fn against_log() -> Vec<Row> {
@@ -27,10 +27,9 @@ pub fn against_log() -> Vec<Row> {
         whole_keys.push(seconds);
         peak = peak.max(memory);
     }
-    let log = median(log);
     let row = |name: &str, seconds| {
-        let row = Row::new(format!("`{name}` over {keys} SETs of different keys"), Unit::Seconds, median(seconds));
-        row.other("log", log).ratio_at_most(Base::Other, 1.0)
+        let row = Row::new(format!("`{name}` over {keys} SETs of different keys"), Unit::Seconds, seconds);
+        row.other("log", log.clone()).ratio_at_most(Base::Other, 1.0)
     };
     vec![
         row("top", prefixes),

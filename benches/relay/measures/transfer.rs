@@ -10,7 +10,8 @@ use crate::link::{Link, discard};
 use crate::load::{LARGE, fill_with_small_keys};
 use crate::options::runs;
 use crate::proxy::Proxy;
-use crate::report::{Base, Row, Samples, Unit, median};
+use crate::report::{Base, Row, Unit};
+use crate::rounds::{Samples, compare};
 use crate::servers::{REDIS_8_8, Server, loopback};
 use crate::setup::{Kind, Setup, master};
 
@@ -29,7 +30,7 @@ pub fn cached_full_sync() -> Vec<Row> {
         let repeats = match kind {
             Kind::Proxy | Kind::Node => runs() * TRANSFERS_PER_RUN,
             Kind::Direct => runs(),
-            Kind::Redis | Kind::Valkey => 1,
+            Kind::Redis | Kind::Valkey | Kind::Floor => 1,
         };
         for _ in 0..repeats {
             let mut link = Link::open(&setup.endpoint);
@@ -46,7 +47,7 @@ pub fn cached_full_sync() -> Vec<Row> {
     let title = format!("Cached full sync of {} MB", size / 1_000_000);
     vec![
         Row::of(&title, Unit::Seconds, &whole).ratio_at_most(Base::Direct, 0.125),
-        Row::of(&title, Unit::Seconds, &whole).other("sendfile", median(bare)).ratio_at_most(Base::Other, 1.5),
+        Row::of(&title, Unit::Seconds, &whole).other("sendfile", bare).ratio_at_most(Base::Other, 1.5),
         Row::of(title + ", first byte", Unit::Seconds, &first_byte).at_most(0.010),
     ]
 }
@@ -56,7 +57,7 @@ pub fn cold_full_sync() -> Vec<Row> {
     // With a Valkey 9.1 replica, even a tiny sync takes over a second.
     let master = Server::start_with(REDIS_8_8.required(), &[]);
     fill_with_small_keys(&master);
-    let samples = Samples::take(&[Kind::Direct, Kind::Proxy], |kind| {
+    let samples = Samples::take([Kind::Proxy, Kind::Direct], |kind| {
         let replica = Server::start_with(master.binary(), &[]);
         let start = Instant::now();
         let proxy = (kind == Kind::Proxy).then(|| Proxy::start(&master, ""));
@@ -76,16 +77,17 @@ pub fn catch_up() -> Vec<Row> {
     let from = setup.settle();
     LARGE.with_bytes(800_000_000).run(&master);
     let size = setup.settle().offset - from.offset;
-    let mut served = Vec::new();
-    let mut bare = Vec::new();
-    for _ in 0..runs() * TRANSFERS_PER_RUN {
+    let files = setup.proxy().files("log");
+    let [served, bare] = compare([Kind::Proxy, Kind::Floor], |kind| {
+        if kind == Kind::Floor {
+            return time_sendfile(&files, size);
+        }
         let start = Instant::now();
         discard(&mut Link::resume(&setup.endpoint, &from), size);
-        served.push(start.elapsed().as_secs_f64());
-        bare.push(time_sendfile(&setup.proxy().files("log"), size));
-    }
+        start.elapsed().as_secs_f64()
+    });
     let title = format!("Catching up on {} MB of backlog", size / 1_000_000);
-    let row = Row::new(title, Unit::Seconds, median(served)).other("sendfile", median(bare));
+    let row = Row::new(title, Unit::Seconds, served).other("sendfile", bare);
     vec![row.ratio_at_most(Base::Other, 1.5)]
 }
 
