@@ -19,8 +19,7 @@ use rustix::thread::{gettid, set_current_timer_slack};
 
 use crate::cpu::thread_seconds;
 use crate::link::Link;
-use crate::servers::{Server, loopback};
-use crate::setup::{Kind, Setup};
+use crate::servers::loopback;
 use pace::{Forwarded, Pace, longest_pause};
 
 const BUFFER: usize = 1 << 20;
@@ -34,11 +33,8 @@ pub struct Floor {
 }
 
 impl Floor {
-    /// Also returns the replicas' ends of their connections, and the offset at which those begin.
-    pub fn start(master: &Server, replicas: usize) -> (Self, Vec<Link>, u64) {
-        let setup = Setup::new(master, Kind::Direct);
-        let from = setup.settle();
-        let link = Link::resume(&setup.endpoint, &from);
+    /// Relays what comes over `link`. Also returns the replicas' ends of their connections.
+    pub fn start(link: Link, replicas: usize) -> (Self, Vec<Link>) {
         let listener = TcpListener::bind(loopback(0)).expect("listen");
         let pair = |_| {
             let near = TcpStream::connect(listener.local_addr().expect("an address")).expect("connect");
@@ -52,7 +48,7 @@ impl Floor {
             tell.send(gettid().as_raw_pid()).expect("name the thread");
             relay(link, &near);
         });
-        (Self { upstream, thread: Some(thread), thread_id: told.recv().expect("the thread's id") }, far, from.offset)
+        (Self { upstream, thread: Some(thread), thread_id: told.recv().expect("the thread's id") }, far)
     }
 
     pub fn cpu_seconds(&self) -> f64 {

@@ -13,23 +13,19 @@ pub struct Load {
     pipeline: usize,
 }
 
-pub const PIPELINED: Load = Load { count: 250_000, size: 100, pipeline: 32 };
-pub const SINGLE: Load = Load { count: 20_000, size: 100, pipeline: 1 };
-pub const LARGE: Load = Load { count: 5_000, size: 16 * 1024, pipeline: 8 };
+// Each takes a fraction of a second, which is one turn.
+pub const PIPELINED: Load = Load { count: 50_000, size: 100, pipeline: 32 };
+pub const SINGLE: Load = Load { count: 5_000, size: 100, pipeline: 1 };
+pub const LARGE: Load = Load { count: 1_500, size: 16 * 1024, pipeline: 8 };
 
 impl Load {
-    pub fn with_count(self, count: usize) -> Self {
+    pub const fn with_count(self, count: usize) -> Self {
         Self { count, ..self }
     }
 
     /// As many as make `bytes` of values.
     pub fn with_bytes(self, bytes: usize) -> Self {
         self.with_count(bytes / self.size)
-    }
-
-    /// Enough to touch the buffers and to widen the sockets' windows, which happens only once in a relay's life.
-    pub fn warm_up(self) -> Self {
-        self.with_count(self.count / 4)
     }
 
     pub fn run(self, master: &Server) {

@@ -18,6 +18,7 @@ mod bare_relay;
 mod chart;
 mod cpu;
 mod crowd;
+mod feed;
 mod figure;
 mod floor;
 mod haproxy;

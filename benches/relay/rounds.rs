@@ -12,43 +12,52 @@ const NARROW: f64 = 0.05;
 /// More would be too many for the arithmetic of `Figure::interval`.
 const MAX_ROUNDS: usize = 1_000;
 
+/// A set-up is replaced after this many rounds, so that no figure rests on the luck of one process.
+const ROUNDS_PER_SETUP: usize = 16;
+
 /// `N` figures for each contender. The first contender is the one that is judged.
 pub fn by_turns<T: Copy, const C: usize, const N: usize>(
     contenders: [T; C],
     mut sample: impl FnMut(T) -> [f64; N],
 ) -> [[Figure; N]; C] {
+    by_short_turns(contenders, |contender| contender, |contender| sample(*contender))
+}
+
+/// Like `by_turns`, but the set-ups that `prepare` makes stand side by side for many rounds. So a turn can be short
+/// enough for a shared machine, whose speed changes within seconds.
+pub fn by_short_turns<T: Copy, S, const C: usize, const N: usize>(
+    contenders: [T; C],
+    mut prepare: impl FnMut(T) -> S,
+    mut sample: impl FnMut(&mut S) -> [f64; N],
+) -> [[Figure; N]; C] {
     let mut figures = [(); C].map(|()| [(); N].map(|()| Figure::default()));
-    // The turn after the contenders' is that of the other binary. It has one if the first turn starts a proxy.
-    let mut turns = Vec::from_iter(0..C);
-    let mut starts_proxy = false;
+    let mut setups = [(); C].map(|()| None);
+    let mut setup_beside = None;
+    // The turn after the contenders' is that of the other binary. It has one if the judged contender runs a proxy.
+    let mut turns = Vec::from_iter(0..=C);
+    let mut runs_proxy = false;
     let start = Instant::now();
     for round in 1..=MAX_ROUNDS {
+        let mut take = |setup: &mut Option<S>, contender| sample(setup.get_or_insert_with(|| prepare(contender)));
         for &turn in &turns {
-            if let Some(&contender) = contenders.get(turn) {
-                let (values, started) = uses_proxy_binary(|| sample(contender));
-                starts_proxy |= turn == 0 && started;
+            if turn < C {
+                let (values, used) = uses_proxy_binary(|| take(&mut setups[turn], contenders[turn]));
+                runs_proxy |= turn == 0 && used;
                 figures[turn].iter_mut().zip(values).for_each(|(figure, value)| figure.samples.push(value));
-            } else {
-                sample_beside(&mut figures[0], || sample(contenders[0]));
+            } else if runs_proxy && let Some(values) = beside(|| take(&mut setup_beside, contenders[0])) {
+                figures[0].iter_mut().zip(values).for_each(|(figure, value)| figure.beside.push(value));
             }
-        }
-        if round == 1 && starts_proxy && sample_beside(&mut figures[0], || sample(contenders[0])) {
-            turns.push(C);
         }
         if round >= runs() && (start.elapsed() >= time_limit() || is_settled(&figures)) {
             break;
+        }
+        if round % ROUNDS_PER_SETUP == 0 {
+            setups.iter_mut().chain([&mut setup_beside]).for_each(|setup| *setup = None);
         }
         // Otherwise each would always inherit the same neighbour's caches and unwritten pages.
         fastrand::shuffle(&mut turns);
     }
     figures
-}
-
-/// False if there is no other binary.
-fn sample_beside<const N: usize>(figures: &mut [Figure; N], sample: impl FnOnce() -> [f64; N]) -> bool {
-    let Some(values) = beside(sample) else { return false };
-    figures.iter_mut().zip(values).for_each(|(figure, value)| figure.beside.push(value));
-    true
 }
 
 fn is_settled<const N: usize>(figures: &[[Figure; N]]) -> bool {
@@ -81,11 +90,12 @@ impl Samples {
         Self(kinds.into_iter().zip(compare(kinds, sample)).collect())
     }
 
-    pub fn take_several<const C: usize, const N: usize>(
+    pub fn by_short_turns<S, const C: usize, const N: usize>(
         kinds: [Kind; C],
-        sample: impl FnMut(Kind) -> [f64; N],
+        prepare: impl FnMut(Kind) -> S,
+        sample: impl FnMut(&mut S) -> [f64; N],
     ) -> [Self; N] {
-        let figures = by_turns(kinds, sample);
+        let figures = by_short_turns(kinds, prepare, sample);
         std::array::from_fn(|index| Self(kinds.into_iter().zip(figures.iter().map(|of| of[index].clone())).collect()))
     }
 

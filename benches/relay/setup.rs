@@ -1,5 +1,7 @@
 //! The three ways to feed replicas: from the master, through a stock replica, or through the proxy.
 
+use std::ops::Deref;
+
 use crate::cpu::CpuClock;
 use crate::link::{Endpoint, Link, Position};
 use crate::load::Load;
@@ -25,7 +27,7 @@ pub enum Kind {
     Proxy,
     /// The proxy as the master's sidecar in node mode.
     Node,
-    /// A loop that does the least that a relay has to. It is no `Setup`.
+    /// A loop that does the least that a relay has to. Only a `Feed` can have it.
     Floor,
 }
 
@@ -47,10 +49,39 @@ impl Relay {
     }
 }
 
+/// A master that several set-ups share, or that one has to itself.
+pub enum Master<'a> {
+    Shared(&'a Server),
+    Own(Box<Server>),
+}
+
+impl<'a> From<&'a Server> for Master<'a> {
+    fn from(server: &'a Server) -> Self {
+        Self::Shared(server)
+    }
+}
+
+impl From<Server> for Master<'_> {
+    fn from(server: Server) -> Self {
+        Self::Own(Box::new(server))
+    }
+}
+
+impl Deref for Master<'_> {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        match self {
+            Self::Shared(server) => server,
+            Self::Own(server) => server,
+        }
+    }
+}
+
 /// A master, and the place where its replicas connect.
 pub struct Setup<'a> {
-    pub master: &'a Server,
     pub relay: Relay,
+    pub master: Master<'a>,
     pub endpoint: Endpoint,
 }
 
@@ -63,26 +94,28 @@ pub struct Cost {
 
 impl<'a> Setup<'a> {
     /// Returns once the relay has synced.
-    pub fn new(master: &'a Server, kind: Kind) -> Self {
+    pub fn new(master: impl Into<Master<'a>>, kind: Kind) -> Self {
+        let master = master.into();
         let relay = match kind {
             Kind::Direct => Relay::None,
-            Kind::Redis => cascade(REDIS_8_8.required(), master, &[]),
-            Kind::Valkey => cascade(VALKEY_9_1.required(), master, &[]),
-            Kind::Proxy => Relay::Proxy(Proxy::synced(master, "")),
-            Kind::Node => Relay::Proxy(Proxy::sidecar(master)),
+            Kind::Redis => cascade(REDIS_8_8.required(), &master, &[]),
+            Kind::Valkey => cascade(VALKEY_9_1.required(), &master, &[]),
+            Kind::Proxy => Relay::Proxy(Proxy::synced(&master, "")),
+            Kind::Node => Relay::Proxy(Proxy::sidecar(&master)),
             Kind::Floor => unreachable!("the floor has no port"),
         };
         Self::with_relay(master, relay)
     }
 
-    pub fn with_relay(master: &'a Server, relay: Relay) -> Self {
+    pub fn with_relay(master: impl Into<Master<'a>>, relay: Relay) -> Self {
+        let master = master.into();
         let port = match &relay {
             Relay::None => master.port(),
             Relay::Cascade(server) => server.port(),
             Relay::Proxy(proxy) => proxy.port(),
         };
         let setup = Self { master, relay, endpoint: Endpoint { port, tls: None } };
-        if master.info().number("repl_backlog_active") == 0 {
+        if setup.master.info().number("repl_backlog_active") == 0 {
             // A master keeps no stream until its first full sync.
             Link::full_sync(&setup.endpoint);
         }
@@ -124,15 +157,13 @@ impl<'a> Setup<'a> {
 
     /// What it costs to bring `load` to that many replicas.
     pub fn cost(&self, load: Load, replicas: usize) -> Cost {
-        let sinks = self.attach(replicas);
-        self.cost_with(load.warm_up(), &sinks);
-        self.cost_with(load, &sinks)
+        self.cost_with(load, &self.attach(replicas))
     }
 
     pub fn cost_with(&self, load: Load, sinks: &Sinks) -> Cost {
         let master = CpuClock::start(self.master.process());
         let feeder = CpuClock::start(self.feeder());
-        load.run(self.master);
+        load.run(&self.master);
         sinks.wait_for(self.master.offset());
         self.settle();
         Cost { master: master.seconds(), feeder: feeder.seconds() }

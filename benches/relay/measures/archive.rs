@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::delay::of_few_replicas;
+use super::delay::{FEW, under_steady_load};
 use crate::bucket::{Bucket, BucketFault, PREFIX};
+use crate::feed::Feed;
 use crate::figure::percentile;
 use crate::json::json_value;
 use crate::options::scaled;
 use crate::proxy::Proxy;
 use crate::report::{Base, Row, Unit};
-use crate::rounds::{by_turns, compare, repeat};
+use crate::rounds::{by_short_turns, compare, repeat};
 use crate::servers::{Server, encode};
 use crate::setup::{Relay, Setup, master};
 
@@ -108,14 +109,18 @@ pub fn delay() -> Vec<Row> {
         Hung,
         Off,
     }
-    let [on, hung, off] = by_turns([Archive::On, Archive::Hung, Archive::Off], |archive| {
+    let prepare = |archive| {
         let (bucket, master) = (bucket(), master());
         let proxy =
             if archive == Archive::Off { Proxy::synced(&master, "") } else { archiving(&master, &bucket.settings()) };
         if archive == Archive::Hung {
             bucket.front.fail(BucketFault::Hung);
         }
-        let delays = of_few_replicas(&Setup::with_relay(&master, Relay::Proxy(proxy)));
+        (Feed::observed_through(Setup::with_relay(master, Relay::Proxy(proxy)), FEW), bucket)
+    };
+    let [on, hung, off] = by_short_turns([Archive::On, Archive::Hung, Archive::Off], prepare, |(feed, _)| {
+        // A turn has to last for the archive's interval, or its upload would fall into the turn of another.
+        let delays = Vec::from_iter((0..6).flat_map(|_| under_steady_load(feed)));
         [0.5, 0.99].map(|share| percentile(delays.clone(), share))
     });
     let mut rows = Vec::new();

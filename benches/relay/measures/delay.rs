@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use memchr::memmem::Finder;
 
 use crate::bare_relay;
-use crate::cpu::CpuClock;
+use crate::feed::Feed;
 use crate::figure::{median, percentile};
-use crate::floor::{BATCH_DELAY, Floor};
+use crate::floor::BATCH_DELAY;
 use crate::link::{Endpoint, Link, READ_SIZE};
 use crate::load::fill_with_small_keys;
 use crate::options::{runs, scaled};
@@ -22,8 +22,9 @@ use crate::sinks::Sinks;
 
 const ALLOWED_EXCESS: f64 = BATCH_DELAY.as_secs_f64();
 /// As many replicas as most users have.
-const FEW: usize = 3;
+pub const FEW: usize = 3;
 
+const FULL_SYNCS: usize = 4;
 /// 1 Gbit/s. At one pace, every set-up has four transfers running for the whole measurement.
 const SYNC_BYTES_PER_SECOND: f64 = 125e6;
 
@@ -38,14 +39,15 @@ struct Pace {
     others: usize,
 }
 
-const QUIET: Pace = Pace { rounds: 40, period: Duration::from_millis(10), others: 0 };
-const BUSY: Pace = Pace { rounds: 1_000, period: Duration::from_millis(1), others: 19 };
+const QUIET: Pace = Pace { rounds: 5, period: Duration::from_millis(10), others: 0 };
+const BUSY: Pace = Pace { rounds: 200, period: Duration::from_millis(1), others: 19 };
 
 const CONTENDERS: [Kind; 5] = [Kind::Proxy, Kind::Floor, Kind::Direct, Kind::Redis, Kind::Valkey];
 
 pub fn quiet() -> Vec<Row> {
     let row = |replicas| {
-        let samples = Samples::take(CONTENDERS, |kind| median(delays_and_cpu(kind, replicas, QUIET).0));
+        let prepare = |kind| Feed::observed(kind, replicas);
+        let [samples] = Samples::by_short_turns(CONTENDERS, prepare, |feed| [median(delays(feed, QUIET))]);
         let title = format!("Delay on a quiet master, median, fan-out of {replicas}");
         Row::of(title, Unit::Seconds, &samples).ratio_at_most_either((Base::Cascade, 1.0), (Base::Other, 1.0))
     };
@@ -53,17 +55,22 @@ pub fn quiet() -> Vec<Row> {
 }
 
 pub fn under_load() -> Vec<Row> {
-    let samples = Samples::take(CONTENDERS, |kind| percentile(delays_and_cpu(kind, REPLICAS, BUSY).0, 0.99));
+    let prepare = |kind| Feed::observed(kind, REPLICAS);
+    let [samples] = Samples::by_short_turns(CONTENDERS, prepare, |feed| [percentile(under_steady_load(feed), 0.99)]);
     let title = format!("Delay at 20,000 SETs/s, 99th percentile, {REPLICAS} replicas");
     vec![Row::of(title, Unit::Seconds, &samples).excess_at_most(Base::Cascade, ALLOWED_EXCESS)]
 }
 
 pub fn with_few_replicas() -> Vec<Row> {
     let kinds = [Kind::Proxy, Kind::Floor, Kind::Redis, Kind::Valkey];
-    let [slow, typical, cpu] = Samples::take_several(kinds, |kind| {
-        let (delays, cpu) = delays_and_cpu(kind, FEW, BUSY);
-        [percentile(delays.clone(), 0.99), median(delays), cpu]
-    });
+    let [slow, typical, cpu] = Samples::by_short_turns(
+        kinds,
+        |kind| Feed::observed(kind, FEW),
+        |feed| {
+            let delays = under_steady_load(feed);
+            [percentile(delays.clone(), 0.99), median(delays), feed.feeders_cpu()]
+        },
+    );
     let row =
         |what: &str, samples| Row::of(format!("At 20,000 SETs/s with {FEW} replicas, {what}"), Unit::Seconds, samples);
     vec![
@@ -71,18 +78,6 @@ pub fn with_few_replicas() -> Vec<Row> {
         row("delay, median", &typical).ratio_to(Base::Cascade),
         row("relay's CPU", &cpu).ratio_at_most(Base::Cascade, 1.0),
     ]
-}
-
-/// Each probe's delay behind a new master, and the CPU seconds of what fed the replicas meanwhile.
-fn delays_and_cpu(kind: Kind, replicas: usize, pace: Pace) -> (Vec<f64>, f64) {
-    let master = master();
-    if kind == Kind::Floor {
-        let (floor, links, offset) = Floor::start(&master, replicas);
-        return (time_probes(&master, links, offset, pace), floor.cpu_seconds());
-    }
-    let setup = Setup::new(&master, kind);
-    let clock = CpuClock::start(setup.feeder());
-    (delays(&setup, replicas, pace, 0), clock.seconds())
 }
 
 pub fn during_full_syncs() -> Vec<Row> {
@@ -93,7 +88,7 @@ pub fn during_full_syncs() -> Vec<Row> {
         let setup = Setup::new(&master, kind);
         let repeats = if kind == Kind::Direct { 1 } else { runs() };
         for _ in 0..repeats {
-            samples.add(kind, percentile(delays(&setup, REPLICAS, BUSY, 4), 0.99));
+            samples.add(kind, percentile(delays_during_syncs(&setup), 0.99));
         }
     }
     let title = "Delay at 20,000 SETs/s, 99th percentile, during four full syncs of 1 Gbit/s each";
@@ -102,54 +97,60 @@ pub fn during_full_syncs() -> Vec<Row> {
 
 /// A cascade has no figure: it acknowledges for itself, not for the replica behind it.
 pub fn wait_round_trip(through: Kind, heading: &str) -> Vec<Row> {
-    let samples = Samples::take([through, Kind::Floor, Kind::Direct], |kind| {
-        let master = master();
-        let setup = (kind != Kind::Floor).then(|| Setup::new(&master, kind));
-        let port = setup.as_ref().map_or_else(|| bare_relay::before(master.port()), |setup| setup.endpoint.port);
-        let replica = Server::replica_with(master.binary(), port, &[]);
+    let prepare = |kind| {
+        let setup = Setup::new(master(), if kind == Kind::Floor { Kind::Direct } else { kind });
+        let port = if kind == Kind::Floor { bare_relay::before(setup.endpoint.port) } else { setup.endpoint.port };
+        let replica = Server::replica_with(setup.master.binary(), port, &[]);
         replica.wait_link_up();
-        let mut client = master.client();
-        let commands = [encode(&["SET", "key", "value"]), encode(&["WAIT", "1", "10000"])];
-        median((0..scaled(1_000)).map(|_| {
+        (setup.master.client(), replica, setup)
+    };
+    let commands = [encode(&["SET", "key", "value"]), encode(&["WAIT", "1", "10000"])];
+    let [samples] = Samples::by_short_turns([through, Kind::Floor, Kind::Direct], prepare, |(client, ..)| {
+        [median((0..scaled(200)).map(|_| {
             let start = Instant::now();
             let replies = client.pipeline(&commands).expect("write and wait");
             assert_eq!(replies[1].int(), 1, "no replica acknowledged");
             start.elapsed().as_secs_f64()
-        }))
+        }))]
     });
     let row = || Row::of(format!("{heading}SET and `WAIT 1`, median round trip"), Unit::Seconds, &samples);
     vec![row().ratio_at_most_either((Base::Direct, 1.5), (Base::Other, 1.0)), row().ratio_to(Base::Direct)]
 }
 
-/// Each probe's delay at 20,000 SETs/s, with a few replicas.
-pub fn of_few_replicas(setup: &Setup) -> Vec<f64> {
-    delays(setup, FEW, BUSY, 0)
+/// Each probe's delay at 20,000 SETs/s.
+pub fn under_steady_load(feed: &mut Feed) -> Vec<f64> {
+    delays(feed, BUSY)
 }
 
-fn delays(setup: &Setup, replicas: usize, pace: Pace, full_syncs: usize) -> Vec<f64> {
+fn delays(feed: &mut Feed, pace: Pace) -> Vec<f64> {
+    time_probes(&feed.setup.master, feed.observer.as_mut().expect("an observer"), pace)
+}
+
+fn delays_during_syncs(setup: &Setup) -> Vec<f64> {
     let from = setup.settle();
-    let links = (0..replicas).map(|_| Link::resume(&setup.endpoint, &from)).collect();
+    let mut links = Vec::from_iter((0..REPLICAS).map(|_| Link::resume(&setup.endpoint, &from)));
+    let mut observer = links.remove(REPLICAS / 2);
+    let _others = Sinks::drain(links, from.offset, false);
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
-        for _ in 0..full_syncs {
+        for _ in 0..FULL_SYNCS {
             scope.spawn(|| read_snapshot(&setup.endpoint, &done));
         }
-        let delays = time_probes(setup.master, links, from.offset, pace);
+        let delays = time_probes(&setup.master, &mut observer, Pace { rounds: 2_000, ..BUSY });
         done.store(true, Relaxed);
         delays
     })
 }
 
-/// Seconds from sending each probe to its arrival at one of the replicas.
-fn time_probes(master: &Server, mut links: Vec<Link>, offset: u64, pace: Pace) -> Vec<f64> {
+/// Seconds from sending each probe to its arrival at the observer.
+fn time_probes(master: &Server, observer: &mut Link, pace: Pace) -> Vec<f64> {
     let rounds = scaled(pace.rounds);
-    // The middle one, since replicas are served in some order.
-    let observer = links.remove(links.len() / 2);
-    let _others = (!links.is_empty()).then(|| Sinks::drain(links, offset, false));
-    let arrivals = thread::spawn(move || arrivals(observer, rounds));
-    let departures = write(master, pace, rounds);
-    let pairs = departures.into_iter().zip(arrivals.join().expect("the observer failed"));
-    pairs.map(|(sent, arrived)| (arrived - sent).as_secs_f64()).collect()
+    thread::scope(|scope| {
+        let arrivals = scope.spawn(|| arrivals(observer, rounds));
+        let departures = write(master, pace, rounds);
+        let pairs = departures.into_iter().zip(arrivals.join().expect("the observer failed"));
+        pairs.map(|(sent, arrived)| (arrived - sent).as_secs_f64()).collect()
+    })
 }
 
 fn write(master: &Server, pace: Pace, rounds: usize) -> Vec<Instant> {
@@ -168,7 +169,7 @@ fn write(master: &Server, pace: Pace, rounds: usize) -> Vec<Instant> {
     (0..rounds).map(round).collect()
 }
 
-fn arrivals(mut link: Link, count: usize) -> Vec<Instant> {
+fn arrivals(link: &mut Link, count: usize) -> Vec<Instant> {
     let finder = Finder::new(PROBE);
     let mut buffer = vec![0; READ_SIZE];
     let mut kept = 0;

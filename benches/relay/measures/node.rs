@@ -18,9 +18,8 @@ const DOWN_AFTER: Duration = Duration::from_secs(1);
 pub fn masters_cpu() -> Vec<Row> {
     let load = PIPELINED;
     let row = |replicas: usize| {
-        let samples = Samples::take(KINDS, |kind| {
-            let master = master();
-            let setup = Setup::new(&master, kind);
+        let prepare = |kind| {
+            let setup = Setup::new(master(), kind);
             let sinks = setup.attach(replicas);
             // Those beyond the limit are listed for some seconds as they attach.
             let listed = if kind == Kind::Node { replicas.min(MAX_LINKS) } else { replicas };
@@ -28,9 +27,10 @@ pub fn masters_cpu() -> Vec<Row> {
                 let unlisted = || setup.relay.proxy().metric("node_replicas", "over_max_links");
                 wait_eq("the unlisted replicas", (replicas - listed) as f64, unlisted);
             }
-            wait_eq("the master's replicas", listed as u64, || master.info().number("connected_slaves"));
-            setup.cost_with(load, &sinks).master
-        });
+            wait_eq("the master's replicas", listed as u64, || setup.master.info().number("connected_slaves"));
+            (sinks, setup)
+        };
+        let [samples] = Samples::by_short_turns(KINDS, prepare, |(sinks, setup)| [setup.cost_with(load, sinks).master]);
         let title = format!("Node mode: master's CPU, {replicas} replicas, {}", load.describe());
         Row::of(title, Unit::Seconds, &samples).ratio_to(Base::Direct)
     };

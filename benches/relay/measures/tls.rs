@@ -7,12 +7,14 @@ use tempfile::TempDir;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto::ring};
 
 use crate::link::Endpoint;
-use crate::load::PIPELINED;
+use crate::load::{Load, PIPELINED};
 use crate::proxy::Proxy;
 use crate::report::{Base, Row, Unit};
 use crate::rounds::compare;
 use crate::servers::{Binary, Port, Server};
 use crate::setup::{Kind, NO_BUFFER_LIMIT, REPLICAS, Relay, Setup, cascade};
+
+const LOAD: Load = PIPELINED.with_count(250_000);
 
 pub fn fan_out() -> Vec<Row> {
     let dir = TempDir::with_prefix("psync-bench-").expect("create a directory");
@@ -36,7 +38,7 @@ pub fn fan_out() -> Vec<Row> {
     let master = || Server::start_with(binary, &[NO_BUFFER_LIMIT]);
     let cost = |master: &Server, relay, port| {
         let endpoint = Endpoint { port, tls: Some(Arc::clone(&client)) };
-        Setup { master, relay, endpoint }.cost(PIPELINED, REPLICAS).feeder
+        Setup { master: master.into(), relay, endpoint }.cost(LOAD, REPLICAS).feeder
     };
 
     let [of_proxy, of_cascade] = compare([Kind::Proxy, Kind::Redis], |kind| {
@@ -52,7 +54,7 @@ pub fn fan_out() -> Vec<Row> {
         cost(&master, cascade(binary, &master, &[&config]), port.number())
     });
 
-    let title = format!("Relay's CPU, {REPLICAS} replicas over TLS, {}", PIPELINED.describe());
+    let title = format!("Relay's CPU, {REPLICAS} replicas over TLS, {}", LOAD.describe());
     let row = Row::new(title, Unit::Seconds, of_proxy).cascade(binary.name(), of_cascade);
     vec![row.ratio_to(Base::Cascade)]
 }
