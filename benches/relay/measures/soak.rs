@@ -17,7 +17,9 @@ use crate::setup::{Relay, Setup, master};
 const SECONDS: usize = 3_600;
 const BATCHES_PER_SECOND: u32 = 50;
 const SETS_PER_BATCH: usize = 10;
-const REPLICAS: usize = 8;
+/// One group of replicas is replaced each second.
+const GROUPS: usize = 2;
+const REPLICAS_PER_GROUP: usize = 4;
 /// The run is reported in this many parts.
 const PARTS: usize = 12;
 /// Both wrap around many times in the hour, so that the run reaches the state of a proxy that has run for weeks.
@@ -28,14 +30,14 @@ pub fn memory() -> Vec<Row> {
     let proxy = Proxy::synced(&master, &format!("{}{SETTINGS}", bucket.direct_settings()));
     let setup = Setup::with_relay(&master, Relay::Proxy(proxy));
     let proxy = setup.relay.proxy();
-    let mut replicas: VecDeque<_> = (0..REPLICAS).map(|_| setup.attach(1)).collect();
+    let mut replicas: VecDeque<_> = (0..GROUPS).map(|_| setup.attach(REPLICAS_PER_GROUP)).collect();
     let mut client = master.client();
     let mut memory = Vec::new();
     for second in 0..scaled(SECONDS).max(PARTS) {
         let start = Instant::now();
         // Each new replica has a name of its own, as a new pod has.
         replicas.pop_front();
-        replicas.push_back(setup.attach(1));
+        replicas.push_back(setup.attach(REPLICAS_PER_GROUP));
         if second % 10 == 0 {
             proxy.get("/metrics");
             Link::full_sync(&setup.endpoint);
