@@ -34,7 +34,7 @@ impl Limits {
     }
 }
 
-/// What damage has cost.
+/// What had to be given up because a file was damaged.
 pub enum Condemned {
     StartOfBacklog,
     Snapshot(Arc<Snapshot>),
@@ -55,7 +55,7 @@ pub struct StoreState {
     pub retention: Retention,
     /// Why the snapshot in service was dropped, until that has been logged.
     pub snapshot_lost: Option<Coverage>,
-    /// Segments that were replaced, and go once the manifest has moved on.
+    /// Segments that were replaced. They are removed once a manifest without them has been saved.
     pub superseded: Vec<FileName>,
     pub record: MasterRecord,
     pub limits: Limits,
@@ -74,7 +74,7 @@ impl StoreState {
         self.tail.cost() > self.limits.memory
     }
 
-    /// Brings memory and disk within their limits, and lets go of what that leaves useless.
+    /// Brings memory and disk within their limits, and retires the snapshots that the backlog then no longer reaches.
     pub fn settle(&mut self) {
         let keep_after = if self.disk.fault.is_some() { Offset::UNBOUNDED } else { self.backlog.written() };
         self.tail.evict(self.limits.memory, keep_after);
@@ -174,7 +174,7 @@ impl StoreState {
         self.disk.manifest_outdated = true;
     }
 
-    /// Gives up the damaged part of a file. `None` if that no longer counted anyway.
+    /// Gives up the damaged part of a file. Returns `None` if that part was no longer in use anyway.
     pub fn condemn(&mut self, file: FileName, until: Option<u64>) -> Option<Condemned> {
         let condemned = if let Some(segment) = self.backlog.find(file) {
             let sound_from = until.map_or(segment.valid.end, |until| segment.valid.end.min(segment.first + until));

@@ -21,10 +21,10 @@ pub struct View {
     /// The lowest offset from which a replica can resume.
     pub start: Offset,
     pub written: Offset,
-    /// The last boundary outside a transaction.
+    /// The last command boundary outside a transaction.
     pub resume: Offset,
     pub head: Offset,
-    /// They reach to `head`.
+    /// The marks of the stream up to `head`.
     pub marks: Arc<Marks>,
     pub snapshot: Option<(Arc<Snapshot>, Coverage)>,
     /// A snapshot that is arriving and will join the backlog.
@@ -70,7 +70,7 @@ impl View {
     }
 }
 
-/// The points whose data the files can give.
+/// The range of offsets and of times for which the files can give the master's data.
 pub struct Reach {
     pub offsets: RangeInclusive<Offset>,
     pub times: RangeInclusive<Timestamp>,

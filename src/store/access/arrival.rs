@@ -1,4 +1,5 @@
-//! Takes a snapshot in: to disk, past the CRC check, and into service. Dropped on the way, it leaves nothing behind.
+//! Receives a snapshot: writes it to disk, checks its CRC, and takes it into service. An arrival that is dropped before
+//! it has finished leaves nothing behind.
 
 use std::io;
 use std::sync::Arc;
@@ -38,18 +39,18 @@ pub enum ArrivalError {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// Once complete, it replaces the history.
+    /// Once complete, the snapshot replaces the history.
     NewHistory,
-    /// It must join the backlog.
+    /// The snapshot must lie on the present history, at an offset that the backlog reaches.
     Refresh,
 }
 
-/// An empty file for a snapshot: proof that it is worth asking for one.
+/// An empty file for a snapshot. Creating it first shows that the disk works, before any server is made to fork.
 pub struct ReservedFile {
     store: Arc<Store>,
     tag: Tag,
     sink: Option<(BlockWriter, RdbCheck)>,
-    /// Set once the header has arrived; from then on the file is the snapshot's.
+    /// Set once the RDB header has arrived. From then on the snapshot owns the file.
     snapshot: Option<Arc<Snapshot>>,
 }
 
@@ -153,13 +154,14 @@ impl Arrival {
         self.purpose == Purpose::NewHistory
     }
 
-    /// The source says that it took the snapshot this long ago. Call it before the first `write`.
+    /// Notes that the source took the snapshot `age` ago. Call this before the first `write`.
     pub fn set_age(&mut self, age: Duration) {
         let millis = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
         self.taken = Timestamp::from_millis(Timestamp::now().millis().saturating_sub(millis));
     }
 
-    /// Its source had this many changes from outside the stream when it was asked. Call it before the first `write`.
+    /// Notes how many changes from outside the stream the source had when it was asked. Call this before the first
+    /// `write`.
     pub fn set_outside_changes(&mut self, count: u64) {
         self.outside_changes = self.outside_changes.max(count);
     }
@@ -197,7 +199,7 @@ impl Arrival {
             writer.append_all(&pieces)?;
             Ok((writer, check))
         });
-        // Of a snapshot with no length we only know that it is larger than what did not fit.
+        // If the snapshot's length was not announced, we only know that it is larger than what did not fit.
         let needed = self.announced_len.unwrap_or(self.len + self.len / 4);
         let (writer, check) =
             self.reserved.sink.insert(written.await.map_err(|error| store.failed_to_store(error, needed))?);

@@ -1,4 +1,4 @@
-//! A replica's place in the stream. It pins nothing: one that lags too far simply finds its bytes gone.
+//! A replica's place in the stream. A cursor keeps no bytes alive, so one that lags too far finds its bytes gone.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::store::disk::names::Extent;
 use crate::store::handle::Store;
 use crate::store::history::epoch::Epoch;
 
-/// As many buffers as one write takes.
+/// The most buffers that one write takes.
 pub const MAX_PIECES: usize = 64;
 
 #[derive(Clone)]
@@ -43,7 +43,7 @@ impl Cursor {
         self.at
     }
 
-    /// Whether the same bytes come next for both.
+    /// Whether both cursors will read the same bytes next.
     pub fn is_level_with(&self, other: &Self) -> bool {
         (self.epoch, self.at) == (other.epoch, other.at)
     }

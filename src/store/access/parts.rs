@@ -12,13 +12,13 @@ use crate::store::handle::Store;
 use crate::store::history::epoch::Epoch;
 use crate::store::snapshot::file::Snapshot;
 
-/// Of the stream in memory, this much is taken at a time. The lock is held meanwhile.
+/// The most that one call takes of the stream in memory, since the store's lock is held meanwhile.
 const MAX_BYTES: u64 = 512 << 10;
 const MAX_CHUNKS: usize = 256;
 
 #[derive(Debug)]
 pub enum UnreadParts {
-    /// Trimmed, damaged, or of a history that has ended.
+    /// The bytes were trimmed or damaged, or belong to a history that has ended.
     Gone,
     Disk(io::Error),
 }
@@ -57,12 +57,12 @@ impl Store {
         Ok(())
     }
 
-    /// Fills `batch` with proven bytes of a whole snapshot, from the byte `from` on, which it has.
+    /// Fills `batch` with verified bytes of a complete snapshot, starting at byte `from`, which must lie inside it.
     pub fn read_snapshot(&self, snapshot: &Snapshot, from: u64, batch: &mut Batch) -> Result<(), UnreadParts> {
         self.fill(Offset::ZERO, snapshot.extent(from..snapshot.progress().len), batch)
     }
 
-    /// The file begins at `origin`.
+    /// Fills `batch` from the start of the extent. `origin` is the offset of the file's first byte.
     fn fill(&self, origin: Offset, Extent { file, range }: Extent, batch: &mut Batch) -> Result<(), UnreadParts> {
         let mut read = || {
             let reader = BlockReader::open(&self.dir, file)?;

@@ -1,4 +1,4 @@
-//! Reads files for replicas. Every block is proven before it is handed on.
+//! Reads files for replicas. Every block is proven, which means known to match its checksum, before it is handed on.
 
 use std::cell::RefCell;
 use std::fs::File;
@@ -12,7 +12,8 @@ use crate::store::disk::names::{Extent, FileName};
 use crate::store::disk::proofs::{Proof, Stamp};
 use crate::store::handle::Store;
 
-/// Verified, then handed on: small enough that the replica is still busy with the last step meanwhile.
+/// How much is verified before it is handed on. A step is small enough that the replica is still busy with the previous
+/// one meanwhile.
 const STEP: u64 = 1024 * 1024;
 
 thread_local! {
@@ -42,8 +43,8 @@ impl FileReader {
         Self { store, proven: None }
     }
 
-    /// Offers `extent` to `take` in verified ranges, until it takes less than it was offered.
-    /// Returns how much it took, and its own `state`.
+    /// Offers `extent` to `take` in verified ranges, until `take` accepts less than it was offered. Returns the number
+    /// of bytes accepted, and gives `state` back.
     pub async fn read<S: Send + 'static>(
         &mut self,
         extent: Extent,

@@ -1,4 +1,4 @@
-//! Reads a file from front to back, many blocks at a time, and proves each of them.
+//! Reads a file from front to back, many blocks at a time, and checks each block against its checksum.
 
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -7,17 +7,17 @@ use crate::clock::Timestamp;
 use crate::protocol::Offset;
 use crate::store::disk::blocks::{Block, BlockReader, MAX_BLOCK, ReadError};
 
-/// Should fit the processor's cache.
+/// A batch should fit the processor's cache.
 const MAX_BYTES: u64 = 2 * MAX_BLOCK as u64;
 const MAX_RECORDS: u64 = 512;
 
-/// Proven bytes. It can be filled again and again.
+/// Bytes that have been checked against their checksums. A batch can be refilled, which reuses its buffer.
 #[derive(Default)]
 pub struct Batch {
     /// The offset at the beginning of the file.
     origin: Offset,
     blocks: Vec<Block>,
-    /// Begins with the first block.
+    /// The blocks' bytes, from the start of the first block.
     buffer: Vec<u8>,
     /// The part of the blocks that was asked for, as places in the file.
     wanted: Range<u64>,
@@ -27,7 +27,7 @@ pub struct Batch {
 pub struct Part<'a> {
     pub start: Offset,
     pub bytes: &'a [u8],
-    /// A boundary in it or at either end, if one is known.
+    /// A command boundary inside this part or at either end of it, if one is known.
     pub boundary: Option<Offset>,
     pub time: Timestamp,
 }
@@ -39,7 +39,7 @@ impl Part<'_> {
 }
 
 impl Batch {
-    /// Bytes from another source than these files. It has no `parts`.
+    /// Wraps bytes that came from another source and were checked there. Such a batch has no `parts`.
     pub fn proven_elsewhere(start: Offset, bytes: Vec<u8>) -> Self {
         Self { origin: start, blocks: Vec::new(), wanted: 0..bytes.len() as u64, buffer: bytes }
     }
@@ -70,19 +70,19 @@ impl Batch {
 pub struct Batches<'a> {
     reader: &'a BlockReader,
     origin: Offset,
-    /// Places in the file.
+    /// What is still to be read, as places in the file.
     left: Range<u64>,
     next_record: u64,
 }
 
 impl<'a> Batches<'a> {
-    /// For `range` of a file that begins at `origin`.
+    /// Prepares to read `range` from a file whose first byte has the offset `origin`.
     pub fn new(reader: &'a BlockReader, origin: Offset, range: Range<Offset>) -> Result<Self, ReadError> {
         let left = range.start.since(origin)..range.end.since(origin);
         Ok(Self { reader, origin, next_record: reader.seek(left.start)?, left })
     }
 
-    /// Fills `batch`, unless the range is at its end.
+    /// Fills `batch` with the next blocks. Returns false once the whole range has been read.
     pub fn next(&mut self, batch: &mut Batch) -> Result<bool, ReadError> {
         if self.left.is_empty() {
             return Ok(false);

@@ -1,5 +1,5 @@
-//! Files that can prove their bytes. The data file holds the bytes alone, so that sendfile can serve it.
-//! Its index holds one fixed-size record for each block, written after the block. Both only ever grow.
+//! Files with a checksum for each block. The data file holds the bytes alone, so that sendfile can serve it. Its index
+//! holds one fixed-size record for each block, written after the block. Both only ever grow.
 
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
@@ -24,7 +24,7 @@ const SEARCH_SLACK: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Block {
-    /// Its place in the data file.
+    /// Where the block begins in the data file.
     pub start: u64,
     len: u32,
     crc: u32,
@@ -88,7 +88,7 @@ impl BlockWriter {
         Ok(Self { stamp: Some(Stamp::of(&data)?), data, index, len: 0, created: Instant::now() })
     }
 
-    /// The page cache holds what was written, and that is what the checksums were made from.
+    /// Vouches for all that was written, since the page cache holds the very bytes that the checksums were made from.
     pub fn proof(&self) -> Option<Proof> {
         self.stamp.map(|stamp| Proof { stamp, range: 0..self.len, since: self.created })
     }
@@ -142,7 +142,7 @@ pub enum ReadError {
     /// The file is sound again from `until`, if that is known.
     #[error("{cause}")]
     Damaged { until: Option<u64>, cause: String },
-    /// Says nothing about the bytes: out of descriptors, say.
+    /// The read failed for a reason that says nothing about the bytes, such as a lack of file descriptors.
     #[error(transparent)]
     Unavailable(io::Error),
 }
@@ -222,7 +222,7 @@ impl BlockReader {
         Ok(bytes)
     }
 
-    /// Proves every block that `range` touches, and returns the end of the last.
+    /// Checks every block that `range` touches, and returns the end of the last.
     pub fn verify(&self, range: Range<u64>, scratch: &mut Vec<u8>) -> Result<u64, ReadError> {
         let mut proven = range.start;
         let mut next = self.seek(range.start)?;

@@ -27,11 +27,11 @@ pub enum OpenError {
     NewerFormat { dir: PathBuf, format: u32, readable: u32 },
 }
 
-/// The lock lasts for as long as the file is open.
+/// Locks the directory, for as long as the returned file stays open.
 pub fn lock(dir: &Path) -> Result<File, OpenError> {
     let unusable = |source| OpenError::Unusable { dir: dir.into(), source };
     let lock = File::open(dir).map_err(unusable)?;
-    // `is_locked` holds it for an instant.
+    // Try several times, since `is_locked` in another process holds the lock for an instant.
     for _ in 0..10 {
         match lock.try_lock() {
             Ok(()) => return Ok(lock),
@@ -62,14 +62,14 @@ pub fn list(dir: &Path) -> io::Result<BTreeMap<FileName, bool>> {
 pub enum Presence {
     InPlace,
     Deleted,
-    /// It exists elsewhere, as on a volume that was detached, and may come back.
+    /// The directory exists elsewhere, as on a volume that was detached, and may come back.
     Away,
-    /// Another one has its name.
+    /// Another directory now has its path.
     Replaced,
 }
 
 pub fn presence(dir: &Path, lock: &File) -> io::Result<Presence> {
-    // The lock of a volume that has gone may answer nothing at all.
+    // If the volume has gone, even reading the metadata of the open directory may fail.
     let locked = lock.metadata().ok();
     match fs::metadata(dir) {
         Ok(found) if locked.as_ref().is_some_and(|locked| identity(locked) == identity(&found)) => {

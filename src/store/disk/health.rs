@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use crate::config::human_bytes;
 use crate::store::disk::names::{FileName, create_private};
 
-/// A write normally only reaches the page cache.
+/// A write that takes longer counts as stalled, since it normally only has to reach the page cache.
 const WRITE_STALL: Duration = Duration::from_secs(3);
-/// Syncing a large snapshot to a slow volume honestly takes long.
+/// A sync that takes longer counts as stalled. Syncing a large snapshot to a slow volume can take many seconds.
 const SYNC_STALL: Duration = Duration::from_secs(30);
-/// The dataset may have shrunk by then, so that another try is worth one fork.
+/// How long a lack of space is remembered. The dataset may have shrunk by then, so another try is worth one fork.
 const SHORTAGE_MEMORY: Duration = Duration::from_secs(15 * 60);
 /// Large enough that a disk with a few free pages does not pass for healthy.
 const PROBE_BYTES: usize = 256 * 1024;
@@ -31,11 +31,11 @@ pub struct Disk {
     pub snapshot_failure: Option<SnapshotFailure>,
     pub manifest_outdated: bool,
     pub unsynced: HashSet<FileName>,
-    /// Files that count for nothing yet, but must not be taken for leftovers.
+    /// Files that are being created. Nothing lists them yet, but they must not be removed as leftovers.
     pub being_created: HashSet<FileName>,
 }
 
-/// What one of the store's threads is up to.
+/// Since when one of the store's threads has been waiting for the disk, and the error of its last try.
 #[derive(Default)]
 pub struct Activity {
     pub busy_since: Option<Instant>,

@@ -22,10 +22,10 @@ const FORMAT: u32 = 1;
 const MAIN: &str = "manifest";
 const COPY: &str = "manifest.copy";
 const TEMPORARY: &str = "manifest.tmp";
-/// Room for some 300,000 runs.
+/// The size limit of a manifest, which leaves room for some 300,000 runs.
 const MAX_BYTES: u64 = 16 << 20;
 
-/// The first line. It keeps this shape in every format, so that any release can tell a newer one.
+/// The manifest's first line. It keeps this shape in every format, so that any release can recognise a newer format.
 #[derive(Deserialize, Serialize)]
 struct Header {
     format: u32,
@@ -36,16 +36,16 @@ struct Header {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Manifest {
     pub history: History,
-    /// Nothing before this offset counts.
+    /// The start of the backlog. Bytes before this offset are ignored, even if a file still has them.
     pub start: Offset,
-    /// Where to resume if no segment can be proven.
+    /// Where to resume if no block of any segment passes its check.
     pub resume: Offset,
     pub runs: Vec<Run>,
-    /// Written at a clean stop, after everything else was synced.
+    /// True only after a clean stop, when this manifest was written after everything else had been synced.
     #[serde(default)]
     pub synced: bool,
     pub snapshot: Option<SnapshotEntry>,
-    /// Those kept for `snapshot.keep_for`, oldest first.
+    /// The replaced snapshots that are kept for `snapshot.keep_for`, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub older_snapshots: Vec<SnapshotEntry>,
     #[serde(rename = "memo")]
@@ -79,7 +79,7 @@ enum Found {
 }
 
 impl Manifest {
-    /// The newest sound copy, if there is one. Those that are not sound are added to `damage`.
+    /// Loads the newest sound copy, if there is one. Each copy that is not sound is reported in `damage`.
     pub fn load(dir: &Path, damage: &mut Vec<String>) -> Result<Option<Self>, OpenError> {
         let copies = [(MAIN, read(dir, MAIN)?), (COPY, read(dir, COPY)?)];
         if copies.iter().all(|(_, found)| matches!(found, Found::Missing)) {
@@ -89,7 +89,7 @@ impl Manifest {
         for (name, found) in copies {
             match found {
                 Found::Sound(sound) => manifest = manifest.or(Some(*sound)),
-                // The first save may have been cut short between the two.
+                // The first save may have been cut short between writing the two copies.
                 Found::Missing if name == COPY => {}
                 Found::Missing => damage.push(format!("{name}: missing")),
                 Found::Damaged => damage.push(format!("{name}: does not match its checksum")),
@@ -98,7 +98,7 @@ impl Manifest {
         Ok(manifest)
     }
 
-    /// Oldest first.
+    /// All the listed snapshots, oldest first.
     pub fn snapshots(&self) -> impl DoubleEndedIterator<Item = SnapshotEntry> {
         self.older_snapshots.iter().copied().chain(self.snapshot)
     }
@@ -112,8 +112,8 @@ impl Manifest {
         let header = serde_json::to_vec(&Header { format: FORMAT, crc32c: crc32_iscsi(&body) })?;
         let contents = [&header[..], b"\n", &body].concat();
         for name in [MAIN, COPY] {
-            // Renamed before it is synced, so that a kill loses nothing to a slow disk. If the power fails in
-            // between, the other copy is whole.
+            // The file is renamed before it is synced, so that a kill loses nothing to a slow disk. If the power fails
+            // in between, the other copy is whole.
             let mut file = create_private(&dir.join(TEMPORARY))?;
             file.write_all(&contents)?;
             fs::rename(dir.join(TEMPORARY), dir.join(name))?;

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::Offset;
 
-/// Random, so that a file which the manifest does not list can never be taken for one that it does.
+/// Names a run or a snapshot. It is random, so that a file which the manifest does not list can never be taken for one
+/// that it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 pub struct Tag(u64);
 
@@ -32,7 +33,7 @@ pub enum FileName {
 }
 
 impl FileName {
-    /// Takes the name of either file of the pair.
+    /// Parses the name of a data file or of its index.
     pub fn parse(file_name: &str) -> Option<Self> {
         let (stem, _) = file_name.rsplit_once('.')?;
         let tag = |hex| u64::from_str_radix(hex, 16).ok().map(Tag);
@@ -63,7 +64,7 @@ impl FileName {
         }
     }
 
-    /// A file that stays is found by the next look at the directory, and tried again.
+    /// Errors are ignored, since the next listing of the directory finds a file that stayed and tries again.
     pub fn remove(self, dir: &Path) {
         let _ = fs::remove_file(self.data(dir));
         let _ = fs::remove_file(self.index(dir));

@@ -10,14 +10,14 @@ const THREADS: usize = 8;
 
 /// Lets the calling thread yield to the master and to the threads that forward the stream.
 pub fn lower_priority() {
-    // On Linux this is the thread's own, and it does not add up from one call to the next.
+    // On Linux each thread has a priority of its own. The value is absolute, so repeated calls do not add up.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
 }
 
 pub struct ReaderPool {
-    /// Only its blocking threads are used.
+    /// Only this runtime's blocking threads are used.
     runtime: Option<Runtime>,
-    /// Keeps requests that were given up from piling up behind a stalled disk.
+    /// One permit for each thread, so that abandoned requests cannot pile up behind a stalled disk.
     turns: Arc<Semaphore>,
 }
 

@@ -1,4 +1,4 @@
-//! Remembers which bytes are known to be right, so that a crowd of replicas does not verify the same ones each.
+//! Remembers which bytes are known to be right, so that many replicas do not each verify the same ones.
 //!
 //! A proof comes from writing or verifying the bytes. It lapses when anyone else touches the file, when its pages
 //! are found to have left the page cache, and with time.
@@ -17,7 +17,7 @@ use crate::store::disk::names::FileName;
 
 const LIFETIME: Duration = Duration::from_secs(10 * 60);
 
-/// Changes whenever a file does.
+/// A file's inode, length and time of change. The stamp differs after any change to the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
     inode: u64,
@@ -83,7 +83,7 @@ impl Proofs {
             Some(KeptProof { proof: old, .. }) if old.len() < new.len() => *old = new,
             Some(_) => {}
             None => {
-                // A reader can add a file just after it was forgotten.
+                // Drop lapsed proofs here, since a reader can add a file just after `forget` removed it.
                 entries.retain(|_, entry| entry.proof.since.elapsed() < LIFETIME);
                 entries.insert(name, KeptProof { proof: new, evicted: false });
             }
@@ -101,7 +101,8 @@ impl Proofs {
         if !self.0.lock().get(&name).is_some_and(covers) {
             return false;
         }
-        // What comes back from the disk is not what was proven, and neither is what the kernel reads ahead with it.
+        // Pages that are read back from the disk are not the ones that were checked, and neither are those that the
+        // kernel reads ahead. So a proof holds only while the range is still in the page cache.
         let is_cached = |at| preadv2(file, &mut [IoSliceMut::new(&mut [0])], at, ReadWriteFlags::NOWAIT) == Ok(1);
         let cached = is_cached(range.start) && is_cached(range.end - 1);
         if !cached {

@@ -1,12 +1,13 @@
 //! The chain of replication ids. Redis keeps two; this keeps them all.
 //!
-//! Invariant: up to an era's end, the stream under its id is the stream under the current id.
+//! An era is an earlier id with the offset at which it ended. Invariant: up to an era's end, the stream under its id is
+//! the stream under the current id.
 
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::{Offset, Position, ReplId};
 
-/// A failover a day for three years. Older ids are forgotten.
+/// Enough for a failover a day for three years. Older ids are forgotten.
 const MAX_IDS: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -14,12 +15,13 @@ pub struct History {
     id: ReplId,
     /// Earlier ids with their ends, the one left most recently first.
     eras: Vec<Position>,
-    /// Ids that share nothing with this history, but are no surprise.
+    /// Ids that share nothing with this history, but that the proxy knows of, so a replica on one is no surprise.
     unrelated: Vec<ReplId>,
-    /// Where a branch ended that a master gave up while it kept the id. Up to there, that id names two streams.
+    /// The ends of branches that a master gave up while it kept its id. Up to such an end, the id names two streams.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     abandoned: Vec<Position>,
-    /// An era that ended before this history began. Replicas that are past its end are a surprise all the same.
+    /// The id of an era that ended before this history began. The proxy never followed that id, so `has_seen` leaves it
+    /// out, and a replica that is past the era's end is still a surprise.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     inherited: Option<ReplId>,
 }
@@ -29,8 +31,8 @@ impl History {
         Self { id, eras: Vec::new(), unrelated: Vec::new(), abandoned: Vec::new(), inherited: None }
     }
 
-    /// A history that starts afresh, and remembers only having seen this one's ids.
-    /// `left_at` is this one's head, if the master has given up some of it.
+    /// A new history under `id`, which remembers only that this one's ids were seen. `left_at` is this history's head,
+    /// if the master has given up a part of its stream.
     pub fn replaced_by(&self, id: ReplId, left_at: Option<Offset>) -> Self {
         let left = self.shared_until(id).zip(left_at).map(|(end, head)| Position { id, offset: end.min(head) });
         let abandoned = left.into_iter().chain(self.abandoned.iter().copied()).take(MAX_IDS).collect();
@@ -55,7 +57,7 @@ impl History {
         &self.eras
     }
 
-    /// How far the stream under `id` is ours.
+    /// The offset up to which the stream under `id` is the same as ours.
     pub fn shared_until(&self, id: ReplId) -> Option<Offset> {
         if id == self.id {
             return Some(Offset::UNBOUNDED);
@@ -76,13 +78,13 @@ impl History {
         (self.shared_until(id).is_some() && self.inherited != Some(id)) || self.unrelated.contains(&id)
     }
 
-    /// The newest first.
+    /// Every id that this history knows of, the newest first.
     pub fn known_ids(&self) -> impl Iterator<Item = ReplId> {
         let eras = self.eras.iter().map(|era| era.id);
         [self.id].into_iter().chain(eras).chain(self.unrelated.iter().copied())
     }
 
-    /// Takes the master's word that `previous` led up to this history, if that has had no other id yet.
+    /// Takes the master's word that `previous` led up to this history, unless the history has an earlier id already.
     pub fn inherit(&mut self, previous: Position) {
         if self.eras.is_empty() && previous.id != self.id {
             self.eras.push(previous);

@@ -10,27 +10,28 @@ use crate::protocol::{Endpoint, Offset};
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Contact {
-    /// When it was asked, since it was alive after that for certain. The stream may wait long in buffers.
+    /// When the upstream was asked, since it was certainly alive after that. The stream proves less, as it may wait
+    /// long in buffers.
     pub at: Moment,
-    /// Its own clock then, as time since the Unix epoch.
+    /// The upstream's own clock at that contact, as time since the Unix epoch.
     pub server_time: Option<Duration>,
-    /// Its offset when its keys were counted.
+    /// The upstream's offset when its keys were counted.
     pub offset: Offset,
     /// How many of those keys had a deadline.
     pub keys_with_deadlines: u64,
     pub run_id: String,
-    /// The settings that led to it: its address, or each Sentinel with the master's name.
+    /// The settings that led to this upstream: its address, or each Sentinel with the master's name.
     pub named_by: Vec<String>,
-    /// Whose replica it was.
+    /// The upstream's own master, if it was a replica.
     pub master: Option<Endpoint>,
     pub replicas: Vec<Endpoint>,
 }
 
 impl Contact {
-    /// The manifest's copy may be this much older.
+    /// The contact in the manifest may be this much older than the one in memory.
     pub const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 
-    /// Whether an operator has pointed the proxy elsewhere since. One more or one fewer Sentinel is not that.
+    /// Whether an operator has pointed the proxy elsewhere since. Adding or removing a Sentinel does not count.
     pub fn was_named_otherwise(&self, named_by: &[String]) -> bool {
         !self.named_by.iter().any(|name| named_by.contains(name))
     }

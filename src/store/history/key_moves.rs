@@ -8,12 +8,12 @@ use std::time::Duration;
 use crate::clock::Timestamp;
 use crate::protocol::{KeyBounds, Offset};
 
-/// Writes that arrive within this time are one stretch.
+/// Writes that arrive within this time are merged into one stretch.
 const RESOLUTION: Duration = Duration::from_millis(10);
-/// The newer half of them, which is never merged, covers five seconds of any load.
+/// The newer half of the stretches is never merged, and covers five seconds under any load.
 const MAX_STRETCHES: usize = 1024;
 
-/// Writes end after `from`, and the last of them at `to` or before.
+/// A part of the stream with writes. They all end after `from`, and the last of them ends at `to` or before.
 #[derive(Clone, Copy)]
 struct Stretch {
     from: Offset,
@@ -32,7 +32,7 @@ impl Stretch {
 }
 
 impl KeyMoves {
-    /// Nothing is known of the writes up to `offset`.
+    /// Starts a record in which nothing is known of the writes up to `offset`.
     pub fn unknown_until(offset: Offset) -> Self {
         Self(vec![Stretch { from: Offset::ZERO, to: offset, time: Timestamp::default(), bounds: KeyBounds::UNKNOWN }])
     }
@@ -58,11 +58,11 @@ impl KeyMoves {
         }
     }
 
-    /// For the writes that end in `range`, its end included and its start not.
+    /// The bounds for the writes that end in `range`, with its end included and its start left out.
     pub fn within(&self, range: Range<Offset>) -> KeyBounds {
         let touched = self.0.iter().filter(|stretch| stretch.to > range.start && stretch.from < range.end);
         touched.filter(|_| !range.is_empty()).fold(KeyBounds::default(), |bounds, stretch| {
-            // Its FLUSHALL may lie outside the range.
+            // If the stretch lies partly outside the range, so may its FLUSHALL, and then `left` does not apply.
             let is_inside = range.start <= stretch.from && stretch.to <= range.end;
             bounds.then(KeyBounds { left: stretch.bounds.left.filter(|_| is_inside), ..stretch.bounds })
         })

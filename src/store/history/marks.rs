@@ -1,4 +1,4 @@
-//! Where in the stream the commands lie that make a late replay differ from one on time.
+//! Marks say where the stream has commands whose late replay differs from a replay on time.
 //!
 //! Invariant: no mark is ever missed. Where places are merged to bound the size, or are not known, there seem to be
 //! more marks and older writes than there are.
@@ -12,14 +12,15 @@ use crate::protocol::{CommandName, Offset, Scanned};
 use crate::store::history::named::NamedMarks;
 use crate::store::history::spans::Spans;
 
-/// Raised whenever the scanner comes to mark a command that it did not mark before.
+/// The version of the saved marks. Raise it whenever the scanner comes to mark a command that it did not mark before.
 const EDITION: u32 = 1;
 
-/// A method that takes `plain` wants `snapshot.plain_commands`: what those name does not count as unproved.
+/// The marks of the whole backlog. A parameter `plain` is `snapshot.plain_commands`, and the commands that it names do
+/// not count as unproved.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Marks {
     timed: Spans,
-    /// These spans, and those of hellos, begin at a boundary before their first message.
+    /// Pub/Sub messages. These spans, and those of Sentinel's hellos, begin at a boundary before their first message.
     messages: Spans,
     #[serde(default)]
     hellos: Spans,
@@ -34,7 +35,7 @@ pub struct Marks {
 /// Marks in the manifest. A release that does not know them leaves them out of the next one that it saves.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct SavedMarks {
-    /// A boundary. The stream after it has to be scanned again.
+    /// The boundary up to which the marks are complete. The stream after it has to be scanned again.
     pub through: Offset,
     #[serde(default)]
     edition: u32,
@@ -51,7 +52,7 @@ pub struct LastMarks {
 }
 
 impl SavedMarks {
-    /// Otherwise they are right only about timed commands and writes.
+    /// Whether the marks are of this edition. Those of another are right only about timed commands and writes.
     pub fn know_every_kind(&self) -> bool {
         self.edition == EDITION
     }
@@ -62,7 +63,7 @@ impl LastMarks {
         Self { timed: offset, unproved: offset, write: offset }
     }
 
-    /// The last that is timed or unproved.
+    /// Where the last timed or unproved command ends.
     pub fn not_plain(self) -> Offset {
         self.timed.max(self.unproved)
     }
@@ -98,12 +99,12 @@ impl Marks {
         self.timed_within(offset..Offset::UNBOUNDED)
     }
 
-    /// The name of the last such command, unless that is not known.
+    /// The name of the last timed command that ends after `offset`, unless that name is not known.
     pub fn last_timed_after(&self, offset: Offset) -> Option<&CommandName> {
         self.named.timed().filter(|mark| mark.to > offset).max_by_key(|mark| mark.to).map(|mark| &mark.name)
     }
 
-    /// The last unproved command that may end in `range`. It knows nothing of a part that is still being scanned.
+    /// The last unproved command that may end in `range`. A part that is still being scanned is not considered.
     pub fn unproved_within(&self, range: Range<Offset>, plain: &[String]) -> Option<&CommandName> {
         let within = self.named.unproved(plain).filter(|mark| range.start < mark.to && mark.from < range.end);
         within.max_by_key(|mark| mark.to).filter(|_| !range.is_empty()).map(|mark| &mark.name)
@@ -114,15 +115,16 @@ impl Marks {
         self.timed_within(range.clone()) || self.unproved_within(range, plain).is_some()
     }
 
-    /// A boundary before which no hello ends after `offset`, nor a message unless `hellos_only`. It may lie before
-    /// `offset`. `None` if none ends after `offset` at all.
+    /// A boundary from which to look for the hellos that end after `offset`, and for the messages too unless
+    /// `hellos_only`. It may lie before `offset`. `None` if there is no such command.
     pub fn messages_begin(&self, offset: Offset, hellos_only: bool) -> Option<Offset> {
         let first = |spans: &Spans| spans.first_after(offset).map(|span| span.from);
         let unknown = self.is_unscanned(offset..Offset::UNBOUNDED).then_some(self.unscanned.start);
         [first(&self.hellos), first(&self.messages).filter(|_| !hellos_only), unknown].into_iter().flatten().min()
     }
 
-    /// When the first write after `offset` arrived, if there is one. It may read a thirtieth of its age too old.
+    /// When the first write after `offset` arrived, if there is one. The time may be too early by a thirtieth of its
+    /// age.
     pub fn first_write_after(&self, offset: Offset) -> Option<Timestamp> {
         let unknown = self.is_unscanned(offset..Offset::UNBOUNDED).then(Timestamp::default);
         unknown.or_else(|| self.writes.first_after(offset).map(|span| span.time))
@@ -134,7 +136,7 @@ impl Marks {
         !self.unscanned.is_empty()
     }
 
-    /// False is certain. True is certain only of a range that reaches the head.
+    /// Whether a timed command may end in `range`. False is certain, but true only if the range reaches the head.
     pub fn timed_within(&self, range: Range<Offset>) -> bool {
         let marked = self.timed.first_after(range.start).is_some_and(|span| span.from < range.end);
         !range.is_empty() && (marked || self.is_unscanned(range))
@@ -146,7 +148,7 @@ impl Marks {
 }
 
 impl Marks {
-    /// Takes in what the scanner found in the bytes after `from`. `boundary` is the last one at or before that.
+    /// Takes in what the scanner found in the bytes after `from`. `boundary` is the last boundary at or before `from`.
     pub(in crate::store) fn note(&mut self, boundary: Offset, from: Offset, scanned: &Scanned, time: Timestamp) {
         let kinds = [
             (&mut self.timed, from, scanned.last_timed),
@@ -164,7 +166,8 @@ impl Marks {
         }
     }
 
-    /// For bytes that cannot be scanned, from the last boundary before them.
+    /// Marks bytes that cannot be scanned as holding every kind of command. `range` begins at the last boundary before
+    /// them.
     pub(in crate::store) fn note_unknown(&mut self, range: Range<Offset>, time: Timestamp) {
         if !range.is_empty() {
             self.kinds().into_iter().for_each(|spans| spans.push(range.clone(), time));
@@ -178,7 +181,7 @@ impl Marks {
         self.unscanned.end = self.unscanned.end.min(boundary);
     }
 
-    /// What is known of a backlog that ends at `head`, and the rest of it left to `finish_scan`.
+    /// Takes over the saved marks of a backlog that ends at `head`. What they do not cover is left to `finish_scan`.
     pub(in crate::store) fn recovered(saved: Option<SavedMarks>, head: Offset) -> Self {
         let saved = saved.filter(SavedMarks::know_every_kind);
         let (through, mut marks) = saved.map(|saved| (saved.through, saved.marks)).unwrap_or_default();
@@ -199,7 +202,7 @@ impl Marks {
         }
     }
 
-    /// For a backlog whose files hold the stream from `start` to the boundary `written`.
+    /// The marks to save for a backlog whose files hold the stream from `start` to the boundary `written`.
     pub(in crate::store) fn saved(&self, start: Offset, written: Offset) -> SavedMarks {
         let through = if self.is_scanning() { self.unscanned.start.min(written) } else { written };
         let mut marks = self.clone();

@@ -15,7 +15,8 @@ pub struct MasterRecord {
     pub server: Option<Server>,
     /// The format of the last snapshot.
     pub format: Option<RdbFormat>,
-    /// Who wrote the last snapshot that began to arrive. It vouches for a format that is newer than we know.
+    /// The server that wrote the last snapshot which began to arrive. It can load that format, even one newer than we
+    /// know.
     pub writer: Option<RdbWriter>,
     /// The master's key count when it was last seen on our history.
     pub keys: Option<u64>,
@@ -23,19 +24,19 @@ pub struct MasterRecord {
     pub contact: Option<Contact>,
     pub profile: Option<MasterProfile>,
     pub currency: Currency,
-    /// The last that has been compared with the stream.
+    /// The last key count that has been compared with the stream.
     pub key_count: Option<KeyCount>,
     pub outside_changes: OutsideChanges,
-    /// The oldest first.
+    /// The horizons that replicas may have yet to pass, the oldest first.
     pub horizons: Vec<SavedHorizon>,
     pub hold: Option<Hold>,
     /// The run id of a master that an operator has chosen to follow, whatever it lost.
     pub accepted: Option<String>,
-    /// An id of ours under which the master has gone back in time. Having it proves nothing.
+    /// One of our ids under which the master has gone back in time. So a server with this id need not have our stream.
     pub gone_back: Option<ReplId>,
-    /// Ids of replicas that are held back, because they seem to have more than the master.
+    /// The replication ids of replicas that are held back, because they seem to have more than the master.
     pub held_back: Vec<ReplId>,
-    /// Those that an operator has let go, which a proxy with no history has no other place to note.
+    /// The ids that an operator has released from `held_back`. A proxy with no history has no other place to note them.
     #[serde(skip)]
     pub released: Vec<ReplId>,
 }
@@ -50,15 +51,15 @@ pub struct RdbWriter {
 pub struct Hold {
     pub reason: String,
     pub run_id: String,
-    /// Set if the server is held for being another deployment's.
+    /// Set if the server is held off because it belongs to another deployment.
     #[serde(default)]
     pub stranger: Option<Stranger>,
-    /// What the server that is held had when it last answered, whatever it is held for.
+    /// The id and keys of the held server when it last answered, whatever the reason for the hold.
     #[serde(default)]
     pub seen: Option<Stranger>,
 }
 
-/// What is left to know a server by once it has restarted.
+/// What a server can still be recognised by after a restart has changed its run id.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Stranger {
     pub id: ReplId,

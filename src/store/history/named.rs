@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::{CommandName, MAX_NAMES, Offset};
 
-/// Commands of this name end after `from`, and the last of them at `to` or before.
+/// A stretch with commands of this name. They all end after `from`, and the last of them ends at `to` or before.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct NamedMark {
     #[serde(with = "as_text")]
     pub name: CommandName,
-    /// Otherwise it is unproved.
+    /// True for a timed command, and false for an unproved one.
     pub is_timed: bool,
     pub from: Offset,
     pub to: Offset,
@@ -26,7 +26,7 @@ impl NamedMarks {
         self.0.iter().filter(|mark| mark.is_timed)
     }
 
-    /// Those that `plain` does not vouch for.
+    /// The marks of the unproved commands that `plain` does not vouch for.
     pub fn unproved(&self, plain: &[String]) -> impl Iterator<Item = &NamedMark> {
         self.0.iter().filter(|mark| !mark.is_timed && !mark.name.is_among(plain))
     }
@@ -38,7 +38,7 @@ impl NamedMarks {
             return;
         }
         self.0.push(NamedMark { name: name.clone(), is_timed, from: range.start, to: range.end });
-        // The one that was seen longest ago loses its name.
+        // If there are too many names, the mark that was seen longest ago is merged into one with no name.
         let named = || self.0.iter().enumerate().filter(|(_, mark)| !mark.name.0.is_empty());
         if let Some((oldest, _)) = named().min_by_key(|(_, mark)| mark.to).filter(|_| named().count() > MAX_NAMES) {
             let NamedMark { is_timed, from, to, .. } = self.0.remove(oldest);

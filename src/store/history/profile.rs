@@ -5,20 +5,20 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::protocol::{Info, Position, Role};
 
-/// A server that replays the stream has to match this.
+/// How the master was set up. A server that replays the stream has to match this.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub struct MasterProfile {
     pub in_cluster: bool,
-    /// It has at least this many. The setting itself would take the right to `CONFIG`.
+    /// The master has at least this many databases. Reading the setting itself would need the right to run `CONFIG`.
     pub databases: u32,
     pub modules: Vec<String>,
-    /// It has at some time had a hash field with a deadline.
+    /// Whether the master has ever been seen with a hash field that has a deadline.
     pub had_field_deadlines: bool,
 }
 
 impl MasterProfile {
-    /// `None` for a proxy, which does not say.
+    /// `None` if `info` is a proxy's, which does not report these things.
     pub fn of(info: &Info, earlier: Option<&Self>) -> Option<Self> {
         let databases = &info.activity.databases;
         let in_use = databases.last().map_or(0, |highest| highest.number.saturating_add(1));
@@ -32,12 +32,14 @@ impl MasterProfile {
     }
 }
 
-/// Hearing from the upstream does not make the files current: they may lag, or it may have lost its own master.
+/// How up to date the files are. Hearing from the upstream does not make them so, since they may lag, or the upstream
+/// may have lost its own master.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Currency {
     /// The files have all that the master had written by this time.
     pub complete_at: Option<Timestamp>,
-    /// That goes by when a replica or a proxy last heard from its master, which says nothing of how far it lags.
+    /// True if `complete_at` is only when a replica or a proxy last heard from its master, which says nothing of how
+    /// far it lags.
     #[serde(default)]
     pub is_second_hand: bool,
     /// Where the master was at a later time, which the files have yet to reach.
@@ -46,14 +48,14 @@ pub struct Currency {
 }
 
 impl Currency {
-    /// The master was at `position` after `asked`. `is_written` says whether the files reach a position, or `None` if
-    /// they never will.
+    /// Notes that the master was at `position` at some time after `asked`. `is_written` says whether the files reach a
+    /// position, or `None` if they never will.
     pub fn observe(&mut self, position: Position, asked: Timestamp, is_written: impl Fn(Position) -> Option<bool>) {
         let mut awaited = None;
         for (position, time) in self.awaited.into_iter().chain([(position, asked)]) {
             match is_written(position) {
                 Some(true) => self.complete_at = Some(time),
-                // The older one is kept, or files that always lag would never reach any.
+                // The older position is kept, or files that always lag would never reach the one that is awaited.
                 Some(false) => awaited = awaited.or(Some((position, time))),
                 None => {}
             }

@@ -1,4 +1,5 @@
-//! The horizons that replicas may have yet to pass. One that resumes short of its own is still sent no old message.
+//! The horizons that replicas may have yet to pass. A horizon is the offset up to which Pub/Sub messages are too old
+//! for one replica. It is saved so that a replica which resumes before its horizon is still sent no old message.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,10 +9,10 @@ use crate::protocol::{Offset, Position};
 pub struct SavedHorizon {
     /// A checksum of where the replica connects from, and of what it announces.
     pub replica: u32,
-    /// Where its stream began.
+    /// The offset at which the replica's stream began.
     pub from: Offset,
     pub horizon: Position,
-    /// The real one may lie further.
+    /// True while the horizon is not final, so the real one may lie further on.
     pub is_open: bool,
     #[serde(skip)]
     pub sent: SentUntil,
@@ -20,10 +21,10 @@ pub struct SavedHorizon {
 /// How much of the stream the replica was sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SentUntil {
-    /// An earlier process fed it.
+    /// An earlier process fed the replica.
     #[default]
     Unknown,
-    /// The connection of that number knows.
+    /// The replica is still being fed, on the connection with this number.
     Live(u64),
     Ended(Offset),
 }

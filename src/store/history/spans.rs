@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
-/// Spans that begin within this time are one from the start.
+/// Spans that begin within this time of one another are merged at once.
 const RESOLUTION: Duration = Duration::from_secs(1);
 /// Merging keeps an age right to within one part in this many.
 const PRECISION: u32 = 32;
 const MAX_SPANS: usize = 1024;
 
-/// Commands end after `from`, and the last of them at `to` or before. The first arrived at `time`.
+/// A stretch with commands of one kind. They all end after `from`, and the last of them ends at `to` or before. The
+/// first arrived at `time`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Span {
@@ -30,7 +31,7 @@ impl Span {
     }
 }
 
-/// In the stream's order, with no overlaps.
+/// Spans in the stream's order, with no overlaps.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Spans(Vec<Span>);
 
@@ -39,7 +40,7 @@ impl Spans {
         self.0.get(self.0.partition_point(|span| span.to <= offset))
     }
 
-    /// Zero if there are none.
+    /// Where the last span ends, or zero if there are none.
     pub fn end(&self) -> Offset {
         self.0.last().map_or(Offset::ZERO, |span| span.to)
     }
@@ -54,7 +55,7 @@ impl Spans {
         self.thin(time);
     }
 
-    /// Adds spans that lie among these.
+    /// Adds the spans of `other`, which may lie anywhere among these.
     pub fn insert(&mut self, other: &Self) {
         self.0.extend(&other.0);
         self.0.sort_by_key(|span| span.from);
@@ -77,7 +78,7 @@ impl Spans {
             return;
         }
         self.merge(|earlier, later| later.time.since(earlier.time) <= now.since(later.time) / PRECISION);
-        // It takes a clock that was set back to defeat that.
+        // Too many spans are left only if the clock was set back. Then merge them in pairs.
         while self.0.len() > MAX_SPANS * 7 / 8 {
             let mut second = false;
             self.merge(|_, _| {

@@ -13,13 +13,13 @@ pub struct Snapshot {
     pub position: Position,
     pub format: RdbFormat,
     pub taken: Timestamp,
-    /// How many of the changes outside the stream it is known to hold.
+    /// How many of the changes outside the stream this snapshot is known to hold.
     pub outside_changes: u64,
     /// The length, if the source gave it beforehand.
     announced_len: Option<u64>,
     tag: Tag,
     pub(in crate::store) generation: Generation,
-    /// Read and changed under the store's lock, so it has none of its own.
+    /// This is read and changed under the store's lock, so it must not have a lock of its own.
     progress: ArcSwap<FileProgress>,
     announced: watch::Sender<FileProgress>,
 }
@@ -44,9 +44,9 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Coverage {
     Usable,
-    /// The head has yet to reach it.
+    /// The head has yet to reach the snapshot's offset.
     Ahead,
-    /// The backlog no longer reaches back to it.
+    /// The backlog no longer reaches back to the snapshot's offset.
     Behind,
     OffHistory,
 }

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
-/// The oldest gives the reach. The others take over as time passes and the backlog moves on.
+/// The most replaced snapshots that are kept. The oldest decides how far back a restore reaches, and the others take
+/// over as time passes and the backlog moves on.
 const MAX_KEPT: usize = 3;
 
 pub struct Retention {
@@ -18,9 +19,9 @@ impl Retention {
         Self { keep_for, started: (Timestamp::now(), Instant::now()) }
     }
 
-    /// The place of one that can go. `snapshots` are oldest first, and end with the one in service.
+    /// The index of a snapshot that can be dropped. `snapshots` are oldest first, and end with the one in service.
     pub fn surplus(&self, snapshots: &[(Timestamp, Offset)]) -> Option<usize> {
-        // A clock that steps forward must not make them look old.
+        // A clock that steps forward must not make the snapshots look old.
         let (wall, instant) = self.started;
         let steady = Timestamp::from_millis(wall.millis() + instant.elapsed().as_millis() as u64);
         surplus(snapshots, self.keep_for, Timestamp::now().min(steady))

@@ -1,4 +1,5 @@
-//! Which snapshot plays which part. Each is in one list only, and its file goes once it is retired and unread.
+//! The store's snapshots, by their role. Each is in one list only. Its file is removed once it is retired and nobody
+//! reads it.
 
 use std::sync::Arc;
 
@@ -9,9 +10,10 @@ use crate::store::snapshot::retention::Retention;
 #[derive(Default)]
 pub struct Snapshots {
     current: Option<Arc<Snapshot>>,
-    /// What `current` replaced. The manifest names this one until that one, and the stream up to it, are synced.
+    /// The snapshot that `current` replaced. The manifest names it until `current`, and the stream up to `current`, are
+    /// synced.
     predecessor: Option<Arc<Snapshot>>,
-    /// Replaced and synced ones, oldest first, for as long as the retention wants them.
+    /// Synced snapshots that have been replaced, oldest first. They stay for as long as `Retention` wants them.
     older: Vec<Arc<Snapshot>>,
     pub incoming: Vec<Arc<Snapshot>>,
     retired: Vec<Arc<Snapshot>>,
@@ -23,12 +25,12 @@ impl Snapshots {
         Self { current: recovered.pop(), older: recovered, ..Self::default() }
     }
 
-    /// The one in service.
+    /// The snapshot in service.
     pub fn current(&self) -> Option<&Arc<Snapshot>> {
         self.current.as_ref()
     }
 
-    /// The one for the manifest.
+    /// The snapshot that the manifest should name.
     pub fn durable(&self) -> Option<&Arc<Snapshot>> {
         self.predecessor.as_ref().or(self.current.as_ref())
     }
@@ -37,7 +39,7 @@ impl Snapshots {
         &self.older
     }
 
-    /// Those that are whole and still of use, oldest first.
+    /// The snapshots that are complete and still of use, oldest first.
     pub fn held(&self) -> impl Iterator<Item = &Arc<Snapshot>> {
         self.older.iter().chain(&self.predecessor).chain(&self.current)
     }
@@ -55,14 +57,14 @@ impl Snapshots {
         }
     }
 
-    /// The current one has reached the disk. True if that changes the manifest.
+    /// Notes that the current snapshot has reached the disk. Returns true if that changes the manifest.
     pub fn note_synced(&mut self) -> bool {
         let Some(predecessor) = self.predecessor.take() else { return false };
         self.older.push(predecessor);
         true
     }
 
-    /// Retires the older ones that are not wanted. True if that changes the manifest.
+    /// Retires the older snapshots that `retention` does not want. Returns true if that changes the manifest.
     pub fn thin(&mut self, retention: &Retention) -> bool {
         let before = self.older.len();
         let point = |snapshot: &Arc<Snapshot>| (snapshot.taken, snapshot.position.offset);
@@ -72,7 +74,7 @@ impl Snapshots {
         self.older.len() < before
     }
 
-    /// If it was in service, the newest of the others takes its place.
+    /// Retires a snapshot. If it was in service, the newest of the others takes its place.
     pub fn retire(&mut self, file: FileName) {
         self.retired.extend(self.older.extract_if(.., |snapshot| snapshot.file() == file));
         self.retired.extend(self.predecessor.take_if(|snapshot| snapshot.file() == file));
@@ -88,14 +90,14 @@ impl Snapshots {
         self.retired.extend(self.current.take());
     }
 
-    /// True if it was still arriving.
+    /// Retires a snapshot that is still arriving. Returns false if `file` is not such a snapshot.
     pub fn abandon(&mut self, file: FileName) -> bool {
         let Some(place) = self.incoming.iter().position(|snapshot| snapshot.file() == file) else { return false };
         self.retired.push(self.incoming.remove(place));
         true
     }
 
-    /// Hands over the retired ones that nobody reads any more.
+    /// Hands over the retired snapshots that nobody reads any more.
     pub fn take_unread(&mut self) -> Vec<Arc<Snapshot>> {
         self.retired.extract_if(.., |snapshot| Arc::strong_count(snapshot) == 1).collect()
     }

@@ -132,7 +132,8 @@ impl Threads {
     }
 }
 
-/// Makes the directory private and tries a write. A full or failing disk is a fault to run with, not an error.
+/// Makes the directory private and tries a write. The proxy can run degraded on a full or failing disk, so that is
+/// returned as a fault, and not as an error.
 fn prepare(dir: &Path) -> io::Result<Option<String>> {
     let fault = match health::probe(dir) {
         Err(error)

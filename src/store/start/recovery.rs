@@ -1,8 +1,8 @@
 //! Works out what a data directory holds, without changing it.
 //!
-//! Only the end of the backlog is proven here, so that the link is back before the master's backlog has moved on.
-//! The head is the end of the last block that can be proven; the backlog is what joins up with it. A hole in the
-//! last moments before a crash is the exception: there the head moves back, so that everything before it is kept.
+//! Only the end of the backlog is verified here, so that the link is back before the master's backlog has moved on. The
+//! head is the end of the last sound block, and the backlog is what joins up with it. A hole in the last moments before
+//! a crash is the exception: there the head moves back, so that everything before the hole is kept.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -17,18 +17,19 @@ use crate::store::disk::directory::{self, OpenError};
 use crate::store::disk::manifest::{Manifest, SnapshotEntry};
 use crate::store::disk::names::FileName;
 
-/// Writes reach the disk in any order until they are synced, which is a second later on a disk that keeps up.
+/// How far back to look for a hole after a crash. Writes reach the disk in any order until they are synced, which is a
+/// second later on a disk that keeps up.
 const UNSYNCED_TIME: Duration = Duration::from_secs(3);
-/// Bounds the time that a start takes.
+/// The most bytes that are searched for such a hole, which bounds the time that a start takes.
 const UNSYNCED_BYTES: u64 = 32 << 20;
 
 pub struct Recovered {
     pub manifest: Option<Manifest>,
-    /// With every file that does not count marked as doomed.
+    /// The backlog, with every file that is not part of the history marked for removal.
     pub backlog: Backlog,
     pub last_block: Option<Block>,
     pub damage: Vec<String>,
-    /// The backlog once went further than it can be proven to.
+    /// True if the backlog once went further than its last sound block.
     pub head_moved_back: bool,
 }
 
@@ -92,19 +93,20 @@ fn listed_segments(dir: &Path, manifest: &Manifest, files: &BTreeSet<FileName>) 
             let disk_bytes = len + size(&file.index(dir)) + SEGMENT_OVERHEAD;
             segments.push(Segment { run: run.tag, first, valid: first..run_end.min(first + len), disk_bytes });
         }
-        // How far a run's last segment reaches is for its index to say: `find_head` asks, or a later reader.
+        // Only the index can say how far a run's last segment reaches. `find_head` reads it, or else a later reader
+        // does.
         if let Some(last) = segments.last_mut().filter(|last| last.run == run.tag) {
             last.valid.end = run_end;
         }
     }
-    // A trim that was cut short between a segment's two files.
+    // A crash may have cut a trim short between removing the oldest segment's two files.
     if segments.len() > 1 && !segments[0].name().data(dir).exists() {
         segments.remove(0);
     }
     segments
 }
 
-/// Finds the last block that can be proven, and the boundary to resume from. Drops the segments after it.
+/// Finds the last block that matches its checksum, and the boundary to resume from. Drops the segments after it.
 fn find_head(dir: &Path, segments: &mut Vec<Segment>, damage: &mut Vec<String>) -> io::Result<Option<(Block, Offset)>> {
     while let Some(segment) = segments.last_mut() {
         let (proven, torn) = match last_proven_block(dir, segment) {
@@ -129,7 +131,7 @@ fn find_head(dir: &Path, segments: &mut Vec<Segment>, damage: &mut Vec<String>) 
     Ok(None)
 }
 
-/// Also says whether the index promised more.
+/// The segment's last sound block, and whether the index has records after it that failed their check.
 fn last_proven_block(dir: &Path, segment: &Segment) -> Result<(Option<Block>, bool), ReadError> {
     let reader = BlockReader::open(dir, segment.name())?;
     let mut scratch = Vec::new();
@@ -148,7 +150,8 @@ fn last_proven_block(dir: &Path, segment: &Segment) -> Result<(Option<Block>, bo
     Ok((None, torn))
 }
 
-/// The end of the earliest proven block that the next one does not join, among those written just before `last`.
+/// Looks for a hole among the blocks that were written just before `last`. Returns the end of the earliest sound block
+/// that no sound block follows directly.
 fn first_recent_hole(dir: &Path, segments: &[Segment], start: Offset, last: Block) -> Option<Offset> {
     let head = segments.last()?.valid.end;
     let mut joins = head;

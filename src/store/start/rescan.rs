@@ -12,7 +12,8 @@ use crate::store::disk::blocks::{BlockReader, ReadError};
 use crate::store::handle::Store;
 use crate::store::history::marks::Marks;
 
-/// Up to this much is scanned before the proxy serves anyone. A crash leaves less, below some 50 MiB of writes a second.
+/// Up to this much is scanned before the proxy serves anyone. A crash leaves less unscanned, unless writes exceed some
+/// 50 MiB a second.
 const SHORT: u64 = 64 << 20;
 
 struct Rescan {
@@ -22,7 +23,7 @@ struct Rescan {
     /// `None` until a boundary has been reached.
     scanner: Option<Scanner>,
     reached: Offset,
-    /// The last one that the scan has passed.
+    /// The last boundary that the scan has passed.
     boundary: Offset,
     found: Marks,
 }
@@ -55,7 +56,7 @@ pub fn run(store: &Store) {
         if store.state.lock().closing {
             return;
         }
-        // Whoever reads those bytes next reports the damage.
+        // Damage is only skipped here. Whoever reads those bytes next reports it.
         if !range.is_empty() && rescan.segment(store, &segment, range.clone()).is_err() {
             rescan.skip_to(range.end, Timestamp::default());
         }

@@ -10,7 +10,7 @@ use crate::store::disk::pool::lower_priority;
 use crate::store::handle::Store;
 use crate::store::start::recovery::recover;
 
-/// Between reports of progress.
+/// How many bytes are verified between two reports of progress.
 const STEP: u64 = 8 << 20;
 
 /// Verifies `extent`, going on after damage where it can.

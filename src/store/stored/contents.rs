@@ -21,7 +21,8 @@ use crate::store::history::master_record::MasterRecord;
 use crate::store::start::recovery::{Recovered, recover};
 use crate::store::stored::files::{self, HeldFile};
 
-/// A running proxy can remove a file between our reading of the manifest and of that file.
+/// Opening is tried several times, since a running proxy can remove a file after we have read the manifest that lists
+/// it.
 const ATTEMPTS: usize = 3;
 
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +44,7 @@ pub enum StoredError {
     Trimmed { file: String },
     #[error("cannot read {file} in the data directory: {source}")]
     Unavailable { file: String, source: io::Error },
-    /// From another source than the directory.
+    /// An error from a source other than the data directory.
     #[error(transparent)]
     Elsewhere(Box<dyn std::error::Error + Send + Sync>),
 }
@@ -60,10 +61,10 @@ impl StoredError {
 pub struct StoredHistory {
     pub history: History,
     pub record: MasterRecord,
-    /// Those that join the backlog, oldest first.
+    /// The snapshots whose offsets the backlog reaches, oldest first.
     pub snapshots: Vec<StoredSnapshot>,
     pub start: Offset,
-    /// A boundary.
+    /// The end of the backlog, which is a command boundary.
     pub end: Offset,
     /// When the proxy last heard from the master, as far as the files say.
     pub last_contact: Timestamp,
@@ -80,7 +81,7 @@ pub struct StoredSnapshot {
     pub format: RdbFormat,
     pub taken: Timestamp,
     pub len: u64,
-    /// The master's data has changed since, with no word in the stream.
+    /// True if the master's data has changed outside the stream since this snapshot was taken.
     pub lacks_outside_change: bool,
     file: Arc<HeldFile>,
 }
@@ -170,7 +171,7 @@ impl StoredHistory {
         self.snapshots.iter().rfind(|snapshot| snapshot.offset <= offset)
     }
 
-    /// It has all that the master had written by this time.
+    /// The files have all that the master had written by this time.
     pub fn current_at(&self) -> Timestamp {
         // Without INFO there is nothing better to go by.
         self.record.currency.complete_at.unwrap_or(self.last_contact)
@@ -191,7 +192,7 @@ impl StoredHistory {
         self.end = range.end;
     }
 
-    /// Hands `range`, which lies between `start` and `end`, to `take` in proven batches. It may keep a batch, by
+    /// Hands `range`, which lies between `start` and `end`, to `take` in verified batches. `take` may keep a batch, by
     /// putting another in its place.
     pub fn read_stream<E: From<StoredError>>(
         &self,
@@ -208,7 +209,7 @@ impl StoredHistory {
 }
 
 impl StoredSnapshot {
-    /// As `StoredHistory::read_stream` does, for the first `len` bytes.
+    /// Hands the snapshot's first `len` bytes to `take`, in the same way as `StoredHistory::read_stream`.
     pub fn read<E: From<StoredError>>(
         &self,
         len: u64,

@@ -1,4 +1,4 @@
-//! The files that a reader has open. One that the proxy has deleted keeps its space for as long as that lasts.
+//! The files that a reader has open. A file that the proxy has deleted takes up space for as long as it stays open.
 
 use std::io;
 use std::ops::Range;
@@ -16,13 +16,13 @@ use crate::store::disk::names::FileName;
 use crate::store::stored::contents::StoredError;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
-/// What the proxy can write between two looks.
+/// How much the proxy can write between two checks of the free space.
 const MARGIN: u64 = 32 << 20;
 
 pub struct HeldFile {
     dir: PathBuf,
     pub name: FileName,
-    /// `None` once it has been released. It is then opened for each read, while it still exists.
+    /// `None` once the file has been released. It is then opened for each read, while it still exists.
     held: Mutex<Option<Arc<BlockReader>>>,
 }
 
@@ -36,7 +36,7 @@ impl HeldFile {
         *self.held.lock() = None;
     }
 
-    /// Do not keep it across a wait.
+    /// Do not keep the reader across a wait, or `release` cannot free the file's space.
     pub fn reader(&self) -> Result<Arc<BlockReader>, StoredError> {
         let held = self.held.lock().clone();
         let reopen = || BlockReader::open(&self.dir, self.name).map(Arc::new);
@@ -46,7 +46,7 @@ impl HeldFile {
         })
     }
 
-    /// Hands `range` of this file, which begins at `origin`, to `take`. That may wait for any time.
+    /// Hands `range` of this file, which begins at `origin`, to `take`. `take` may block for any length of time.
     pub fn read<E: From<StoredError>>(
         &self,
         origin: Offset,
@@ -65,15 +65,15 @@ impl HeldFile {
         Ok(())
     }
 
-    /// Its length, if nothing but this keeps it from being freed.
+    /// The file's length, if it has been deleted and only this handle keeps its space from being freed.
     fn deleted_len(&self) -> Option<u64> {
         let held = self.held.lock().clone()?;
         held.data.metadata().ok().filter(|metadata| metadata.nlink() == 0).map(|metadata| metadata.len())
     }
 }
 
-/// Until all `files` are dropped, releases the deleted ones before the proxy can miss their space. It needs `reserve`
-/// for its next snapshot.
+/// Starts a thread that runs until all `files` are dropped, and closes the deleted ones before the proxy runs short of
+/// space. The proxy needs `reserve` bytes for its next snapshot.
 pub fn release_when_space_is_short(dir: PathBuf, files: Vec<Weak<HeldFile>>, reserve: u64) {
     let watch = move || {
         while files.iter().any(|file| file.strong_count() > 0) {

@@ -10,14 +10,14 @@ use crate::store::stored::contents::{StoredError, StoredHistory};
 use crate::store::stored::files::HeldFile;
 
 const RECORDS_PER_READ: u64 = 4096;
-/// A clock that was set back by less is within what times promise anyway.
+/// A clock that was set back by less than this is ignored, since the times are not promised to be more exact.
 const CLOCK_SLACK: Duration = Duration::from_secs(1);
 
 /// What the index says about a block.
 #[derive(Clone, Copy)]
 struct IndexEntry {
     end: Offset,
-    /// The last one at or before `end`. It may lie before the backlog's start.
+    /// The last boundary at or before `end`. It may lie before the backlog's start.
     boundary: Offset,
     time: Timestamp,
 }
@@ -26,7 +26,8 @@ struct IndexEntry {
 pub struct TimeSearch {
     /// The boundary after the last block that arrived before the time, if any did.
     pub boundary: Option<Offset>,
-    /// The clock had passed that time earlier in the stream, after this boundary, and was set back.
+    /// Set if the clock had already passed the time earlier in the stream, just after this boundary, and was then set
+    /// back.
     pub passed_before: Option<Offset>,
 }
 
@@ -114,10 +115,11 @@ impl StoredHistory {
         Ok(found.map(|seen| seen.name))
     }
 
-    /// Shows `look` what the bytes after each of some offsets hold, until it returns true.
+    /// Scans `range` in batches. `look` gets each batch's offset and what the scanner found in it, and stops the scan
+    /// by returning true.
     fn scan(&self, range: Range<Offset>, mut look: impl FnMut(Offset, Scanned) -> bool) -> Result<(), StoredError> {
         let mut scanner = Scanner::new(TimedCommands::of(self.record.server));
-        // An error of `None` is the early end.
+        // `Err(None)` means that `look` stopped the scan.
         let outcome = self.read_stream::<Option<StoredError>>(range, |batch| {
             let scanned = scanner.scan(batch.bytes()).map_err(|error| not_a_stream(batch.start(), error))?;
             if look(batch.start(), scanned) { Err(None) } else { Ok(()) }
@@ -130,7 +132,8 @@ fn not_a_stream(near: Offset, error: ScanError) -> StoredError {
     StoredError::Damaged { file: format!("the backlog after offset {near}"), cause: error.to_string() }
 }
 
-/// Passes over damaged records: whoever reads their bytes finds that out.
+/// Calls `take` for each block of `segment`. Damaged records are skipped, since whoever reads their bytes finds the
+/// damage.
 fn for_each_entry(segment: &Segment, file: &HeldFile, mut take: impl FnMut(IndexEntry)) -> Result<(), StoredError> {
     let reader = file.reader()?;
     for number in (0..reader.records()).step_by(RECORDS_PER_READ as usize) {
