@@ -14,7 +14,8 @@ pub struct MasterHead {
 }
 
 impl MasterHead {
-    /// `asked` is when the question went out. A real replica cannot tell, and stands for its master while it is linked.
+    /// `asked` is when the question went out. A real replica cannot say where its master is, so its own position stands
+    /// in while it is linked.
     pub(super) fn told_by(info: &Info, asked: Instant) -> Option<Self> {
         match info.background.master_head {
             Some((position, age)) => Some(Self { position, as_of: asked.checked_sub(age)? }),

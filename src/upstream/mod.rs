@@ -32,7 +32,7 @@ use crate::proxy::Proxy;
 use crate::snapshots::fetch;
 use crate::sync::Published;
 
-/// Dropping the set stops all of it.
+/// Starts the upstream's tasks. Dropping the set stops them all.
 pub fn start(proxy: &Arc<Proxy>, workers: &Handle) -> JoinSet<()> {
     let _workers = workers.enter();
     let (hand_over, handed_over) = mpsc::channel(1);

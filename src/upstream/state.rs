@@ -14,15 +14,16 @@ use crate::config::Address;
 use crate::protocol::{Info, Offset, ReplId};
 use crate::sync::{Published, Subscription};
 
-/// Following a failover takes milliseconds if it works at all.
+/// How long a Sentinel's `SLAVEOF` may go unfollowed before that counts as a long wait. Following a failover takes
+/// milliseconds if it works at all.
 const REDIRECT_PATIENCE: Duration = Duration::from_secs(3);
-/// Three missed readings.
+/// How long an INFO counts as recent, which allows for three missed readings.
 const INFO_LIFETIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Phase {
     Down(LinkFault, String),
-    /// Down, though the upstream answers: its chain has no master at the top.
+    /// The link is down although the upstream answers, because its chain has no master at the top.
     Masterless(String),
     /// The master answers, but it is too early to ask it for anything.
     Waiting(NotYet),
@@ -67,7 +68,7 @@ pub struct LinkState {
     down_since: Instant,
     /// When a Sentinel first named a master that the link is not on.
     redirected: Option<Instant>,
-    /// `None` if the master does not let us ask.
+    /// The master's last INFO and when it came, or `None` if the master does not let us ask.
     info: Option<(Info, Instant)>,
     info_asked: Instant,
 }
@@ -93,7 +94,7 @@ impl LinkState {
         self.phase_since.elapsed()
     }
 
-    /// Meaningful while the link is not up.
+    /// How long the link has been down. It has no meaning while the link is up.
     pub fn downtime(&self) -> Duration {
         self.down_since.elapsed()
     }
@@ -177,7 +178,7 @@ impl LinkReport {
         self.state.update(|state| change(Arc::make_mut(state)))
     }
 
-    /// True if that is another address.
+    /// Sets the target. Returns true if its address is a new one.
     pub fn point_at(&self, target: Target) -> bool {
         self.update(|state| {
             let moved = state.address() != Some(&target.address);
@@ -193,7 +194,7 @@ impl LinkReport {
         });
     }
 
-    /// True if that is a change.
+    /// Moves to the phase `next`. Returns true if that is a change.
     pub fn enter(&self, next: Phase) -> bool {
         self.update(|state| {
             state.redirected.take_if(|_| next.is_up());

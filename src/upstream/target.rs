@@ -9,7 +9,7 @@ pub struct Target {
     pub address: Address,
     /// The settings that lead to it: its address, or each Sentinel with the master's name.
     pub named_by: Vec<String>,
-    /// By the operator, or by a majority of the Sentinels. Only then may it bring another history.
+    /// True if the operator or a majority of the Sentinels named it. Only then may it bring another history.
     pub is_confirmed: bool,
 }
 

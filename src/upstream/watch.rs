@@ -19,9 +19,10 @@ use crate::protocol::{Failover, Info, Reply, Role};
 use crate::proxy::Proxy;
 use crate::sync::{Published, Subscription};
 
-/// However often the stream hints that something may have changed.
+/// The least time from one reading to a hinted one, however often the stream hints that something has changed.
 const HINTED_INTERVAL: Duration = Duration::from_millis(100);
-/// A Sentinel closes its own subscriptions in a failover, and is back within a second.
+/// How long a Sentinel still counts as watching. It closes its own subscriptions in a failover, and is back within a
+/// second.
 const SENTINEL_MEMORY: Duration = Duration::from_secs(10);
 
 /// A section of INFO that is empty, and makes a proxy take its own next reading soon.
@@ -38,7 +39,7 @@ pub struct Reading {
     /// `min-replicas-to-write`, or 0 where that does not apply.
     pub replicas_needed: u64,
     pub sentinel_watches: bool,
-    /// This process has had a replica, or has been one.
+    /// True if the upstream process has had a replica, or has been one.
     pub has_had_replica: bool,
 }
 
@@ -79,7 +80,7 @@ impl Reading {
 }
 
 impl Watch {
-    /// With the time of the question.
+    /// The time of the last question, and its outcome.
     pub fn heard(&self) -> (Option<Instant>, Heard) {
         self.latest.get()
     }
@@ -129,11 +130,11 @@ struct Watcher<'a> {
     connection: Option<Watching>,
     last: Option<Arc<Reading>>,
     sentinel_seen: Option<Instant>,
-    /// Somebody waits for this reading.
+    /// True if a hint brought this reading forward, which means that somebody waits for it.
     is_hinted: bool,
 }
 
-/// A user who may not ask something is refused only once for each connection.
+/// The watcher's connection. It remembers what this user may not ask, so that each question is refused only once.
 struct Watching {
     client: Client,
     asked_for_limit: bool,
@@ -141,7 +142,7 @@ struct Watching {
     may_count_subscribers: bool,
 }
 
-/// `denied` if the upstream has just refused INFO.
+/// The watcher's loop, which never returns. `denied` says that the upstream has just refused INFO.
 pub async fn run(proxy: &Proxy, peer: Option<&Peer>, mut denied: bool) -> Infallible {
     let watch = &proxy.watch;
     let mut watcher = Watcher { proxy, peer, connection: None, last: None, sentinel_seen: None, is_hinted: false };
@@ -203,7 +204,7 @@ impl Watcher<'_> {
         self.read_on(fresh, asked).await
     }
 
-    /// Keeps the connection only if it has proved useful.
+    /// Takes one reading, and keeps the connection only if that succeeds.
     async fn read_on(&mut self, mut open: Watching, asked: Instant) -> Result<Option<Reading>, ClientError> {
         let moment = Moment::now();
         let Some(info) = open.client.info().await? else { return Ok(None) };
@@ -239,7 +240,8 @@ impl Watcher<'_> {
     }
 }
 
-/// The counts of syncs include backups and a sidecar's own links, so they serve only for what went unseen.
+/// Whether this process has had a replica, or has been one. Redis's counts of syncs include backups and a sidecar's own
+/// links, so they are used only for the time before the first reading.
 pub(super) fn has_had_replica(before: Option<&Reading>, info: &Info) -> bool {
     let earlier = match before {
         Some(before) => before.info.run_id == info.run_id && before.has_had_replica,
@@ -270,7 +272,8 @@ impl Watching {
         Ok(())
     }
 
-    /// INFO says only that some are needed, so that is taken for one if the setting cannot be read.
+    /// Reads `min-replicas-to-write`. INFO says only that it is set, so it is taken to be 1 if this user may not read
+    /// it.
     async fn replicas_needed(&mut self, info: &Info) -> Result<u64, ClientError> {
         if info.list.good.is_none() || info.role != Role::Master {
             return Ok(0);

@@ -16,7 +16,8 @@ use crate::proxy::Proxy;
 
 /// A host that drops packets must not hold up the next attempt for the whole of `upstream.timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// It doubles for a longer reply. Node mode keeps one for each replica.
+/// The first size of the reply buffer, which doubles for a longer reply. It is small because node mode keeps a client
+/// for each replica.
 const FIRST_REPLY_BUFFER: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
@@ -66,14 +67,14 @@ impl ClientError {
         matches!(self, Self::Refused(text) if text.starts_with("NOPERM") || text.starts_with("ERR unknown command"))
     }
 
-    /// The server said no, and so did no work.
+    /// Whether the server refused the request, and so did no work for it.
     pub fn is_refusal(&self) -> bool {
         matches!(self, Self::Refused(_) | Self::Forbidden(_) | Self::PasswordNeeded)
     }
 
     pub(super) fn in_handshake(self) -> Self {
         match self {
-            // An unknown command is echoed with its arguments, and its name may be a secret.
+            // Redis echoes an unknown command with its arguments, and the name of a renamed `PSYNC` may be a secret.
             Self::Refused(text) if self.is_missing_permission() => {
                 Self::Forbidden(if text.starts_with("NOPERM") { text } else { "unknown command".into() })
             }
@@ -87,11 +88,11 @@ pub struct Client {
     pub inbox: Inbox,
     pub peer: SocketAddr,
     pub timeout: Duration,
-    /// This is the main link, and it has asked for compression.
+    /// True if this is the main link, and it has asked for compression.
     pub(super) expects_compression: bool,
-    /// Set once it has asked for the stream.
+    /// Lists this connection among the proxy's own, from the moment that it asks for the stream.
     pub(super) registered: Option<OwnSocket>,
-    /// The server has shown itself as a Cluster node with no slots or no peers.
+    /// True once the server has shown itself as a Cluster node with no slots or no peers.
     pub(super) has_seen_new_node: bool,
 }
 
@@ -100,7 +101,7 @@ pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, ClientError> 
     records.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(ClientError::Resolve)
 }
 
-/// What `attempt` makes of the first record of the name at which a server answers, beginning with `preferred`.
+/// Runs `attempt` on each DNS record of `address`, beginning with `preferred`, until a server answers.
 pub async fn try_records<T, F: Future<Output = Result<T, ClientError>>>(
     address: &Address,
     preferred: Option<SocketAddr>,
@@ -112,9 +113,9 @@ pub async fn try_records<T, F: Future<Output = Result<T, ClientError>>>(
     for record in records {
         match attempt(record).await {
             Ok(found) => return Ok(found),
-            // That is the server's own word, and another record may well be another server.
+            // A refusal is the server's own answer, and another record may well lead to another server.
             Err(error) if error.is_refusal() || matches!(error, ClientError::Login(_)) => return Err(error),
-            // A record that nobody listens on says the least about what is wrong.
+            // Prefer any other error to a failed connect, which says the least about what is wrong.
             Err(error) if matches!(failure, ClientError::Resolve(_) | ClientError::Connect(_)) => failure = error,
             Err(_) => {}
         }
@@ -133,7 +134,7 @@ impl Client {
         try_records(address, None, |peer| Self::connect_to(peer, &address.host, tls, login, timeout)).await
     }
 
-    /// In node mode, with the sidecar's own login.
+    /// Connects to the sidecar's Redis in node mode, with the sidecar's own login.
     pub async fn connect_to_local_redis(proxy: &Proxy) -> Result<Self, ClientError> {
         let settings = proxy.settings();
         let upstream = &settings.config.upstream;
@@ -155,7 +156,7 @@ impl Client {
         Ok(client)
     }
 
-    /// For a caller that dials in a way of its own.
+    /// Makes a client of the stream that `dial` opens, for a caller that dials in a way of its own.
     pub async fn over(
         dial: impl Future<Output = io::Result<Stream>>,
         peer: SocketAddr,
@@ -180,7 +181,7 @@ impl Client {
     async fn log_in(&mut self, Credentials { username, password }: &Credentials) -> Result<(), ClientError> {
         let words: Vec<_> = ["AUTH"].into_iter().chain(username.as_deref()).chain([password.expose()]).collect();
         match self.call(&words).await {
-            // Only the opening words: a server that does not know AUTH echoes the password.
+            // Keep only the error's opening words, since a server that does not know AUTH echoes the password.
             Err(ClientError::Refused(text)) => {
                 Err(ClientError::Login(text.split(['\'', '`']).next().unwrap_or_default().trim().into()))
             }
@@ -217,7 +218,7 @@ impl Client {
         timeout(patience, received).await.map_err(|_| ClientError::Timeout(patience))?
     }
 
-    /// An empty line is a keep-alive.
+    /// Reads one line. An empty line is a keep-alive.
     pub async fn line(&mut self) -> Result<Vec<u8>, ClientError> {
         self.receive(resp::parse_line).await
     }
@@ -234,7 +235,7 @@ impl Client {
         self.reply().await
     }
 
-    /// `None` if this user may not ask. Hosted services say that in words of their own.
+    /// Reads `INFO`, or returns `None` if this user may not run it. Hosted services refuse it with errors of their own.
     pub async fn info(&mut self) -> Result<Option<Info>, ClientError> {
         let mut info = self.plain_info().await?;
         if let Some(info) = &mut info {
@@ -261,7 +262,7 @@ impl Client {
         }
     }
 
-    /// `None` if this user may not ask.
+    /// Reads a setting with `CONFIG GET`, or returns `None` if this user may not.
     pub async fn setting(&mut self, name: &str) -> Result<Option<String>, ClientError> {
         let Some(Reply::Array(pair)) = self.call_if_allowed(&["CONFIG", "GET", name]).await? else { return Ok(None) };
         Ok(pair.get(1).and_then(Reply::text))

@@ -10,7 +10,7 @@ use crate::protocol::{Ack, Offset, Position, PsyncReply, SIDECAR_HOST, UNLISTED_
 use crate::proxy::Proxy;
 use crate::upstream::watch::Reading;
 
-/// At a start, the watcher has yet to tell whether a Sentinel is about.
+/// How long to wait for the watcher's first reading after a start, which tells whether a Sentinel is watching.
 const FIRST_READING: Duration = Duration::from_millis(100);
 
 /// What a replication connection is for.
@@ -18,11 +18,12 @@ const FIRST_READING: Duration = Duration::from_millis(100);
 pub enum ConnectionKind {
     /// Link 1 carries the stream, and higher ones only ACKs.
     Link(usize),
-    /// A snapshot at this offset or later, and no stream.
+    /// Fetches a snapshot at this offset or later, and no stream.
     Snapshot(Offset),
 }
 
-/// What a sidecar announces for itself. Sentinel skips a port that is none, but some client libraries throw at it.
+/// The port that a sidecar announces for itself. Sentinel skips a replica with an invalid port, but some client
+/// libraries throw an error at one, so it is announced only while a Sentinel is watching.
 pub fn own_port(proxy: &Proxy, redis: Option<&Reading>) -> String {
     let hides = redis.is_some_and(|redis| redis.sentinel_watches);
     if hides { UNLISTED_PORT.into() } else { proxy.listen.port().to_string() }
@@ -63,8 +64,8 @@ impl Client {
         self.offer_options(&options).await
     }
 
-    /// One `REPLCONF` for each, since a server may refuse any of them and a stock replica goes on all the same.
-    /// Only the command itself is needed, for the ACKs.
+    /// Sends one `REPLCONF` for each option, since a server may refuse any of them and a stock replica goes on all the
+    /// same. This fails only if the command itself is forbidden, since the ACKs need it.
     async fn offer_options(&mut self, options: &[Vec<&str>]) -> Result<(), ClientError> {
         let commands = options.iter().flat_map(|option| resp::command(&[&["REPLCONF"], &option[..]].concat()));
         self.send(&commands.collect::<Vec<_>>()).await?;
@@ -110,10 +111,10 @@ impl Client {
         Ok(answer)
     }
 
-    /// `options` are names and values for `REPLCONF`.
+    /// Sends an ACK. `options` are further names and values for the same `REPLCONF`.
     pub async fn acknowledge(&mut self, options: &[String], ack: Ack) -> Result<(), ClientError> {
         match self.send(&ack.encode(options)).await {
-            // The reader finds that out too, after it has taken the master's last bytes.
+            // Leave a broken connection to the reader, which notices it after it has taken the master's last bytes.
             Err(ClientError::Io(_)) => Ok(()),
             sent => sent,
         }

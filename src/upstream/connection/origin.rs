@@ -1,11 +1,11 @@
 //! Tells a master that has just started and lost nothing from one that has come back empty, which look alike in `INFO`.
 //!
-//! Each answer ends the guard's care for replicas, so it is false in any doubt.
+//! Either finding makes the guard stop protecting replicas from that master, so in any doubt it is false.
 
 use super::client::{Client, ClientError};
 use crate::protocol::{Info, Role};
 
-/// These make no key, however often monitors and readers run them.
+/// These commands create no key, however often monitors and readers run them.
 const MAKE_NO_KEY: [&str; 19] = [
     "auth",
     "client",
@@ -47,7 +47,8 @@ pub async fn examine(client: &mut Client, info: &mut Info) -> Result<(), ClientE
         info.activity.started_from_aof = most_keys_made(&statistics).is_some_and(|made| keys > made);
     }
     if info.in_cluster {
-        // A master that has come back has slots and peers from its file. One connection reaches only one process.
+        // A master that has come back has slots and peers from its file. The answer is kept, since one connection
+        // reaches only one process.
         if !client.has_seen_new_node {
             let nodes = ask(client, &["CLUSTER", "NODES"]).await?;
             client.has_seen_new_node = has_no_slots(&nodes) || nodes.lines().count() == 1;
@@ -57,7 +58,7 @@ pub async fn examine(client: &mut Client, info: &mut Info) -> Result<(), ClientE
     Ok(())
 }
 
-/// Empty if this user may not ask.
+/// The text of the reply, which is empty if this user may not run the command.
 async fn ask(client: &mut Client, words: &[&str]) -> Result<String, ClientError> {
     Ok(client.call_if_allowed(words).await?.and_then(|reply| reply.text()).unwrap_or_default())
 }
@@ -70,8 +71,8 @@ fn commands(statistics: &str) -> impl Iterator<Item = CommandCalls<'_>> {
     })
 }
 
-/// Nothing counts the keys that an AOF's commands made. But each command since has made at most one, unless it is one of
-/// the few that make many or reset the counts.
+/// The most keys that commands can have created since the start. Nothing counts the keys that an AOF's commands made,
+/// but each later command has made at most one. `None` if a command has run that makes many or resets the counts.
 fn most_keys_made(statistics: &str) -> Option<u64> {
     let mut most = None;
     for CommandCalls { name, calls, .. } in commands(statistics) {
@@ -85,14 +86,14 @@ fn most_keys_made(statistics: &str) -> Option<u64> {
     most
 }
 
-/// The command fails on a node that has those slots from its file.
+/// Whether `CLUSTER ADDSLOTS` has succeeded. It fails on a node that has those slots from its file.
 fn has_added_slots(statistics: &str) -> bool {
     commands(statistics).any(|command| {
         command.name.starts_with("cluster|addslots") && command.failed.is_some_and(|failed| command.calls > failed)
     })
 }
 
-/// A node's slots follow eight other fields.
+/// In `CLUSTER NODES`, a node's slots follow eight other fields.
 fn has_no_slots(nodes: &str) -> bool {
     nodes.lines().find(|line| line.contains(" myself,")).is_some_and(|line| line.split_whitespace().count() <= 8)
 }

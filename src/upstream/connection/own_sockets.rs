@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 #[derive(Default)]
 pub struct OwnSockets(Arc<Mutex<HashSet<SocketAddr>>>);
 
-/// Forgotten on drop.
+/// An entry in `OwnSockets`, which is removed on drop.
 pub struct OwnSocket(Arc<Mutex<HashSet<SocketAddr>>>, SocketAddr);
 
 impl OwnSockets {

@@ -10,7 +10,7 @@ use crate::proxy::Proxy;
 #[derive(Clone)]
 pub struct Peer {
     pub address: SocketAddr,
-    /// The name that its certificate must carry.
+    /// The name that the server's certificate must carry.
     pub host: String,
     /// Cancelled when the proxy turns to another server. All work with this one ends then.
     pub replaced: CancellationToken,

@@ -30,9 +30,9 @@ use crate::upstream::stream::intake::Start;
 use crate::upstream::watch;
 use crate::upstream::{LinkState, Phase};
 
-/// A link that lasted this long ended for a new reason.
+/// A link that lasted this long ended for a new reason, so the next try begins at once.
 const SETTLED: Duration = Duration::from_secs(1);
-/// However many replicas ask.
+/// The least time between two tries that replicas bring forward, however many of them ask.
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 struct Follower {
@@ -56,7 +56,7 @@ pub async fn run(proxy: Arc<Proxy>, current_peer: Arc<Published<Option<Peer>>>, 
         negotiation: Negotiation::new(proxy.clone(), FullSync::new(proxy.clone(), hand_over)),
         told_of_missing_info: false,
     };
-    // Short, because the master's backlog is filling meanwhile and a connection costs it nothing.
+    // The pauses are short, because the master's backlog is filling meanwhile and a connection costs it nothing.
     let mut retry = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
     let mut came_up = false;
     let mut links = Links::new(&proxy);
@@ -84,7 +84,8 @@ pub async fn run(proxy: Arc<Proxy>, current_peer: Arc<Published<Option<Peer>>>, 
         } else {
             let is_asked_for = async {
                 requests.changed().await;
-                // Even a timer that is due costs a millisecond, and a replica is waiting.
+                // Skip the timer if it is already due, since even then it costs a millisecond, and a replica is
+                // waiting.
                 if tokio::time::Instant::now() < next_on_request {
                     tokio::time::sleep_until(next_on_request).await;
                 }
@@ -95,7 +96,7 @@ pub async fn run(proxy: Arc<Proxy>, current_peer: Arc<Published<Option<Peer>>>, 
     }
 }
 
-/// One line for each change of state, however many attempts it lasts.
+/// Publishes why the link is down, and logs one line for each change of state, however many attempts it lasts.
 fn report(proxy: &Proxy, master: &Address, error: UpstreamError) {
     let reason = error.to_string();
     let enter = |phase: fn(String) -> Phase| proxy.link.enter(phase(reason.clone()));
@@ -211,7 +212,7 @@ impl Follower {
         try_records(address, known, &attempt).await
     }
 
-    /// The one that answered last, or the next if that led to no master.
+    /// The DNS record to try first: the one that answered last, or the next if that one led to no master.
     async fn preferred_record(&self, address: &Address) -> Result<Option<SocketAddr>, ClientError> {
         let known = self.scope.as_ref().map(|scope| scope.peer.address);
         if !self.proxy.link.state().is_masterless() {

@@ -14,9 +14,9 @@ pub struct ForkPause {
 }
 
 struct Fork {
-    /// Of the master that it was for. Another master owes nothing for it.
+    /// The run id of the master that the fork was for. The pause does not apply to another master.
     run_id: String,
-    /// `None` while the link that caused it lasts.
+    /// When the next fork is allowed, or `None` while the link that caused this one lasts.
     retry_at: Option<Instant>,
 }
 

@@ -20,7 +20,7 @@ use crate::upstream::connection::client::{Client, ClientError};
 use crate::upstream::error::{NotYet, Unfit, UpstreamError};
 use crate::upstream::stream::spool::{self, Spool};
 
-/// A master's `timeout` closes idle connections after as little as a second.
+/// How often to send `INFO` on an idle connection. A master's `timeout` can close one after as little as a second.
 const KEEP_ALIVE: Duration = Duration::from_millis(500);
 
 pub struct FullSync {
@@ -114,7 +114,7 @@ impl FullSync {
         self.take(master, position?, reserved).await
     }
 
-    /// For a master that answered a request to resume with a snapshot.
+    /// Takes the snapshot of a master that answered a request to resume with a full sync.
     pub async fn take_unasked(
         &self,
         master: &mut Client,
@@ -145,7 +145,7 @@ impl FullSync {
         Ok(SyncKind::Full)
     }
 
-    /// A donor that has begun a snapshot from which the master can resume.
+    /// Finds a donor that has begun a snapshot from which the master can resume.
     async fn offer(&mut self, master: &mut Client, info: &Info) -> Result<Option<Offer>, UpstreamError> {
         let offer = self.search(master, info).await;
         if self.donors.take_forked() {
@@ -161,7 +161,7 @@ impl FullSync {
         let terms = Terms { on_history: &on_history, floor: *backlog.start(), master: info.server };
         let mut candidates = keeping_alive(master, self.donors.candidates(proxy)).await?.into_iter();
         while let Some(offer) = keeping_alive(master, self.donors.next_offer(proxy, &mut candidates, &terms)).await? {
-            // The donor may have taken seconds to begin.
+            // Look at the master's backlog again, since the donor may have taken seconds to begin.
             let now = master.info().await?;
             if now.is_some_and(|now| now.position.id == offer.position.id && now.backlog_covers(offer.position.offset))
             {
@@ -182,7 +182,7 @@ impl FullSync {
     ) -> Result<SyncKind, UpstreamError> {
         let proxy = &self.proxy;
         if proxy.store.view().history.is_none() {
-            // With nothing to lose, the stream need not wait for the snapshot.
+            // There is no history to lose, so the stream need not wait for the snapshot.
             proxy.store.start_at(offer.position);
             let _ = self.hand_over.try_send(offer.into_transfer(reserved, Purpose::Refresh)?);
             return Ok(SyncKind::Donor);
@@ -219,7 +219,7 @@ async fn keeping_alive<T>(master: &mut Client, work: impl Future<Output = T>) ->
     Ok(tokio::try_join!(work, keep_alive)?.0)
 }
 
-/// Takes the stream, and shows the master that the link is alive.
+/// Spools the stream until `whole` is cancelled, and sends ACKs to show the master that the link is alive.
 async fn spool_until(whole: &CancellationToken, master: &mut Client, spool: &mut Spool) -> Result<(), UpstreamError> {
     let mut seconds = tokio::time::interval(Duration::from_secs(1));
     loop {

@@ -69,8 +69,8 @@ impl Guard {
         self.reported.as_deref() == Some(run_id)
     }
 
-    /// Passes or holds a server before anything is asked of it. `lost` is how many of our bytes it lacks, or `None`
-    /// on another history.
+    /// Lets a server pass or holds it off, before anything is asked of it. `lost` is how many of our bytes it lacks, or
+    /// `None` if it is on another history.
     pub fn judge(&mut self, proxy: &Proxy, candidate: Candidate<'_>, lost: Option<u64>) -> Result<(), UpstreamError> {
         if lost == Some(0) {
             proxy.store.update_master_record(|record| record.hold = None);
@@ -147,7 +147,7 @@ impl Guard {
     }
 }
 
-/// For an upstream that does not let us run INFO.
+/// Remembers a contact with an upstream that does not let us run INFO.
 pub fn note_blind_contact(proxy: &Proxy, target: &Target) {
     let contact = Contact { at: Moment::now(), named_by: target.named_by.clone(), ..Contact::default() };
     proxy.store.update_master_record(|record| {

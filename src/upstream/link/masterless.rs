@@ -13,18 +13,18 @@ use crate::upstream::error::{Masterless, Unfit, UpstreamError};
 
 /// A master sends a PING every ten seconds by default.
 const ONE_PING: Duration = Duration::from_secs(15);
-/// The other signs do not need the name.
+/// The wait for a name is short, since the other signs of a loop do not need it.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Outlasts connections, since a loop grants each new one.
+/// Looks for a chain with no master. It outlasts connections, since a server in a loop accepts each new one.
 #[derive(Default)]
 pub struct ChainCheck {
-    /// Where an upstream replica has stood, and since when.
+    /// The position at which an upstream replica has stood still, and since when.
     standstill: Option<(Position, Instant)>,
 }
 
 impl ChainCheck {
-    /// Before anything is asked of the upstream.
+    /// Checks the upstream before anything is asked of it.
     pub async fn admit(&mut self, proxy: &Proxy, upstream: &mut Client, info: &Info) -> Result<(), UpstreamError> {
         if proxy.mode.roles_are_managed {
             return Ok(());
@@ -45,7 +45,7 @@ impl ChainCheck {
         self.check_stream(proxy, info)
     }
 
-    /// With each INFO while the link is up.
+    /// Checks each INFO that is read while the link is up.
     pub fn observe(&mut self, proxy: &Proxy, at_sync: &Info, info: &Info) -> Result<(), UpstreamError> {
         if info.run_id != at_sync.run_id || proxy.mode.roles_are_managed {
             return Ok(());
@@ -60,7 +60,8 @@ impl ChainCheck {
         self.check_stream(proxy, info)
     }
 
-    /// Bytes that we lack are taken first. They also prove that the upstream has had a master other than us.
+    /// Fails with `reason`, unless the upstream has bytes that we lack. Those are taken first, and they also prove that
+    /// it has had a master other than us.
     fn unless_ahead(&self, proxy: &Proxy, info: &Info, reason: Masterless) -> Result<(), UpstreamError> {
         let view = proxy.store.view();
         let is_ahead = view.holds(info.position) && info.position.offset > view.resume;
@@ -78,7 +79,7 @@ impl ChainCheck {
             return Ok(());
         }
         let timeout = proxy.settings().config.upstream.timeout;
-        // Behind a Service, the port is all that shows of us.
+        // If the upstream reaches us through a Service, only the port can show that we are its master.
         let may_be_ours = info.background.master.as_ref().is_some_and(|master| is_our_port(proxy, master));
         let patience = if may_be_ours { timeout.min(ONE_PING) } else { timeout };
         let is_ours = proxy.store.view().holds(info.position);

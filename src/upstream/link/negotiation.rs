@@ -1,4 +1,4 @@
-//! Settles with a server that has answered where the stream goes on, once it has passed the checks.
+//! Checks a server that has answered, and agrees with it on where the stream goes on.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ pub struct Negotiation {
     proxy: Arc<Proxy>,
     guard: Guard,
     pub full_sync: FullSync,
-    /// Whatever INFO promises, the next request to resume may then cost a fork too.
+    /// True if the master refused the last request to resume. The next may then cost a fork too, whatever INFO says.
     refused_to_resume: bool,
 }
 
@@ -65,7 +65,7 @@ impl Negotiation {
         if let Plan::Wait(reason) = plan {
             return Err(reason.into());
         }
-        // It waits for every link, so one is opened only for its last writes.
+        // A server that shuts down waits for every link, so open one only to fetch last writes that we lack.
         if info.is_some_and(|info| {
             info.shutting_down && !(view.holds(info.position) && info.position.offset > view.resume)
         }) {
@@ -84,7 +84,7 @@ impl Negotiation {
         let peer = master.peer;
         let candidate = |info| Candidate { target, peer, info };
         match (&view.history, info) {
-            // A node that is a replica has its data from another, whose own sidecar guards that.
+            // A node that is a replica gets its data from another node, whose own sidecar guards that data.
             (_, Some(info)) if info.role != Role::Master && self.proxy.mode.roles_are_managed => {
                 if self.proxy.holds_master() && view.holds(info.position) && info.position.offset <= view.resume {
                     return Err(NotYet::BeingRestored.into());
@@ -100,11 +100,11 @@ impl Negotiation {
             if suspected {
                 return Err(error);
             }
-            // With no link nobody else notes it, and the guard would go by an old count of keys.
+            // With no link, nothing else records the contact, and the guard would go by an old count of keys.
             if let Some(info) = info {
                 note_contact(&self.proxy, target, info, Moment::now());
             }
-            // Replicas can resume under the new id without us.
+            // Move to the new id even without a link, so that replicas can resume under it.
             if let (Plan::Resume { fork, master_end }, Some(info)) = (plan, info) {
                 self.resume(&view, fork, info.position.id, master_end)?;
             }
@@ -128,7 +128,7 @@ impl Negotiation {
         }
         let answer = master.psync(&self.proxy, Some(fork)).await;
         if matches!(answer, Err(ClientError::Unexpected(_))) {
-            // What cannot be read may have been the start of a full sync.
+            // An answer that cannot be parsed may have been the start of a full sync.
             self.refused_to_resume = true;
             self.full_sync.forked(info);
         }
@@ -158,7 +158,7 @@ impl Negotiation {
                     return Err(NotYet::Behind.into());
                 }
                 match info {
-                    // The guard has judged another history than the one on offer.
+                    // The guard has judged a different history from the one that this snapshot starts.
                     Some(info) if info.position.id != position.id => {
                         return Err(NotYet::HistoryChanged.into());
                     }
@@ -200,7 +200,8 @@ impl Negotiation {
         }
     }
 
-    /// Where to begin a new history with no snapshot, if the mode does that. Only a full sync starts a backlog.
+    /// Where to begin a new history with no snapshot, if the mode does that. A server with no backlog cannot be joined,
+    /// since only a full sync makes it start one.
     async fn head_to_join(&self, info: &Info) -> Result<Option<Position>, UpstreamError> {
         if self.proxy.mode.begins_with_snapshot || info.backlog.is_none() {
             return Ok(None);
@@ -210,13 +211,15 @@ impl Negotiation {
         if head.id == info.position.id { Ok(Some(head)) } else { Err(NotYet::HistoryChanged.into()) }
     }
 
-    /// A history that there is stays until its successor's snapshot is whole, so only the first can begin there.
+    /// Where the upstream's previous id ended, if this is our first history. An existing history must stay until its
+    /// successor's snapshot is whole, so only the first can begin there.
     fn first_fork_point(&self, info: &Info) -> Option<Position> {
         let backlog_size = self.proxy.settings().config.storage.backlog_size;
         fork_point(info, backlog_size).filter(|_| self.proxy.store.id().is_none())
     }
 
-    /// Remembered, since the master's offset will pass ours again, with other bytes.
+    /// Whether the master has gone back in time. This is remembered, since its offset will pass ours again, with other
+    /// bytes.
     fn has_gone_back(&self, history: &History, head: Offset, info: &Info) -> bool {
         self.proxy.store.update_master_record(|record| {
             record.gone_back = reused_id(history, head, info, record.gone_back);

@@ -1,4 +1,4 @@
-//! Tells whether a server started before or after our master last answered, so that no step of a clock hides either.
+//! Tells whether a server started before or after our master last answered, in a way that no step of a clock can hide.
 
 use std::time::Duration;
 
@@ -9,7 +9,8 @@ use crate::store::{Contact, MasterRecord};
 /// How far a server's uptime can be off.
 const TICK: Duration = Duration::from_secs(1);
 
-/// The time since the last contact. Within one boot it is exact. Beyond that, each clock has its say.
+/// The time since the last contact. Within one boot it is exact. After a reboot, the proxy's clock and the servers'
+/// clocks each give a figure, and the least and the most are both kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Outage {
     least: Duration,
@@ -27,7 +28,7 @@ impl Outage {
         let by_us = now.wall.since(contact.map_or(record.last_contact, |contact| contact.at.wall));
         let server_times = info.background.time.zip(contact.and_then(|contact| contact.server_time));
         let by_servers = server_times.map_or(by_us, |(now, then)| now.saturating_sub(then));
-        // The contact was an earlier process's.
+        // The contact was made by an earlier process, so the outage has lasted at least as long as this one.
         let least = by_us.min(by_servers).max(own_uptime);
         Self { least, most: by_us.max(by_servers).max(least), is_exact: false }
     }
@@ -36,12 +37,13 @@ impl Outage {
         Self { least: time, most: time, is_exact: true }
     }
 
-    /// Whether the server may have been running beside our master.
+    /// Whether the server may have started before the outage, and so have been running beside our master.
     pub fn began_after_start_of(&self, info: &Info) -> bool {
         info.background.running_for.is_some_and(|running_for| running_for > self.least)
     }
 
-    /// Whether the server may have started since, and so has only what its files held. A promoted replica has not.
+    /// Whether the server may have started during the outage, and so has only what its files held. A promoted replica
+    /// did not.
     pub fn covers_start_of(&self, info: &Info) -> bool {
         let Some(uptime) = info.uptime else { return false };
         let by_clocks = uptime < self.most.saturating_add(TICK);
@@ -50,11 +52,11 @@ impl Outage {
     }
 }
 
-/// After a crash the manifest's contact is some seconds old, and the backlog tells how long the stream went on.
+/// Moves the contact up to the backlog's last write, since after a crash the manifest's contact is some seconds old.
 pub fn bring_up_to_date(record: &mut MasterRecord) {
     let Some(contact) = &mut record.contact else { return };
     let later = record.last_contact.since(contact.at.wall);
-    // More than that is a step of the clock, or a reading that failed.
+    // A larger gap means that the clock was stepped, or that a reading failed.
     if later <= Contact::SAVE_INTERVAL + 2 * TICK {
         contact.at = contact.at.later_by(later);
         contact.server_time = contact.server_time.map(|time| time.saturating_add(later));

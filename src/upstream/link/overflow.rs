@@ -6,7 +6,7 @@ use crate::config::human_bytes;
 use crate::protocol::{Info, Offset};
 use crate::upstream::connection::client::{Client, ClientError};
 
-/// Where the limit may not be read, a smaller gap than this more likely has another cause.
+/// Stands in for a limit that this user may not read. A drop with less than this unsent more likely has another cause.
 const UNKNOWN_LIMIT: u64 = 1024 * 1024;
 
 /// A link that the master closed.

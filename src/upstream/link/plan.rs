@@ -30,7 +30,7 @@ pub enum Plan {
     Full(FullCause),
 }
 
-/// `head` is our last boundary.
+/// Chooses between waiting, resuming and a full sync. `head` is our last command boundary.
 pub fn plan(history: Option<&History>, head: Offset, info: Option<&Info>) -> Plan {
     match info {
         Some(info) if info.loading => return Plan::Wait(NotYet::Loading),
@@ -46,7 +46,7 @@ pub fn plan(history: Option<&History>, head: Offset, info: Option<&Info>) -> Pla
     if info.role != Role::Master && history.holds(info.position) && info.position.offset < head {
         return Plan::Wait(NotYet::ReplicaBehind);
     }
-    // It may be the sidecar of a master that has been replaced.
+    // An unlinked proxy on another branch may be the sidecar of a master that has been replaced.
     if info.role == (Role::Proxy { linked: false }) && bytes_lost(history, head, info) != Some(0) {
         return Plan::Wait(NotYet::OtherBranch);
     }
@@ -69,15 +69,15 @@ fn fork(history: &History, head: Offset, info: &Info) -> Option<(Position, Offse
         let offset = history.shared_until(theirs.id)?.min(theirs.offset).min(head);
         Some((Position { id: theirs.id, offset }, theirs.offset))
     });
-    // A master that is short of that under the same id has gone back in time, and its id proves nothing.
+    // A master that is short of the shared offset under the same id has gone back in time, so its id proves nothing.
     let shared = shared.filter(|(fork, _)| info.role != Role::Master || fork.offset <= info.position.offset);
     // A server that has moved on from an ambiguous position may have been on the abandoned branch.
     let shared = shared.filter(|(fork, _)| fork.id == info.position.id || !history.is_ambiguous(*fork));
     shared.max_by_key(|(fork, _)| fork.offset)
 }
 
-/// The id under which the master has gone back in time, as after a rollback of its virtual machine: one of which it
-/// has less than we do, or the one `known` from before, for as long as the upstream descends from it.
+/// The id under which the master has gone back in time, as after a rollback of its virtual machine. That is an id of
+/// which the master has less than we do, or the one `known` from before, while the upstream descends from it.
 pub fn reused_id(history: &History, head: Offset, info: &Info, known: Option<ReplId>) -> Option<ReplId> {
     let Position { id, offset } = info.position;
     let behind = info.role == Role::Master && history.shared_until(id).is_some_and(|end| offset < end.min(head));

@@ -11,7 +11,8 @@ use crate::proxy::Proxy;
 use crate::upstream::error::{Unfit, UpstreamError};
 use crate::upstream::watch::Heard;
 
-/// Each reading that is published wakes all who wait on the link, and a crowd of replicas asks for many.
+/// The least time between two readings that are published. Each wakes all who wait on the link, and many replicas
+/// together can ask for a great many.
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
 /// `at_sync` is what the master said when the link came up. Ends only if that master is gone for certain, or

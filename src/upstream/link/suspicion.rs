@@ -5,7 +5,8 @@ use crate::config::{self, GuardMode, human_bytes};
 use crate::protocol::{Endpoint, Info, Offset};
 use crate::store::{Contact, Hold, MasterRecord, Stranger};
 
-/// No command that adds a key is much shorter, and few updates are much longer.
+/// Turns bytes of the stream into a count of keys. No command that adds a key is much shorter, and few updates are much
+/// longer.
 const BYTES_PER_KEY: u64 = 64;
 
 /// All that is known of a server and of the master before it.
@@ -13,15 +14,15 @@ pub struct Case<'a> {
     pub settings: &'a config::GuardConfig,
     pub record: &'a MasterRecord,
     pub info: &'a Info,
-    /// The names under which we reached it.
+    /// The names under which we reached the server.
     pub reached_at: &'a [Endpoint],
-    /// The settings that led to it.
+    /// The settings that led to the server.
     pub named_by: &'a [String],
-    /// How many of our bytes it lacks, or `None` on another history.
+    /// How many of our bytes the server lacks, or `None` if it is on another history.
     pub lost: Option<u64>,
     pub head: Offset,
     pub outage: Outage,
-    /// It is a proxy that has been on our present id.
+    /// True if the server is a proxy that has been on our present id.
     pub knows_our_id: bool,
     /// The stream has writes that the last key count does not reflect.
     pub has_uncounted_writes: bool,
@@ -41,7 +42,8 @@ impl Case<'_> {
             return Some(hold(earlier.reason.clone(), earlier.stranger.is_some()));
         }
         if self.is_operators_choice() {
-            // An empty server is what a restore starts from, and nobody moves replicas to one to keep them empty.
+            // Even a server that an operator chose is held off if it is empty. A restore starts from an empty server,
+            // and nobody moves replicas to one to keep them empty.
             let before =
                 self.record.keys.filter(|&keys| keys > 0 && self.info.keys == Some(0) && self.counts_keys())?;
             return Some(hold(format!("the master has 0 keys, where it had {before}"), false));
@@ -84,7 +86,8 @@ impl Case<'_> {
         }
     }
 
-    /// An AOF names no history. So it has to have about our master's keys, and be unlike the server that was `held`.
+    /// Whether the server seems to have started from our master's files. An AOF names no history, so the server must
+    /// have about our master's number of keys, and be unlike the server that was `held`.
     fn has_our_files(&self, held: Stranger) -> bool {
         let is_near = |(now, before): (u64, u64)| now.abs_diff(before) <= before / 10 + self.uncounted_keys();
         !self.info.background.started_empty
@@ -92,8 +95,9 @@ impl Case<'_> {
             && self.keys_not_lost().zip(self.record.keys).is_some_and(is_near)
     }
 
-    /// A key that has expired since a restart was in the server's files. But those of an old file were gone before the
-    /// last count, and a key that had no deadline then cannot be among them.
+    /// The server's keys, plus those that have expired since it restarted, since its files held them. Expiries from an
+    /// old file do not count, as those keys were gone before the last count. Nor can more keys have expired than had a
+    /// deadline then.
     fn keys_not_lost(&self) -> Option<u64> {
         let activity = &self.info.activity;
         let has_restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
@@ -130,14 +134,16 @@ impl Case<'_> {
             && !self.belongs_to_our_deployment()
     }
 
-    /// After two failovers a server no longer remembers our id, though it has our data.
+    /// Whether the server was part of our master's deployment. After two failovers it no longer remembers our id,
+    /// though it has our data.
     fn belongs_to_our_deployment(&self) -> bool {
         let Some(contact) = self.contact() else { return false };
         let background = &self.info.background;
         let was_a_replica = self.reached_at.iter().any(|name| contact.replicas.contains(name));
         let is_a_sibling = contact.master.is_some() && contact.master == background.master;
         let follows_a_replica = background.master.as_ref().is_some_and(|master| contact.replicas.contains(master));
-        // Behind a Service its address is hidden. But promotions keep the offset, which a stranger's is not near.
+        // Behind a Service the server's address is hidden. But a promoted replica keeps an offset near ours, and a
+        // stranger does not.
         let slack = self.settings.max_rewind;
         let near_our_head =
             |end: Offset| self.head.since(end) <= slack && end.since(self.head) <= slack + self.head.get() / 4;
@@ -150,11 +156,13 @@ impl Case<'_> {
     /// Why the master seems to have lost data.
     fn loss(&self) -> Option<String> {
         let restarted = !self.is_same_process() && self.outage.covers_start_of(self.info);
-        // After a failover that loses little, few keys are what the application has left, as of a queue.
+        // After a failover that loses little of the stream, a low count of keys is the application's doing, as when a
+        // queue has drained.
         if !restarted && self.info.uptime.is_some() && self.lost.is_some_and(|lost| lost <= self.settings.max_rewind) {
             return None;
         }
-        // Whatever it lacks, its own clients have deleted. It takes a new id when it has had no replica for long.
+        // This is the same master process, so its own clients have deleted whatever it lacks. A master takes a new id
+        // when it has had no replica for a long time.
         if self.is_same_process()
             && self.info.background.has_replicated == Some(false)
             && self.record.gone_back.is_none()
@@ -179,7 +187,8 @@ impl Case<'_> {
         Some(format!("the master has restarted without the last {} of its stream", human_bytes(lost)))
     }
 
-    /// Keys are counted once a second, which says little of a master that is just being filled.
+    /// Whether uncounted writes may outweigh `count`. Keys are counted once a second, which says little of a master
+    /// that is just being filled.
     fn is_outdated(&self, count: u64) -> bool {
         self.counts_keys() && self.has_uncounted_writes && self.uncounted_keys() >= count
     }

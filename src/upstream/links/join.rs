@@ -12,7 +12,7 @@ use crate::upstream::watch::Reading;
 
 /// The write rate is measured over this long.
 const MEASURE: Duration = Duration::from_millis(10);
-/// Allowed for the request to reach the upstream, beside the round trips.
+/// The time allowed for the request to reach the upstream, in addition to the round trips.
 const JOIN_DELAY: Duration = Duration::from_millis(10);
 
 /// A fresh reading, if the backlog can be expected to keep its head for `delay` and a few round trips.
@@ -29,7 +29,7 @@ pub async fn head_that_lasts(proxy: &Proxy, delay: Duration) -> Result<Arc<Readi
     }
 }
 
-/// The same for a request that is sent at once.
+/// Like `head_that_lasts`, for a request that is sent at once.
 pub async fn safe_head(proxy: &Proxy) -> Result<Arc<Reading>, UpstreamError> {
     head_that_lasts(proxy, JOIN_DELAY).await
 }

@@ -17,13 +17,15 @@ use crate::upstream::connection::handshake::own_port;
 use crate::upstream::error::{Unfit, UpstreamError};
 use crate::upstream::watch::Reading;
 
-/// Enough to tell an idle link from a closed one.
+/// How much to read to tell an idle link from a closed one.
 const PEEK: usize = 1024;
-/// Redis sends all links the same bytes at the same time, so one that lacks what another had is broken.
+/// How long a link may take to catch up. Redis sends all links the same bytes at the same time, so one that lacks what
+/// another had is broken.
 const CATCH_UP: Duration = Duration::from_secs(1);
-/// A little under a second, so that with the ticks one goes out each second.
+/// A little under a second, so that one ACK goes out each second although it has to wait for a tick.
 const HEARTBEAT: Duration = Duration::from_millis(900);
-/// Valkey's `CLUSTER SETSLOT` waits for no link of this version, and its hand-over at shutdown tolerates none.
+/// Valkey's `CLUSTER SETSLOT` does not wait for a link that announces this version, but the hand-over at a shutdown
+/// fails while there is such a link.
 const OLD_VALKEY: &str = "7.2.0";
 const NEW_VALKEY: &str = "99.0.0";
 
@@ -37,13 +39,13 @@ pub enum Speaker {
 
 pub struct Link {
     pub(super) client: Client,
-    /// Of the last byte that was taken from it. Not kept up while it fills the store.
+    /// The position of the last byte that was taken from the link. It is not kept up while the link fills the store.
     pub(super) position: Position,
     pub(super) speaker: Speaker,
-    /// The upstream has closed it, but it may still hold bytes that no other link has.
+    /// True if the upstream has closed the link, which may still hold bytes that no other link has.
     pub(super) is_spent: bool,
     pub(super) last_read: Instant,
-    /// The master keeps the highest ACK of a connection.
+    /// The highest ACK that was sent, which is the one that the master keeps for a connection.
     pub(super) highest: Offset,
     epoch: Epoch,
     upstream: Role,
@@ -76,7 +78,8 @@ impl Link {
         }
     }
 
-    /// Whether it can take over filling the store from a link on `carried`'s id. A rank is bound to its number.
+    /// Whether this link can take over filling the store from `carried`. A link for a rank cannot, since it is bound to
+    /// its number.
     pub(super) fn may_carry(&self, carried: &Self) -> bool {
         !matches!(self.speaker, Speaker::Rank(_)) && self.position.id == carried.position.id
     }
@@ -91,6 +94,7 @@ impl Link {
     ) -> Result<(), UpstreamError> {
         let (mut ack, heard, beats) = self.speak(proxy)?;
         // After a snapshot the master holds the stream back until an ACK comes, and ignores one that comes too early.
+        // So a new link repeats its ACK at every tick.
         let is_due = |at: Instant| at.elapsed() >= HEARTBEAT || self.opened.elapsed() < HEARTBEAT;
         let options = self.options(proxy, redis);
         let has_news = self.sent.is_none_or(|(sent, at)| {
@@ -104,8 +108,9 @@ impl Link {
             let is_own = proxy.settings.load().config.ack.mode == AckMode::Received;
             ack = Ack { held: Some(proxy.store.view().resume), quiet: !is_own && heard <= self.vouched, ..ack };
         }
-        // No command is one byte long, so this promises nothing more. But the link never looks level, and Valkey
-        // waits at a shutdown, which leaves time to close it before its old version would prevent the hand-over.
+        // No command is one byte long, so one byte more promises no further write. But the link then never looks level,
+        // so Valkey waits for it at a shutdown. That leaves time to close it before its old version would prevent the
+        // hand-over.
         if self.in_valkey_cluster && matches!(self.speaker, Speaker::Rank(_)) {
             ack.applied = ack.applied + 1;
         }
@@ -135,22 +140,25 @@ impl Link {
                 if proxy.store.view().epoch != self.epoch {
                     return Err(Unfit::MasterChanged.into());
                 }
-                // An ACK cannot be lowered, so a link that has lost its backing must go.
+                // An ACK cannot be lowered, so the link must close once no replica of its rank has reached what it
+                // sent.
                 let sent = self.sent.map(|(sent, _)| sent).unwrap_or_default();
                 let ranked = proxy.replicas.rank(self.epoch, rank);
                 let backed = ranked.filter(|now| now.ack.applied >= sent.applied && now.ack.fsynced >= sent.fsynced);
                 backed.map(|now| (now.ack, Some(now.heard), false)).ok_or(Unfit::BackingLeft)?
             }
             Speaker::Replica(replica) => match replica.progress() {
-                // Its ACKs are about the stream that it is fed, and mean nothing for another.
+                // The replica's ACKs are about the stream that it is fed, and mean nothing for another.
                 progress if progress.id == Some(self.position.id) => {
                     let applied = progress.acked.unwrap_or_default();
                     (Ack { applied, fsynced: progress.fsynced, ..Ack::default() }, Some(progress.heard), false)
                 }
-                // One that waits for its snapshot says nothing, and Redis would not time a direct one out for that.
+                // A replica that waits for its snapshot says nothing, and Redis would not time a direct one out for
+                // that.
                 progress => (Ack::default(), None, progress.id.is_none()),
             },
-            // A replica is asked for no `WAIT`, and its promotion changes its id and closes this link.
+            // It is safe to acknowledge to an upstream replica, since no client runs `WAIT` there, and its promotion
+            // changes its id and closes this link.
             Speaker::Nobody if self.upstream != Role::Master && proxy.store.id() == Some(self.position.id) => {
                 (Ack { applied: held(), ..Ack::default() }, None, true)
             }
@@ -158,7 +166,8 @@ impl Link {
         })
     }
 
-    /// `REPLCONF` options that change while the link is up. Before an ACK they get no reply.
+    /// The `REPLCONF` options that change while the link is up. They get no reply if an ACK follows in the same
+    /// command.
     fn options(&self, proxy: &Proxy, redis: Option<&Reading>) -> Vec<String> {
         let mut options = Vec::new();
         if matches!(self.speaker, Speaker::Nobody) {
@@ -178,12 +187,12 @@ impl Link {
         options
     }
 
-    /// Discards what has arrived, but nothing beyond `limit`, so that the link can go on from there for another.
+    /// Discards what has arrived, but nothing beyond `limit`, so that this link can take over from another there.
     pub(super) async fn discard_until(&mut self, limit: Offset, scratch: &mut [u8]) -> Result<(), ClientError> {
         while self.position.offset < limit
             && without_waiting(self.discard_some(limit, scratch)).await.transpose()?.is_some()
         {}
-        // The link that fills the store says when there is more.
+        // This socket need not wake the task, since the link that fills the store does so when there is more.
         self.client.stream.socket().unwatch();
         if self.position.offset < limit && self.last_read.elapsed() > self.client.timeout {
             return Err(ClientError::Timeout(self.client.timeout));
@@ -199,7 +208,7 @@ impl Link {
         Ok(())
     }
 
-    /// Whether the upstream has closed it and it has nothing left to read.
+    /// Whether the upstream has closed the link and nothing is left to read on it.
     pub(super) async fn is_exhausted(&mut self) -> bool {
         let Client { inbox, stream, .. } = &mut self.client;
         inbox.data().is_empty() && without_waiting(inbox.fill(stream, PEEK)).await.is_some_and(|read| read.is_err())
@@ -217,7 +226,8 @@ impl Link {
         if len == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
 
-    /// Tells its replica that Redis has closed it. No more is forwarded until that replica has been judged.
+    /// Tells the link's replica that Redis has closed the link. Nothing more is forwarded until that replica's login
+    /// has been judged again.
     pub(super) fn note_dropped(&mut self, proxy: &Proxy) {
         self.is_spent = true;
         if let Speaker::Replica(replica) = &self.speaker
@@ -228,7 +238,7 @@ impl Link {
         }
     }
 
-    /// Closes it by choice, so that its replica goes on without it.
+    /// Closes the link by choice, so that its replica goes on without one.
     pub(super) fn close(mut self) {
         if let Speaker::Replica(replica) = std::mem::replace(&mut self.speaker, Speaker::Nobody) {
             drop(self);

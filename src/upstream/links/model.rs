@@ -21,7 +21,7 @@ type Rule = fn(&mut Outlook<'_>) -> WantedLinks;
 const JOIN: Time = 15;
 const GATE: Time = 1000;
 const WATCH: Time = 250;
-/// For the sidecar to notice a change and to act on it.
+/// The time that the sidecar gets to notice a change and to act on it.
 const REACTION: Time = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,9 +40,9 @@ enum Fault {
 enum Life {
     #[default]
     Away,
-    /// For its snapshot, or receiving it.
+    /// The replica is waiting for its snapshot, or receiving it.
     Waiting,
-    /// Its last byte, or `+CONTINUE`, has been held back since then.
+    /// The last byte of its snapshot, or `+CONTINUE`, has been held back from `since` on.
     AtGate {
         since: Time,
         resumes: bool,
@@ -74,7 +74,7 @@ enum ModelLink {
     #[default]
     Closed,
     OpensAt(Time),
-    /// With what it has acknowledged.
+    /// The link is open, and has acknowledged this offset.
     Open(u64),
 }
 
@@ -99,18 +99,18 @@ struct World {
     max_links: usize,
     replicas: [ModelReplica; 6],
     own: ModelLink,
-    // Redis.
+    // The state of Redis.
     offset: u64,
     born_ago: Time,
     needed: u64,
     sentinel: bool,
-    /// When it began, and its target if it has one.
+    /// When a `FAILOVER` began, and its target if it has one.
     failover: Option<(Time, Option<usize>)>,
     shutting_down: bool,
     has_ended: bool,
     reading: Reading,
     read_at: Time,
-    // For the rules.
+    // What the checks need to remember.
     has_had_replica: bool,
     /// The last time that a link could not open: for want of a place, or during a `FAILOVER`.
     crowded_at: Option<Time>,

@@ -13,7 +13,8 @@ use crate::store::View;
 use crate::upstream::error::{NotYet, Unfit, UpstreamError};
 use crate::upstream::watch::Reading;
 
-/// With the replica of each claim. Every link of a rank or of the sidecar's own is taken to be closed.
+/// Returns the outlook, and the replica behind each of its claims. The links for ranks and the sidecar's own are all
+/// given as closed, for the caller to correct.
 pub fn outlook<'a>(proxy: &Proxy, redis: Option<&'a Reading>) -> (Outlook<'a>, Vec<Arc<Replica>>) {
     let view = proxy.store.view();
     let (ranks, mut replicas) = match proxy.mode.links {
@@ -72,7 +73,8 @@ fn backing(proxy: &Proxy, view: &View, redis: Option<&Reading>, rank: usize) -> 
     }
 }
 
-/// Whether to ask a server for its stream, once the guard has let it pass. It may have done so while `suspected`.
+/// Decides whether to ask a server for its stream, once the guard has let it pass. `suspected` says that the guard let
+/// it pass although it seems to have lost data.
 pub async fn admit(proxy: &Proxy, info: Option<&Info>, suspected: bool) -> Result<(), UpstreamError> {
     if !proxy.mode.lists_replicas() {
         return Ok(());

@@ -9,9 +9,9 @@ use crate::sync::{Published, Subscription};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Requested {
-    /// Replicas that need the sidecar to follow Redis before it can feed them.
+    /// How many replicas need the sidecar to follow Redis before it can feed them.
     pub streams: usize,
-    /// Replicas that are being moved. A link of the sidecar's own stands in for each while it reconnects.
+    /// How many replicas are being moved. A link of the sidecar's own stands in for each while it reconnects.
     pub stand_ins: usize,
 }
 
@@ -23,7 +23,7 @@ pub struct LinkRequests {
     pub(super) own_links: Published<usize>,
 }
 
-/// Withdrawn on drop.
+/// A request for links, which is withdrawn on drop.
 pub struct LinkRequest {
     requested: Arc<Published<Requested>>,
     part: Requested,
@@ -60,7 +60,7 @@ impl LinkRequests {
         self.requested.subscribe()
     }
 
-    /// For a link that a replica's own task has opened.
+    /// Hands over a link that a replica's own task has opened.
     pub fn hand_in(&self, link: Link) {
         self.arrivals.lock().push(link);
         self.requested.update(|_| true);

@@ -21,7 +21,7 @@ use crate::upstream::error::{Unfit, UpstreamError};
 use crate::upstream::watch::Reading;
 
 const SCRATCH: usize = 128 * 1024;
-/// So that a link which nobody waits for cannot keep the thread.
+/// The most that is discarded from a link in one go, so that a link which nobody waits for cannot keep the thread.
 const MAX_DISCARD: u64 = 64 << 20;
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -33,7 +33,7 @@ pub struct Links<'a> {
     pub(super) scratch: Vec<u8>,
     /// The process that the links of ranks and of the sidecar's own lead to.
     pub(super) peer: Option<Peer>,
-    /// One at a time, with its rank. A replica's own task opens its link.
+    /// The one link that is being opened, with its rank if it has one. A replica's link is opened by its own task.
     pub(super) opening: Option<(Option<usize>, Opening<'a>)>,
     retry_at: Instant,
     forks: Backoff,
@@ -54,7 +54,7 @@ impl<'a> Links<'a> {
         }
     }
 
-    /// Brings the links in line with what is wanted, but for the `carrier`, which fills the store.
+    /// Opens and closes links as `wanted` says, except for the `carrier`, which is the link that fills the store.
     pub(super) fn review(&mut self, carrier: Option<&Link>, redis: Option<&Reading>) -> WantedLinks {
         let proxy = self.proxy;
         self.others.extend(proxy.link_requests.take_arrivals());
@@ -99,7 +99,8 @@ impl<'a> Links<'a> {
         wanted
     }
 
-    /// A replica's link leads to the local Redis whichever process that is, and ends with it.
+    /// Drops the links to a process that the proxy has turned away from. A replica's link stays, since it leads to the
+    /// local Redis whichever process that is, and ends with it.
     pub(super) fn leave_replaced_peer(&mut self) {
         if self.peer.take_if(|peer| peer.replaced.is_cancelled()).is_some() {
             self.others.retain(|link| matches!(link.speaker, Speaker::Replica(_)));
@@ -132,7 +133,8 @@ impl<'a> Links<'a> {
         }
     }
 
-    /// Takes each link as far as it may go, which for one that may have to take over is the store's head.
+    /// Discards what has arrived on each link. One that may have to take over from the carrier is read only up to the
+    /// store's head.
     pub(super) async fn discard(&mut self, carrier: Option<&Link>) {
         if self.others.is_empty() {
             return;
@@ -171,7 +173,8 @@ impl<'a> Links<'a> {
         }
     }
 
-    /// Fails only for the carrier.
+    /// Sends the ACKs of all links. Only a failure of the carrier is returned, and any other link that fails is
+    /// dropped.
     pub(super) async fn acknowledge(
         &mut self,
         carrier: Option<&mut Link>,

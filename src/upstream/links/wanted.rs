@@ -17,17 +17,19 @@ use crate::upstream::watch::Reading;
 
 /// Replicas acknowledge each second. One that has not for this long is silent.
 const ALIVE: Duration = Duration::from_secs(3);
-/// Sentinel reads a master's list of replicas every ten seconds.
+/// How long an unlisted replica gets a link, so that Sentinel sees it. Sentinel reads a master's list of replicas every
+/// ten seconds.
 const PASS: Duration = Duration::from_secs(12);
-/// For Sentinels that have been reset or replaced since.
+/// How long until such a replica is listed again, for Sentinels that have been reset or replaced since.
 const BETWEEN_PASSES: Duration = Duration::from_secs(300);
-/// Each costs Redis a copy of the stream while it passes.
+/// The most replicas that are listed in this way at once, since each costs Redis a copy of the stream meanwhile.
 pub const MAX_PASSING: usize = 3;
 /// With no Sentinel, one replica at a time is listed for this long as it joins, so that whoever added it sees it.
 const NEWCOMER: Duration = Duration::from_millis(1500);
 /// A link that closes during a `FAILOVER` cannot return, so only a reading this recent lets one be closed by choice.
 const FRESH: Duration = Duration::from_millis(50);
-/// By then an operator or Sentinel has long made a master that came back by mistake a replica.
+/// The age from which a master with keys counts as the real one. By then an operator or Sentinel has long since demoted
+/// a master that came back by mistake.
 const ESTABLISHED: Duration = Duration::from_secs(5 * 60);
 /// A Cluster node that restarts may report itself a master for a moment.
 const DEMOTION_TIME: Duration = Duration::from_secs(15);
@@ -39,7 +41,7 @@ pub struct Outlook<'a> {
     pub policy: LinkPolicy,
     /// `None` if the upstream does not answer.
     pub redis: Option<&'a Reading>,
-    /// The store's, if it has a history.
+    /// The store's head, if it has a history.
     pub head: Option<Offset>,
     /// One for each rank, from the first on.
     pub ranks: Vec<Backing>,
@@ -54,7 +56,7 @@ pub struct Outlook<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trust {
     Trusted,
-    /// It seems to have lost data, but replicas may follow it.
+    /// The upstream seems to have lost data, but replicas may follow it.
     Suspected,
     Held,
 }
@@ -62,12 +64,12 @@ pub enum Trust {
 /// The replica that a rank stands for.
 #[derive(Clone, Copy)]
 pub struct Backing {
-    /// Its ACK and its last sign of life, or `None` if there is no such replica.
+    /// The replica's ACK and its last sign of life, or `None` if there is no such replica.
     pub replica: Option<(Offset, Instant)>,
     pub is_open: bool,
 }
 
-/// A fed replica.
+/// A fed replica, as a candidate for a link.
 #[derive(Clone, Copy)]
 pub struct Claim {
     /// The id of its stream, from the moment at which Redis would call it online.
@@ -85,7 +87,7 @@ pub struct WantedLinks {
     pub ranks: Vec<usize>,
     /// One for each claim.
     pub places: Vec<Place>,
-    /// How many speak for nobody.
+    /// How many links of the sidecar's own should be open. These speak for no replica.
     pub own: usize,
     /// Why no link at all should fill the store, if none should.
     pub absence: Option<Absence>,
@@ -102,7 +104,7 @@ pub fn wanted(now: &Outlook<'_>) -> WantedLinks {
         LinkPolicy::Ranks(_) => return by_rank(now),
         LinkPolicy::Replicas(max) => max,
     };
-    // No link can open now, so none closes.
+    // No link can open during a `FAILOVER` or while Redis does not answer, so none is closed.
     let Some(redis) = now.redis.filter(|redis| !redis.is_failing_over()) else {
         let keep = |claim: &Claim| if claim.is_open || !claim.place.has_link() { claim.place } else { Place::NotYet };
         return WantedLinks {
@@ -120,7 +122,7 @@ pub fn wanted(now: &Outlook<'_>) -> WantedLinks {
 
 fn by_rank(now: &Outlook<'_>) -> WantedLinks {
     let last = last_offset(now);
-    // There a link never looks level, so it has to close.
+    // In a Valkey Cluster a link never looks level, since its ACK is one byte off. So it has to close.
     let closes_when_level = now.redis.is_some_and(|redis| redis.info.is_in_valkey_cluster());
     let is_wanted = |&(rank, backing): &(usize, &Backing)| match (backing.replica, last) {
         // A server that shuts down waits for every link to acknowledge its last write, or to close.
@@ -180,7 +182,7 @@ fn places(now: &Outlook<'_>, redis: &Reading, max: usize) -> Vec<Place> {
         places[index] = Place::Newcomer;
     }
 
-    // A link makes way only for one that is open, so that Redis never has fewer.
+    // Close a link only once those that replace it are open, so that Redis never lists fewer replicas.
     let may_close = now.now - redis.answered <= FRESH && lasting.iter().all(|(_, claim)| claim.is_open);
     for (place, claim) in places.iter_mut().zip(&now.claims) {
         if claim.is_open && !place.has_link() && !may_close {
@@ -190,7 +192,7 @@ fn places(now: &Outlook<'_>, redis: &Reading, max: usize) -> Vec<Place> {
     places
 }
 
-/// Whether the sidecar may fill its store through a link that stands for no replica.
+/// Why the sidecar may not fill its store through a link that stands for no replica, or `None` if it may.
 pub fn why_no_own_link(now: &Outlook<'_>, redis: &Reading) -> Option<Absence> {
     let info = &redis.info;
     let has_run_for = |time| info.uptime.is_none_or(|uptime| uptime >= time);
@@ -203,7 +205,7 @@ pub fn why_no_own_link(now: &Outlook<'_>, redis: &Reading) -> Option<Absence> {
     if now.claims.is_empty() && last_offset(now).is_some() {
         return Some(Absence::ShuttingDown);
     }
-    // Redis would list that replica, so the link shows nothing that is not so.
+    // Without a sidecar Redis would list the replica that is asking, so the link gives no false impression.
     if !now.claims.is_empty() || now.requested.streams > 0 {
         return None;
     }

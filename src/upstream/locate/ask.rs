@@ -33,7 +33,7 @@ impl Sentinels {
         Self { settings: settings.clone(), connections }
     }
 
-    /// One answer for each, in the order of the settings.
+    /// Returns one answer for each Sentinel, in the order of the settings.
     pub async fn ask_all(&mut self, settings: &Arc<Settings>) -> Vec<SentinelAnswer> {
         let mut questions = JoinSet::new();
         for (index, (address, connection)) in self.connections.iter_mut().enumerate() {
@@ -63,7 +63,7 @@ async fn ask(
         Some(client) => client,
         None => Client::connect(&address, &settings.tls, sentinel.credentials.as_ref(), TIMEOUT).await?,
     };
-    // In this order, so that a new epoch is never paired with the old address.
+    // Ask in this order, so that a new epoch is never paired with the old address.
     let state = words(client.call(&["SENTINEL", "MASTER", &sentinel.master_name]).await?);
     let address = words(client.call(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", &sentinel.master_name]).await?);
     let epoch =

@@ -18,7 +18,7 @@ use crate::store::View;
 use crate::upstream::{Phase, Target, Vote};
 
 const INTERVAL: Duration = Duration::from_millis(500);
-/// Cues come from clients, and must not turn into a flood of questions.
+/// The least time between two rounds. Clients can ask for a round, and must not cause a flood of questions.
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
 
 struct Locator {
@@ -26,12 +26,12 @@ struct Locator {
     /// What the majority says, or, while there is none, what is being followed.
     incumbent: Option<Opinion>,
     dispute: Option<Dispute>,
-    /// The node that a majority named, for as long as nobody has contradicted it without one.
+    /// The node that a majority named. It is forgotten when a Sentinel names another and there is no majority.
     confirmed: Option<Address>,
     complaint: Option<String>,
 }
 
-/// A minority names a node that continues our history.
+/// A minority of the Sentinels names another node, which continues our history.
 struct Dispute {
     challenger: Opinion,
     incumbent: Address,
@@ -107,7 +107,7 @@ impl Locator {
         has_majority: bool,
     ) -> Option<Opinion> {
         let earlier_dispute = self.dispute.take();
-        // Read before any node is asked, or a master that we follow would seem to be behind us.
+        // Read our head before any node is asked, or a master that we follow would seem to be behind us.
         let View { history, resume: head, .. } = { proxy.store.view() };
         let ours =
             Ours { history: history.as_ref()?, head, max_rewind: settings.config.guard.max_rewind, has_majority };
@@ -129,7 +129,7 @@ impl Locator {
         ours.prefers(&info, other.as_ref(), since.elapsed()).then_some(opinion)
     }
 
-    /// One line for each change in what is wrong.
+    /// Publishes the votes, and logs one line for each change in what is wrong.
     fn report(&mut self, proxy: &Proxy, answers: &[SentinelAnswer], has_majority: bool) {
         let votes = Vec::from_iter(answers.iter().map(|(sentinel, answer)| Vote {
             sentinel: sentinel.clone(),
@@ -163,7 +163,7 @@ fn as_followed(proxy: &Proxy, node: &Address, head: Offset) -> Option<Info> {
     Some(info)
 }
 
-/// On a connection of its own, so that a wrong vote does not cost the link.
+/// Reads a node's INFO on a connection of its own, so that a wrong vote does not cost the link.
 async fn look_at(settings: &Settings, node: &Address) -> Option<Info> {
     let login = settings.config.upstream.credentials.as_ref();
     Client::connect(node, &settings.tls, login, TIMEOUT).await.ok()?.info().await.ok()?

@@ -48,7 +48,7 @@ pub fn challengers(opinions: &[Opinion], incumbent: Option<&Opinion>) -> Vec<Opi
 pub struct Ours<'a> {
     pub history: &'a History,
     pub head: Offset,
-    /// What a single vote may cost while a majority names another node.
+    /// How many bytes may be dropped on a minority's word while a majority names another node.
     pub max_rewind: u64,
     /// A majority has named the incumbent in this very round.
     pub has_majority: bool,
@@ -63,7 +63,8 @@ impl Ours<'_> {
         bytes_lost(self.history, self.head, node).filter(|_| node.role == Role::Master && !was_left)
     }
 
-    /// Whether the node looks like the outcome of a failover so much that the incumbent, which may hang, is not asked.
+    /// Whether the challenger is so clearly the outcome of a failover that the incumbent, which may hang, need not be
+    /// asked.
     pub fn is_plain_successor(&self, challenger: &Info, disputed_for: Duration) -> bool {
         let is_promoted = challenger.previous.is_some_and(|previous| previous.id == self.history.id());
         is_promoted && disputed_for < GRACE && self.cost_of(challenger).is_some_and(|cost| cost <= self.max_rewind)
@@ -74,7 +75,7 @@ impl Ours<'_> {
     pub fn prefers(&self, challenger: &Info, incumbent: Option<&Info>, disputed_for: Duration) -> bool {
         let Some(cost) = self.cost_of(challenger) else { return false };
         let Some(incumbent) = incumbent.filter(|incumbent| incumbent.role == Role::Master) else {
-            // It may only be busy. After a real failover, the majority follows within seconds.
+            // The incumbent may only be busy. After a real failover, the majority follows within seconds.
             return !self.has_majority || cost <= self.max_rewind;
         };
         let id = challenger.position.id;
@@ -84,7 +85,8 @@ impl Ours<'_> {
         !is_superseded && disputed_for < GRACE && costs_less
     }
 
-    /// With nothing else to go by: of nodes that continue our history, the newest, and then the nearest to us.
+    /// Picks a node when there is no incumbent. Of those that continue our history, it takes the one with the highest
+    /// epoch, and then the nearest to our head.
     pub fn best_of<'a>(&self, nodes: &'a [(Opinion, Info)]) -> Option<&'a Opinion> {
         let related = nodes.iter().filter_map(|(opinion, info)| {
             let cost = self.cost_of(info)?;
