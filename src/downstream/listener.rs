@@ -16,9 +16,9 @@ use crate::net::Pass;
 
 /// How soon a reload of `downstream.max_full_syncs` reaches a queue that nobody joins.
 const LIMIT_INTERVAL: Duration = Duration::from_millis(500);
-/// Left for the store's files, the links upstream, the admin port and the places for replicas.
+/// File descriptors that are left for the store's files, the links upstream, the admin port and `PLACES_FOR_REPLICAS`.
 const RESERVED_DESCRIPTORS: u64 = 256;
-/// In node mode, the places beyond the limit, which only replicas get.
+/// In node mode, this many connections are allowed beyond the limit, and only replicas get them.
 const PLACES_FOR_REPLICAS: usize = 32;
 
 pub const PORT_FULL: &str =

@@ -26,12 +26,12 @@ use crate::store::{Coverage, Cursor, View};
 /// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
 pub struct SyncRequest {
     pub stream: Stream,
-    /// What it has sent since.
+    /// What the replica has sent since the request.
     pub inbox: Inbox,
     pub peer: SocketAddr,
     pub hello: Hello,
     pub psync: Psync,
-    /// The user and password that it has proved to know, if any.
+    /// The user and password that the replica has logged in with, if any.
     pub login: Option<Credentials>,
 }
 
@@ -40,7 +40,7 @@ pub async fn serve_psync(downstream: &Downstream, request: SyncRequest) {
     serve_psync_with(downstream, request, |_| std::future::pending()).await
 }
 
-/// The same, with something beside it that follows the replica and may end the connection.
+/// Like `serve_psync`, but also runs `beside`, which follows the replica and may end the connection.
 pub async fn serve_psync_with<F: Future<Output = Ending>>(
     downstream: &Downstream,
     request: SyncRequest,
@@ -52,7 +52,7 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
     let (incoming, outgoing) = tokio::io::split(stream);
     let mut writer = Writer::new(outgoing, sink, downstream.proxy.clone());
     let connection = Connection::attach(downstream, peer, hello, psync, login);
-    // Why we ended our side, while we wait for the replica to end its own.
+    // The reason why we closed our side, kept while we wait for the replica to close its own.
     let mut closing_for = None;
     let ending = tokio::select! {
         biased;
@@ -68,12 +68,12 @@ pub async fn serve_psync_with<F: Future<Output = Ending>>(
     if let Some(line) = ending.refusal.filter(|_| connection.replica.progress().state == ReplicaState::Waiting) {
         let _ = without_waiting(writer.send(&[line, b"\r\n"].concat())).await;
     }
-    // Before it leaves the table, which lets the stream go on without it.
+    // Drop the writer before the replica leaves the table, since the stream may then go on without it.
     drop(writer);
     connection.report(closing_for.unwrap_or(ending));
 }
 
-/// `Ok` if the replica was refused.
+/// Sends the answer, any snapshot, and then the stream. It returns `Ok` only if the replica was refused.
 async fn send(
     connection: &Connection<'_>,
     writer: &mut Writer,
@@ -121,7 +121,7 @@ async fn refuse(connection: &Connection<'_>, writer: &mut Writer, refusal: Refus
         }
     };
     connection.downstream.proxy.counters.refusal(refusal).inc();
-    // A refused replica comes back every second.
+    // Log a refusal only once, since a refused replica comes back every second.
     if connection.replica.note_refusal(refusal) {
         warn!(replica = %connection.replica.address, reason = refusal.label(), answer = text, "refused to sync");
     }
@@ -166,10 +166,10 @@ async fn full_sync(
         return Ok(Err(Ending::new(Disconnect::Done, "it has its snapshot")));
     }
     if !joins {
-        // It keeps the snapshot, and learns the new id when it comes back to resume.
+        // The replica keeps the snapshot, and learns the new id when it comes back to resume.
         return Ok(Err(Ending::history_changed()));
     }
-    // A replica finds the mark only at the very end of a read, so nothing may follow it until it has.
+    // A replica finds the end mark only at the very end of a read, so nothing may follow the mark until its first ACK.
     if closing.marked {
         connection.loaded.notified().await;
     }

@@ -13,9 +13,9 @@ use super::sync::rate::RateLimit;
 use crate::net::Gate;
 use crate::proxy::Proxy;
 
-/// Connections that are not replicas. Each may hold a request of 16 KiB, and as much again for TLS.
+/// The most connections that are not replicas. Each may hold a request of 16 KiB, and as much again for TLS.
 const MAX_VISITORS: usize = 1024;
-/// Each takes about 1 MB. Further proxies are sent plain bytes.
+/// Each compressed link takes about 1 MB. Further proxies are sent plain bytes.
 const MAX_COMPRESSED_LINKS: usize = 128;
 
 pub struct Downstream {
@@ -30,7 +30,8 @@ pub struct Downstream {
     pub failed_logins: LogLimit,
     pub(super) failed_handshakes: LogLimit,
     pub(super) refused_connections: LogLimit,
-    /// Stop accepting, and let replicas go once they have all that the proxy holds.
+    /// Cancelled at a stop. The port then accepts no more, and lets replicas go once they have all that the proxy
+    /// holds.
     pub draining: CancellationToken,
 }
 

@@ -1,4 +1,4 @@
-//! Who is let in. A connection keeps what it has proved, and no reload gives it more.
+//! Decides who is let in. A connection keeps the access that it has earned, and a reload never gives it more.
 
 use std::time::{Duration, Instant};
 
@@ -27,9 +27,9 @@ fn find_user<'a>(users: &'a [Credentials], username: &[u8], password: &[u8]) -> 
 /// What a connection has shown of itself.
 pub struct Verified {
     encrypted: bool,
-    /// The authorities that its certificate was checked against.
+    /// The authorities that the client's certificate was checked against.
     client_ca: Option<PemFile>,
-    /// Its certificate alone let it in when it connected.
+    /// True if the certificate alone was enough to let the client in when it connected.
     certified: bool,
     pub login: Option<Credentials>,
 }
@@ -42,8 +42,8 @@ impl Verified {
         Self { encrypted: settings.tls.is_some(), client_ca, certified, login: None }
     }
 
-    /// True if TLS now asks for more than it did of this connection, which had not got in by then.
-    /// No command can make up for that.
+    /// True if a reload has made the TLS settings stricter than this connection meets, before it got in. No command can
+    /// make up for that.
     pub fn is_outdated(&self, settings: &config::DownstreamConfig) -> bool {
         let suffices = settings
             .tls
@@ -67,7 +67,7 @@ impl Verified {
     }
 }
 
-/// Keeps strangers from filling the log.
+/// Allows one log line in each interval, so that strangers cannot fill the log.
 #[derive(Default)]
 pub struct LogLimit(Mutex<Option<Instant>>);
 

@@ -12,7 +12,7 @@ use crate::protocol::resp::RespError;
 use crate::protocol::{Hello, Psync, Reply, printable};
 
 const MAX_FAILED_LOGINS: u8 = 3;
-/// Sentinel's reconfiguration is four commands.
+/// The most commands in a transaction. Sentinel's reconfiguration has four.
 const MAX_QUEUED: usize = 16;
 const HELLO_CHANNEL: &str = "__sentinel__:hello";
 
@@ -20,7 +20,7 @@ pub enum Handled {
     Reply(Reply),
     /// Reply, then close.
     Last(Reply),
-    /// The same, for a request of which more is still to come.
+    /// Reply, then close, although the client is still sending the rest of its request.
     CutShort(Reply),
     Silence,
     HangUp,
@@ -153,7 +153,8 @@ impl<'a> Visitor<'a> {
         }
     }
 
-    /// Sentinel waits minutes for a replica that answers but does not follow, and not at all for one that is down.
+    /// Whether to keep answering a Sentinel. It waits minutes for a replica that answers but does not follow, and not
+    /// at all for one that is down, so hanging up can be quicker.
     fn welcomes_sentinel(&self) -> bool {
         self.follows_sentinel() && !self.downstream.proxy.link.state().keeps_sentinel_waiting()
     }

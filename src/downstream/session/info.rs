@@ -18,7 +18,7 @@ impl Text {
         self.0 += &format!("{name}:{value}\r\n");
     }
 
-    /// Rounded up, so that nothing passes for newer than it is.
+    /// Writes an age in milliseconds, rounded up so that nothing passes for newer than it is.
     fn age(&mut self, name: &str, since: Instant) {
         self.field(name, since.elapsed().as_millis() + 1);
     }
@@ -93,7 +93,7 @@ fn replication(downstream: &Downstream, text: &mut Text) {
     let link = proxy.link.state();
     let phase = &link.phase;
     let (host, port) = master(&link);
-    // Before the view, which then holds what has been noticed by that time.
+    // Read this before the view, so that the view holds every change that had been noticed by this time.
     let keys_judged = proxy.key_watch.judged_as_of(proxy);
     let view = proxy.store.view();
     // A replica's offset is always a boundary, and a proxy behind us will ask from there.
@@ -191,7 +191,7 @@ pub fn role(downstream: &Downstream) -> Reply {
     ])
 }
 
-/// The replicas alone.
+/// Answers `CLIENT LIST`, which shows only the replicas.
 pub fn client_list(downstream: &Downstream) -> String {
     let lines = downstream.proxy.replicas.fed().into_iter().map(|replica| {
         let progress = replica.progress();

@@ -22,9 +22,9 @@ use crate::protocol::{Reply, resp};
 use auth::Verified;
 use commands::{Handled, Visitor};
 
-/// To finish TLS and log in.
+/// The time that a client has to finish TLS and log in.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Sentinel reopens a subscription that stays silent.
+/// How often a subscribed Sentinel is sent a message, since it reopens a subscription that stays silent.
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn run(downstream: Arc<Downstream>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {

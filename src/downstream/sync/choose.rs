@@ -11,7 +11,7 @@ use crate::store::{Coverage, LastMarks, Snapshot, View};
 use crate::upstream::Phase;
 
 pub enum Choice {
-    /// With the reason that it is stale, if it is.
+    /// Send this snapshot. If it is stale, the reason comes with it.
     Send(Arc<Snapshot>, Option<Stale>),
     Fetch(Wanted),
     /// The snapshot of a new history has not begun to arrive, or will not do.
@@ -25,12 +25,14 @@ pub enum Choice {
 pub struct SyncWish<'a> {
     pub psync: Psync,
     pub hello: &'a Hello,
-    /// As they stood when its turn came.
+    /// The last marks, as they stood when the replica's turn came.
     pub marks: LastMarks,
-    /// How many had been noticed then. Sharing a fetch excuses none, since the replica would lack it for good.
+    /// How many changes outside the stream had been noticed by then. Sharing a fetch excuses none of them, since the
+    /// replica would lack such a change for good.
     pub outside_changes: u64,
     pub short_tail: Option<ShortTail>,
-    /// The head when a fetch began that it asked together with. What that brings is safe enough.
+    /// If the replica asked just after a fetch began, the head at that fetch's start. The snapshot that it brings
+    /// counts as safe enough.
     pub shared_from: Option<Offset>,
 }
 
@@ -46,9 +48,10 @@ pub struct Supply<'a> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Settle {
     Fresh,
-    /// A fetch has just been tried, or none will be soon: one that costs only time is better than waiting.
+    /// A fetch has just been tried, or none will be soon. A stale snapshot that costs only time is then better than
+    /// waiting.
     Safe,
-    /// With no master and no donor, one that may be wrong is better than none.
+    /// With no master and no donor, a snapshot that may be wrong is better than none.
     Anything,
 }
 
@@ -57,22 +60,22 @@ impl SyncWish<'_> {
         self.hello.is_backup()
     }
 
-    /// A replica that cannot load a snapshot flushes its data first.
+    /// Whether the replica can load `format`. One that cannot would flush its data before it found out.
     fn loads(&self, format: RdbFormat) -> bool {
         let knows_valkey = self.psync == Psync::Legacy || self.hello.version.is_some_and(Version::loads_valkey_format);
         knows_valkey || !matches!(format, RdbFormat::Valkey(_))
     }
 
-    /// No older snapshot will do, even with no master.
+    /// The lowest offset of a snapshot that will do, even with no master.
     fn floor(&self) -> Offset {
         if self.is_backup() { self.marks.write } else { self.hello.min_offset.unwrap_or_default() }
     }
 
     fn freshness<'a>(&self, supply: &Supply<'a>) -> Freshness<'a> {
-        // A proxy that names its oldest snapshot has judged the tail itself, and a backup gets none.
+        // A proxy that names its oldest snapshot has judged the tail itself, and a backup gets no tail.
         let judges_tail = !self.is_backup() && self.hello.min_offset.is_none();
         let marks = if judges_tail { self.marks } else { LastMarks::default() };
-        // Nobody promotes a proxy.
+        // The limit on the tail is for replicas that may be promoted, and nobody promotes a proxy.
         let short_tail = self.short_tail.filter(|_| judges_tail && self.hello.proxy_link.is_none());
         let shared_from = self.shared_from.unwrap_or(Offset::UNBOUNDED);
         Freshness {
@@ -122,7 +125,7 @@ pub fn choose(request: &SyncWish<'_>, supply: &Supply<'_>) -> Choice {
     } else if supply.phase.is_up() && matches!(view.snapshot, Some((_, Coverage::Ahead))) {
         Choice::AwaitHead
     } else if request.hello.min_offset > Some(view.resume) {
-        // No fetch could satisfy it: it is meant for another history.
+        // No fetch could satisfy this floor, which must be meant for another history.
         Choice::Refuse(Refusal::NoSnapshot)
     } else {
         let floor = request.floor().max(freshness.safe_from());

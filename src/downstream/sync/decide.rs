@@ -21,7 +21,7 @@ pub struct Facts {
 
 impl Facts {
     pub fn of(proxy: &Proxy) -> Self {
-        // In this order: a link that is up has given the store its id.
+        // Read the link before the store, since a link that is up has given the store its id already.
         let link = proxy.link.state();
         Self {
             link,
@@ -32,12 +32,14 @@ impl Facts {
         }
     }
 
-    /// Whether a replica on this id that is further than `upstream` suggests that it has lost data. Sentinel and the
-    /// Cluster also move replicas between masters, so in node mode that has to be one that has just started.
+    /// Whether a replica on this id that is further than `upstream` suggests that the upstream has lost data. Sentinel
+    /// and the Cluster also move replicas between masters, so in node mode this holds only of an upstream that has just
+    /// started.
     pub fn is_evidence_of_loss(&self, id: ReplId, upstream: Option<&Info>) -> bool {
         let history = self.view.history.as_ref();
         let has_lost_nothing = |info: &Info| {
-            // The guard has seen how it came from there, so a replica on a third id is another shard's.
+            // The guard has seen the upstream move on from an id that we know, so a replica on a third id belongs to
+            // another shard.
             let was_judged =
                 info.previous.zip(history).is_some_and(|(previous, history)| history.has_seen(previous.id));
             info.activity.started_from_aof || info.activity.is_new_to_cluster || (info.in_cluster && was_judged)
@@ -48,7 +50,7 @@ impl Facts {
             && (!self.roles_are_managed || upstream.is_none_or(Info::has_just_started))
     }
 
-    /// Changes nothing, so anyone may ask.
+    /// The answer to `psync`. Asking changes nothing, so any task may do it.
     pub fn verdict(&self, psync: Psync) -> Verdict {
         let config = &self.settings.config;
         let held_master = self.link.info().filter(|_| self.record.hold.is_some());
@@ -80,7 +82,7 @@ struct Situation<'a> {
     serve_stale: bool,
     /// With the guard set to hold: the ids that it has held back so far.
     held_back: Option<&'a [ReplId]>,
-    /// If the replica is further than the master.
+    /// Whether the replica suggests lost data, should it be further than the master.
     is_evidence_of_loss: bool,
     /// The id of a held master that has been made a replica, to get its data back.
     restoring: Option<ReplId>,
@@ -88,12 +90,12 @@ struct Situation<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// With the current id.
+    /// Resume from this position, which has the current id.
     Continue(Position),
     Full(FullReason),
     /// The answer depends on the history that is on its way, or on a scan of the backlog.
     AwaitHistory,
-    /// Refuse, unless a moment changes things.
+    /// Wait a moment, and refuse if nothing has changed by then.
     Linger(Refusal),
     Refuse(Refusal),
 }
@@ -115,7 +117,8 @@ fn decide(psync: Psync, now: &Situation<'_>) -> Verdict {
     if !syncing || matches!(verdict, Verdict::Continue(_)) {
         return verdict;
     }
-    // The old history cannot serve this replica. Send it the new snapshot, unless it may be able to do without.
+    // The old history cannot serve this replica. Send it the new snapshot, unless it may be able to resume on the new
+    // history.
     let Some(founding) = &now.view.founding else { return Verdict::AwaitHistory };
     match (psync, verdict) {
         (Psync::Resume(have), _) if have.id == founding.position.id && have.offset >= founding.position.offset => {
@@ -145,7 +148,7 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
             None => Verdict::Continue(Position { id: history.id(), offset: have.offset }),
         },
         None if now.restoring == Some(have.id) => Verdict::Full(FullReason::UnknownId),
-        // It may be on the id of a new master that we have yet to reach.
+        // The replica may be on the id of a new master that we have yet to reach.
         None if past_head && !now.following => Verdict::Linger(Refusal::MasterDown),
         None if !history.has_seen(have.id)
             && now.held_back.is_some_and(|held| (past_head && now.is_evidence_of_loss) || held.contains(&have.id)) =>
@@ -156,7 +159,7 @@ fn resume(have: Position, now: &Situation<'_>) -> Verdict {
     }
 }
 
-/// Why the stream after `offset` would not give a replica the data of the full sync that the master would give it.
+/// Why resuming from `offset` could leave a replica with other data than a full sync from the master would.
 fn why_not_late(offset: Offset, now: &Situation<'_>) -> Option<FullReason> {
     let View { marks, outside_changes, .. } = now.view;
     let reasons = [

@@ -23,9 +23,9 @@ use crate::upstream::{MasterHead, Phase};
 const TOGETHER: Duration = Duration::from_secs(2);
 /// A link that is down for less than this, as after a start, is most likely about to come up.
 const RECONNECT: Duration = Duration::from_secs(1);
-/// For a look at the master while a new history arrives. The horizon stays open if it takes longer.
+/// How long to wait for a look at the master while a new history arrives. The horizon stays open if it takes longer.
 const LOOK_DURING_SYNC: Duration = Duration::from_secs(1);
-/// Nothing announces that a link has gone silent.
+/// How often a waiting backup looks at the link again, since nothing announces that a link has gone silent.
 const SILENCE_RECHECK: Duration = Duration::from_millis(500);
 
 pub struct Grant {
@@ -41,7 +41,7 @@ pub enum Obtained {
     /// With no master and no donor, a late resume is better than a stale snapshot.
     Continue(Position, Epoch),
     Refuse(Refusal),
-    /// It may do without a snapshot after all, or may no longer have one.
+    /// The decision has changed. The replica may be able to resume after all, or may have to be refused.
     Undecided,
 }
 
@@ -58,7 +58,7 @@ struct Turn {
     outside_changes: u64,
     /// How far the master was known to be.
     horizon: Horizon,
-    /// How far the upstream was, if the head had not come so far.
+    /// The upstream's offset if our head had not reached it, and otherwise zero.
     unseen_until: Offset,
     shared_from: Option<Offset>,
 }
@@ -67,7 +67,7 @@ struct Turn {
 #[derive(Clone, Copy)]
 struct Idle {
     since: Instant,
-    /// It starts anew when the master comes or goes.
+    /// Whether the proxy was following the master. The idle time starts anew when that changes.
     following: bool,
 }
 
@@ -76,7 +76,7 @@ struct Wait<'a> {
     first_round: u64,
     began: Instant,
     turn: Turn,
-    /// When a backup asked, until an INFO from after that has told what the present data is.
+    /// When a backup asked. It is cleared once a later INFO has told where the master stands.
     backup_asked: Option<Instant>,
     want: Option<Want>,
     idle: Option<Idle>,
@@ -109,8 +109,8 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
     }
 }
 
-/// What the proxy has yet to receive, to scan or to be told of may make its snapshot stale, so this gives it a moment.
-/// Returns the upstream's offset if the head is still short of it, and otherwise zero.
+/// Gives the proxy a moment to catch up, since what it has yet to receive, scan or be told of may make its snapshot
+/// stale. Returns the upstream's offset if the head is still short of it, and otherwise zero.
 async fn catch_up(proxy: &Proxy) -> Offset {
     let downtime = proxy.link.state().downtime();
     let back = proxy.link.wait_until(|link| !matches!(link.phase, Phase::Down(..) | Phase::Masterless(_)));
@@ -161,7 +161,7 @@ impl<'a> Wait<'a> {
     fn step(&mut self) -> ObtainStep {
         let connection = self.connection;
         let proxy = &connection.downstream.proxy;
-        // In this order: a fetch that counts as finished has installed its snapshot.
+        // Read the fetcher before the store, since a fetch that counts as finished has installed its snapshot already.
         let fetcher = proxy.demand.fetcher();
         let facts = Facts::of(proxy);
         let Verdict::Full(reason) = facts.verdict(connection.psync) else {
@@ -204,7 +204,7 @@ impl<'a> Wait<'a> {
             }
             Some(Choice::Send(..) | Choice::AwaitHistory) => None,
             Some(Choice::AwaitHead) => Some(timeout),
-            // Only the first fetch stops the clock, so that failures in a row come to an end.
+            // Only the first fetch is waited for with no deadline, so that a series of failures comes to an end.
             Some(Choice::Fetch(_)) if running && !tried => None,
             Some(Choice::Fetch(_)) if following => Some(timeout),
             Some(Choice::Fetch(_)) if tried && !link.phase.is_up() && link.downtime() >= LINGER => Some(Duration::ZERO),
@@ -240,7 +240,7 @@ impl<'a> Wait<'a> {
         if let Some(history) = &view.history {
             self.turn.horizon.update(&self.connection.downstream.proxy, history.id());
         }
-        // What has yet to arrive may hold anything.
+        // The part of the stream that has yet to arrive may hold any kind of command.
         let unseen = LastMarks::all(self.turn.unseen_until);
         let marks = self.turn.marks.latest(unseen).earliest(view.marks.last(&settings.config.snapshot.plain_commands));
         let marks = if following && view.head < self.turn.unseen_until { marks.latest(unseen) } else { marks };
@@ -259,7 +259,7 @@ impl<'a> Wait<'a> {
         }
     }
 
-    /// With no master and no donor.
+    /// The answer when there is no master and no donor.
     fn last_resort(&self, facts: &Facts, request: &SyncWish<'_>, supply: Supply<'_>, reason: FullReason) -> Obtained {
         let late = match reason {
             FullReason::TimedCommand => Some(Stale::TimedCommand),
@@ -283,7 +283,7 @@ impl<'a> Wait<'a> {
         }
         let current = facts.view.history.as_ref().filter(|_| facts.link.phase != Phase::Syncing);
         let id = current.map_or(snapshot.position.id, |history| history.id());
-        // The turn knows nothing of a history that is on its way.
+        // The turn's horizon is of the old history, and does not apply to one that is on its way.
         let at_the_sync = Horizon::open(snapshot.position.offset, self.began.into_std());
         let mut horizon = if current.is_some() { self.turn.horizon } else { at_the_sync };
         horizon.update(&self.connection.downstream.proxy, id);
@@ -300,7 +300,8 @@ impl<'a> Wait<'a> {
         }
     }
 
-    /// A snapshot of unknown length needs the mark. `redis-cli` loses a command after one, so SYNC waits for the length.
+    /// A snapshot of unknown length needs an end mark. `redis-cli` loses a command after such a mark, so SYNC waits for
+    /// the length.
     fn can_frame(&self, snapshot: &Snapshot) -> bool {
         snapshot.total_len().is_some() || self.connection.takes_mark()
     }

@@ -36,7 +36,7 @@ impl Queue {
         Ticket { queue: self, number, admitted }
     }
 
-    /// Those who run beyond a lowered limit go on.
+    /// Full syncs that are already running go on, even beyond a lowered limit.
     pub fn set_limit(&self, limit: Option<usize>) {
         self.change(|line| line.limit = limit);
     }

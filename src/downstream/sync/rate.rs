@@ -9,7 +9,7 @@ use tokio::time::Instant;
 const MAX_PORTION: u64 = 8 << 20;
 /// However many share the rate, each is sent something this often, so that none runs into its `repl-timeout`.
 const ROUNDS_PER_SECOND: u64 = 2;
-/// Keeps the flow even when they are few.
+/// Keeps the flow even when there are few senders.
 const MIN_PORTIONS_PER_SECOND: u64 = 20;
 /// Gives back what sending and waking late have cost, so that the rate is reached.
 const SLACK: Duration = Duration::from_millis(20);

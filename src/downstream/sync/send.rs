@@ -14,9 +14,10 @@ use crate::reasons::Disconnect;
 use crate::replicas::ReplicaState;
 use crate::store::{Coverage, FileProgress, Snapshot, Stage, Store};
 
-/// More than the end marker and the CRC, so that no replica can take what it has for a whole RDB.
+/// How many last bytes wait for the check. That is more than the end marker and the CRC, so that no replica can take
+/// what it has for a whole RDB.
 const HELD_BACK: u64 = 16;
-/// FileProgress wakes a waiting sender sooner.
+/// How often a sender that waits for more of the snapshot looks again. New bytes wake it sooner.
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// What completes a snapshot. The caller sends it once it is ready for the replica's answer.

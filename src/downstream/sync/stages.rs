@@ -46,7 +46,7 @@ async fn keep_alive(writer: &mut Writer) -> Result<Infallible, Ending> {
 async fn run<'a>(connection: &Connection<'a>) -> Answer<'a> {
     let downstream = connection.downstream;
     let penalty_ends = Instant::now() + connection.replica.penalty();
-    // One who goes back to the decision keeps their place.
+    // A replica that goes back to the decision keeps its place in the queue.
     let mut place = None;
     loop {
         if let Some(answer) = decide(connection).await {
