@@ -17,18 +17,19 @@ use crate::proxy::Proxy;
 use crate::sync::Published;
 use crate::upstream::{Client, ClientError};
 
-/// For a master's answer.
+/// How long to wait for the master's answer.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// A new pod's network may refuse connections for a moment.
+/// How long a master must refuse connections to count as gone. A new pod's network may refuse them for a moment.
 const GONE_AFTER: Duration = Duration::from_secs(3);
-/// A master may be busy for longer, or take that long to begin a snapshot for a Redis that does reach it.
+/// How long a master must be silent to count as gone. This is longer, since it may be busy, or slow to begin a snapshot
+/// for a Redis that does reach it.
 const SILENT_AFTER: Duration = Duration::from_secs(8);
 /// A Cluster's replica starts as a master, and takes up its role a moment later.
 const ROLE_SETTLES: Duration = Duration::from_secs(1);
 /// Where the master does not tell its offset, the replica's pace is measured over this time, up to the limit.
 const PACE_PERIOD: Duration = Duration::from_secs(1);
 const PACE_LIMIT: Duration = Duration::from_secs(60);
-/// A probe gives up after a second by default.
+/// How long `check` waits for a new reading. A probe gives up after a second by default.
 const FRESH_LOOK: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -36,7 +37,7 @@ pub struct CaughtUp(Published<Judgement>);
 
 #[derive(Clone, Default)]
 struct Judgement {
-    /// When the `INFO` that it rests on was asked for.
+    /// When the `INFO` that this judgement rests on was asked for.
     asked: Option<Instant>,
     /// `None` once Redis has caught up.
     behind: Option<Behind>,
@@ -63,13 +64,13 @@ pub enum Behind {
 #[derive(Clone, Copy, Debug)]
 enum MasterAnswer {
     At(Position),
-    /// It is there, but does not let the sidecar ask.
+    /// The master is there, but does not let the sidecar ask.
     Withheld,
     Gone,
     Silent,
 }
 
-/// The way of one Redis process to its master's head.
+/// Tracks one Redis process until it has reached its master's head.
 #[derive(Default)]
 struct Pursuit {
     run_id: String,
@@ -149,7 +150,7 @@ impl Pursuit {
         self.goal.is_none() && !info.loading
     }
 
-    /// `answer` is there if `needs_master` said so.
+    /// `answer` is the master's, and is given only if `needs_master` returned true.
     fn judge(&mut self, info: &Info, answer: Option<MasterAnswer>, now: Instant) -> Result<(), Behind> {
         let unless = |is_done: bool, behind| if is_done { Ok(()) } else { Err(behind) };
         let master_since = self.master_since.take().unwrap_or(now);
@@ -179,8 +180,8 @@ impl Pursuit {
         if let Some(goal) = self.goal {
             return unless(offset >= goal.offset, Behind::Replaying(goal.offset.since(offset)));
         }
-        // Redis reaches its master and the sidecar does not. A replica that replays moves on by far more than one
-        // that keeps up, unless the master is as busy.
+        // Redis reaches its master and the sidecar does not, so go by the pace. A replica that is replaying moves on by
+        // far more than one that keeps up, unless the master is as busy.
         let pace = self.pace.insert(pace.unwrap_or(ReplayPace { since: now, measured: now, offset }));
         unless(now - pace.measured >= PACE_PERIOD, Behind::HeadUnknown)?;
         let moved = offset.since(std::mem::replace(&mut pace.offset, offset));
@@ -189,13 +190,14 @@ impl Pursuit {
     }
 }
 
-/// With the sidecar's own login, which every node of a deployment accepts.
+/// Asks with the sidecar's own login, which every node of a deployment accepts.
 async fn ask_master(proxy: &Proxy, master: &Endpoint) -> MasterAnswer {
     let settings = proxy.settings();
     let address = Address { host: master.host.clone(), port: master.port };
     let login = settings.config.upstream.credentials.as_ref();
     let asked = async { Client::connect(&address, &settings.tls, login, PATIENCE).await?.info().await };
-    // Longer than each step, so that a master that accepts and is silent can be told from one that does not accept.
+    // This allows more than each step does, so that a master that accepts and is silent can be told from one that does
+    // not accept.
     match timeout(2 * PATIENCE, asked).await {
         Ok(Ok(Some(info))) => MasterAnswer::At(info.position),
         Ok(Err(ClientError::Timeout(_))) => MasterAnswer::Silent,
@@ -206,7 +208,7 @@ async fn ask_master(proxy: &Proxy, master: &Endpoint) -> MasterAnswer {
         Ok(Err(ClientError::Resolve(_) | ClientError::Connect(_) | ClientError::Closed | ClientError::Io(_))) => {
             unless_redis_reaches_it(proxy, MasterAnswer::Gone).await
         }
-        // As a sidecar says whose Redis has gone.
+        // This is how a sidecar answers when its Redis has gone.
         Ok(Err(ClientError::Refused(text))) if text.starts_with("NOMASTERLINK") || text.starts_with("MASTERDOWN") => {
             MasterAnswer::Gone
         }
@@ -214,7 +216,8 @@ async fn ask_master(proxy: &Proxy, master: &Endpoint) -> MasterAnswer {
     }
 }
 
-/// The fault may be the sidecar's alone. A Redis that waits for its master's fork shows that only in `ROLE`.
+/// Returns `failure` unless Redis itself reaches the master, since the fault may be the sidecar's alone. A Redis that
+/// waits for its master's fork shows that only in `ROLE`.
 async fn unless_redis_reaches_it(proxy: &Proxy, failure: MasterAnswer) -> MasterAnswer {
     let role = async { Client::connect_to_local_redis(proxy).await?.call(&["ROLE"]).await };
     let Ok(Ok(Reply::Array(role))) = timeout(PATIENCE, role).await else { return failure };

@@ -34,10 +34,10 @@ pub fn clients(list: &str) -> impl Iterator<Item = ListedClient> {
     })
 }
 
-/// The connection that is most likely `line`'s, and all the replicas whose it could be.
+/// The connection that most likely belongs to `line`, and all the replicas that it could belong to.
 ///
-/// Redis does not say. A replica may announce another address than it dials from, and several may share one. Both
-/// lists are in the order of arrival, though.
+/// Redis does not say which connection is which line. A replica may announce another address than it dials from, and
+/// several may share one. Both lists are in the order of arrival, though.
 pub fn connection_of<'a, 'b>(
     line: &ListedReplica,
     lines: &[&'a ListedReplica],

@@ -15,9 +15,10 @@ use crate::protocol::{Failover, Info, ListedReplica, Offset, SIDECAR_HOST};
 use crate::replicas::Way;
 use crate::upstream::{Client, ClientError};
 
-/// Short enough to see all replicas level between two of the master's PINGs.
+/// How often to look during a `FAILOVER`. This is short enough to see all replicas level between two of the master's
+/// PINGs.
 const INTERVAL: Duration = Duration::from_millis(50);
-/// Each refusal adds to Redis's ACL log.
+/// A refused abort is repeated slowly, since each refusal adds to Redis's ACL log.
 const RETRY_WHEN_REFUSED: Duration = Duration::from_secs(1);
 
 pub const NEEDS_ABORT: &str = "a FAILOVER waits for a replica that cannot return, and writes are paused; run FAILOVER \
@@ -49,7 +50,7 @@ impl Node {
                 readings.changed().await;
                 continue;
             }
-            // Twice, since Redis looks at its replicas only after it has answered its clients.
+            // Look twice, since Redis checks its replicas only after it has answered its clients.
             let looks = watch.ask().await.zip(watch.ask().await);
             let mut servers = self.proxy.replicas.all();
             servers.retain(|replica| !matches!(replica.way, Way::Spliced(reason) if !reason.is_passing()));
@@ -63,7 +64,7 @@ impl Node {
         }
     }
 
-    /// True if Redis has done it, or had no need to.
+    /// Returns true if Redis has aborted the `FAILOVER`, or had none to abort.
     pub(super) async fn abort_failover(&self) -> bool {
         let aborted = async { Client::connect_to_local_redis(&self.proxy).await?.call(&["FAILOVER", "ABORT"]).await };
         match aborted.await {

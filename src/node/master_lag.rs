@@ -14,9 +14,9 @@ use crate::protocol::{Endpoint, Info, Offset, Position};
 use crate::sync::Published;
 use crate::upstream::Client;
 
-/// However many ask.
+/// The least time between two looks at the master, however many ask for the status.
 const MIN_INTERVAL: Duration = Duration::from_millis(500);
-/// The status waits no longer for a look, counted from the look's start.
+/// How long the status waits for a look, counted from the look's start.
 const STATUS_PATIENCE: Duration = Duration::from_millis(700);
 const MASTER_PATIENCE: Duration = Duration::from_secs(2);
 /// Bytes that Redis applies within this time were only in flight.
@@ -32,7 +32,7 @@ pub struct NodeMasterStatus {
     pub link: MasterLink,
     /// What Redis lacks of all that the master had a moment ago. Absent unless that was seen.
     pub behind_bytes: Option<u64>,
-    /// It has been behind for at least this long.
+    /// Redis has been behind for at least this long.
     pub behind_seconds: Option<f64>,
     /// The part that Redis has received and not applied. Redis 6.2 does not say.
     pub unapplied_bytes: Option<u64>,
@@ -153,7 +153,7 @@ impl Node {
         Some(MasterLook { master, ended: Instant::now(), head, unreached })
     }
 
-    /// With the sidecar's own login, which every node of a deployment accepts.
+    /// Asks with the sidecar's own login, which every node of a deployment accepts.
     async fn ask_head(&self, master: &Endpoint) -> Result<Position, String> {
         let settings = self.proxy.settings();
         let login = settings.config.upstream.credentials.as_ref();

@@ -35,7 +35,7 @@ impl Obstacle {
         }
     }
 
-    /// Whether it stays until an operator acts.
+    /// Whether the obstacle stays until an operator acts.
     pub fn is_lasting(self) -> bool {
         matches!(
             self,

@@ -22,11 +22,11 @@ const READING_LIFETIME: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct NodeStatus {
-    /// The local Redis's: `master`, `replica`, or `unknown` while it does not answer.
+    /// The local Redis's role: `master`, `replica`, or `unknown` while it does not answer.
     pub role: String,
     pub run_id: Option<String>,
     pub loading: bool,
-    /// Redis against its own master, if it is a replica.
+    /// How far Redis is behind its own master, if it is a replica.
     pub master: Option<NodeMasterStatus>,
     pub max_links: usize,
     /// Connections that pass through to Redis, those of clients included.
@@ -51,7 +51,8 @@ pub struct RouteStatus {
     pub obstacle_lasts: bool,
     /// The ACL right that is the obstacle.
     pub missing_right: Option<String>,
-    /// This and the lag are for a server that Redis feeds. Those that the sidecar feeds have a `ReplicaStatus`.
+    /// The condition and the lag are set only for a server that Redis feeds. Those that the sidecar feeds have a
+    /// `ReplicaStatus`.
     pub condition: Option<ReplicaCondition>,
     pub lag_bytes: Option<u64>,
     pub lag_seconds: Option<f64>,
@@ -66,7 +67,7 @@ impl RouteStatus {
 
 impl Node {
     pub fn status(&self) -> NodeStatus {
-        // A question to a frozen Redis stays open for the whole of `upstream.timeout`.
+        // Ignore an old reading, since a question to a frozen Redis stays open for the whole of `upstream.timeout`.
         let reading = self.proxy.watch.latest().filter(|reading| reading.answered.elapsed() < READING_LIFETIME);
         let redis = reading.as_ref().map(|reading| &reading.info);
         let (known, strays) = (self.proxy.replicas.all(), self.strays.get());
@@ -119,7 +120,7 @@ impl Node {
         }
     }
 
-    /// In bytes and seconds, for a replica that Redis feeds. `None` until it has loaded its snapshot.
+    /// The lag in bytes and seconds of a replica that Redis feeds. `None` until it has loaded its snapshot.
     fn lag_of(&self, address: &Address, redis: &Info) -> Option<(u64, f64)> {
         let line = redis.list.lines.iter().find(|line| line.online && direct::address_of(line) == *address)?;
         let bytes = redis.position.offset.since(line.acknowledged);

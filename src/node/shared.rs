@@ -19,7 +19,7 @@ pub struct Node {
     pub(super) master_lag: MasterLag,
     pub(super) spliced_connections: AtomicUsize,
     pub(super) dialer: Arc<Dialer>,
-    /// For peers that do not get through to Redis.
+    /// Limits the log lines about peers that do not get through to Redis.
     pub(super) denials: LogLimit,
 }
 

@@ -11,9 +11,10 @@ use crate::protocol::Failover;
 use crate::replicas::{LinkStage, Way};
 use crate::upstream::Reading;
 
-/// For a `FAILOVER` or a `SHUTDOWN` to end. It leaves the rest of a stop its time within the grace period.
+/// How long to wait for a `FAILOVER` or a `SHUTDOWN` to end. This leaves time for the rest of a stop within the grace
+/// period.
 const PATIENCE: Duration = Duration::from_secs(4);
-/// For Redis to answer, and for replicas that are let go to dial it.
+/// How long to wait for Redis to answer, and for replicas that are let go to dial it.
 const MOMENT: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(20);
 
@@ -33,7 +34,7 @@ impl Node {
                 .filter(|replica| replica.way != Way::Fed || replica.progress().link == LinkStage::Open)
                 .count()
         };
-        // A Redis that is slow to answer needs its stand-ins as much as any.
+        // Fall back on the last reading, since a Redis that is slow to answer needs its stand-in links all the same.
         let mut reading = look().await.or_else(|| watch.latest());
         if reading.as_deref().is_some_and(waits_for_replicas) && listed() > 0 {
             info!("Redis is waiting for its replicas, so the sidecar waits too");
@@ -53,13 +54,14 @@ impl Node {
 
         let moving = listed();
         let stand_ins = self.stand_in_for(moving, &before).await;
-        // The list cannot tell a replica that has returned from a link that Redis has yet to see closed.
+        // Count syncs, since Redis's list cannot tell a replica that has returned from a link that Redis has yet to see
+        // closed.
         let syncs = |reading: &Reading| reading.info.list.partial_syncs + reading.info.list.full_syncs;
         let goal = syncs(look().await.as_deref().unwrap_or(&before)) + moving as u64;
         let_go();
         let have_returned = async {
             while let Some(now) = watch.ask().await {
-                // One that came in between has no replica left to wait for.
+                // A `FAILOVER` that began meanwhile has no replica left to wait for.
                 if now.info.list.failover == Failover::WaitingForSync && listed() == 0 && now.info.list.lines.is_empty()
                 {
                     self.abort_failover().await;
@@ -69,7 +71,8 @@ impl Node {
                 sleep(POLL).await;
             }
         };
-        // With no fall-back rule they cannot return, so the longer wait is only for a Redis that would refuse writes.
+        // Without a network rule that falls back to Redis the replicas cannot return, so wait longer only if Redis
+        // would refuse writes without them.
         let _ = timeout(if before.replicas_needed > 0 { RETURN_TIME } else { MOMENT }, have_returned).await;
         drop(stand_ins);
     }

@@ -22,9 +22,11 @@ use crate::upstream::{Client, Reading};
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Lets a failover finish before a splice is disturbed.
 const SETTLED: Duration = Duration::from_secs(1);
-/// One that went direct while the sidecar listened most likely will again, so it is tried at these growing intervals.
+/// A replica that went direct while the sidecar was listening will most likely do so again, so it is tried at these
+/// growing intervals.
 const RETRIES: [Duration; 5] = [seconds(4), seconds(10), seconds(60), seconds(600), seconds(3600)];
-/// A tool that only imitates a replica may not be able to resume.
+/// How long to leave a replica alone that came back with a full sync. A tool that only imitates a replica may not be
+/// able to resume.
 const RETRY_AFTER_FULL_SYNC: Duration = seconds(7 * 86_400);
 /// A replica dials again at once, and failing that at its next tick, which on a busy host is well over a second away.
 pub const RETURN_TIME: Duration = seconds(3);
@@ -40,7 +42,7 @@ const fn seconds(count: u64) -> Duration {
 /// A replica that Redis feeds itself.
 #[derive(Clone, Copy)]
 pub struct Stray {
-    /// For one that is not spliced.
+    /// Why the replica went direct. It does not apply to one that is spliced.
     pub reason: DirectReason,
     pub obstacle: Option<Obstacle>,
     due: Instant,
@@ -75,7 +77,7 @@ impl Node {
         }
     }
 
-    /// Returns those whose turn it is, each with its splice if it has one.
+    /// Returns the replicas that are due to be taken back, each with its splice if it has one.
     fn find_strays<'a>(
         &self,
         reading: &'a Reading,
@@ -115,15 +117,15 @@ impl Node {
         self.check(reading, line)?;
         let mut kill = None;
         if splice.is_none() {
-            // Each refusal adds to Redis's ACL log.
+            // After a failure, wait before trying again, since each refusal adds to Redis's ACL log.
             kill = Some(
                 self.find_connection(reading, line).await.inspect_err(|_| stray.due = Instant::now() + RETRIES[0])?,
             );
         }
-        // If it dials Redis again, only Redis's backlog can resume it.
+        // If the replica dials Redis again, only Redis's backlog can resume it.
         join::head_that_lasts(proxy, RECONNECT).await.map_err(|_| Obstacle::BacklogTooShort)?;
         let _stand_in = self.stand_in_for(1, reading).await.ok_or(Obstacle::NotFollowing)?;
-        // Asked anew: a replica that is closed during a FAILOVER cannot return.
+        // Take a fresh reading, since a replica that is closed during a FAILOVER cannot return.
         let before = proxy.watch.ask().await.ok_or(Obstacle::NoAnswer)?;
         let current = before.info.list.lines.iter().find(|other| other.endpoint == line.endpoint);
         self.check(&before, current.ok_or(Obstacle::NotResumable)?)?;
@@ -197,8 +199,8 @@ impl Node {
         if is_harmless { Ok((redis, client.id.clone())) } else { Err(Obstacle::Ambiguous) }
     }
 
-    /// Waits until it is back. Gives the reading that shows it if it `was_direct` and has gone to Redis again.
-    /// Redis may go on listing a splice for a moment after that has closed.
+    /// Waits until the replica is back. If it `was_direct` and has gone to Redis again, returns the reading that shows
+    /// this. A splice is left out, since Redis may go on listing one for a moment after it has closed.
     async fn await_return(&self, address: &Address, closed_at: Instant, was_direct: bool) -> Option<Arc<Reading>> {
         loop {
             sleep(POLL).await;
@@ -221,7 +223,7 @@ impl Node {
 
     /// Has Redis count that many more replicas until the request is dropped. `None` if it cannot be done in time.
     pub(super) async fn stand_in_for(&self, replicas: usize, reading: &Reading) -> Option<LinkRequest> {
-        // They must not let writes through that are refused now.
+        // Stand-ins must not let writes through that Redis refuses now.
         let requests = &self.proxy.link_requests;
         let request = requests.stand_ins(if reading.replicas_lacking() == 0 { replicas } else { 0 });
         timeout(SETTLED, requests.until_stand_ins_are_open()).await.ok().map(|()| request)

@@ -1,4 +1,4 @@
-//! Brings a new connection as far as its own connection to Redis, or turns it away with the reason.
+//! Gives a new connection its own connection to Redis, or turns it away with the reason.
 //!
 //! When clients have filled the port, a few places are left for replicas. Whoever gets one of those must ask for the
 //! stream at once.
@@ -26,7 +26,7 @@ const TLS_TIMEOUT: Duration = Duration::from_secs(10);
 /// A replica sends its `PING` as soon as it is connected.
 const FIRST_COMMAND_TIMEOUT: Duration = Duration::from_millis(500);
 const REPLICA_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
-/// To a client this is an error. A replica goes on after a `PING` that is answered with these words.
+/// The start of an answer to `PING` that a client takes for an error, but after which a replica goes on.
 const REPLICAS_ONLY: &str = "-ERR operation not permitted: ";
 
 impl Node {
@@ -36,7 +36,7 @@ impl Node {
         address: SocketAddr,
         pass: &mut Pass,
     ) -> Option<Box<Handshake>> {
-        // Redis decides how long anyone may stay, and so nobody who has a place is evicted.
+        // Redis decides how long a connection may stay, so one that has a place is never evicted.
         let has_place = pass.settle_within(self.downstream.connection_limit());
         let dialled = canonical(stream.local_addr().ok()?);
         let settings = self.proxy.settings();
@@ -142,7 +142,7 @@ async fn say(peer: &mut End, line: &str) -> io::Result<()> {
     peer.stream.flush().await
 }
 
-/// Waits for nothing: a new socket has room for a line.
+/// Sends a last line and closes without waiting, since a new socket has room for a line.
 async fn say_last(peer: &mut End, line: &str) {
     without_waiting(async {
         say(peer, line).await?;

@@ -11,7 +11,7 @@ use crate::protocol::Reply;
 use crate::proxy::Settings;
 use crate::upstream::{Client, ClientError};
 
-/// A wrong yes costs little, since Redis seldom gives up an address to another server.
+/// An address that was bound is trusted for long, since Redis seldom gives one up to another server.
 const YES_LIFETIME: Duration = Duration::from_secs(60);
 const NO_LIFETIME: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub struct BoundAddresses(Mutex<Option<(Instant, Vec<String>)>>);
 
 impl BoundAddresses {
-    /// Also true if Redis does not say. An error means that Redis is down.
+    /// Whether Redis is bound to `ip`, or does not say. An error means that Redis is down.
     pub async fn may_include(&self, ip: IpAddr, settings: &Settings) -> Result<bool, ClientError> {
         let mut known = self.0.lock().await;
         if let Some((since, entries)) = &*known {
@@ -49,7 +49,7 @@ async fn ask(settings: &Settings) -> Result<Vec<String>, ClientError> {
     if !entries.is_empty() {
         return Ok(entries);
     }
-    // Before Redis 7.2, INFO does not have them.
+    // Before Redis 7.2, INFO does not list the bound addresses.
     let Reply::Array(pair) = client.call(&["CONFIG", "GET", "bind"]).await? else { return Ok(entries) };
     Ok(pair.get(1).and_then(Reply::text).unwrap_or_default().split_whitespace().map(str::to_owned).collect())
 }

@@ -1,7 +1,7 @@
 //! Dials Redis on a peer's behalf, in such a way that Redis refuses whom it would refuse directly.
 //!
 //! The sidecar dials the address that the peer dialled, so that `bind` applies, and comes from loopback only if the
-//! peer did, so that protected mode applies. Both take a Redis that is on the sidecar's own network.
+//! peer did, so that protected mode applies. Both need Redis to be on the sidecar's own network.
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -18,7 +18,7 @@ use crate::proxy::Settings;
 use crate::sync::Published;
 use crate::upstream::{Client, ClientError, resolve};
 
-/// Spares each connection a look-up of the name.
+/// How long Redis's DNS records are kept, which spares each connection a look-up of the name.
 const RECORDS_LIFETIME: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -77,7 +77,7 @@ struct RedisRecords {
     name: Address,
     looked_up: Instant,
     all: Vec<SocketAddr>,
-    /// The first that is an address of this host.
+    /// The first record that is an address of this host.
     local: Option<SocketAddr>,
 }
 
@@ -176,7 +176,7 @@ fn source_for(peer: IpAddr, dialled: IpAddr, is_local: impl Fn(IpAddr) -> bool) 
     if peer == dialled || !(peer.is_loopback() || dialled.is_loopback()) {
         Ok(None)
     } else if is_local(peer) {
-        // Versions of Redis differ in which loopback addresses they trust, so it is shown the real one.
+        // Versions of Redis differ in which loopback addresses they trust, so Redis is shown the peer's real address.
         Ok(Some(peer))
     } else {
         Err(Denial::ForwardedToLoopback)

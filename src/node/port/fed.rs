@@ -30,11 +30,14 @@ pub const NO_REDIS: &[u8] = b"-NOMASTERLINK The sidecar has lost its connection 
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 const JOIN_RETRY: Duration = Duration::from_millis(50);
-/// The sidecar comes back to Redis well within this, if it can at all.
+/// How long a listed replica may go unfed. The sidecar is following Redis again well within this time, if it can at
+/// all.
 const RETURN_TO_REDIS: Duration = Duration::from_secs(3);
-/// For a replica that Redis has dropped to be sent what its link had received. The stream waits meanwhile.
+/// How long a replica that Redis has dropped may take to be sent what its link had received. The stream waits
+/// meanwhile.
 const LEFTOVER_TIME: Duration = Duration::from_millis(50);
-/// A Redis that has gone refuses a connection at once. This and the above are within the time that the stream waits.
+/// How long to try Redis after it has closed a link. One that has gone refuses a connection at once. This and
+/// `LEFTOVER_TIME` together are within the time that the stream waits.
 const GONE_TIME: Duration = Duration::from_millis(150);
 
 /// Why Redis no longer stands behind a replica.
@@ -58,7 +61,8 @@ struct Fed<'a> {
     login: Login,
 }
 
-/// `asking` has kept the sidecar following Redis so far. Not `async`, which would keep room for the handshake twice.
+/// Feeds the replica and keeps it listed. `asking` is the request that has kept the sidecar following Redis so far.
+/// This is not an `async fn`, whose future would keep room for the handshake twice.
 pub fn run(node: &Node, handshake: Handshake, psync: Psync, asking: Option<LinkRequest>) -> impl Future<Output = ()> {
     let Handshake { peer, peer_address, redis, login, hello, auth, .. } = handshake;
     let digest = orphan::digest(auth.as_deref(), peer.stream.has_peer_certificate());
@@ -116,13 +120,15 @@ impl Fed<'_> {
         }
     }
 
-    /// Logs in anew, and has Redis judge the right to `PSYNC`. Boxed, since every replica would carry room for it.
+    /// Logs in anew, and has Redis judge the right to `PSYNC`. The future is boxed, or every replica's task would carry
+    /// room for it.
     async fn judge_again(&self) -> Result<Client, Parting> {
         let judged = Box::pin(async {
             let mut redis = self.login.connect(self.proxy).await?;
             let head = self.proxy.watch.latest().map_or(Position::NOWHERE, |reading| reading.info.position);
             match login::ask_for_ruling(&mut redis, head).await? {
-                // Redis looks at its own state only after the user's rights.
+                // Redis checks the user's rights before its own state, so a refusal about its state means that the
+                // rights are good.
                 Ruling::Refused(line) if !is_about_redis(&line) => {
                     Err(ClientError::Refused(String::from_utf8_lossy(&line).into()))
                 }
@@ -149,7 +155,8 @@ impl Fed<'_> {
             match checked {
                 Err(error) if error.is_missing_permission() => return Err(Parting::Refused(error.to_string())),
                 Ok(_) | Err(ClientError::Refused(_)) => {}
-                // Sentinel closes all ordinary connections, and would not have closed this replica's.
+                // The connection has closed, so judge the login again. Sentinel closes all ordinary connections, and
+                // would not have closed a direct replica's.
                 Err(_) => {
                     self.proxy.replicas.doubt(&self.replica);
                     *redis = self.judge_again().await?;

@@ -12,9 +12,10 @@ use crate::protocol::{Hello, Psync};
 use crate::replicas::Replica;
 use crate::upstream::{Client, ClientError};
 
-/// Twice what a replica sends. Whoever sends more is spliced, which is faster, and never waits for it to read.
+/// The most commands that are looked at, which is twice what a replica sends. A peer that sends more is spliced, which
+/// is faster, and never waits for that peer to read a reply.
 const MAX_COMMANDS: u8 = 16;
-/// Those that leave the stream's bytes as they are. Any other might not.
+/// The capabilities that leave the stream's bytes as they are. Any other might change them.
 const KNOWN_CAPABILITIES: [&str; 5] = ["eof", "psync2", "rdb-channel-repl", "dual-channel", "skip-rdb-checksum"];
 
 pub struct Handshake {
@@ -30,7 +31,7 @@ pub struct Handshake {
     commands_passed_on: u8,
 }
 
-/// Why the looking has ended. The command in question is still in the peer's inbox.
+/// The command at which the sidecar stops looking at the handshake. It is still in the peer's inbox.
 pub enum NextCommand {
     /// `psync` is `None` if it cannot be read.
     Sync {
@@ -68,7 +69,7 @@ impl Handshake {
             let (request, len) = match resp::parse_request(self.peer.inbox.data()) {
                 Ok(Some(parsed)) => parsed,
                 Ok(None) if self.read_more().await => continue,
-                // Redis judges what cannot be read here.
+                // What cannot be parsed here is left to Redis.
                 Ok(None) | Err(_) => return Ok(NextCommand::Other),
             };
             match request.split_first() {
@@ -104,13 +105,14 @@ impl Handshake {
             }
     }
 
-    /// False if the looking must end here.
+    /// Sends one command to Redis, and its reply to the peer. Returns false if the connection must be spliced from here
+    /// on.
     async fn pass_on(&mut self, command: Vec<u8>, name: &[u8], arguments: &[Vec<u8>]) -> Result<bool, ClientError> {
-        // If Redis has closed the connection, it may have said why.
+        // Read on even if the send fails, since Redis may have said why it closed the connection.
         let _ = self.redis.send(&command).await;
         let reply = loop {
             match self.redis.line().await {
-                // How long to wait for a busy Redis is the peer's decision, which its hanging up tells.
+                // The peer decides how long to wait for a busy Redis, so wait until it hangs up.
                 Err(ClientError::Timeout(_)) if !self.peer.stream.socket().is_closed() => {}
                 reply => break reply?,
             }

@@ -8,7 +8,7 @@ use crate::proxy::Proxy;
 use crate::upstream::{Client, ClientError};
 
 const PENDING_OUTPUT: &str = "-ERR SYNC and PSYNC are invalid with pending output";
-/// Harmless, and within the least rights of a replica.
+/// A command that changes nothing, and that every replica has the right to run.
 pub const KEEP_ALIVE: [&str; 3] = ["REPLCONF", "capa", "psync2"];
 
 pub struct Login {
@@ -21,9 +21,9 @@ pub struct Login {
 /// Redis's word on a peer's right to replicate.
 pub enum Ruling {
     Allowed,
-    /// Allowed, and the connection is spent.
+    /// The peer is allowed, but Redis has acted on the `PSYNC`, so the connection cannot be used again.
     Started,
-    /// With the error line.
+    /// The peer is refused, with this error line.
     Refused(Vec<u8>),
 }
 
@@ -32,7 +32,7 @@ impl Login {
         Self { dialer, caller, commands: Vec::new() }
     }
 
-    /// False if the peer has said more than any replica would.
+    /// Keeps a command for later connections. Returns false if the peer has sent more than any replica would.
     pub fn remember(&mut self, command: Vec<u8>) -> bool {
         self.commands.push(command);
         self.commands.iter().map(Vec::len).sum::<usize>() <= resp::MAX_REQUEST_BYTES
@@ -52,7 +52,8 @@ impl Login {
 }
 
 /// Has Redis judge a `PSYNC` without acting on it. Redis checks the user's rights and its own state first, and then
-/// turns down one that follows another command in the same packet. Were it to act, `head` would cost it nothing.
+/// turns down a `PSYNC` that follows another command in the same packet. Should it act all the same, resuming from
+/// `head` costs it no fork.
 pub async fn ask_for_ruling(redis: &mut Client, head: Position) -> Result<Ruling, ClientError> {
     let psync = resp::command(&["PSYNC", &head.id.to_string(), &head.offset.next_byte().to_string()]);
     redis.send(&[resp::command(&KEEP_ALIVE), psync].concat()).await?;

@@ -27,7 +27,8 @@ use crate::replicas::{Admitted, LinkStage, LoginDigest, Replica, ReplicaState};
 
 /// A replica dials again at once. One that has been away for longer while Redis lived may have been refused by it.
 const RETURN_TIME: Duration = Duration::from_secs(1);
-/// After its start. Beyond that, nobody is waiting for what an earlier sidecar held.
+/// How long after its start a sidecar accepts its own login. Beyond that, nobody is waiting for what an earlier sidecar
+/// held.
 const OWN_LOGIN_TIME: Duration = Duration::from_secs(60);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
@@ -51,7 +52,7 @@ pub async fn feed_the_rest(proxy: &Proxy, replica: &Replica) -> Ending {
     proxy.replicas.end_doubt(replica);
     loop {
         let is_back = proxy.watch.latest().is_some_and(|reading| reading.asked > gone_at && !reading.info.loading);
-        // Until the last link has ended, it may bring more.
+        // Until the last link has ended, it may bring more of the stream.
         let is_final = !proxy.link.state().phase.is_up();
         let progress = replica.progress();
         let has_all = progress.state == ReplicaState::Online && progress.holds >= Some(proxy.store.view().resume);
@@ -69,7 +70,8 @@ pub enum Orphans {
 }
 
 impl Node {
-    /// Those that Redis had admitted from that address and that lack something, if there may be any.
+    /// The replicas that Redis had admitted from the peer's IP address and that lack part of the stream, if there may
+    /// be any.
     pub(super) fn orphans_at(&self, peer: SocketAddr) -> Option<Orphans> {
         let proxy = &self.proxy;
         let Some(last_answer) = proxy.watch.last_answer() else {

@@ -13,7 +13,7 @@ pub struct PortSituation<'a> {
     pub phase: &'a Phase,
     /// A new history is on its way, and Redis has not just refused to give it.
     pub is_syncing: bool,
-    /// The store's.
+    /// The store's replication id.
     pub id: Option<ReplId>,
     /// What the sidecar would answer.
     pub verdict: Verdict,
@@ -28,9 +28,9 @@ pub struct PortSituation<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GuardState {
-    /// It only warns.
+    /// The guard only warns.
     Follows,
-    /// It may hold. With the id under which it last let Redis pass.
+    /// The guard may hold. This is the id under which it last let Redis pass.
     Watches(Option<ReplId>),
     Holds,
 }
@@ -39,7 +39,7 @@ pub enum GuardState {
 pub enum Decision {
     Feed,
     Splice(SpliceReason),
-    /// Splice, unless a moment changes things.
+    /// Wait a moment, and splice if nothing has changed by then.
     Wait,
 }
 
@@ -67,7 +67,8 @@ pub fn decide(now: &PortSituation<'_>) -> Decision {
     }
 }
 
-/// Whether Redis may be given a replica. With the guard set to hold, a master may only once it has been judged.
+/// Whether Redis may be given a replica. With the guard set to hold, a master gets one only after the guard has judged
+/// it.
 pub fn may_splice(now: &PortSituation<'_>) -> bool {
     let trusted = match now.guard {
         GuardState::Follows => return true,

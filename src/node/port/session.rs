@@ -33,11 +33,11 @@ const STOPPING: &[u8] = b"-NOMASTERLINK The sidecar is stopping";
 const GUARDED: &[u8] = b"-NOMASTERLINK The sidecar's guard has not cleared this master; see psync-proxy status";
 
 enum Outcome {
-    /// With what has made the sidecar follow Redis, if anything had to.
+    /// Feed the replica. The request, if there is one, keeps the sidecar following Redis.
     Feed(Psync, Option<LinkRequest>),
-    /// With the reason, if the peer is a replica.
+    /// Splice the connection. There is a reason only if the peer is a replica.
     Splice(Option<SpliceReason>),
-    /// An error line. The peer may go on.
+    /// Answer with this error line. The peer may send further commands.
     Refuse(Vec<u8>),
 }
 
@@ -78,7 +78,7 @@ impl Node {
                 NextCommand::Other if handshake.hello.port.is_none() || handshake.peer.inbox.data().is_empty() => {
                     return Ok(Some((handshake, Outcome::Splice(None))));
                 }
-                // A replica with more to say, such as a plain proxy. Its PSYNC will pass unseen.
+                // This is a replica that sends other commands too, such as a plain proxy. Its PSYNC will pass unseen.
                 NextCommand::Other => {
                     Box::pin(handshake.name_the_peer()).await?;
                     let outcome =
@@ -102,7 +102,8 @@ impl Node {
             return Ok(Outcome::Refuse(refusal));
         }
         let psync = match psync {
-            // Neither replaces anyone's data with that of a master which the guard doubts.
+            // These two need no guard, since neither replaces anyone's data with that of a master which the guard
+            // doubts.
             Some(Psync::Failover) => return Ok(Outcome::Splice(Some(SpliceReason::Failover))),
             _ if handshake.hello.rdb_only => return Ok(Outcome::Splice(Some(SpliceReason::SnapshotOnly))),
             Some(psync @ (Psync::Fresh | Psync::Resume(_))) if !handshake.unknown_option => psync,
@@ -121,13 +122,13 @@ impl Node {
         {
             Ruling::Allowed => {}
             Ruling::Started => handshake.redis = handshake.login.connect(&self.proxy).await?,
-            // It is being restored from the sidecar, and is itself the replica that asks.
+            // The local Redis is being restored from the sidecar, and is itself the replica that asks.
             Ruling::Refused(line) if line.starts_with(b"-NOMASTERLINK") && self.proxy.holds_master() => {
                 return Ok(Outcome::Feed(psync, None));
             }
             Ruling::Refused(line) => return Ok(Outcome::Refuse(line)),
         }
-        // A link that was opened for such a replica would make an emptied master look like one that has replicas.
+        // Refuse before asking for a link, since a link would make an emptied master look like one that has replicas.
         if self.is_held_back(psync, sample.as_deref()) {
             return Ok(self.refuse_for_guard(handshake, psync, sample.as_deref()));
         }

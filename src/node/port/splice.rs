@@ -19,11 +19,11 @@ use super::handshake::Handshake;
 use crate::net::{Inbox, Sink, Stream};
 use crate::node::shared::Node;
 
-/// One TLS record. A read that fills it means that more is coming.
+/// The size of one TLS record. A read that fills it means that more is coming.
 const SMALL_READ: usize = 16 * 1024;
 /// Larger amounts are peeked at, and stay in the socket until the other end has taken them.
 const LARGE_READ: usize = 128 * 1024;
-/// Then the other direction and the other connections get their turn.
+/// After this many reads, the other direction and the other connections get their turn.
 const READS_PER_TURN: usize = 4;
 /// Once Redis has closed, how long a peer may leave the last replies unread.
 const LAST_REPLIES_TIMEOUT: Duration = Duration::from_secs(60);
@@ -62,7 +62,7 @@ pub fn run(peer: End, redis: End, open: &AtomicUsize) -> impl Future<Output = ()
 }
 
 impl Node {
-    /// For a peer that is no replica. There may be thousands, so its future keeps nothing of the handshake.
+    /// Splices a peer that is not a replica. There may be thousands, so the future keeps nothing of the handshake.
     pub(super) fn splice_client(&self, Handshake { peer, redis, .. }: Handshake) -> impl Future<Output = ()> + Send {
         let mut spliced = run(peer, End { stream: redis.stream, inbox: redis.inbox }, &self.spliced_connections);
         let mut stopping = Box::pin(self.downstream.draining.cancelled());
@@ -82,7 +82,7 @@ struct Pair {
     redis: Stream,
     requests: Flow,
     replies: Flow,
-    /// Made when it is first needed.
+    /// Waits for either socket to fail. It is made when it is first needed.
     failure: Option<Pin<Box<dyn Future<Output = Broken> + Send>>>,
 }
 
@@ -93,7 +93,8 @@ impl Pair {
         if self.replies.poll_to_end(cx, &mut self.redis, &mut self.peer)?.is_ready() {
             return Poll::Ready(Ok(()));
         }
-        // A flow that reads sees its source fail. One that has ended, or waits to write, does not.
+        // A flow that is waiting to read sees its source fail. One that has ended, or waits to write, does not, and
+        // then `failure` has to watch.
         if self.requests.waits_to_read && self.replies.waits_to_read {
             return Poll::Pending;
         }
@@ -130,7 +131,7 @@ async fn failure(peer: io::Result<Sink>, redis: io::Result<Sink>) -> Broken {
 
 /// One direction.
 struct Flow {
-    /// Taken from the source, and not yet by the destination.
+    /// Bytes that were taken from the source, and that the destination has not taken yet.
     unsent: Bytes,
     stage: FlowStage,
     waits_to_read: bool,
@@ -163,7 +164,7 @@ impl Flow {
         for _ in 0..READS_PER_TURN {
             while !self.unsent.is_empty() {
                 let len = ready!(poll_write(cx, to, &self.unsent))?;
-                // The last of it frees the memory.
+                // Slicing off the last byte frees the buffer.
                 self.unsent = self.unsent.slice(len..);
             }
             ready!(Pin::new(&mut *to).poll_flush(cx)).map_err(|_| Broken)?;
