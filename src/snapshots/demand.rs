@@ -1,6 +1,7 @@
 //! Who wants a snapshot fetched, and how the fetching goes.
 //!
-//! A want counts for one round only. So after each fetch every waiter looks at the result before another can start.
+//! A want is one waiter's request for a snapshot, and a round lasts until the next fetch has ended. A want counts for
+//! one round only, so after each fetch every waiter looks at the result before another can start.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -36,7 +37,7 @@ struct WantKey {
     number: u64,
 }
 
-/// The more demanding of two is the greater.
+/// What a waiter asks of a fetch. The more demanding of two compares as the greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Wanted {
     /// False for a replica that would rather take the cached snapshot.
@@ -49,7 +50,7 @@ pub struct Wanted {
 pub struct FetchStart {
     pub at: Instant,
     pub epoch: Epoch,
-    /// The last boundary in the stream then.
+    /// The last boundary in the stream when the fetch began.
     pub offset: Offset,
 }
 
@@ -63,23 +64,23 @@ pub struct Fetched {
 #[derive(Clone, Debug, Default)]
 pub struct FetchState {
     pub running: Option<FetchStart>,
-    /// After a failure. Those who can use a stale snapshot should not wait for this to end.
+    /// True during the pause after a failure. Those who can use a stale snapshot should not wait for it to end.
     pub backing_off: bool,
     /// Fetches that have ended; also the number of the current round.
     pub finished: u64,
     pub last_error: Option<String>,
-    /// The last snapshot that was stored, be it that of a new history.
+    /// The source of the last snapshot that was stored, including one that began a new history.
     pub last_fetched: Option<Fetched>,
 }
 
-/// Withdrawn on drop.
+/// A request for a snapshot, which is withdrawn on drop.
 pub struct Want {
     demand: Arc<Demand>,
     key: WantKey,
 }
 
 impl Demand {
-    /// Replaces `previous`, unless that says the same.
+    /// Registers a want in place of `previous`, or keeps `previous` if that asks for the same.
     pub fn renew(self: &Arc<Self>, previous: Option<Want>, round: u64, wanted: Wanted) -> Want {
         match previous {
             Some(want) if want.key.round == round && want.key.wanted == wanted => want,
@@ -95,7 +96,7 @@ impl Demand {
         }
     }
 
-    /// What satisfies everyone, if anyone wants a snapshot.
+    /// The most demanding want of this round, if anyone wants a snapshot.
     pub fn wanted(&self) -> Option<Wanted> {
         let round = self.fetcher().finished;
         self.wants.lock().open.last().filter(|key| key.round >= round).map(|key| key.wanted)

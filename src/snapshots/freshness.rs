@@ -15,7 +15,7 @@ use crate::upstream::LinkState;
 
 /// Bounds how much a replay can lengthen the relative expiries of servers before Redis 7.
 const RELATIVE_EXPIRY_MAX_AGE: Duration = Duration::from_secs(5 * 60);
-/// A new replica serves reads this old at most, if a donor can see to that.
+/// If a donor is at hand, a new replica does not have to replay writes that are older than this.
 const MAX_WRITE_AGE: Duration = Duration::from_secs(5 * 60);
 /// Redis's default, for a master that does not tell.
 const ASSUMED_BACKLOG: MasterBacklog = MasterBacklog { start: Offset::ZERO, size: 1 << 20 };
@@ -40,8 +40,8 @@ pub struct Freshness<'a> {
     pub donor_at_hand: bool,
 }
 
-/// How far behind a replica may begin, in node mode. Rollouts, Sentinel and the Cluster take a link that is up for
-/// a replica that has the data, so a longer tail can lose old writes.
+/// How far behind a replica may begin, in node mode. Rollouts, Sentinel and the Cluster assume that a replica whose
+/// link is up has the data, so a longer tail can lose old writes.
 #[derive(Clone, Copy)]
 pub struct ShortTail {
     pub limit: u64,
@@ -52,7 +52,7 @@ pub struct ShortTail {
 impl ShortTail {
     /// `None` for a plain proxy, whose replicas nobody promotes.
     pub fn at(head: Offset, mode: Mode, config: &Config, link: &LinkState) -> Option<Self> {
-        // That is as far behind as Redis itself lets a replica begin.
+        // The master's backlog size is as far behind as Redis itself lets a replica begin.
         let masters = link.info().map_or(ASSUMED_BACKLOG.size, |info| info.backlog_limit);
         let limit = config.snapshot.max_tail.unwrap_or(masters.min(config.max_tail()));
         mode.roles_are_managed.then_some(Self { limit, head })
@@ -81,7 +81,7 @@ impl<'a> Freshness<'a> {
         self.view.usable_snapshot().and_then(|snapshot| self.of(snapshot))
     }
 
-    /// The gravest reason.
+    /// The gravest reason why `snapshot` is stale, if it is.
     pub fn of(&self, snapshot: &Snapshot) -> Option<Stale> {
         let offset = snapshot.position.offset;
         let tail_is_long = match self.short_tail {
@@ -198,7 +198,8 @@ pub fn master_would_resume(have: Position, link: &LinkState, view: &View) -> boo
     let info = info_on_history(link, view);
     let knows_id = info
         .is_none_or(|info| have.id == info.position.id || info.previous.is_some_and(|previous| previous.id == have.id));
-    // The upstream itself asks, in a restore. Its backlog ends where it stands.
+    // In a restore, the upstream itself is the replica that asks. Its backlog ends where it stands, so that backlog
+    // does not count.
     let is_upstream =
         !link.phase.is_up() && info.is_some_and(|info| info.role != Role::Master && info.position == have);
     knows_id && !is_upstream && have.offset >= master_backlog(link, view).start

@@ -14,20 +14,21 @@ use crate::proxy::Proxy;
 use crate::store::{KeyCount, View};
 use crate::sync::Published;
 
-/// Readings that wait for the head to reach them. One comes each second, or a little more often.
+/// The most readings that wait for the head to reach their offset. One comes each second, or a little more often.
 const MAX_WAITING: usize = 64;
-/// Readings that are kept for a rewind, which takes the newest ones off the history.
+/// How many readings are kept for a rewind, which takes the newest ones off the history.
 const MAX_EARLIER: usize = 16;
 /// A Cluster node has finished moving slots when the stream has explained its keys for this long.
 const SLOTS_SETTLE: Duration = Duration::from_secs(10);
-/// For a new reading, and for the stream up to it.
+/// How long to wait for a new reading, and for the stream up to it.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Nothing announces that a link has gone silent, or that a proxy upstream has taken its own look.
+/// How often to look again meanwhile, since nothing announces that a link has gone silent, or that a proxy upstream has
+/// taken its own look.
 const RECHECK: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct KeyWatch {
-    /// When the master gave the last number of keys that has been dealt with, at the earliest.
+    /// The earliest time at which the master can have given the last key count that has been judged.
     judged: Published<Option<Instant>>,
     /// The last snapshot that began a history. It stands in for a reading, since none is taken while it arrives.
     founding: Published<Option<(Position, FirstDatabase)>>,
@@ -35,24 +36,24 @@ pub struct KeyWatch {
 
 #[derive(Clone, Copy)]
 struct KeyReading {
-    /// `None` if that `INFO` had none to go by.
+    /// `None` if that `INFO` had no usable count.
     count: Option<KeyCount>,
     only_database: Option<usize>,
     in_cluster: bool,
-    /// For a proxy upstream, that is when the master was asked.
+    /// When the question went out. If the upstream is a proxy, this is when that proxy asked the master.
     asked: Instant,
 }
 
 #[derive(Default)]
 struct Comparison {
-    /// The oldest first.
+    /// The counts before the last one, the oldest first.
     earlier: VecDeque<KeyCount>,
     /// When slots were last seen to move.
     slots_moved: Option<Instant>,
 }
 
 impl KeyWatch {
-    /// Whatever the number of keys could show by this time has been noticed.
+    /// The time up to which every change that shows in the number of keys has been noticed.
     pub fn judged_as_of(&self, proxy: &Proxy) -> Instant {
         if proxy.link.state().info().is_none() { Instant::now() } else { self.judged.get().unwrap_or(proxy.started) }
     }
@@ -98,7 +99,7 @@ impl KeyWatch {
             let view = proxy.store.view();
             let is_reached = |count: KeyCount| lies_on_stream(&view, count.position);
             let due = waiting.iter().rposition(|reading| reading.count.is_some_and(is_reached));
-            // A master that has gone back names places on another stream, until the store has followed it.
+            // After a master has gone back in time, its offsets are of another stream until the store has followed it.
             let due = due.filter(|_| proxy.store.master_record().gone_back.is_none());
             for reading in waiting.drain(..due.map_or(0, |last| last + 1)) {
                 if let Some(count) = reading.count.filter(|&count| is_reached(count)) {
@@ -121,7 +122,7 @@ impl KeyWatch {
 
 impl Comparison {
     fn take(&mut self, proxy: &Proxy, view: &View, count: KeyCount, reading: KeyReading) {
-        // The store keeps the last across a restart, and forgets it with the history.
+        // The store keeps the last count across a restart, and forgets it with the history.
         match proxy.store.update_master_record(|record| record.key_count.replace(count)) {
             Some(last) => self.earlier.push_back(last),
             None => self.earlier.clear(),
@@ -203,7 +204,7 @@ fn count_at_founding(proxy: &Proxy, now: KeyCount, reading: KeyReading) -> Optio
         FirstDatabase::Holds { database, keys } if reading.only_database == Some(database) || now.keys == 0 => keys,
         FirstDatabase::Holds { .. } => return None,
     };
-    // SWAPDB and a flush may have put another database in that one's place.
+    // SWAPDB and a flush may have put another database in the place of the one that was counted.
     let may_be_another = keys > 0 && proxy.store.key_bounds(position.offset..now.position.offset).removed == u64::MAX;
     (!may_be_another).then_some(KeyCount { position, keys, noticed_above: None, counted_by: None })
 }

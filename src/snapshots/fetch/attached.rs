@@ -13,15 +13,16 @@ use crate::proxy::Proxy;
 use crate::replicas::Replica;
 use crate::upstream::error::{UnfitDonor, UpstreamError};
 
-/// For all the searching of one fetch. Replicas are waiting.
+/// The time for all the searching of one fetch. It is short because replicas are waiting.
 const BUDGET: Duration = Duration::from_secs(3);
-/// One that has not answered by then is joined by the next, so that a few who are silent do not use up the budget.
+/// If a replica has not answered by then, the next is dialled as well, so that a few silent ones do not use up the
+/// budget.
 const HEAD_START: Duration = Duration::from_millis(200);
-/// One that has been silent for this long when the budget ends counts as unreachable.
+/// A replica that has been silent for this long when the budget ends counts as unreachable.
 const SILENCE: Duration = Duration::from_secs(1);
-/// Those that have served best are waited for until their next ACK is overdue.
+/// How long the search waits for the replicas that have served best, which is until their next ACK is overdue.
 const ACK_INTERVAL: Duration = Duration::from_millis(1200);
-/// ACKs are too many to be waited for one by one.
+/// The search polls the replicas' progress, since waking for each ACK would be too often.
 const POLL: Duration = Duration::from_millis(20);
 
 pub struct Search {
@@ -29,9 +30,9 @@ pub struct Search {
     /// A donor is level once it has acknowledged this: the head when the search began.
     level: Offset,
     floor: Offset,
-    /// Not yet dialled, the most promising first.
+    /// The replicas that have not been dialled yet, the most promising first.
     candidates: Vec<Arc<Replica>>,
-    /// When the last one that has been considered was listed.
+    /// When the newest replica that has been considered became a possible donor.
     newest: Option<std::time::Instant>,
     began: Instant,
     budget: Duration,
@@ -43,7 +44,7 @@ impl Search {
         Self { level, floor, candidates: Vec::new(), newest: None, began: Instant::now(), budget: BUDGET, proxy }
     }
 
-    /// Adds those that have attached since the last look. True if more are about to.
+    /// Adds the replicas that have attached since the last look. Returns true if more are about to.
     fn add_newcomers(&mut self, donors: &mut Donors) -> bool {
         let config = &self.proxy.settings().config;
         if !config.snapshot.ask_replicas {
@@ -66,7 +67,7 @@ impl Search {
         more
     }
 
-    /// The next one that is fit. It has not been asked for a snapshot yet.
+    /// Finds the next replica that is fit. It has not been asked for a snapshot yet.
     pub async fn next(&mut self, donors: &mut Donors) -> Option<(Arc<Replica>, Vetted)> {
         let deadline = Instant::now() + self.budget;
         let mut probes = JoinSet::new();
@@ -93,7 +94,8 @@ impl Search {
                     return Some((donor, vetted));
                 }
                 Err(error) => {
-                    // What INFO holds against it may pass at any time, and is cheap to ask again.
+                    // Only a failed connection earns a rest. An objection from INFO may pass at any time, and is cheap
+                    // to check again.
                     if matches!(error, UpstreamError::Client(_)) {
                         donor.note_failure();
                     }
@@ -126,7 +128,7 @@ impl Search {
 }
 
 async fn probe(proxy: Arc<Proxy>, donor: Arc<Replica>, floor: Offset) -> (Arc<Replica>, Result<Vetted, UpstreamError>) {
-    // The very settings that it is dialled with, since a reload may have changed the login.
+    // Check against the very settings that the donor is dialled with, since a reload may have changed the login.
     let settings = proxy.settings();
     if let Some(reason) = donor.objection(&settings.config) {
         return (donor, Err(reason.into()));

@@ -21,13 +21,14 @@ use crate::upstream::error::{UnfitDonor, UpstreamError};
 
 /// Replicas are waiting. A donor that takes longer than this to answer, or to catch up, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// A donor that is busy with another save sends keep-alives meanwhile. This allows for its diskless delay too.
+/// How long a donor may take to begin. One that is busy with another save sends keep-alives meanwhile. This allows for
+/// its diskless delay too.
 const START_PATIENCE: Duration = Duration::from_secs(30);
 /// Pods come and go, and what is remembered of them must not pile up.
 const MAX_REMEMBERED: usize = 1024;
 
 pub struct DonorCandidate {
-    /// The name that its certificate must carry.
+    /// The name that the donor's certificate must carry.
     pub(super) host: String,
     pub(super) peer: SocketAddr,
     pub(super) origin: DonorOrigin,
@@ -57,9 +58,9 @@ impl Offer {
 
 #[derive(Default)]
 pub struct Donors {
-    /// The last reason logged for each, so that retries do not repeat it.
+    /// The last reason logged for each donor, so that retries do not repeat it.
     complaints: HashMap<String, String>,
-    /// Those that let a transfer down. They are asked last.
+    /// The donors whose transfer has failed. They are asked last.
     unreliable: HashSet<SocketAddr>,
     forked: bool,
     /// How many changes from outside the stream a donor that is found fit is taken to hold.
@@ -67,7 +68,7 @@ pub struct Donors {
 }
 
 impl Donors {
-    /// Every record of every configured name.
+    /// A candidate for every DNS record of every name in `snapshot.donors`.
     pub async fn candidates(&mut self, proxy: &Proxy) -> Vec<DonorCandidate> {
         let mut candidates = Vec::new();
         for address in &proxy.settings().config.snapshot.donors {
@@ -119,7 +120,7 @@ impl Donors {
         let position = match answer {
             Err(_) => Err(UpstreamError::Donor(UnfitDonor::SlowStart)),
             Ok(Err(error)) => Err(error.into()),
-            // It may have taken seconds to begin.
+            // Check the history again, since the donor may have taken seconds to begin.
             Ok(Ok(position)) if !(terms.on_history)(position) => Err(UnfitDonor::OffHistory.into()),
             Ok(Ok(_)) if proxy.replicas.ran_late_at(client.peer) => Err(UnfitDonor::RanLate.into()),
             Ok(Ok(position)) => Ok(position),
@@ -129,7 +130,7 @@ impl Donors {
         Ok(Offer { client, position, donation, outside_changes: self.outside_changes })
     }
 
-    /// Whether any donor may have forked since the last call, to whatever end.
+    /// Whether any donor may have forked since the last call, whether or not that gave a snapshot.
     pub fn take_forked(&mut self) -> bool {
         std::mem::take(&mut self.forked)
     }
@@ -203,7 +204,7 @@ pub(super) async fn vet(
     Ok(Vetted { client, donation })
 }
 
-/// `None` if it will not tell.
+/// Whether the donor has `replica-ignore-maxmemory` set, or `None` if it will not tell.
 async fn ignores_maxmemory(client: &mut Client) -> Result<Option<bool>, ClientError> {
     Ok(client.setting("replica-ignore-maxmemory").await?.map(|value| value == "yes"))
 }

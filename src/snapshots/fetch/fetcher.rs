@@ -27,9 +27,9 @@ use crate::upstream::error::{NoFetch, UpstreamError};
 
 /// How soon a snapshot that has gone stale is noticed.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
-/// After a failure that cost no server a fork.
+/// The pause after a failure that cost no server a fork.
 const CHEAP_RETRY: Duration = Duration::from_secs(1);
-/// Between looks for a fit donor, when nobody is waiting.
+/// The time between two searches for a fit donor when no replica is waiting.
 const DONOR_RETRY: Duration = Duration::from_secs(10);
 /// Transfers that fail in a row most likely fail for a reason of ours, and each costs a replica a fork.
 const MAX_ATTACHED_ATTEMPTS: usize = 2;
@@ -52,7 +52,8 @@ struct Fetcher {
     peer: Arc<Published<Option<Peer>>>,
     donors: Donors,
     backoff: Backoff,
-    /// Set after a failure. Another master owes nothing for it, so it holds for that epoch only.
+    /// Until when fetches pause after a failure. The pause holds only in that epoch, since it should not apply to
+    /// another master.
     paused: Option<(Instant, Epoch)>,
     last_ahead: Option<AheadFetch>,
     /// Set after a fetch for old writes has failed.
@@ -61,14 +62,14 @@ struct Fetcher {
     stale: Option<Stale>,
     /// Whether the current fetch has asked anyone for a snapshot.
     cost_a_fork: bool,
-    /// Whether any has. The first snapshot is worth one fork with nobody waiting.
+    /// Whether any fetch has cost a fork. With nobody waiting, the first snapshot is worth only one.
     has_forked: bool,
 }
 
 struct AheadFetch {
     ended: Instant,
     cost_a_fork: bool,
-    /// The back-off that it earned by failing.
+    /// The back-off before the next fetch ahead, if this one failed.
     pause: Duration,
 }
 
@@ -115,7 +116,7 @@ pub async fn run(proxy: Arc<Proxy>, peer: Arc<Published<Option<Peer>>>, mut hand
             };
             fetcher.cost_a_fork |= fetcher.donors.take_forked();
             fetcher.has_forked |= fetcher.cost_a_fork;
-            // The next master owes nothing for it.
+            // A fetch that ended because the master was replaced earns no pause.
             let replaced = matches!(result, Err(UpstreamError::Replaced));
             let pause = if replaced { None } else { fetcher.pause_after(trigger, result.is_ok()) };
             fetcher.finish(result, pause.map(|pause| (Instant::now() + pause, epoch)));
@@ -161,16 +162,16 @@ impl Fetcher {
             return None;
         }
         let needs_replacing = match view.snapshot {
-            // Attached replicas are asked on demand only.
+            // Old writes count here only with named donors, since attached replicas are asked only on demand.
             Some((_, Coverage::Usable)) => {
-                // No fetch ahead could keep a tail as short as the master's backlog.
+                // Leave out node mode's limit, since no fetch ahead could keep a tail as short as the master's backlog.
                 let stale = stale.and(Freshness { short_tail: None, ..freshness }.of_cached());
                 stale.is_some_and(|stale| stale != Stale::OldWrites || !snapshot.donors.is_empty())
             }
             Some((_, Coverage::Ahead)) => false,
             _ => true,
         };
-        // No replica forks for its own sidecar.
+        // A Redis that is a replica is not made to fork unless someone asks for a snapshot.
         let beside_replica =
             proxy.mode.roles_are_managed && proxy.link.state().info().is_some_and(|info| info.role != Role::Master);
         let may_fetch_unasked = !beside_replica
@@ -199,7 +200,7 @@ impl Fetcher {
             return Err(NoFetch::SparingDonors.into());
         }
         debug!(?trigger, "looking for a snapshot");
-        // A replica has had the master's keys counted when it asked.
+        // The other triggers need no look, since a replica has the master's keys counted when it asks.
         if matches!(trigger, Trigger::Operator | Trigger::Ahead | Trigger::KeepFor) {
             proxy.key_watch.look_now(&proxy).await;
         }
@@ -219,9 +220,9 @@ impl Fetcher {
         let master_may_fork = match trigger {
             Trigger::Operator | Trigger::First | Trigger::KeepFor => true,
             Trigger::Ahead if settings.config.snapshot.donors.is_empty() => true,
-            // Those who were reading the snapshot that a donor broke off are about to come back.
+            // The replicas that were reading the snapshot which a donor broke off are about to come back.
             Trigger::Replica if self.cost_a_fork => true,
-            // Those who asked may have left, and others may have come.
+            // Look at the demand again, since the replicas that asked may have left, and others may have come.
             Trigger::Ahead | Trigger::Replica | Trigger::OldWrites => self.master_is_wanted(),
         };
         if !master_may_fork {
@@ -263,7 +264,7 @@ impl Fetcher {
         }
     }
 
-    /// True if one has served.
+    /// Tries the named donors in turn. Returns true if one has given a snapshot.
     async fn ask_named(
         &mut self,
         trigger: Trigger,
@@ -288,7 +289,7 @@ impl Fetcher {
         }
     }
 
-    /// True if one has served.
+    /// Tries the attached replicas. Returns true if one has given a snapshot.
     async fn ask_attached(
         &mut self,
         trigger: Trigger,

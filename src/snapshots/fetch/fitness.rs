@@ -13,7 +13,7 @@ pub struct Terms<'a> {
 /// Why the proxy knows of a donor.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum DonorOrigin {
-    /// In `snapshot.donors`. An operator vouches for what cannot be checked.
+    /// The donor is in `snapshot.donors`, so an operator vouches for what cannot be checked.
     Named,
     Attached,
 }
@@ -47,7 +47,7 @@ pub fn judge(
     let unfit = |reason| Err(UpstreamError::Donor(reason));
     match info.role {
         Role::Master => return unfit(UnfitDonor::IsMaster),
-        // It might be waiting for a snapshot from us.
+        // A proxy might itself be waiting for a snapshot from us.
         Role::Proxy { .. } => return unfit(UnfitDonor::IsProxy),
         Role::Replica { read_only: false, .. } => return unfit(UnfitDonor::Writable),
         Role::Replica { linked, .. } if info.loading || !linked => return unfit(UnfitDonor::OutOfSync),

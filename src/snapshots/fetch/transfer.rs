@@ -20,7 +20,8 @@ const BUFFER: usize = 256 * 1024;
 const WRITE_BYTES: usize = 1024 * 1024;
 const WRITE_DELAY: Duration = Duration::from_millis(20);
 
-/// A save to disk sends only keep-alives. The master is waited for as long as they come, since nobody comes after it.
+/// How long a donor's save to disk may last, during which it sends only keep-alives. The master is waited for as long
+/// as those come, since there is no other source to try.
 const DONOR_SAVE_LIMIT: Duration = Duration::from_secs(15 * 60);
 
 /// A snapshot that has been promised on a side connection.
