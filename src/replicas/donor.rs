@@ -10,13 +10,14 @@ use crate::config::{Config, Credentials};
 use crate::protocol::Offset;
 use crate::upstream::UnfitDonor;
 
-/// How long one that could not be reached, or broke off a snapshot, is left alone. It doubles with each failure.
+/// How long a donor is left alone after it could not be reached, or broke off a snapshot. The time doubles with each
+/// failure.
 const MIN_REST: Duration = Duration::from_secs(30);
 const MAX_REST_DOUBLINGS: u32 = 5;
-/// A replica dials its master once a second.
+/// How long replicas that were cut off take to return. A replica dials its master once a second.
 const RETURN_TIME: Duration = Duration::from_millis(1500);
 
-/// What a replica's connection has proved.
+/// The login that a replica has given, and whether its connection uses TLS.
 #[derive(Default)]
 pub struct ProvedLogin {
     pub credentials: Option<Credentials>,
@@ -25,26 +26,26 @@ pub struct ProvedLogin {
 
 #[derive(Clone, Copy, Default)]
 pub struct Fitness {
-    /// When and where its stream began, if it could be a donor.
+    /// When and where the replica's stream began, if it could be a donor.
     pub since: Option<(Instant, Offset)>,
-    /// It has run a timed command late, so it may lack what the master has.
+    /// True if the replica has run a timed command late, so it may lack what the master has.
     pub ran_late: bool,
     pub has_left: bool,
-    /// Snapshots that it has given since it last failed.
+    /// How many snapshots the replica has given since it last failed.
     served: u32,
     failures: u32,
     rests_until: Option<Instant>,
 }
 
 impl Replicas {
-    /// Those that became possible donors after `instant`, oldest connection first.
+    /// The replicas that became possible donors after `instant`, oldest connection first.
     pub fn donors_since(&self, instant: Option<Instant>) -> Vec<Arc<Replica>> {
         let mut donors = self.all();
         donors.retain(|replica| replica.donor_since() > instant);
         donors
     }
 
-    /// Replicas have just been cut off, by a restart or a failover.
+    /// Notes that replicas have just been cut off by a restart or a failover, and are about to return.
     pub fn expect_returns(&self) {
         self.table.lock().returns_until = Some(Instant::now() + RETURN_TIME);
     }
@@ -53,7 +54,7 @@ impl Replicas {
         self.table.lock().returns_until.is_some_and(|until| Instant::now() < until)
     }
 
-    /// Whether one is online that may be asked.
+    /// Whether a replica is online that may be asked for a snapshot.
     pub fn has_donor(&self, config: &Config) -> bool {
         let is_candidate = |donor: &Arc<Replica>| {
             let progress = donor.progress();
@@ -73,7 +74,8 @@ impl Replica {
         self.kind == ReplicaKind::Replica && self.address.port != 0
     }
 
-    /// Where its connection comes from, at its `listening-port`. Never an address that it announced.
+    /// The IP address that the replica's connection comes from, at its `listening-port`. An address that it announced
+    /// is never used.
     pub fn donor_address(&self) -> SocketAddr {
         let mut address = self.peer;
         address.set_ip(address.ip().to_canonical());
@@ -89,7 +91,8 @@ impl Replica {
         self.progress().fitness
     }
 
-    /// Why it must not be dialled. It is sent the upstream's login, and its data goes to every replica after it.
+    /// Why this replica must not be used as a donor. A donor is sent the upstream's login, and its data goes to every
+    /// later replica.
     pub fn objection(&self, config: &Config) -> Option<UnfitDonor> {
         let knows_login = match (&self.login.credentials, &config.upstream.credentials) {
             (Some(proved), Some(upstream)) => user(proved) == user(upstream) && proved.password == upstream.password,
@@ -127,7 +130,7 @@ impl Fitness {
         self.rests_until.is_some_and(|until| Instant::now() < until)
     }
 
-    /// The lowest is asked first.
+    /// Orders the donors. The one with the lowest rank is asked first.
     pub fn rank(&self) -> impl Ord + use<> {
         (self.failures, std::cmp::Reverse(self.served))
     }

@@ -14,17 +14,17 @@ use crate::sync::Subscription;
 /// A replica's place in the ranking.
 pub(super) struct Seat {
     epoch: Epoch,
-    /// A newer connection has the same address. This one may be its half-dead predecessor, which could never
-    /// acknowledge more than this, and counts again once it has.
+    /// Set if a newer connection has the same address. This one may be its half-dead predecessor, which could never
+    /// acknowledge more than this offset. So it counts again only once it has.
     doubted_until: Option<Offset>,
     report: Option<Ranked>,
 }
 
-/// Indexes over the table's seats, so that no ACK costs more for there being many.
+/// Indexes over the table's seats, so that the cost of an ACK hardly grows with the number of replicas.
 #[derive(Default)]
 pub(super) struct Rankings {
     seats: usize,
-    /// By address, and by the number of a proxy's link.
+    /// The numbers of the seated replicas, grouped by address and by the number of a proxy's link.
     namesakes: HashMap<(Address, u8), Vec<u64>>,
     /// One for each epoch in which a report counts, so hardly ever more than two.
     by_epoch: Vec<Ranking>,
@@ -42,7 +42,7 @@ struct Ranking {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ranked {
     pub ack: Ack,
-    /// At least k replicas have given a sign of life since.
+    /// For rank k, at least k replicas have given a sign of life since this moment.
     pub heard: Instant,
 }
 
@@ -117,7 +117,8 @@ impl Replicas {
 }
 
 impl Attached {
-    /// From here on its ACKs count. `holds` is the most that it can have acknowledged on an earlier connection.
+    /// Makes this replica's ACKs count from here on. `holds` is the most that it can have acknowledged on an earlier
+    /// connection.
     pub fn take_seat(&self, epoch: Epoch, holds: Offset) {
         let name = (self.address.clone(), self.proxy_link);
         let mut table = self.replicas.table.lock();
@@ -125,7 +126,7 @@ impl Attached {
         let mut changed = false;
         for &namesake in &namesakes {
             changed |= table.update_seat(namesake, |seat| {
-                // It may have come back from an older file.
+                // The replica may have restarted from an older file, and so hold less than it had acknowledged.
                 let reported = seat.report.map(|report| report.ack.applied);
                 seat.doubted_until = seat.doubted_until.max(Some(holds)).max(reported);
             });
@@ -139,7 +140,8 @@ impl Attached {
         self.replicas.acks_changed.update(|()| changed);
     }
 
-    /// A proxy's ACK falls when a replica behind it leaves, and a quiet one of zero means that it has none.
+    /// Records an ACK. A proxy's ACK falls when a replica behind it leaves, and a quiet ACK of zero means that it has
+    /// no replica.
     pub fn report_ack(&self, Ack { applied, fsynced, quiet, .. }: Ack) {
         let changed = self.replicas.table.lock().update_seat(self.number, |seat| {
             let heard = if quiet {

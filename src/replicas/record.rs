@@ -47,23 +47,23 @@ pub enum LinkStage {
     Closed,
     /// The replica's stream is about to begin, and waits to hear whether it gets a link.
     Asked,
-    /// The replica's task is to open one.
+    /// The replica gets a link, which its own task is to open.
     Invited,
     Open,
-    /// Redis has closed it, which ends the replica's right to the stream unless Redis itself has gone.
+    /// Redis has closed the link, which ends the replica's right to the stream unless Redis itself has gone.
     Dropped,
 }
 
 pub struct Replica {
     pub number: u64,
     pub peer: SocketAddr,
-    /// As announced.
+    /// The address that the replica announced.
     pub address: Address,
     pub kind: ReplicaKind,
     pub way: Way,
     pub version: Option<Version>,
     pub connected: Instant,
-    /// Ends a splice.
+    /// Ends the splice, so that the replica dials again and can be fed.
     pub taken_back: Notify,
     pub(super) login: ProvedLogin,
     /// Which of a proxy's links this is.
@@ -78,17 +78,18 @@ pub struct Progress {
     pub heard: Instant,
     pub sent: Option<Offset>,
     pub acked: Option<Offset>,
-    /// Its request to resume counts as its first ACK.
+    /// When the replica last acknowledged. A request to resume counts as its first ACK.
     pub acked_at: Option<Instant>,
     pub fsynced: Option<Offset>,
     /// The id of its stream, once that has begun.
     pub id: Option<ReplId>,
     pub began: Option<Instant>,
-    /// What it is known to have, or will have once its snapshot is loaded: what lag is measured from.
+    /// The offset that the replica is known to have, or will have once its snapshot is loaded. Lag is measured from
+    /// here.
     pub holds: Option<Offset>,
     /// The head when it came online. It is catching up until it holds that.
     pub goal: Option<Offset>,
-    /// Bytes sent, and in all.
+    /// The bytes of the snapshot that have been sent, and its whole length if that is known.
     pub snapshot: Option<(u64, Option<u64>)>,
     /// Why it last needed a full sync, on this connection or an earlier one.
     pub last_full_sync: Option<FullReason>,
@@ -106,7 +107,7 @@ impl Progress {
 }
 
 impl Replica {
-    /// The table gives it its number.
+    /// The record's `number` is zero until the table assigns one.
     pub fn new(peer: SocketAddr, hello: &Hello, psync: Psync, way: Way, login: ProvedLogin) -> Self {
         let kind = match hello.proxy_link {
             _ if hello.rdb_only => ReplicaKind::SnapshotOnly,
@@ -165,7 +166,7 @@ impl Replica {
         change(&mut self.progress.lock())
     }
 
-    /// True if its link was at one of the stages `from`, and has moved.
+    /// Moves the replica's link to the stage `to`, if it is at one of the stages `from`. Returns true if it moved.
     pub fn move_link(&self, from: &[LinkStage], to: LinkStage) -> bool {
         let moved = self.update(|progress| from.contains(&progress.link).then(|| progress.link = to).is_some());
         if moved {

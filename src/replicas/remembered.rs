@@ -9,7 +9,7 @@ use crate::config::Address;
 use crate::protocol::Offset;
 use crate::reasons::{FullReason, Refusal};
 
-/// Pods come and go; those heard from longest ago are forgotten first.
+/// A bound is needed since pods come and go. Those heard from longest ago are forgotten first.
 const MAX_REMEMBERED: usize = 4096;
 const MIN_PENALTY: Duration = Duration::from_millis(500);
 const MAX_PENALTY: Duration = Duration::from_secs(30);
@@ -38,7 +38,7 @@ pub(super) struct Remembered {
     refusal: Option<Refusal>,
     /// Full syncs in a row on which it hung up before its first ACK.
     unconfirmed_loads: u32,
-    /// It has run a timed command late since it last loaded a snapshot.
+    /// True if the replica has run a timed command late since it last loaded a snapshot.
     ran_late: bool,
     /// When it left with a timed command that it had been sent and had not acknowledged.
     left_with_timed: Option<Instant>,
@@ -60,7 +60,8 @@ impl Replicas {
         change(record)
     }
 
-    /// Whether the replica that is dialled at `donor` has loaded a snapshot with that many changes.
+    /// Whether the replica that is dialled at `donor` has loaded a snapshot with at least that many changes from
+    /// outside the stream.
     pub fn gave_changes_to(&self, donor: SocketAddr, outside_changes: u64) -> bool {
         let table = self.table.lock();
         let there =
@@ -69,7 +70,7 @@ impl Replicas {
         last.is_some_and(|(given, _)| given >= outside_changes)
     }
 
-    /// `None` withdraws its admission.
+    /// Remembers the login that Redis has accepted from `replica`. `None` withdraws its admission.
     pub fn admit(&self, replica: &Replica, login: Option<LoginDigest>) {
         let admitted = login.map(|login| Admitted { login, at: Instant::now(), holds: Offset::ZERO });
         self.remember(replica.id(), |record| record.admitted = admitted);
@@ -91,10 +92,11 @@ impl Replicas {
 }
 
 impl Attached {
-    /// How long to keep it waiting for a snapshot, since one that fails to load asks again at once, without end.
+    /// How long to keep this replica waiting for a snapshot, since one that fails to load asks again at once, without
+    /// end.
     ///
-    /// The first load without an ACK proves nothing: a replica may have left in the second before one was due.
-    /// The next is framed so that the ACK is due at once.
+    /// The first load without an ACK proves nothing, as a replica may have left in the second before one was due. The
+    /// next snapshot is framed so that the ACK is due at once.
     pub fn penalty(&self) -> Duration {
         let record = self.remembered();
         let Some((doublings, updated)) = record.unconfirmed_loads.checked_sub(2).zip(record.updated) else {
@@ -116,12 +118,12 @@ impl Attached {
         });
     }
 
-    /// It has been sent a snapshot with that many changes from outside the stream.
+    /// Notes that the replica has been sent a snapshot with that many changes from outside the stream.
     pub fn note_given(&self, outside_changes: u64) {
         self.remember(|record| record.served = Some((outside_changes, Instant::now())));
     }
 
-    /// True if it was not refused for that same reason last time.
+    /// Notes a refusal. Returns true unless the replica was refused for the same reason last time.
     pub fn note_refusal(&self, refusal: Refusal) -> bool {
         self.remember(|record| record.refusal.replace(refusal) != Some(refusal))
     }
@@ -135,7 +137,8 @@ impl Attached {
         }
     }
 
-    /// One that was stalled for longer than `late` runs what its socket still holds just before it comes back.
+    /// Whether the replica ran a timed command late before this connection. One that was stalled for longer than `late`
+    /// runs what its socket still holds just before it comes back.
     pub fn ran_late_before(&self, late: Duration) -> bool {
         let record = self.remembered();
         record.ran_late || record.left_with_timed.is_some_and(|left| left.elapsed() > late)

@@ -7,11 +7,11 @@ use crate::reasons::labels;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// By the sidecar.
+    /// The sidecar feeds the replica.
     Fed(Listing),
-    /// By Redis, through the port.
+    /// Redis feeds the replica, through the sidecar's port.
     Spliced(SpliceReason),
-    /// By Redis, on a connection that the sidecar has no part in.
+    /// Redis feeds the replica, on a connection that the sidecar has no part in.
     Direct(DirectReason),
 }
 
@@ -20,7 +20,7 @@ labels!(
     Listing { Joining => "joining", Listed => "listed", Passing => "passing", Unlisted => "over_max_links" }
 );
 labels!(
-    /// `docs/guides/node-mode.md` explains each.
+    /// Why Redis feeds a replica through the port. `docs/guides/node-mode.md` explains each reason.
     SpliceReason {
         Failover => "failover", SnapshotOnly => "snapshot_only", UnknownHandshake => "unknown_handshake",
         RdbFormat => "rdb_format", NotReady => "not_ready", OnlyRedisCanResume => "only_redis_can_resume",
@@ -32,16 +32,16 @@ labels!(DirectReason { BeforeSidecar => "before_sidecar", BypassesSidecar => "by
 /// A fed replica's standing on Redis's list.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Place {
-    /// It cannot have a link at the moment.
+    /// The replica cannot have a link at the moment.
     #[default]
     NotYet,
-    /// It is one of the `node.max_links`.
+    /// The replica has one of the `node.max_links` links.
     Lasting,
-    /// It is beyond those, and has been listed since then so that a Sentinel sees it.
+    /// The replica is over that limit, but has been listed since this moment so that a Sentinel sees it.
     Passing(Instant),
-    /// It is beyond those, and is listed for the first moment of its stream.
+    /// The replica is over that limit, but is listed for the first moment of its stream.
     Newcomer,
-    /// It has lost its place, and keeps its link until closing that is safe.
+    /// The replica has lost its place, and keeps its link until that can be closed safely.
     Leaving,
     Unlisted,
 }

@@ -12,9 +12,9 @@ use super::record::{LinkStage, Replica, Way};
 use super::remembered::{Remembered, ReplicaId};
 use crate::sync::{Published, Subscription};
 
-/// A link opens within milliseconds if it can open at all.
+/// How long a replica waits for its link. A link opens within milliseconds if it can open at all.
 const LINK_PATIENCE: Duration = Duration::from_secs(1);
-/// Judging a login again takes a few round trips to the local Redis.
+/// How long the stream waits for a login to be judged again, which takes a few round trips to the local Redis.
 const DOUBT_PATIENCE: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
@@ -61,7 +61,7 @@ impl Replicas {
         Attached { replicas: self.clone(), replica }
     }
 
-    /// Oldest connection first, spliced ones included.
+    /// All the replicas, spliced ones included, oldest connection first.
     pub fn all(&self) -> Vec<Arc<Replica>> {
         self.table.lock().rows.values().map(|row| row.replica.clone()).collect()
     }
@@ -107,7 +107,7 @@ impl Attached {
         self.replica.clone()
     }
 
-    /// Waits until Redis lists it, or is not going to for now.
+    /// Waits until Redis lists this replica, or is not going to for now.
     pub async fn until_listed(&self) {
         self.move_link(&[LinkStage::Closed], LinkStage::Asked);
         self.replicas.announce();
