@@ -12,35 +12,37 @@ use super::text::printable;
 pub struct ServerActivity {
     /// Bytes so far and in all, while a snapshot arrives.
     pub receiving: Option<(u64, u64)>,
-    /// Likewise while one is being loaded.
+    /// The bytes loaded so far and in all, while a snapshot is being loaded.
     pub loading: Option<(u64, u64)>,
     pub rdb_save: SaveState,
     pub aof_rewrite: SaveState,
     /// How many commands from its master, or from its AOF, have ended in an error.
     pub failed_commands: u64,
-    /// Those that have keys, in rising order.
+    /// The databases that have keys, in rising order.
     pub databases: Vec<DatabaseCounts>,
-    /// Their names, sorted.
+    /// The names of the loaded modules, sorted.
     pub modules: Vec<String>,
     /// For a replica: Sentinel prefers the lowest, and never promotes one that has 0.
     pub priority: Option<u64>,
-    /// For a replica whose link is down: since when.
+    /// For a replica whose link is down: how long it has been down.
     pub link_down_for: Option<Duration>,
     /// For a replica or a proxy: for how long it has heard nothing from its master.
     pub silent_for: Option<Duration>,
     /// For a replica from Redis 7 on: how far it has read its master's stream, applied or not.
     pub received: Option<Offset>,
     pub keys_with_deadlines: u64,
-    /// How many have expired, at the load or since.
+    /// How many keys have expired, at the load or since.
     pub expired_keys: u64,
     pub has_aof: bool,
-    /// It is proved to have started from an AOF that had keys. Unless they were in its base, that takes more than `INFO`.
+    /// True if the server certainly started from an AOF that had keys. `INFO` alone shows this only if they were in the
+    /// AOF's base.
     pub started_from_aof: bool,
-    /// It is a Cluster node that has just started, and no master that has come back. That takes more than `INFO`.
+    /// True for a Cluster node that has just started, and is not a master that has come back. `INFO` alone does not
+    /// show this.
     pub is_new_to_cluster: bool,
 }
 
-/// Of a job in the background.
+/// The state of a background save or AOF rewrite.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SaveState {
     Running,
@@ -59,7 +61,7 @@ pub struct DatabaseCounts {
 }
 
 impl ServerActivity {
-    /// It needs the `text` too, where lines share a name.
+    /// `text` is needed as well as `fields`, since some lines share a name.
     pub fn parse(text: &str, fields: &InfoFields<'_>) -> Self {
         let is_set = |flags: &[&str]| flags.iter().any(|flag| fields.is(flag, "1"));
         let phase = |flags, done, total| {
@@ -105,7 +107,8 @@ impl ServerActivity {
 const RETURN_TIME: Duration = Duration::from_secs(5 * 60);
 
 impl Info {
-    /// It has only what it started with and what clients wrote since, and its replicas may still be on their way back.
+    /// Whether the server has only what it started with and what clients wrote since, and its replicas may still be on
+    /// their way back.
     pub fn has_just_started(&self) -> bool {
         // Redis 6.2 does not say, but it has an earlier id only after a promotion.
         let has_replicated = self.background.has_replicated.unwrap_or(self.previous.is_some());

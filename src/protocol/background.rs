@@ -9,10 +9,10 @@ use super::position::{Offset, Position, ReplId};
 use super::replica_list::ReplicaList;
 use super::text::printable;
 
-/// Of replicas, ids and proxies. Each list is kept or passed on, and so needs a bound.
+/// The most replicas, ids, proxies or modules that are read. Each list is kept or passed on, and so needs a bound.
 pub const MAX_LISTED: usize = 64;
 
-/// An address as a server writes it. Only the local Redis's word on its master is ever dialled.
+/// An address as a server writes it. The only one that is ever dialled is the master that the local Redis names.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct Endpoint {
     pub host: String,
@@ -33,7 +33,7 @@ pub struct Background {
     pub replicas: Vec<Endpoint>,
     /// Whether the process has ever received anything from a master. Redis 6.2 does not say.
     pub has_replicated: Option<bool>,
-    /// It has only what clients have written since it started.
+    /// True if the server has only what clients have written since it started.
     pub started_empty: bool,
     /// The database that has keys, if it is the only one.
     pub only_database: Option<usize>,
@@ -41,9 +41,9 @@ pub struct Background {
     pub keys_offset: Option<Offset>,
     /// For a proxy: how often it has noticed the data change outside the stream.
     pub outside_changes: Option<u64>,
-    /// For a proxy: the name of that count. Counts of different names cannot be compared.
+    /// For a proxy: the id of that count. Counts with different ids cannot be compared.
     pub outside_changes_id: Option<ReplId>,
-    /// For a proxy: that count covers all that it could notice up to this long ago.
+    /// For a proxy: how long ago it last looked for such a change.
     pub outside_changes_age: Option<Duration>,
     /// For a proxy: where the top master stood, at most this long ago.
     pub master_head: Option<(Position, Duration)>,
@@ -93,7 +93,7 @@ fn running_for(uptime: u64, time: Option<Duration>) -> Duration {
     Duration::new(uptime, since_tick).saturating_sub(Duration::from_secs(1))
 }
 
-/// Looks among the first sixteen, which is all that a server has by default.
+/// Looks only at the first sixteen databases, which is all that a server has by default.
 fn only_database(fields: &InfoFields<'_>) -> Option<usize> {
     let holds_all = format!("keys={},", fields.keys());
     (0..16).find(|number| fields.get(&format!("db{number}")).is_some_and(|line| line.starts_with(&holds_all)))

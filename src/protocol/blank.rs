@@ -11,10 +11,10 @@ pub const PADDING: u8 = b'.';
 
 const BARE: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 const BEFORE_LENGTH: &str = "*2\r\n$4\r\nPING\r\n$";
-/// All of a padded `PING` but for the padding and the digits of its length.
+/// The length of a padded `PING` without its padding and the digits of the padding's length.
 const OVERHEAD: u64 = BEFORE_LENGTH.len() as u64 + 4;
 
-/// `opening`, then `padding` times [`PADDING`], then `closing`.
+/// A blank is `opening`, then `padding` times [`PADDING`], then `closing`.
 pub struct Blank {
     pub opening: Vec<u8>,
     pub padding: u64,
@@ -59,8 +59,8 @@ impl Blanked {
         Ok(scanner.next_command(rest)?.map(covers))
     }
 
-    /// Blanks those that begin in the first `limit` bytes of `window`, which begins with a command.
-    /// Returns the length of the whole commands in it.
+    /// Blanks the covered commands that begin in the first `limit` bytes of `window`, which must begin with a command.
+    /// Returns the length of the whole commands in `window`.
     pub fn apply(self, window: &mut [u8], limit: u64) -> Result<usize, ScanError> {
         let mut scanner = Scanner::default();
         let mut start = 0;

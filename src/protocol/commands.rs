@@ -19,7 +19,7 @@ const SLOTS: usize = 1024;
 pub enum TimedCommands {
     #[default]
     Redis,
-    /// Its replicas take the master's word for which hash fields have expired.
+    /// Valkey's replicas take the master's word for which hash fields have expired.
     Valkey,
     /// 9.0.0 and 9.0.1, whose makers report that a late `HSETEX KEEPTTL` loses the deadline.
     EarlyValkey9,
@@ -35,7 +35,7 @@ pub enum Command {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Plain(KeyEffect),
-    /// Plain too.
+    /// A plain command that can remove any number of keys.
     Sweep(Sweep),
     Timed,
     Unproved,
@@ -69,7 +69,7 @@ pub enum Argument {
 #[derive(Debug)]
 pub struct CommandTable {
     slots: [NameSlot; SLOTS],
-    /// Those too long for a slot, and subcommands.
+    /// The names that are too long for a slot, and subcommands.
     others: Vec<(&'static str, Command)>,
 }
 
@@ -101,7 +101,7 @@ impl Command {
 impl FoldedName {
     #[inline]
     fn of(name: &[u8]) -> Option<Self> {
-        // One bit is the case of a letter, and the `.` and `-` of the known names have it set.
+        // Setting this bit makes a letter lower case. The `.` and `-` of the known names have it set already.
         const LOWER: u64 = 0x2020_2020_2020_2020;
         let (first, last) = match *name {
             [a, b, c] => (u64::from(u32::from_le_bytes([a, b, c, 0])), 0),
@@ -136,7 +136,7 @@ impl CommandTable {
         }
     }
 
-    /// The first entry for a name counts.
+    /// Builds the table. If a name is listed twice, its first entry counts.
     fn build(timed: TimedCommands) -> Self {
         use Command::{Expects, Known};
         let timed_here = match timed {
@@ -181,7 +181,7 @@ impl CommandTable {
         table
     }
 
-    /// Its own slot, or an empty one.
+    /// The slot that holds `name`, or the empty one where it would go.
     #[inline]
     fn place_of(&self, name: FoldedName) -> usize {
         let mut place = name.first_slot();

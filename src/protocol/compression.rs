@@ -15,7 +15,7 @@ pub const MAX_PLAIN: usize = 60 * 1024;
 pub const MAX_FRAME: usize = HEADER + u16::MAX as usize;
 
 const LEVEL: i32 = 3;
-/// 128 KiB. With the tables below, a link costs the sender about 1 MB and the receiver 0.5 MB.
+/// The window is 128 KiB. With the tables below, a link costs the sender about 1 MB and the receiver 0.5 MB.
 const WINDOW_LOG: u32 = 17;
 const HASH_LOG: u32 = 15;
 const CHAIN_LOG: u32 = 14;
@@ -94,7 +94,8 @@ impl FrameDecoder {
         self.plain.clear();
         let Some((&[l0, l1, n0, n1, crc @ ..], rest)) = wire.split_first_chunk::<HEADER>() else { return Ok(None) };
         let len = u16::from_le_bytes([l0, l1]);
-        // On a quiet stream, a length that is too large would be waited for.
+        // The length has a check of its own, since on a quiet stream we would keep waiting for a frame whose length was
+        // too large.
         if len != !u16::from_le_bytes([n0, n1]) {
             return Err(FrameError::Damaged);
         }

@@ -3,7 +3,7 @@
 use super::commands::WORD_LEN;
 use super::plain::{KeyEffect, Sweep};
 
-/// The names that are told apart in one piece, and in one backlog. More than any module has writes.
+/// The most command names that are told apart in one piece, and in one backlog. No module has that many writes.
 pub const MAX_NAMES: usize = 64;
 
 /// What one piece of the stream held. Each number is the length of the piece up to the end of a command,
@@ -13,7 +13,7 @@ pub struct Scanned {
     /// The last boundary outside a transaction. The other commands here may lie beyond it.
     pub boundary: Option<usize>,
     pub getack: bool,
-    /// A write is any command that may change data: plain, timed or unproved. A message is none.
+    /// A write is any command that may change data: plain, timed or unproved. A Pub/Sub message is not a write.
     pub last_write: Option<usize>,
     pub last_timed: Option<usize>,
     /// PUBLISH or SPUBLISH, other than a Sentinel's hello.
@@ -27,7 +27,7 @@ pub struct Scanned {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sighting {
     pub name: CommandName,
-    /// Otherwise it is unproved.
+    /// True for a timed command, and false for an unproved one.
     pub is_timed: bool,
     pub end: usize,
 }
@@ -39,12 +39,13 @@ pub struct CommandName(pub String);
 /// How far a stretch of the stream can have moved the number of keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct KeyBounds {
-    /// At most. `u64::MAX` is any number.
+    /// The most keys that can have been added. `u64::MAX` stands for any number.
     pub added: u64,
     pub removed: u64,
     /// After a FLUSHALL: how many keys there can be at most.
     pub left: Option<u64>,
-    /// It holds a command after which a Cluster node may go on gaining or losing keys with no word in the stream.
+    /// True if the stretch has a command after which a Cluster node may go on gaining or losing keys outside the
+    /// stream.
     pub may_move_slots: bool,
 }
 
@@ -105,7 +106,7 @@ impl KeyBounds {
 
     #[inline]
     pub(super) fn note(&mut self, effect: KeyEffect, arguments: u64) {
-        // With no branch, since a real stream mixes the effects at random.
+        // This avoids branches, since a real stream mixes the effects at random.
         let bits = effect as u64;
         let keys = if bits & 4 == 0 { 1 } else { arguments };
         self.added = self.added.saturating_add(keys * (bits & 1));

@@ -10,8 +10,8 @@ use super::version::Version;
 
 const NODE_ID_LEN: usize = 40;
 
-/// No port at all, which Redis takes and lists all the same. Sentinel skips such a replica, where it would remember
-/// one with port 0 as dead.
+/// An invalid port, which Redis accepts and lists all the same. Sentinel skips such a replica, whereas it would
+/// remember one with port 0 as dead.
 pub const UNLISTED_PORT: &str = "65536";
 
 /// As a capability, it asks for compression. At the end of the answer to `PSYNC`, it says that frames follow.
@@ -32,7 +32,8 @@ pub struct Hello {
 }
 
 impl Hello {
-    /// Such as `redis-cli --rdb`. No tail follows its snapshot, so that has to hold every write.
+    /// Whether this is a backup tool, such as `redis-cli --rdb`. No tail follows its snapshot, so the snapshot has to
+    /// hold every write.
     pub fn is_backup(&self) -> bool {
         self.rdb_only && self.min_offset.is_none()
     }
@@ -50,7 +51,8 @@ impl Hello {
                 b"version" => self.version = Some(announced_version(value).ok_or_else(invalid)?),
                 b"rdb-only" => self.rdb_only = flag()?,
                 b"capa" => self.add_capability(&value.to_ascii_lowercase()),
-                // Wishes that a plain, checksummed snapshot on one connection also satisfies.
+                // These options need no action, since an ordinary checksummed snapshot on one connection satisfies them
+                // too.
                 b"rdb-no-compress" | b"rdb-no-checksum" => _ = flag()?,
                 b"set-cluster-node-id" if value.len() == NODE_ID_LEN => {}
                 _ => return Err(format!("ERR Unrecognized REPLCONF option: {}", printable(option))),
@@ -75,7 +77,7 @@ impl Hello {
     }
 }
 
-/// As Valkey reads it: three numbers of a byte each, and nothing after them.
+/// Parses a version as Valkey does: three numbers of a byte each, and nothing after them.
 fn announced_version(text: &[u8]) -> Option<Version> {
     let parts: Option<Vec<u8>> = text.split(|&byte| byte == b'.').map(number).collect();
     Version::parse(text).filter(|_| parts.is_some_and(|parts| parts.len() == 3))
@@ -89,12 +91,12 @@ fn host_name(text: &[u8]) -> Option<String> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Psync {
-    /// `SYNC`: no reply line, no ACKs.
+    /// The old `SYNC`, which gets no reply line and sends no ACKs.
     Legacy,
     /// `PSYNC ? -1`, or a position that cannot be one.
     Fresh,
     Resume(Position),
-    /// From a master that is demoting itself in favour of whoever it asks.
+    /// `PSYNC … FAILOVER`, from a master that is demoting itself in favour of the server that it asks.
     Failover,
 }
 

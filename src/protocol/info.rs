@@ -41,7 +41,7 @@ pub struct Info {
     /// Unknown for a proxy, whose own restarts lose no data.
     pub uptime: Option<Duration>,
     pub loading: bool,
-    /// It waits for its replicas to acknowledge, and will then stop.
+    /// True while the server waits for its replicas to acknowledge before it stops.
     pub shutting_down: bool,
     pub in_cluster: bool,
     pub position: Position,
@@ -53,7 +53,8 @@ pub struct Info {
     pub master_backlog: Option<MasterBacklog>,
     pub keys: Option<u64>,
     pub has_evicted: bool,
-    /// It has a memory limit, and a policy that evicts. A replica ignores both unless it is told otherwise.
+    /// True if the server has a memory limit, and a policy that evicts. A replica ignores both unless it is told
+    /// otherwise.
     pub may_evict: bool,
     /// Commands from its master, or from its AOF, have ended in an error.
     pub has_failed_commands: bool,

@@ -42,7 +42,7 @@ pub use version::{Flavor, Server, Version};
 #[cfg(test)]
 mod properties;
 
-// These need both real servers and what the crate keeps private.
+// These tests need both real servers and what the crate keeps private.
 #[cfg(test)]
 #[path = "../../tests/protocol/mod.rs"]
 mod against_real_servers;

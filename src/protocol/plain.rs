@@ -21,7 +21,7 @@ pub enum KeyEffect {
 pub enum Sweep {
     Database,
     Everything,
-    /// The server may go on removing them afterwards, with no word in the stream.
+    /// The server may go on removing the slots' keys afterwards, outside the stream.
     Slots,
 }
 

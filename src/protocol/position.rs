@@ -119,7 +119,7 @@ pub struct Position {
 }
 
 impl Position {
-    /// On no history.
+    /// A position that lies on no history.
     pub const NOWHERE: Self = Self { id: ReplId::NONE, offset: Offset::ZERO };
 }
 

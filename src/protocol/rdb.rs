@@ -112,14 +112,14 @@ impl RdbCheck {
 pub struct RdbFields {
     /// The database that the stream had selected.
     pub stream_database: Option<u32>,
-    /// Where on the stream it was taken. A master that has no backlog does not say.
+    /// Where on the stream the snapshot was taken. A master that has no backlog does not say.
     pub position: Option<Position>,
-    /// All that its writer had allocated.
+    /// How much memory the server that wrote it had allocated.
     pub used_memory: Option<u64>,
 }
 
 impl RdbFields {
-    /// The fields take a few hundred bytes.
+    /// How much of the file to read for `parse`. The fields take only a few hundred bytes.
     pub const START_LEN: u64 = 64 << 10;
 
     /// `start` is the file's first bytes.
@@ -174,7 +174,7 @@ impl FirstDatabase {
     }
 }
 
-/// Undoes LZF, as far as it is sound.
+/// Decompresses LZF into `plain`, and stops at the first damage.
 fn expand(mut compressed: &[u8], plain: &mut Vec<u8>) -> Option<()> {
     while let Some(&control) = compressed.split_off_first() {
         let (mut len, high) = (usize::from(control >> 5), usize::from(control & 31));
@@ -192,7 +192,7 @@ fn expand(mut compressed: &[u8], plain: &mut Vec<u8>) -> Option<()> {
     Some(())
 }
 
-/// A number comes back in digits.
+/// Reads an RDB string. One that is encoded as an integer comes back in digits.
 fn take_string(rest: &mut &[u8]) -> Option<Vec<u8>> {
     let number = |value: i32| value.to_string().into_bytes();
     Some(match *rest.first()? {
@@ -223,7 +223,7 @@ fn take_length(rest: &mut &[u8]) -> Option<usize> {
     }
 }
 
-/// The bytes after one that says what they are.
+/// Skips the byte that gives the encoding, and takes the `N` bytes after it.
 fn take_tagged<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
     rest.split_off(..=N)?[1..].try_into().ok()
 }

@@ -13,7 +13,7 @@ pub const SIDECAR_HOST: &str = "sidecar.invalid";
 pub struct ReplicaList {
     /// In the server's order, without a sidecar's own connections.
     pub lines: Vec<ListedReplica>,
-    /// How many of those count for `min-replicas-to-write`, if that is set.
+    /// How many of those replicas count for `min-replicas-to-write`, if that is set.
     pub good: Option<u64>,
     pub has_own_lines: bool,
     pub failover: Failover,
@@ -26,7 +26,7 @@ pub struct ListedReplica {
     pub endpoint: Endpoint,
     pub online: bool,
     pub acknowledged: Offset,
-    /// Since its last sign of life.
+    /// The seconds since the replica's last sign of life.
     pub lag_seconds: u64,
 }
 
@@ -37,7 +37,7 @@ pub enum Failover {
     None,
     /// Writes are paused until a replica has acknowledged them all.
     WaitingForSync,
-    /// The server has demoted itself, and is dialling its heir.
+    /// The server has demoted itself, and is dialling the replica that is to take over.
     InProgress,
 }
 

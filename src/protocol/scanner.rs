@@ -13,7 +13,7 @@ pub struct Scanner {
     state: State,
     arguments: u64,
     args_left: u64,
-    /// `None` until its name is whole.
+    /// What the current command is, or `None` until its name has been read whole.
     command: Option<Command>,
     name: Vec<u8>,
     word: [u8; WORD_LEN],
@@ -51,13 +51,14 @@ enum CountOf {
     Bytes,
 }
 
-/// What a run of commands adds to a `Scanned`, kept apart so that it can stay in registers. Zero is no place.
+/// What a run of commands adds to a `Scanned`, kept apart so that it can stay in registers. A position of zero means
+/// that there is none.
 struct Tally<'a> {
     in_transaction: bool,
     boundary: usize,
     last_write: usize,
     keys: KeyBounds,
-    /// The last unproved command. A module's tend to come many times in a row.
+    /// The name and end of the last unproved command. A module's commands tend to come many times in a row.
     unproved: (&'a [u8], usize),
 }
 
@@ -128,7 +129,7 @@ impl<'a> Tally<'a> {
     }
 }
 
-/// For names, which are too short to be worth a call.
+/// Compares two command names inline, since they are too short to be worth a call to `memcmp`.
 #[inline(always)]
 fn is_same(one: &[u8], other: &[u8]) -> bool {
     match one.len() {
@@ -201,7 +202,7 @@ impl Scanner {
         rest
     }
 
-    /// For a command that does not lie whole in one piece. It takes a line at a time where it can.
+    /// The slow path, for a command that does not lie whole in one piece. It takes a line at a time where it can.
     fn step_to_end(&mut self, rest: &mut &[u8]) -> Result<Option<Kind>, ScanError> {
         while !rest.is_empty() {
             let ended = if matches!(self.state, State::Boundary)

@@ -78,7 +78,7 @@ impl Server {
         no_newer_release || format.no_newer_than(self.rdb_format())
     }
 
-    /// False only if it is known not to. A release beyond the table may load a newer format.
+    /// False only if this server is known not to load `format`. A release beyond the table may load a newer format.
     pub fn may_load(self, format: RdbFormat) -> bool {
         let future = Self { version: Version { major: u16::MAX, ..self.version }, ..self };
         let may_be_unknown = self.rdb_format() == future.rdb_format() && self.rdb_format().no_newer_than(format);
@@ -101,8 +101,8 @@ impl Server {
 }
 
 impl TimedCommands {
-    /// A release that lacks a command never sends it, and one that is newer than we know is taken to have
-    /// the faults of the newest that we do.
+    /// The timed commands of `server`. A release that lacks a command never sends it, and one that is newer than we
+    /// know is taken to behave like the newest that we do.
     pub fn of(server: Option<Server>) -> Self {
         match server.map(|server| (server.flavor, server.version)) {
             Some((Flavor::Valkey, Version { major: 9, minor: 0, patch: ..=1 })) => Self::EarlyValkey9,
