@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::protocol::{FrameDecoder, FrameEncoder, FrameError, MAX_FRAME};
 
-/// The bytes of compressed links in one direction, before and after.
+/// Counts the bytes of compressed links in one direction, before and after compression.
 #[derive(Clone)]
 pub struct Traffic {
     pub plain: IntCounter,
@@ -141,7 +141,7 @@ impl Decompressor {
             let mut room = ReadBuf::new(&mut self.wire[self.undecoded.end..]);
             let read = Pin::new(&mut *source).poll_read(cx, &mut room);
             if room.filled().is_empty() {
-                // A connection that has failed fails the next read too, or shows its end.
+                // An error is not lost by returning the bytes first, since the next read fails too, or shows the end.
                 return if has_read { Poll::Ready(Ok(())) } else { read };
             }
             source_emptied = room.remaining() > 0;

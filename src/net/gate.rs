@@ -1,5 +1,6 @@
-//! Admission of connections to a port. Every connection starts as a visitor, and a visitor can be evicted,
-//! so those who only sit there cannot keep out those who come to work.
+//! Admission of connections to a port. Every connection starts as a visitor, which can be evicted, so that idle
+//! connections cannot keep out those that come to work. A connection that settles becomes a resident, and is never
+//! evicted.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -110,7 +111,7 @@ impl Pass {
         self.evicted.clone().cancelled_owned()
     }
 
-    /// The visitor has logged in, and is evicted only after all strangers.
+    /// Notes that the visitor has logged in, so that it is evicted only after all that have not.
     pub fn recognise(&mut self) {
         let mut inside = self.gate.inside.lock();
         if let Some(evicted) = inside.visitors.remove(&self.key) {
@@ -119,12 +120,12 @@ impl Pass {
         }
     }
 
-    /// Makes the place permanent. False if it has just been taken away.
+    /// Makes the connection a resident. Returns false if it has just been evicted.
     pub fn settle(&mut self) -> bool {
         self.settle_within(usize::MAX)
     }
 
-    /// The same, but it stays a visitor if there are `limit` residents already.
+    /// Like `settle`, but the connection stays a visitor if there are `limit` residents already.
     pub fn settle_within(&mut self, limit: usize) -> bool {
         let mut inside = self.gate.inside.lock();
         let present = inside.residents < limit && inside.visitors.remove(&self.key).is_some();

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use rustix::io::Errno;
 use socket2::{Domain, Socket, Type};
 
-/// After a failover every replica and every client comes back at once.
+/// The queue of pending connections is long, since after a failover every replica and client comes back at once.
 const BACKLOG: i32 = 4096;
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {

@@ -15,9 +15,10 @@ use tokio::net::{TcpSocket, TcpStream};
 
 use super::socket::Socket;
 
-/// Lets the old connection finish closing, and the clock of the timestamps tick.
+/// How long a port rests before it is used again. This lets the old connection finish closing, and the clock of the
+/// timestamps tick.
 const REST: Duration = Duration::from_millis(5);
-/// Then the kernel chooses.
+/// How many used ports are tried before the kernel is left to choose.
 const MAX_TRIES: usize = 3;
 
 /// The ports of closed connections, oldest first. There are never more than were open at one time, or resting.

@@ -32,7 +32,7 @@ impl Stream {
         Self::as_client(Socket::new(TcpStream::connect(peer).await?)?, host, tls).await
     }
 
-    /// The same over a socket that is connected already.
+    /// Like `connect`, over a socket that is connected already.
     pub async fn as_client(socket: Socket, host: &str, tls: &Tls) -> io::Result<Self> {
         Ok(match tls.connector(host)? {
             // Boxed, so that a plain connection's future has no room for a TLS session.

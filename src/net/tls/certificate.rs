@@ -18,7 +18,7 @@ pub const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: Ta
 const REJECTED_PURPOSES: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(0) };
 /// The integer 2, which stands for version 3.
 const VERSION_3: [u8; 3] = [2, 1, 2];
-/// Among the signed fields of version 3.
+/// The place of the public key among the signed fields of a version 3 certificate.
 const PUBLIC_KEY_INDEX: usize = 6;
 
 /// The end of a connection that a certificate is to prove.
@@ -140,7 +140,7 @@ impl Stored {
         purpose.is_among(&self.rejected)
     }
 
-    /// Then the purposes that the certificate itself names do not count.
+    /// Whether the file lists trusted purposes. If so, the purposes that the certificate itself names do not count.
     pub fn is_trusted_expressly(&self) -> bool {
         self.trusted.is_some()
     }

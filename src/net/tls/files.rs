@@ -46,7 +46,7 @@ pub fn system_roots() -> Result<Authorities, TlsError> {
     Authorities::new(stored, Side::Server).ok_or(TlsError::NoRoots)
 }
 
-/// At least one.
+/// The certificates in `file`, of which there must be at least one.
 fn certificates(file: &PemFile) -> Result<Vec<Stored>, TlsError> {
     let blocks = pem::parse_many(file.contents.expose()).unwrap_or_default();
     let blocks = blocks.iter().filter(|block| CERTIFICATE_LABELS.contains(&block.tag()));

@@ -11,7 +11,7 @@ use super::certificate::{BASIC_CONSTRAINTS, EXTENSIONS, Side, VERSION};
 
 const KEY_USAGE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.15");
 const EXTENDED_KEY_USAGE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.37");
-/// After the serial number, the signature's algorithm and the issuer.
+/// The validity comes after the serial number, the signature's algorithm and the issuer.
 const VALIDITY_INDEX: usize = 3;
 
 // Bits in the first byte of a key usage.

@@ -31,7 +31,7 @@ const MAX_PEER_RSA_BITS: usize = 8192;
 pub struct Authorities {
     purpose: Side,
     roots: RootCertStore,
-    /// One for each root. webpki keeps only a root's name and key.
+    /// The certificate of each root, since webpki keeps only a root's name and key.
     sources: Vec<(Stored, CertificateTerms)>,
     rejected: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
@@ -114,7 +114,7 @@ impl Authorities {
     }
 }
 
-/// rustls's own errors where it has them, since they decide which alert the peer gets.
+/// Uses rustls's own errors where it has them, since they decide which alert the peer gets.
 fn refusal(error: webpki::Error, purpose: Side) -> Error {
     use webpki::Error as Found;
     match error {
