@@ -15,7 +15,7 @@ use tracing_subscriber::layer::{Context, Layer};
 use crate::clock::Timestamp;
 
 const MAX_EVENTS: usize = 100;
-/// In characters. The longest reason with its next step has about 300.
+/// The most characters that are kept of a text. The longest reason with its next step has about 300.
 const MAX_TEXT: usize = 500;
 /// An event that comes again within so many seconds is counted, so that a crowd of replicas cannot push out the rest.
 const REPEAT_SECONDS: f64 = 60.0;
@@ -27,7 +27,7 @@ const SHOWN_FIELDS: [&str; 15] = [
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct LoggedEvent {
-    /// Of the last time that it happened, as the fields are.
+    /// When the event last happened. The fields are of that time too.
     timestamp: f64,
     first_timestamp: f64,
     count: u64,

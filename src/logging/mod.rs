@@ -19,14 +19,14 @@ pub use self::events::{LoggedEvent, RecentEvents};
 use self::queue::LogQueue;
 use crate::config::{self, LogFormat};
 
-/// A reader that works takes the whole queue in far less.
+/// How long `flush` waits. A reader that works takes the whole queue in far less.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,
     queue: Arc<LogQueue>,
-    /// From `info` up, whatever the level.
+    /// The recent events from `info` up, whatever the log's level.
     pub events: RecentEvents,
 }
 
@@ -37,7 +37,7 @@ impl Log {
         let queue = Arc::new(LogQueue::new(dropped));
         let writer = queue.clone();
         std::thread::Builder::new().name("log".into()).spawn(move || {
-            // An error, so that no level hides it.
+            // This is logged as an error, so that no level hides it.
             writer.write_to(stderr(), |lines| error!(lines, "dropped log lines that standard error did not take"));
         })?;
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
 
-/// About 6,000 lines: a thousand replicas can reconnect while the reader pauses. As much again may be in the writer's hands.
+/// Room for about 6,000 lines, so that a thousand replicas can reconnect while the reader pauses. The writing thread
+/// may hold as much again.
 const MAX_BYTES: usize = 1 << 20;
 /// How often a full pipe is tried again, if our parent made it non-blocking.
 const RETRY: Duration = Duration::from_millis(10);
@@ -52,7 +53,7 @@ impl LogQueue {
                 report_loss(lost);
                 reported += lost;
             }
-            // One write for each, so that lines stay whole in a pipe that others write to.
+            // Write each line in one call, so that lines stay whole in a pipe that others write to.
             for line in lines {
                 out_works = write_whole(&mut out, &line).is_ok();
                 self.dropped.inc_by((!out_works).into());
