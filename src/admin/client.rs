@@ -157,7 +157,8 @@ async fn order_snapshot(api: &Api, path: &str) -> Result<SnapshotStatus, FetchEr
         if uptime_seconds < uptime || fetch.finished < finished {
             return Err(FetchError::Restarted);
         }
-        // A fetch that was under way already may have brought a snapshot from before a change. The order follows it.
+        // A fetch that was under way already may have brought a snapshot from before a change. Then wait for the next,
+        // which is the one that we ordered.
         let lacks_a_change =
             snapshot.as_ref().is_some_and(|new| new.stale_reason.as_deref() == Some(Stale::OutsideChange.label()));
         if fetch.finished > finished + u64::from(lacks_a_change && fetch.last_error.is_none() && was_running) {

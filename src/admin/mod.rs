@@ -42,7 +42,7 @@ use crate::snapshots;
 const MAX_CONNECTIONS: usize = 128;
 /// A scraper or a browser sends under 2 KiB.
 const MAX_HEADER_BYTES: usize = 16 * 1024;
-/// For a whole connection, which serves one request.
+/// The time limit for a whole connection, which serves one request.
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// The threads that forward the stream must take up a task within this time to count as working.
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -52,9 +52,9 @@ type Response = hyper::Response<Full<Bytes>>;
 pub struct Admin {
     pub downstream: Arc<Downstream>,
     pub node: Option<Arc<Node>>,
-    /// In node mode.
+    /// Set in node mode.
     pub caught_up: Option<Arc<CaughtUp>>,
-    /// With `archive.url`.
+    /// Set if `archive.url` is.
     pub archive: Option<Arc<Uploader>>,
     pub reloader: Arc<Reloader>,
     pub page: page::PageRecords,

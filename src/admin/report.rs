@@ -40,7 +40,8 @@ pub fn status(admin: &Admin) -> Status {
 fn facts(Admin { downstream, node, archive, reloader, .. }: &Admin) -> Status {
     let proxy = &downstream.proxy;
     let fetcher = proxy.demand.fetcher();
-    // Before the view, so that the proxy is behind only by what it lacks after the master has told of it.
+    // Read the link before the view, so that the proxy counts as behind only by what it lacks after the master has told
+    // of it.
     let link = proxy.link.state();
     let view = proxy.store.view();
     let upstream = upstream(proxy, &link, &view);
@@ -158,7 +159,8 @@ fn upstream(proxy: &Proxy, state: &LinkState, view: &View) -> UpstreamStatus {
     }
 }
 
-/// A proxy above may itself lag, so this goes by what that has seen of the master.
+/// How many bytes the proxy is behind. A proxy above may itself lag, so this goes by what that one has seen of the
+/// master.
 fn behind(link: &LinkState, view: &View) -> Option<u64> {
     let info = link.info().filter(|info| link.is_following() && !info.loading)?;
     let top = info.background.master_head.map(|(top, _)| top).filter(|top| top.id == info.position.id);

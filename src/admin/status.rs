@@ -21,7 +21,7 @@ pub const FAR_BEHIND_BYTES: u64 = 1 << 20;
 #[serde(default)]
 pub struct Status {
     pub version: String,
-    /// New at each start.
+    /// An id that is new at each start.
     pub run_id: String,
     /// The verdicts on all that follows.
     pub health: Health,
@@ -150,7 +150,7 @@ pub enum ReportedLink {
     Holding,
     Syncing,
     Up,
-    /// Also any word that only a later release knows.
+    /// This also stands for any word that only a later release knows.
     #[serde(other)]
     Down,
 }
@@ -351,7 +351,7 @@ pub struct WaitingBytes {
     pub unread_bytes: u64,
     pub unsent_bytes: u64,
     pub unapplied_bytes: u64,
-    /// Absent if there are none.
+    /// The place with the most bytes. Absent if no bytes are waiting.
     pub mostly: Option<WaitingPlace>,
 }
 

@@ -26,9 +26,9 @@ pub struct SeriesSample {
     received: u64,
     sent: u64,
     proxy_lag: Option<u64>,
-    /// Of the replica that is furthest behind.
+    /// The lag of the replica that is furthest behind.
     replica_lag: Option<u64>,
-    /// In node mode, of the local Redis behind its master.
+    /// In node mode, the lag of the local Redis behind its master.
     redis_lag: Option<u64>,
 }
 
