@@ -24,7 +24,7 @@ use crate::terminal::note;
 /// How much of one argument is shown, and how many of them.
 const SHOWN_LEN: usize = 1024;
 const SHOWN_ARGUMENTS: u64 = 1000;
-/// Listed only if asked for by name.
+/// These commands are listed only if they are asked for by name.
 pub const HOUSEKEEPING: [&[u8]; 5] = [b"PING", b"REPLCONF", b"SELECT", b"MULTI", b"EXEC"];
 
 #[derive(Debug, clap::Args)]
@@ -57,7 +57,7 @@ pub struct LogOptions {
     source: SourceOptions,
 }
 
-/// Everything in it is printable ASCII.
+/// One command as it is listed. All its text is printable ASCII.
 #[derive(Serialize)]
 struct LogLine<'a> {
     time: &'a str,
@@ -76,7 +76,7 @@ struct ListedCommand {
     is_wanted: bool,
     keys: KeyPositions,
     has_wanted_key: bool,
-    /// The first bytes of each, and its length.
+    /// The first bytes of each argument that is shown, and its whole length.
     shown: Vec<(Vec<u8>, u64)>,
 }
 
@@ -133,7 +133,7 @@ fn range(stored: &StoredHistory, options: &LogOptions) -> Result<Range<Offset>, 
 }
 
 impl<W: Write> Lister<'_, W> {
-    /// Returns what it has searched, in words.
+    /// Lists the data directory's commands, and returns what it has searched, in words.
     async fn list_directory(&mut self, config: &Config, tls: &Tls) -> Result<String, RecoverError> {
         let mut source = RecoverySource::open(config, tls).await?;
         let stored = &source.stored;
@@ -149,7 +149,7 @@ impl<W: Write> Lister<'_, W> {
         self.list(&mut source, range).map(|()| searched)
     }
 
-    /// Likewise. It lists one shard after another.
+    /// Like `list_directory`, for the archive. It lists one shard after another.
     fn list_archive(&mut self, config: &Config) -> Result<String, RecoverError> {
         let source = ArchiveSource::open(config)?;
         let [since, until] = [&self.options.since, &self.options.until].map(|typed| Some(typed.as_ref()?.instant));
@@ -285,7 +285,7 @@ impl<W: Write> Lister<'_, W> {
     }
 }
 
-/// The same as `log` shows it.
+/// A key, escaped as `log` shows it.
 pub(super) fn escaped_key(key: &[u8]) -> String {
     escaped(&key[..key.len().min(SHOWN_LEN)], key.len() as u64)
 }

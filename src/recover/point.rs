@@ -47,7 +47,7 @@ impl PointOptions {
         self.admit(&source.stored, tail).map(Some)
     }
 
-    /// Refuses a tail with a timed command, unless told.
+    /// Refuses a tail with a timed command, unless `--allow-timed-commands` is given.
     pub fn admit(&self, stored: &StoredHistory, tail: Range<Offset>) -> Result<Range<Offset>, RecoverError> {
         timed_command(stored, tail.clone())?
             .map_or(Ok(()), |command| admit_timed(command, self.allow_timed_commands))?;
@@ -123,7 +123,7 @@ pub fn describe(stored: &StoredHistory, point: Offset) -> Result<String, Recover
     })
 }
 
-/// The name and the place of one, if `tail` has any.
+/// The name and the offset of a timed command in `tail`, if it has any.
 pub fn timed_command(stored: &StoredHistory, tail: Range<Offset>) -> Result<Option<String>, RecoverError> {
     let Some(stretch) = stored.find_timed(tail)? else { return Ok(None) };
     let mut parser = CommandParser::new(stretch.start, 32);

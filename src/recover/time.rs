@@ -70,7 +70,7 @@ pub fn rfc_3339(time: Timestamp) -> String {
     local(time).strftime("%Y-%m-%dT%H:%M:%S%.3f%:z").to_string()
 }
 
-/// The same, with the zone's name.
+/// Like `rfc_3339`, with the zone's name.
 pub fn describe(time: Timestamp) -> String {
     format!("{} ({})", rfc_3339(time), local(time).strftime("%Z"))
 }

@@ -17,13 +17,13 @@ enum KeyLayout {
     Second,
     FirstTwo,
     AllFrom(u64),
-    /// Keys and values by turns.
+    /// Keys and values alternate.
     Pairs,
-    /// A count, and as many keys and values.
+    /// A count, followed by that many keys with their values.
     CountedPairs,
-    /// A count, and as many keys.
+    /// A count, followed by that many keys.
     Counted,
-    /// A key or a script, a count, and as many keys.
+    /// A key or a script, and then a count followed by that many keys.
     CountedAfter {
         first_is_key: bool,
     },

@@ -3,19 +3,19 @@
 use crate::protocol::Offset;
 use crate::recover::error::RecoverError;
 
-/// A length of 18 digits and its line end.
+/// The longest header line, which has room for a length of 18 digits and its line end.
 const MAX_LINE: usize = 24;
 
 pub struct ParsedArgument<'a> {
     /// The command's name has number 0.
     pub number: u64,
     pub is_last: bool,
-    /// Its first bytes.
+    /// The argument's first bytes.
     pub bytes: &'a [u8],
     pub len: u64,
-    /// Where its command begins.
+    /// Where the argument's command begins.
     pub command_start: Offset,
-    /// Where it ends itself.
+    /// Where the argument ends.
     pub end: Offset,
 }
 

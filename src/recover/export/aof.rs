@@ -11,7 +11,7 @@ use crate::recover::target::file::ExportFile;
 use crate::store::Batch;
 use crate::terminal::ProgressDisplay;
 
-/// Read and proven while others are being written.
+/// How many batches are read and verified ahead of the one that is being written.
 const BATCHES_AHEAD: usize = 4;
 
 enum ExportPiece {
@@ -33,7 +33,7 @@ pub fn write(replay: &Replay, has_transactions: bool, output: &mut ExportFile) -
         let (full_sender, full) = mpsc::sync_channel(BATCHES_AHEAD);
         let (empty_sender, empty) = mpsc::channel();
         let writer = scope.spawn(|| write_pieces(full, empty_sender, output, total));
-        // The writer has gone only if it has failed, and its error comes first.
+        // A send fails only if the writer has failed, and then the writer's error is the one that is reported.
         let send = move |piece| full_sender.send(piece).map_err(|_| failed(io::ErrorKind::BrokenPipe.into()));
         let swap =
             |batch: &mut Batch| ExportPiece::Proven(std::mem::replace(batch, empty.try_recv().unwrap_or_default()));
@@ -82,7 +82,8 @@ fn write_pieces(
     Ok(done)
 }
 
-/// A server loads a file that merely stops short. So a stream that fails after `sent` gets an end that is no command.
+/// Makes a failed export unloadable, since a server would load a file that merely stops short. The output, which has
+/// reached `sent`, gets an ending that is not a command.
 fn spoil(replay: &Replay, sent: Offset, output: &mut ExportFile) -> Option<()> {
     let mut scanner = Scanner::default();
     let rescan = |batch: &mut Batch| {

@@ -75,7 +75,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &ExportOptions) -> Result<
     Ok(())
 }
 
-/// Also where the shell has opened the file.
+/// Whether the output's name ends in `.rdb`, even if it is a file that the shell has opened as standard output.
 fn is_named_rdb(output: &Path) -> bool {
     let redirected = (output == Path::new("-")).then(|| std::fs::read_link("/proc/self/fd/1").ok()).flatten();
     redirected.as_deref().unwrap_or(output).extension().is_some_and(|extension| extension.eq_ignore_ascii_case("rdb"))
@@ -98,7 +98,7 @@ fn from_archive(config: &Config, options: &ExportOptions) -> Result<Replay, Reco
     Replay::from_archive(tail, options.point.allow_timed_commands, config)
 }
 
-/// For an AOF it may ask for a snapshot whose tail loads better, and then has surveyed that tail.
+/// For an AOF, this may ask for a snapshot whose tail loads better. It then returns its survey of that tail too.
 async fn from_directory(
     config: &Config,
     tls: &Tls,
@@ -119,7 +119,7 @@ async fn from_directory(
     Ok((Replay::new(source, tail.clone())?, surveyed.filter(|survey| survey.tail == tail)))
 }
 
-/// Returns the length.
+/// Writes an RDB through a helper server, and returns its length.
 async fn write_rdb(
     replay: Replay,
     config: &Config,
@@ -132,7 +132,7 @@ async fn write_rdb(
     helper.write_rdb(output).await
 }
 
-/// Likewise.
+/// Writes an AOF, and returns its length.
 fn write_aof(replay: &Replay, survey: Option<AofSurvey>, output: &mut ExportFile) -> Result<u64, RecoverError> {
     let survey = survey.map_or_else(|| AofSurvey::of_replay(replay), Ok)?;
     if let Some(difference) = &survey.difference {

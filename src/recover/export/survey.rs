@@ -1,4 +1,5 @@
-//! Finds what in a tail a server would load from an AOF otherwise than a replica would apply it.
+//! Finds the commands in a tail that have another effect when a server loads them from an AOF than when a replica
+//! applies them.
 
 use std::ops::Range;
 
@@ -41,7 +42,7 @@ impl AofSurvey {
         read: impl FnOnce(&mut dyn FnMut(&mut Batch) -> Result<(), RecoverError>) -> Result<(), RecoverError>,
     ) -> Result<Self, RecoverError> {
         let mut findings = SurveyFindings {
-            // The snapshot is opaque, so only the master's own word can rule them out there.
+            // The snapshot is opaque, so only what the master has reported can rule out field deadlines in it.
             has_field_deadlines: profile.map_or_else(
                 || server.is_none_or(|server| server.rdb_format().has_field_deadlines()),
                 |profile| profile.had_field_deadlines,

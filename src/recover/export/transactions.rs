@@ -7,7 +7,7 @@ use crate::protocol::Offset;
 use crate::recover::commands::parser::CommandParser;
 use crate::recover::error::RecoverError;
 
-/// More than the beginning of either command can take.
+/// How many last bytes are held back, since they may be the start of a `MULTI` or an `EXEC`. Neither is this long.
 const HELD_BACK: usize = 64;
 
 pub struct TransactionFilter {

@@ -20,13 +20,13 @@ use crate::recover::target::live::journal::SettingChange;
 use crate::store::{Batch, StoredError};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The master needs one.
+/// The most connections at once. The master needs only one.
 const MAX_CONNECTIONS: usize = 16;
 const BATCHES_AHEAD: usize = 4;
 
 pub struct FeedPort {
     pub listener: TcpListener,
-    /// Where the master reaches it.
+    /// The address at which the master reaches this port.
     pub address: Address,
     pub admission: FeedAdmission,
     /// What the master needs in order to get in.
@@ -35,7 +35,7 @@ pub struct FeedPort {
 
 pub enum FeedAdmission {
     Logins(Vec<Credentials>),
-    /// For a master that has no password to give, and cannot be given one.
+    /// Admits a peer by its IP address, for a master that has no password to give, and cannot be given one.
     From(Option<IpAddr>),
 }
 
@@ -44,7 +44,7 @@ pub struct FeedOffer {
     pub replay: Replay,
     admission: FeedAdmission,
     tls: Tls,
-    /// How many have been told to drop their data.
+    /// How many full syncs have begun, each of which makes the peer drop its data.
     pub syncs: AtomicU32,
 }
 
@@ -112,7 +112,7 @@ async fn connection(socket: TcpStream, peer: IpAddr, offer: Arc<FeedOffer>) -> R
     tokio::try_join!(send, discard_acks).map(drop)
 }
 
-/// Returns once an admitted peer has asked for the data. Whatever it already has, it gets all.
+/// Returns once an admitted peer has asked for the data. It gets a full sync, whatever it has already.
 async fn handshake(socket: TcpStream, peer: IpAddr, offer: &FeedOffer) -> io::Result<Stream> {
     let mut stream = Stream::accept(socket, &offer.tls).await?;
     let mut inbox = Inbox::default();

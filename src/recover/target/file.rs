@@ -10,12 +10,13 @@ use rustix::fs::{Advice, AtFlags, CWD, OFlags};
 
 use crate::recover::error::RecoverError;
 
-/// Handed to the disk at a time, so that the sync at the end is short and the proxy's files stay in the page cache.
+/// How much is handed to the disk at a time, so that the sync at the end is short and the proxy's files stay in the
+/// page cache.
 const WRITEBACK_STEP: u64 = 16 << 20;
 
 pub struct ExportFile {
     file: File,
-    /// For messages.
+    /// What messages call the output.
     pub name: String,
     /// `None` for a pipe or a device, from which nothing can be taken back.
     draft: Option<DraftFile>,
@@ -58,7 +59,7 @@ impl ExportFile {
         Ok(Self { file, name, draft, written: 0, handed_over: 0 })
     }
 
-    /// One that has no name, and is read back by this command.
+    /// Wraps a file that has no name, and that this command reads back itself.
     pub fn temporary(file: File) -> Self {
         Self { file, name: "a temporary file".into(), draft: None, written: 0, handed_over: 0 }
     }
@@ -82,7 +83,7 @@ impl ExportFile {
         RecoverError::Write { target: self.name.clone(), source }
     }
 
-    /// For a server that runs as another user than this command.
+    /// Changes the file's owner, for a server that runs as another user than this command.
     pub fn give_to(&self, owner: &fs::Metadata) -> io::Result<()> {
         std::os::unix::fs::fchown(&self.file, Some(owner.uid()), Some(owner.gid()))
     }

@@ -9,7 +9,7 @@ use crate::protocol::{self, Info, resp};
 use crate::upstream::ClientError;
 
 const BUFFER_LEN: usize = 128 << 10;
-/// The longest name that a server gives a key by default.
+/// The longest string that is read whole. By default a server allows no longer key.
 const MAX_HELD_LEN: u64 = 512 << 20;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
@@ -42,7 +42,7 @@ pub struct Pipeline {
     /// The part of `input` that has not been taken.
     unread: std::ops::Range<usize>,
     output: Vec<u8>,
-    /// For each read and write.
+    /// The time limit for each read and write.
     patience: Duration,
     database: u32,
 }
@@ -123,7 +123,7 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Without its end. An empty one is a keep-alive.
+    /// Reads a line, without its line end. An empty line is a keep-alive.
     pub async fn line(&mut self) -> Result<&[u8], ClientError> {
         loop {
             if let Some(end) = memchr::memchr(b'\n', self.unread()) {
@@ -176,7 +176,7 @@ impl Pipeline {
         self.flush().await
     }
 
-    /// Likewise, for a command that answers `+OK`.
+    /// Like `send`, and then expects `+OK`.
     pub async fn order(&mut self, words: &[&str]) -> Result<(), ClientError> {
         self.send(words).await?;
         match self.head().await? {
@@ -194,7 +194,7 @@ impl Pipeline {
         Ok(())
     }
 
-    /// As `order` does, for a command that answers with text.
+    /// Like `order`, for a command that answers with text.
     pub async fn text(&mut self, words: &[&str]) -> Result<String, ClientError> {
         self.send(words).await?;
         Ok(String::from_utf8_lossy(&self.bulk().await?).into_owned())
@@ -205,7 +205,7 @@ impl Pipeline {
     }
 }
 
-/// It runs several times for each key, where `format!` would take more time than all the rest.
+/// Formats a number. This runs several times for each key, where `format!` would take more time than all the rest.
 fn digits(mut number: u64, buffer: &mut [u8; 20]) -> &[u8] {
     let mut start = buffer.len();
     loop {

@@ -47,7 +47,8 @@ impl SyncWatch {
         }
     }
 
-    /// For progress that the server does not show, and for a sync that is allowed to start over.
+    /// Restarts the stall clock, for progress that the server does not show, and for a sync that is allowed to start
+    /// over.
     pub fn start_over(&mut self) {
         self.furthest = (SyncStage::Waiting, 0);
         self.advanced = Instant::now();

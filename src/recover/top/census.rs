@@ -8,7 +8,7 @@ use crate::protocol::Offset;
 use crate::recover::commands::key_positions::KeyPositions;
 use crate::recover::commands::parser::ParsedArgument;
 
-/// Keys that agree in so many bytes share a row.
+/// Keys whose first this many bytes are the same share a row.
 pub const NAME_LEN: usize = 128;
 
 /// Which keys share a row.
@@ -65,10 +65,11 @@ struct CountedCommand {
     is_wanted: bool,
     name: Vec<u8>,
     keys: KeyPositions,
-    /// Of its latest key, if it has had one.
+    /// The prefix of the command's latest key, if it has had one.
     prefix: Vec<u8>,
     has_key: bool,
-    /// Where the bytes begin that go to that key: at the key itself, or for the first one at the command.
+    /// Where the bytes that count for that key begin: at the key itself, or for the first key at the start of the
+    /// command.
     share_start: Offset,
     /// Where the last argument ended.
     reached: Offset,

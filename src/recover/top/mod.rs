@@ -140,7 +140,7 @@ async fn watch(config: &Config, mut source: RecoverySource<'_>, options: &TopOpt
     let mut census = StreamCensus::new(options.grouping.clone(), Timestamp::default()..=END_OF_TIME);
     let mut gaps = StreamGaps::default();
     loop {
-        // By this clock, so that a step of the wall clock does not change the rate.
+        // Use the monotonic clock, so that a step of the wall clock does not change the rate.
         let elapsed = began.elapsed();
         let left = options.duration.map(|duration| duration.saturating_sub(elapsed));
         source.stored.release();

@@ -47,7 +47,7 @@ struct TopTable {
 #[derive(Serialize)]
 struct TopRow {
     name: String,
-    /// It stands for every key that begins with `name`.
+    /// True if the row stands for every key that begins with `name`.
     is_prefix: bool,
     #[serde(flatten)]
     seen: Weight,

@@ -9,7 +9,8 @@ use std::ops::{Add, AddAssign};
 
 use serde::Serialize;
 
-/// About 4 MB with the longest names. A name with a 4,096th of the bytes or of the count is never dropped.
+/// The table takes about 4 MB with the longest names. A name with a 4,096th of the bytes or of the count is never
+/// dropped.
 const CAPACITY: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -59,7 +60,7 @@ impl AddAssign for Weight {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tallied {
     pub seen: Weight,
-    /// The most that it can have had before it entered the table.
+    /// The most that the name can have had before it entered the table.
     pub missed: Weight,
 }
 

@@ -16,9 +16,9 @@ pub struct SurveyedReplica {
 /// What the guard is keeping from the master.
 #[derive(Clone, Debug)]
 pub enum GoodData {
-    /// The sidecar's history, up to there.
+    /// The good data is the sidecar's history, up to this position.
     Ours(Position),
-    /// Only the replicas on these ids have it. The sidecar's history, if any, is that of the emptied master.
+    /// Only the replicas on these ids have the good data. The sidecar's history, if any, is that of the emptied master.
     HeldBack(Vec<ReplId>),
 }
 
@@ -30,7 +30,7 @@ impl GoodData {
         }
     }
 
-    /// Whether a server that has been promoted had it.
+    /// Whether a server that has been promoted had the good data.
     pub fn was_taken_over_by(&self, master: &Info) -> bool {
         master.keys > Some(0) && positions(master).any(|position| self.is_under(position.id))
     }
@@ -46,7 +46,8 @@ pub fn reaches(server: &Info, wanted: Position) -> bool {
 }
 
 impl SurveyedReplica {
-    /// How far it has the data. `None` if it does not have it at all, which a failed load leaves under the right id.
+    /// The offset up to which this replica has the good data. `None` if it has none, as when a failed load has left it
+    /// empty under the right id.
     pub fn rank(&self, good: &GoodData) -> Option<Offset> {
         let Info { position, keys, loading, role, .. } = self.info;
         let has_data = good.is_under(position.id) && keys > Some(0) && !loading;
@@ -59,7 +60,7 @@ impl SurveyedReplica {
     }
 }
 
-/// The furthest that may be promoted. A Cluster has no priorities.
+/// The furthest replica that may be promoted. Priorities do not count in a Cluster.
 pub fn choose<'a>(replicas: &'a [SurveyedReplica], good: &GoodData) -> Option<&'a SurveyedReplica> {
     let eligible = replicas.iter().filter(|replica| replica.info.in_cluster || replica.priority() > 0);
     let ranked =

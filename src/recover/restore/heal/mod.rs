@@ -26,7 +26,7 @@ use crate::terminal::{count, note, print};
 const RETURN_TIME: Duration = Duration::from_secs(5);
 const PRIORITY: &str = "replica-priority";
 
-/// False if no replica can take over, and nothing was changed.
+/// Returns false if no replica can take over, in which case nothing was changed.
 pub async fn run(session: &mut RestoreSession<'_>, options: &RestoreOptions) -> Result<bool, RestoreError> {
     let Some((status, node)) = await_hold(session).await? else { return Ok(false) };
     let Some(good) = &good_data(&status) else { return Ok(false) };
@@ -143,7 +143,8 @@ async fn await_hold(session: &mut RestoreSession<'_>) -> Result<Option<(Status, 
     }
 }
 
-/// Replicas that are held back come first: the sidecar's history began after the loss, whatever has befallen it since.
+/// Where the good data is. Replicas that are held back come first, since the sidecar's own history then began after the
+/// loss.
 fn good_data(status: &Status) -> Option<GoodData> {
     let held_back = Vec::from_iter(status.guard.held_back.iter().filter_map(|id| ReplId::parse(id.as_bytes())));
     if !held_back.is_empty() {
@@ -257,7 +258,7 @@ async fn info_of_new_master(session: &RestoreSession<'_>, master: &Address) -> R
     }
 }
 
-/// For a master that this run has not chosen.
+/// Like `rejoin`, for a master that this run has not chosen, and that must first be checked for the good data.
 async fn rejoin_if_good(
     session: &mut RestoreSession<'_>,
     master: Address,

@@ -24,21 +24,23 @@ type SentinelFields = HashMap<String, String>;
 #[derive(Clone, Copy)]
 pub enum SentinelChoice<'a> {
     Named(&'a Address),
-    /// Whoever may publish a hello can already make the Sentinels hand over the deployment's own login.
+    /// Any Sentinel that says hello. That risks nothing new, since whoever may publish a hello can already make the
+    /// Sentinels hand over the deployment's own login.
     AnyHeard,
-    /// The operator has given a login, which may be a stronger one.
+    /// No Sentinel, until the operator names one. The operator has given a login, which may have more rights than the
+    /// deployment's.
     Unconfirmed,
 }
 
 pub struct FoundSentinel {
     pub address: Address,
-    /// Under which it knows the master.
+    /// The name under which this Sentinel knows the master.
     name: String,
     client: Client,
 }
 
 impl FoundSentinel {
-    /// The first that says hello on `redis` and lets us in, with no login or else with `login`.
+    /// Finds the first Sentinel that says hello on `redis` and lets us in, with no login or else with `login`.
     pub async fn listen(
         mut redis: Client,
         tls: &Tls,
@@ -89,7 +91,7 @@ impl FoundSentinel {
         HealError::Sentinel { address: self.address.clone(), source }
     }
 
-    /// It names the new one as soon as that is promoted.
+    /// The master's address. Sentinel names a new master as soon as that is promoted.
     pub async fn master(&mut self) -> Result<Address, HealError> {
         let address = match self.ask("GET-MASTER-ADDR-BY-NAME", &[]).await? {
             Reply::Array(pair) => {
@@ -101,7 +103,7 @@ impl FoundSentinel {
         Ok(Address { host, port })
     }
 
-    /// Also those that are down.
+    /// The replicas that this Sentinel knows, including those that are down.
     pub async fn replica_addresses(&mut self) -> Result<Vec<Address>, HealError> {
         Ok(self.replica_fields().await?.into_iter().map(|(address, _)| address).collect())
     }
@@ -114,13 +116,14 @@ impl FoundSentinel {
         Ok(replicas.iter().map(fields).filter_map(with_address).collect())
     }
 
-    /// Each with the priority that it last read from that replica.
+    /// The replicas, each with the priority that Sentinel last read from it.
     pub async fn replicas(&mut self) -> Result<Vec<(Address, u64)>, HealError> {
         let listed = self.replica_fields().await?.into_iter();
         Ok(listed.map(|(address, fields)| (address, priority_in(&fields).unwrap_or(1))).collect())
     }
 
-    /// Otherwise it would pass over that replica, and might promote one that lacks the data.
+    /// Whether Sentinel reaches `replica` and has seen its `priority`. Until then it would pass over that replica, and
+    /// might promote one that lacks the data.
     async fn is_connected_to(&mut self, replica: &Address, priority: u64) -> Result<bool, HealError> {
         let is_fit = |fields: &SentinelFields| {
             fields.get("flags").is_some_and(|flags| !flags.contains("disconnected") && !flags.contains("_down"))
@@ -129,10 +132,11 @@ impl FoundSentinel {
         Ok(self.replica_fields().await?.iter().any(|(address, fields)| address == replica && is_fit(fields)))
     }
 
-    /// Sentinel passes over a replica whose link has been down for ten times `down-after-milliseconds`, as that of one
-    /// which is held back has. Returns that setting, and the value that it needs, if `heir` is near the limit.
+    /// Sentinel passes over a replica whose link has been down for ten times `down-after-milliseconds`, which can
+    /// happen to one that is held back. If `heir` is near that limit, this returns the setting's value and the value
+    /// that it needs.
     pub async fn longer_timeout_for(&mut self, heir: &SurveyedReplica) -> Result<Option<(u64, u64)>, HealError> {
-        // The failover has yet to begin.
+        // Time is added for the failover, which has yet to begin.
         const ALLOWANCE_MILLIS: u64 = 30_000;
         let found =
             fields(&self.ask("MASTER", &[]).await?).get(DOWN_AFTER).and_then(|millis| millis.parse::<u64>().ok());
@@ -167,7 +171,7 @@ impl FoundSentinel {
                     if reply.starts_with("INPROG") {
                         break;
                     }
-                    // Its connections to the replicas may be about to return.
+                    // Sentinel's connections to the replicas may be about to return.
                     if !reply.starts_with("NOGOODSLAVE") || wait_before(deadline).await.is_err() {
                         return Err(HealError::SentinelRefused { address, reply });
                     }

@@ -25,7 +25,7 @@ const NAMED_FAILURES: u64 = 20;
 #[derive(Clone, Copy, Default)]
 pub struct KeyCounts {
     pub restored: u64,
-    /// They exist, or have expired meanwhile.
+    /// Keys that exist already, or have expired meanwhile.
     pub skipped: u64,
     pub failed: u64,
 }
@@ -38,7 +38,7 @@ impl KeyCounts {
 
 struct PendingKey {
     name: Vec<u8>,
-    /// The node that is importing its slot, if another has said so.
+    /// The node that is importing this key's slot, if another node has answered `ASK`.
     asking: Option<usize>,
 }
 
@@ -47,7 +47,7 @@ struct PendingKey {
 enum DeadlineQuery {
     NoneHasOne,
     Absolute,
-    /// Redis 6.2 has no other.
+    /// By `PTTL`, since Redis 6.2 has no `PEXPIRETIME`.
     Relative,
 }
 
@@ -85,9 +85,9 @@ pub struct KeyCopier<'a> {
     destination: Destination<'a>,
     replace: bool,
     pub counts: KeyCounts,
-    /// To be dumped and sent again.
+    /// The keys that have to be dumped and sent again.
     retries: VecDeque<PendingKey>,
-    /// Why the last of those is.
+    /// The reply that caused the last retry.
     last_refusal: String,
     batch_keys: usize,
     database: u32,
@@ -224,14 +224,14 @@ impl<'a> KeyCopier<'a> {
         Ok(sent)
     }
 
-    /// In milliseconds since the Unix epoch, or 0 for none.
+    /// Reads a key's deadline, in milliseconds since the Unix epoch, or 0 if it has none.
     async fn deadline(&mut self, query: DeadlineQuery) -> Result<u64, KeysError> {
         if matches!(query, DeadlineQuery::NoneHasOne) {
             return Ok(0);
         }
         match (self.helper.head().await.map_err(KeysError::Helper)?, query) {
             (ReplyHead::Integer(-1), _) => Ok(0),
-            // It has expired, which must not be taken for having no deadline.
+            // The key has expired, which must not be taken for having no deadline.
             (ReplyHead::Integer(..=0), _) => Ok(1),
             (ReplyHead::Integer(left), DeadlineQuery::Relative) => Ok(Timestamp::now().millis() + left.unsigned_abs()),
             (ReplyHead::Integer(deadline), _) => Ok(deadline.unsigned_abs()),

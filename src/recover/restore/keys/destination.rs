@@ -120,7 +120,7 @@ impl OwnMaster {
 pub struct DestinationNode {
     pub address: Address,
     pub connection: Pipeline,
-    /// It hangs up on a longer value.
+    /// The node's `proto-max-bulk-len`. It hangs up on a longer value.
     pub value_limit: u64,
 }
 
@@ -148,7 +148,7 @@ impl<'a> Destination<'a> {
         Ok(())
     }
 
-    /// Its number in `nodes`. It connects if need be.
+    /// The index in `nodes` of the node at `address`, which is dialled first if it is new.
     pub async fn node_at(&mut self, address: &Address) -> Result<usize, KeysError> {
         if let Some(known) = self.nodes.iter().position(|node| node.address == *address) {
             return Ok(known);
@@ -200,7 +200,7 @@ impl DestinationNode {
     }
 }
 
-/// Of a key that has `{` and later `}` with something between them, only that counts.
+/// A key's Cluster slot. If the key has a `{` and later a `}` with something between them, only that part is hashed.
 fn slot(key: &[u8]) -> usize {
     let after_brace = memchr::memchr(b'{', key).map(|open| &key[open + 1..]);
     let tag = after_brace.and_then(|rest| Some(&rest[..memchr::memchr(b'}', rest)?])).filter(|tag| !tag.is_empty());

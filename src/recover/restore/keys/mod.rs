@@ -29,7 +29,7 @@ use crate::terminal::{ProgressDisplay, count, note, print};
 
 /// The data to restore from, and the master that it came from.
 struct KeySources {
-    /// One for each shard.
+    /// One replay for each shard.
     replays: Vec<Replay>,
     own_masters: Vec<OwnMaster>,
     upstream: Option<Address>,
@@ -49,7 +49,7 @@ impl KeySources {
         Ok(Self { replays: vec![Replay::new(source, tail)?], own_masters, upstream })
     }
 
-    /// A shard that is out of reach shows before the first key is written.
+    /// Opens every shard at once, so that one that is out of reach shows before the first key is written.
     fn of_archive(config: &Config, options: &RestoreOptions) -> Result<Self, RecoverError> {
         let tails = ArchiveSource::open(config)?.tails(&options.source, &options.point)?;
         let own_masters = tails.iter().map(OwnMaster::of_archive).collect();
@@ -72,7 +72,7 @@ pub async fn run(config: &Config, tls: &Tls, options: &RestoreOptions, glob: &[u
         }
         Ok((address, info))
     };
-    // Before the long load, so that a wrong address or login shows at once.
+    // Find the master before the long load, so that a wrong address or login shows at once.
     let reader = if options.dry_run { None } else { find_master().await?.1.and_then(|info| info.server) };
     let (shards, mut is_confirmed, mut unmatched) = (replays.len(), options.yes, Vec::new());
     for (place, replay) in replays.into_iter().enumerate() {
@@ -129,7 +129,7 @@ impl KeyRestore<'_> {
         }
     }
 
-    /// The databases that have any, each with their number. With `lists`, it also prints them.
+    /// The databases that have matching keys, each with their count. With `lists`, it also prints the keys.
     async fn find_matches(&self, lists: bool) -> Result<Vec<DatabaseCounts>, KeysError> {
         let mut connection = self.helper.reader().await?;
         let info = connection.info().await.map_err(KeysError::Helper)?;

@@ -33,7 +33,8 @@ pub async fn run(
     typed: String,
 ) -> Result<(), RestoreError> {
     let (status, master) = session.observe().await?;
-    // A run that ended before it demoted the master binds nobody, who might come days later with the same words.
+    // Ignore the journal of a run that ended before it demoted the master, since somebody may type the same words days
+    // later.
     let interrupted =
         session.journal.point().filter(|point| master.follows.is_some() || master.id != point.id).cloned();
     let resumed = interrupted.clone().filter(|point| point.typed == typed);
@@ -132,7 +133,7 @@ async fn check(
     }
 }
 
-/// Makes sure that the master can be given all of it, before it drops what it has. True if `tail` has a message.
+/// Verifies the snapshot and `tail` before the master drops what it has. Returns true if `tail` has a Pub/Sub message.
 fn prove(source: &RecoverySource<'_>, master: &MasterState, tail: Range<Offset>) -> Result<bool, RestoreError> {
     let snapshot = source.stored.snapshot_for(tail.start).ok_or(RestoreError::NoHistory)?;
     master.check_loads(snapshot.format)?;

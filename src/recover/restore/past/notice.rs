@@ -21,7 +21,7 @@ const NAMED: usize = 5;
 pub struct Discarded {
     writes: u64,
     first: Vec<String>,
-    /// Damage after the point does not stand in the way of a restore, only of counting.
+    /// False if damage after the point kept some writes from being counted. Such damage does not prevent a restore.
     is_complete: bool,
 }
 

@@ -18,7 +18,7 @@ use crate::recover::target::live::journal::JournalPoint;
 use crate::recover::target::live::session::{POLL, RestoreSession};
 use crate::recover::target::watch::SyncWatch;
 
-/// A master that cannot reach this command refuses writes for no longer.
+/// How long the master gets to connect. One that cannot reach this command refuses writes for no longer than that.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_SYNCS: u32 = 3;
 
@@ -63,7 +63,8 @@ pub async fn run(
         session.demote(&address, &changes, Some(point.clone())).await?;
         await_point(session, &address, &offer, point).await
     };
-    // The port closes with this, so no sync can begin between the last look at the master and its promotion.
+    // The port closes when this select ends, so no sync can begin between the last look at the master and its
+    // promotion.
     let fed = tokio::select! {
         fed = feed => fed,
         error = feed::serve(listener, offer.clone()) => Err(RecoverError::from(error).into()),

@@ -42,10 +42,11 @@ use crate::terminal::{ProgressDisplay, note};
 use crate::upstream::ClientError;
 
 const POLL: Duration = Duration::from_millis(10);
-/// One command on a huge key can take minutes.
+/// The wait for the helper is long, since one command on a huge key can take minutes.
 const PATIENCE: Duration = Duration::from_secs(600);
 const START_PATIENCE: Duration = Duration::from_secs(60);
-/// Several times what a server takes between two looks.
+/// The least free memory with which the helper may go on. It is several times what a server allocates between two
+/// checks.
 const MEMORY_FLOOR: u64 = 24 << 20;
 
 #[derive(Debug, clap::Args)]
@@ -60,7 +61,7 @@ pub struct HelperOptions {
 }
 
 pub struct HelperServer {
-    // Declared first, so that it is gone before its feed is.
+    // This is declared first, so that the process is dropped before its feed is.
     process: HelperProcess,
     pub server: Server,
     offer: Arc<FeedOffer>,
@@ -162,7 +163,8 @@ impl HelperServer {
         self.process.ending().map(|how| HelperError::Ended { how, cause: self.trouble() })
     }
 
-    /// A connection breaks a moment before it is known why.
+    /// Waits briefly to learn whether the helper has ended, since its connection breaks a moment before the cause is
+    /// known.
     pub async fn explain(&self, error: ClientError) -> RecoverError {
         let began = Instant::now();
         while matches!(error, ClientError::Closed | ClientError::Io(_)) && began.elapsed() < Duration::from_secs(3) {
@@ -264,7 +266,8 @@ impl HelperServer {
         Ok(running.is_some_and(|jobs| jobs != "0"))
     }
 
-    /// Takes its RDB as a replica would, so that it is on no disk but the output's. Returns the length.
+    /// Takes the helper's RDB as a replica would, so that it is written to no disk but the output's. Returns the
+    /// length.
     pub async fn write_rdb(&self, output: &mut ExportFile) -> Result<u64, RecoverError> {
         self.guarded(async {
             let mut connection = self.connect().await?;

@@ -21,7 +21,7 @@ use super::error::HelperError;
 /// The hidden subcommand.
 pub const SUPERVISE: &str = "supervise-helper";
 pub const SOCKET: &str = "socket";
-/// Still right when the file has been replaced by an upgrade.
+/// This path still leads to the running program after an upgrade has replaced its file.
 const THIS_PROGRAM: &str = "/proc/self/exe";
 const LOG: &str = "log";
 /// The supervisor writes into this file how the server has ended.
@@ -65,13 +65,13 @@ impl HelperProcess {
         let log = File::options().create(true).append(true).open(self.dir.path().join(LOG))?;
         let mut supervisor = Command::new(THIS_PROGRAM);
         supervisor.arg0("psync-proxy").args([SUPERVISE, "--"]).args(command).current_dir(self.dir.path());
-        // In a group of its own, it is spared by Ctrl-C and by whatever kills the command's group.
+        // In a process group of its own, the supervisor is spared by Ctrl-C and by whatever kills the command's group.
         supervisor.process_group(0).stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log);
         self.supervisor = Some(supervisor.spawn()?);
         Ok(())
     }
 
-    /// The directory's own path may be too long for a socket's.
+    /// The socket's path through `/proc`, since the directory's own path may be too long for a socket address.
     pub fn socket(&self) -> PathBuf {
         format!("/proc/self/fd/{}/{SOCKET}", self.opened.as_raw_fd()).into()
     }
@@ -96,7 +96,7 @@ const DIRECTORY_PREFIX: &str = ".psync-proxy-helper-";
 
 impl Drop for HelperProcess {
     fn drop(&mut self) {
-        // Waiting closes its standard input first.
+        // `wait` first closes the supervisor's standard input, which tells it to clean up.
         let _ = self.supervisor.as_mut().map(Child::wait);
     }
 }
@@ -104,7 +104,7 @@ impl Drop for HelperProcess {
 /// The hidden subcommand. It runs in the helper's directory.
 pub fn supervise(SupervisorOptions { child_of, command }: &SupervisorOptions) -> io::Result<()> {
     let dir = std::env::current_dir()?;
-    // It will delete the directory, so it must not be run by mistake in another.
+    // The supervisor will delete the directory, so it must not be run by mistake in another.
     if !dir.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(DIRECTORY_PREFIX.as_bytes())) {
         return Err(io::Error::other("this subcommand is only for psync-proxy's own use"));
     }
@@ -125,7 +125,7 @@ fn run_until_input_ends(command: &[OsString]) -> io::Result<()> {
     let mut server = starter.process_group(0).stdin(Stdio::null()).spawn()?;
     let pid = Pid::from_child(&server);
     std::thread::spawn(move || {
-        // It is not reaped here, so its id cannot pass to another process before the kill below.
+        // The server is not reaped here, so its id cannot pass to another process before the kill below.
         if let Ok(Some(status)) =
             rustix::process::waitid(WaitId::Pid(pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)
         {

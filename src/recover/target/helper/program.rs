@@ -27,7 +27,7 @@ pub struct ServerProgram {
 #[derive(Clone, Copy)]
 pub struct ProgramNeeds {
     pub master: Option<Server>,
-    /// The snapshot's.
+    /// The snapshot's format.
     pub format: RdbFormat,
     /// The server that has to load what the helper writes.
     pub reader: Option<Server>,
@@ -51,7 +51,8 @@ impl ServerProgram {
 
     fn identify(path: &Path) -> Result<Self, HelperError> {
         let failed = |source| HelperError::CannotRun { path: path.into(), source };
-        // A bare name is looked up on PATH, and any other must outlast the change of directory.
+        // A bare name is looked up on PATH. Any other path is made absolute, since the helper runs in another
+        // directory.
         let is_bare = path.components().count() == 1 && !path.is_file();
         let absolute = if is_bare { path.into() } else { std::path::absolute(path).map_err(failed)? };
         let server = parse_version(&version_text(&absolute).map_err(failed)?);
@@ -71,7 +72,7 @@ impl ServerProgram {
         }
     }
 
-    /// Lower is more alike.
+    /// How much this program differs from the master. A lower value is more alike.
     fn distance(&self, master: Option<Server>) -> Option<[bool; 4]> {
         let (ours, theirs) = (self.server.version, master?.version);
         Some([
@@ -96,7 +97,7 @@ fn wanted(needs: ProgramNeeds) -> String {
 }
 
 fn version_text(path: &Path) -> io::Result<String> {
-    // Unlike a pipe, this cannot be kept open by something that the program has started.
+    // The output goes to a file in memory, since a pipe could be kept open by something that the program has started.
     let mut output = std::fs::File::from(rustix::fs::memfd_create("version", rustix::fs::MemfdFlags::CLOEXEC)?);
     let mut command = Command::new(path);
     let mut child =

@@ -8,20 +8,22 @@ use crate::store::MasterProfile;
 
 pub const CONFIG: &str = "helper.conf";
 pub const NODES: &str = "nodes.conf";
-/// One that is not used costs next to nothing, and the master may have used one without our seeing it.
+/// The helper gets at least this many databases. An unused one costs next to nothing, and the master may have used one
+/// without our seeing it.
 const MIN_DATABASES: u32 = 1024;
 
 pub struct HelperSetup<'a> {
     pub helper: Server,
     pub profile: &'a MasterProfile,
     pub modules: Vec<PathBuf>,
-    /// On 127.0.0.1.
+    /// The feed's port on 127.0.0.1.
     pub feed_port: u16,
     pub password: &'a str,
 }
 
 impl HelperSetup<'_> {
-    /// Before version 7 the stream has nothing that needs it, and the bus could not be kept closed.
+    /// Whether the helper runs in cluster mode. Before version 7 the stream has nothing that needs that, and the bus
+    /// could not be kept closed.
     pub fn is_cluster_node(&self) -> bool {
         self.profile.in_cluster && self.helper.version.major >= 7
     }
@@ -36,7 +38,8 @@ impl HelperSetup<'_> {
             "repl-diskless-load on-empty-db".into(),
             "repl-diskless-sync yes".into(),
             "repl-diskless-sync-delay 0".into(),
-            // Nothing comes after the point, and it gives its RDB only while its link is up.
+            // The link must not time out, since nothing comes after the point, and the helper gives its RDB only while
+            // its link is up.
             "repl-timeout 31536000".into(),
             // The master has accepted whatever is in the stream.
             "proto-max-bulk-len 64gb".into(),

@@ -86,7 +86,7 @@ impl Journal {
         self.record.as_ref()?.point.as_ref()
     }
 
-    /// Newest first, which is the order in which to undo them.
+    /// The changes, newest first, which is the order in which to undo them.
     pub fn changes(&self) -> Vec<SettingChange> {
         self.record.iter().flat_map(|record| record.changes.iter().rev().cloned()).collect()
     }

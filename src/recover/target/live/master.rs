@@ -31,7 +31,7 @@ pub struct MasterState {
     /// Redis 6 replicates expiries as "from now", so a replay starts them again.
     pub relative_expiries: bool,
     pub is_cluster_node: bool,
-    /// Whose replica it is.
+    /// The server's own master, if it is a replica.
     pub follows: Option<Address>,
     pub id: String,
     /// How much of the stream it has applied.
@@ -40,7 +40,7 @@ pub struct MasterState {
     pub previous: Option<(String, u64)>,
     /// Bytes so far and in all, while a snapshot arrives.
     pub receiving: Option<(u64, u64)>,
-    /// Likewise while one is being loaded.
+    /// Bytes so far and in all, while a snapshot is being loaded.
     pub loading: Option<(u64, u64)>,
 }
 
@@ -187,7 +187,8 @@ impl<'a> LiveMaster<'a> {
             ("tls-replication", if proxy.tls.is_some() { "yes" } else { "no" }),
             // A client's write during the replay would be on the master and on no replica.
             ("replica-read-only", "yes"),
-            // Otherwise it refuses PING until it has synced, and the proxy cannot tell that it is the one who asks.
+            // Otherwise the master refuses PING until it has synced, and the proxy cannot tell that the master is the
+            // one who asks.
             ("replica-serve-stale-data", "yes"),
         ]
         .into_iter()
@@ -261,7 +262,7 @@ impl<'a> LiveMaster<'a> {
         outcome
     }
 
-    /// The master may have closed a connection that stood idle.
+    /// Makes the next call dial again, since the master may have closed a connection that stood idle.
     pub fn disconnect(&mut self) {
         self.client = None;
     }

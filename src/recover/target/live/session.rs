@@ -62,7 +62,7 @@ impl RestoreSession<'_> {
         self.journal.remove()
     }
 
-    /// Call it before the journal goes, so that a second run repeats it.
+    /// Has the master save what was restored. Call this before the journal is removed, so that a second run repeats it.
     pub async fn renew_files(&mut self) {
         if let Err(error) = self.master.renew_files(self.patience).await {
             note(format_args!(
@@ -82,7 +82,8 @@ impl RestoreSession<'_> {
         Ok(())
     }
 
-    /// Waits for the proxy to follow the master again. A master that `is_meant` to lack data is accepted for the guard.
+    /// Waits for the proxy to follow the master again. If the guard holds off a master that `is_meant` to lack data,
+    /// this accepts it.
     pub async fn await_proxy(&mut self, is_meant: impl Fn(&MasterState) -> bool) -> Result<MasterState, RestoreError> {
         let began = Instant::now();
         loop {
@@ -93,7 +94,8 @@ impl RestoreSession<'_> {
             }
             if upstream.state() == ReportedLink::Holding && is_meant(&master) {
                 match self.api.request(Method::POST, "/guard/accept").await {
-                    // It goes on showing the hold until it has looked at the master again.
+                    // The proxy goes on showing the hold until it has looked at the master again, and refuses a second
+                    // accept meanwhile.
                     Ok(_) | Err(ApiError::Refused { .. }) => {}
                     Err(error) => return Err(error.into()),
                 }
