@@ -14,7 +14,7 @@ use crate::upstream::ClientError;
 
 #[derive(Debug, Serialize)]
 pub struct Overview {
-    /// The worst of all nodes. Its verdicts are only those that concern no single node.
+    /// The state is the worst of all nodes. The verdicts are only those that concern no single node.
     pub health: Health,
     /// Each master is followed by its replicas.
     pub nodes: Vec<NodeRow>,
@@ -37,7 +37,7 @@ pub struct NodeRow {
     /// How its master's sidecar serves it: `fed`, `spliced` or `direct`.
     pub route: Option<String>,
     pub lag_bytes: Option<u64>,
-    /// For one that lags, as its master's sidecar sees it.
+    /// For a node that lags, where its bytes wait, as its master's sidecar sees it.
     pub waiting: Option<WaitingBytes>,
     pub health: Health,
 }
@@ -147,7 +147,7 @@ fn row(survey: &Survey, node: &SurveyedNode, expects_sidecars: bool) -> NodeRow 
     }
 }
 
-/// Its own sidecar has the freshest word. The master's goes by ACKs, which are up to a second old.
+/// A node's lag in bytes. Its own sidecar knows best, since the master's goes by ACKs, which are up to a second old.
 fn lag(node: &SurveyedNode, master: Option<&Info>, fed: Option<&FollowingReplica<'_>>) -> Option<u64> {
     let own = node.status().and_then(|status| match &status.node {
         Some(node) => node.master.as_ref()?.behind_bytes,
@@ -180,7 +180,7 @@ pub(super) fn unreachable(node: &SurveyedNode, error: &NoServer) -> Finding {
         .next(step)
 }
 
-/// For a node whose sidecar gives none.
+/// The finding for a node whose sidecar gives no verdict.
 pub(super) fn no_verdict(node: &SurveyedNode) -> Finding {
     let address = &node.mention.address;
     let warning = |code, summary| Finding::new(Warning, Subject::Proxy, code, summary);
@@ -199,7 +199,7 @@ pub(super) fn no_verdict(node: &SurveyedNode) -> Finding {
     }
 }
 
-/// The little that `INFO` shows.
+/// Judges a node by the little that its `INFO` shows.
 fn without_sidecar(info: &Info, lag: Option<u64>, fed: Option<&FollowingReplica<'_>>) -> Option<Finding> {
     let verdict = |severity, code, summary: &str| Finding::new(severity, Subject::Redis, code, summary);
     if info.loading || info.background.is_syncing {

@@ -10,7 +10,7 @@ use crate::upstream::resolve;
 
 pub type SidecarAnswer = Result<Arc<Status>, NoSidecar>;
 
-/// The order is that of how much each says about a node.
+/// Why a sidecar gave no status. The variants that say the most about a node come first.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub enum NoSidecar {
     #[error("the admin port {0} gave no answer in time")]

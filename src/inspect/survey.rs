@@ -23,13 +23,13 @@ use crate::upstream::{Client, ClientError};
 const DEADLINE: Duration = Duration::from_millis(2600);
 /// Twice the largest Cluster. Peers name the nodes, so their number needs a bound.
 const MAX_NODES: usize = 2000;
-/// Only the deadline ends a question.
+/// This is longer than `DEADLINE`, so that only the deadline ends a question.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Survey {
     /// The first is the local Redis, or a plain proxy's upstream.
     pub nodes: Vec<SurveyedNode>,
-    /// Why there may be more.
+    /// Why there may be more nodes.
     pub gap: Option<SurveyGap>,
 }
 
@@ -131,7 +131,7 @@ impl Mention {
         Self { is_master: Some(true), ..Self::of(address, None) }
     }
 
-    /// What `later` knows wins.
+    /// Merges in another mention of the same node. What `later` knows wins.
     fn update(&mut self, later: Self) {
         self.is_master = later.is_master.or(self.is_master);
         self.master = later.master.or(self.master.take()).filter(|_| self.is_master != Some(true));
@@ -157,7 +157,7 @@ impl SurveyedNode {
         self.aliases.iter().any(|alias| alias.to_string() == address)
     }
 
-    /// By its own word, if it answers.
+    /// The node's master, by its own word if it answers, and otherwise by what others say.
     pub fn master(&self) -> Option<Address> {
         let Some(info) = self.info() else { return self.mention.master.clone() };
         info.background.master.as_ref().map(|master| self.mention.address.peer_named(&master.host, master.port))
@@ -165,7 +165,7 @@ impl SurveyedNode {
 }
 
 impl Survey {
-    /// Where neither the node nor a server's list says, it is the one whose sidecar feeds it.
+    /// The master of `node`. If neither the node nor a server's list names one, it is the node whose sidecar feeds it.
     pub fn master_of(&self, node: &SurveyedNode) -> Option<&SurveyedNode> {
         let feeds = |status: &Status| status.followers().any(|replica| node.is_called(replica.address));
         match node.master() {
@@ -317,7 +317,7 @@ fn merge(known: &mut SurveyedNode, alias: SurveyedNode) {
     }
 }
 
-/// With the proxy's own login, which every node of a deployment accepts.
+/// Asks with the proxy's own login, which every node of a deployment accepts.
 pub async fn ask_server(settings: &Settings, address: &Address) -> Result<(Client, Info), NoServer> {
     let mut client =
         Client::connect(address, &settings.tls, settings.config.upstream.credentials.as_ref(), PATIENCE).await?;
@@ -334,7 +334,7 @@ async fn ask_cluster(mut client: Client, address: &Address) -> Result<Vec<Mentio
 }
 
 async fn ask_sentinel(mut client: Client, settings: &Settings) -> Result<Vec<Mention>, SurveyGap> {
-    // A sidecar takes any subscriber of that channel for a Sentinel, so this must not be the first.
+    // A sidecar takes any subscriber of the hello channel for a Sentinel, so subscribe only if there is one already.
     if let Ok(Reply::Array(pair)) = client.call(&["PUBSUB", "NUMSUB", HELLO_CHANNEL]).await
         && matches!(pair.get(1), Some(Reply::Integer(0)))
     {

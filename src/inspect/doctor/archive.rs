@@ -10,7 +10,7 @@ use crate::admin::health::{Finding, Subject};
 use crate::archive::{Bucket, Catalog};
 use crate::config::Config;
 
-/// A storage client retries for much longer.
+/// How long to wait for the archive. The storage client by itself would retry for much longer.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 pub async fn check(config: &Config) -> CheckOutcome {

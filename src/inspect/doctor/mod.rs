@@ -22,7 +22,7 @@ use crate::proxy::Settings;
 use crate::reasons::labels;
 use crate::upstream::{Client, ClientError};
 
-/// For each answer of a server.
+/// How long to wait for each answer of a server.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 labels!(
@@ -54,7 +54,7 @@ enum CheckOutcome {
     Found(Vec<Finding>),
 }
 
-/// The upstream, logged in to.
+/// The upstream, with a connection that has logged in.
 struct Examined {
     address: Address,
     client: Client,
@@ -216,7 +216,8 @@ fn report(name: CheckName, outcome: CheckOutcome, status: Option<&Status>) -> Ch
         CheckOutcome::Skipped(reason) => ("skipped", reason, Vec::new()),
         CheckOutcome::Found(verdicts) => ("ok", String::new(), verdicts),
     };
-    // Where both have found the same, the check has looked more closely.
+    // Where a check and the running proxy have found the same, keep the check's verdict, since it has looked more
+    // closely.
     let reported =
         status.iter().flat_map(|status| &status.health.verdicts).filter(|verdict| check_for(verdict) == name);
     let reported =

@@ -24,7 +24,7 @@ pub fn rules(survey: &Survey, config: &Config) -> CheckOutcome {
         return CheckOutcome::skipped("It needs Redis's INFO.");
     };
     let port = config.downstream.listen.port();
-    // Otherwise its only address is the one in the settings, and no other node has said what it calls it.
+    // Without a name, the node's only address is the one in the settings, and no other node has said what it calls it.
     let has_name = own.aliases.len() > 1 || own.mention.is_master.is_some();
     let announces = own.aliases.iter().any(|alias| alias.port == port);
     if let Some(peer) = peers.iter().find(|peer| announces_sidecar(peer)).filter(|_| has_name && !announces) {
@@ -84,7 +84,8 @@ fn announces_sidecar(node: &SurveyedNode) -> bool {
         == Some(node.mention.address.port)
 }
 
-/// Its own word, or else the port that it announces in place of its own, or else the same as here.
+/// The port of a node's sidecar: what that sidecar says, or else the port that the node announces in place of its own,
+/// or else `own_port`.
 fn sidecar_port(node: &SurveyedNode, own_port: u16) -> u16 {
     let known_by = node.mention.address.port;
     let announced =
@@ -92,7 +93,7 @@ fn sidecar_port(node: &SurveyedNode, own_port: u16) -> u16 {
     node.status().and_then(|status| port_of(&status.listen)).or(announced).unwrap_or(own_port)
 }
 
-/// The running sidecar's verdicts name those that do.
+/// Whether replicas bypass the sidecar. Those that do are named by the running sidecar's own verdicts.
 pub fn bypass(status: Option<&Status>) -> CheckOutcome {
     match status.and_then(|status| status.node.as_ref()).filter(|node| node.role != "unknown") {
         None => CheckOutcome::skipped("It needs the running sidecar, and Redis's INFO."),

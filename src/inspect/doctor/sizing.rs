@@ -13,7 +13,7 @@ use crate::config::{Config, human_bytes};
 use crate::protocol::Role;
 use crate::terminal::human_seconds;
 
-/// What an upgrade or a container's back-off takes.
+/// How long a restart of the proxy can take, as in an upgrade or a container's back-off.
 const RESTART_SECONDS: f64 = 30.0;
 const SAMPLE: Duration = Duration::from_secs(1);
 const MIB: u64 = 1 << 20;
@@ -91,7 +91,7 @@ pub async fn backlog(upstream: &mut Examined, status: Option<&Status>) -> CheckO
         .into()
 }
 
-/// Over all that the proxy holds. A short burst counts as spread over one restart.
+/// The write rate over all that the proxy holds. A short burst counts as spread over one restart.
 fn average_rate(status: &Status) -> f64 {
     let Some(oldest) = status.backlog.oldest_timestamp else { return 0.0 };
     status.backlog.size_bytes as f64 / (Timestamp::now().seconds() - oldest).max(RESTART_SECONDS)
