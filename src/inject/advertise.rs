@@ -30,7 +30,7 @@ pub fn move_redis(
         return Err(Unsuitable::CannotMove("the input lacks its ConfigMaps, which tell what it announces"));
     }
     let mut options = vec![(listens, to)];
-    // What it announces already, such as a NodePort, leads to the old port and so to the sidecar.
+    // A port that Redis announces already, such as a NodePort, leads to the old port and so to the sidecar.
     let is_set = |name: &&str| directives.value(name).is_some_and(|port| port != "0");
     let mut keep = |name, known: &[&str], port| {
         if !known.iter().any(is_set) {
@@ -55,7 +55,8 @@ fn takes_options(workload: Workload) -> bool {
     }
 }
 
-/// The variable from which a script takes Redis's port, and nothing else that must stay.
+/// The variable from which a start script takes Redis's port. It fails if the script also uses that variable for
+/// something that must not change.
 fn port_variable<'a>(
     workload: Workload<'a>,
     directives: &Directives<'a>,

@@ -6,7 +6,7 @@
 use super::options::InjectOptions;
 use super::workload::{Workload, words};
 
-/// Each follows `REDIS_` or `VALKEY_`.
+/// Bitnami's variables, each with the directive that it sets. Each name follows `REDIS_` or `VALKEY_`.
 const VARIABLES: [(&str, &str); 12] = [
     ("PORT_NUMBER", "port"),
     ("PORT", "port"),
@@ -24,7 +24,7 @@ const VARIABLES: [(&str, &str); 12] = [
 
 pub struct Directives<'a> {
     workload: Workload<'a>,
-    /// Each has the name and then the values. A later one beats an earlier one.
+    /// Each line has a directive's name and then its values. A later line beats an earlier one.
     lines: Vec<Vec<&'a str>>,
     /// The ConfigMaps that are mounted, and not in the input.
     pub unseen: Vec<&'a str>,
@@ -48,7 +48,7 @@ impl<'a> Directives<'a> {
                 conventional(suffix).iter().filter_map(|variable| Some(vec![name, workload.variable(variable)?])),
             );
         }
-        // An argument is one word whatever it holds, but for an option with its value, as in "--port 7000".
+        // An argument is one word whatever it holds, except for an option with its value, as in "--port 7000".
         let arguments = words(workload.redis).flat_map(|word| match word.split_once(' ') {
             Some((option, value)) if option.starts_with("--") => vec![option, value],
             _ => vec![word],

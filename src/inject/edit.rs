@@ -11,7 +11,8 @@ use super::yaml::{self, Yaml};
 
 const RECORD: &str = "psync-proxy/injected";
 
-/// A path has keys, and for lists names or positions, with `/` between them. `was` is YAML, or absent as the key was.
+/// One recorded edit. A path has keys, and for lists names or positions, with `/` between them. `was` is the old value
+/// as YAML, or absent if the key was.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum EditStep {

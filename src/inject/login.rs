@@ -13,9 +13,9 @@ const SECRET_KEYS: [&str; 5] = ["default-password", "default", "redis-password",
 
 pub enum PasswordSource {
     None,
-    /// What a variable has for `valueFrom`.
+    /// The `valueFrom` of a variable.
     Reference(Yaml),
-    /// What a variable has for `value`.
+    /// The `value` of a variable.
     Literal(String),
     /// A variable that comes with Redis's `envFrom`.
     Inherited(String),
@@ -44,7 +44,7 @@ impl PasswordSource {
             .and_then(variable_in)
             .and_then(in_variable)
             .or_else(|| Some(Self::File(file_in(given?)?.to_owned())))
-            // A password that is written out beside one of these is a placeholder.
+            // A password that is written out beside one of these variables is only a placeholder.
             .or_else(|| usual.iter().map(String::as_str).chain(for_clients).find_map(in_variable))
             .or_else(|| Self::spelt_out(workload, given?))
             .or_else(|| Self::in_mounted_secret(workload));
@@ -86,7 +86,7 @@ impl PasswordSource {
         match variable_in(given) {
             Some(name) => (!workload.redis["envFrom"].items().is_empty()).then(|| Self::Inherited(name.to_owned())),
             None if given.is_empty() => Some(Self::None),
-            // A script could make anything of these, and an init container may replace a placeholder.
+            // A script could make anything of these characters, and an init container may replace a placeholder.
             None if given.contains(['$', '`', '\\', '%', ';']) || has_secret_variables(workload) => None,
             None => Some(Self::Literal(given.to_owned())),
         }

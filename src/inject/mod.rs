@@ -37,7 +37,8 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
     for (at, object) in objects.iter_mut().enumerate() {
         let is_affected = match object["kind"].text() {
             "StatefulSet" => is_chosen(object),
-            // These serve every sidecar that they select, and one may stay.
+            // A Service or a NetworkPolicy serves every sidecar that it selects, and with `--only` some of those may
+            // stay.
             _ => options.only.is_empty() || !options.remove,
         };
         if is_affected && edit::undo(object).map_err(unsuitable(&before[at]))? {
@@ -83,7 +84,7 @@ pub fn run(documents: &mut Vec<Yaml>, options: &InjectOptions) -> Result<Vec<Str
     for ((object, original), before) in objects.iter_mut().zip(&plain).zip(before) {
         match network::open(object, &injected).map_err(unsuitable(original))? {
             Some(change) => report.push(format!("{}: {change}", title(original))),
-            // It may serve a StatefulSet that is not part of this run.
+            // Keep the object as it came, since it may serve a StatefulSet that is not part of this run.
             None if original["kind"].text() != "StatefulSet" => **object = before,
             None => {}
         }
@@ -114,7 +115,8 @@ fn objects_in(documents: &mut Vec<Yaml>) -> Result<Vec<&mut Yaml>, InjectError> 
     if objects.is_empty() { Err(InjectError::NoObjects) } else { Ok(objects) }
 }
 
-/// Flags are not remembered from one run to the next, and an archive must not end unnoticed.
+/// Warns of settings that an earlier injection had and this one lacks. Flags are not remembered from one run to the
+/// next, and an archive must not end unnoticed.
 fn dropped_settings(before: &Yaml, after: &Yaml) -> Option<String> {
     let [old, new] =
         [before, after].map(|it| &it["spec"]["template"]["spec"]["initContainers"].named(sidecar::NAME)["env"]);

@@ -67,7 +67,8 @@ pub fn open(object: &mut Yaml, injected: &[InjectedPods]) -> Result<Option<Strin
     }
 }
 
-/// Nodes may know one another by such addresses. A Service that is reached from outside gets no new port.
+/// Whether a Service is the internal address of one pod, by which other nodes may know it. A Service that is reached
+/// from outside gets no new port.
 fn stands_for_one_pod(spec: &Yaml, pods: &InjectedPods) -> bool {
     ["", "ClusterIP"].contains(&spec["type"].text())
         && spec["clusterIP"].text() != "None"
@@ -87,7 +88,7 @@ fn open_service(object: &mut Yaml, pods: &InjectedPods) -> Result<Option<String>
         return Ok(None);
     }
     let mut editor = Editor::new(object);
-    // Only a Service's one port may have no name.
+    // A port may go without a name only while it is the Service's only one.
     if needs_name {
         editor.set("spec/ports/0/name", "redis".into())?;
     }

@@ -8,11 +8,11 @@ use super::workload::{Workload, ports};
 
 const DEFAULT_PORT: u16 = 6379;
 const CLUSTER_BUS_DISTANCE: u16 = 10_000;
-/// That of the official images, whose entry point starts as root and then becomes it.
+/// The user of the official images, whose entry point starts as root and then switches to it.
 const DEFAULT_USER: u32 = 999;
 
 pub struct FoundServer<'a> {
-    /// The one that replicas dial.
+    /// The port that replicas dial.
     pub port: u16,
     /// Every port that Redis is known to listen on.
     pub ports: Vec<u16>,

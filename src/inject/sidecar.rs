@@ -48,7 +48,8 @@ pub struct SidecarParts<'a> {
 }
 
 impl SidecarParts<'_> {
-    /// They come after the pod's own, which may make the files that the sidecar needs or change their owner.
+    /// The init containers to add. They come after the pod's own, which may make the files that the sidecar needs or
+    /// change their owner.
     pub fn init_containers(&self) -> Result<Vec<Yaml>, Unsuitable> {
         let sidecar = self.sidecar()?;
         let mut containers = Vec::new();
@@ -72,7 +73,8 @@ impl SidecarParts<'_> {
         names.map(|(name, _)| Yaml::map([("name", name.into()), ("emptyDir", Yaml::map([]))])).collect()
     }
 
-    /// A Cluster's node cannot tell which shard's data it should start with.
+    /// Whether the pod gets `prepare`. A Cluster's node does not, since it cannot tell which shard's data it should
+    /// start with.
     pub fn prepares(&self) -> bool {
         self.options.archive.is_some() && !self.directives.is_cluster()
     }
@@ -104,7 +106,7 @@ impl SidecarParts<'_> {
         for probe in ["startupProbe", "readinessProbe", "livenessProbe"] {
             put_at(&mut container, &[probe, "httpGet"], "port", Yaml::number(admin));
         }
-        // As Redis's user it can read Redis's Secrets, and survives a `chown -R` of the claim.
+        // As Redis's user, the sidecar can read Redis's Secrets, and survives a `chown -R` of the claim.
         put_at(&mut container, &["securityContext"], "runAsUser", Yaml::number(self.server.user));
         put_at(&mut container, &["securityContext"], "runAsGroup", Yaml::number(GROUP));
         if let DataPlace::Ephemeral { bytes, is_limited } = self.storage.place {
@@ -234,7 +236,8 @@ impl SidecarParts<'_> {
         container
     }
 
-    /// A Redis that starts as root may have a claim that only root can write.
+    /// An init container that makes the sidecar's directory, since a Redis that starts as root may have a claim that
+    /// only root can write.
     fn directory_maker(&self) -> Yaml {
         // The official entry point takes over a new claim only if it finds nothing else there.
         let root = if self.workload.redis["command"].is_null() { MOUNT } else { "" };

@@ -14,7 +14,7 @@ use super::yaml::Yaml;
 const SIDECAR_PORT: u16 = 6380;
 const ADMIN_PORT: u16 = 9380;
 
-/// `object` is a copy of the workload's.
+/// `object` is a copy of the workload's StatefulSet, and gets the changes.
 pub fn add_sidecar(
     object: &mut Yaml,
     workload: Workload,
@@ -92,7 +92,7 @@ fn keep_sentinels_direct(editor: &mut Editor, workload: Workload, notes: &mut Ve
     let others = workload.pod["containers"].items().iter().filter(|it| it["name"] != workload.redis["name"]);
     for sentinel in others.filter(|it| is_sentinel(it)) {
         let name = sentinel["name"].text();
-        // It reaches its files as their owner, or by the pod's fsGroup.
+        // With another group, Sentinel still reaches its files as their owner, or by the pod's fsGroup.
         let has_group = !workload.security(sentinel, "runAsGroup").is_null();
         if has_group && workload.pod["securityContext"]["fsGroup"].is_null() {
             notes.push(format!("warning: the container {name} passes through the sidecars; give the pod an fsGroup"));

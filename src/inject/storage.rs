@@ -12,7 +12,7 @@ use crate::config::{human_bytes, parse_size};
 
 const MIB: u64 = 1 << 20;
 const DEFAULT_BACKLOG: u64 = 1024 * MIB;
-/// The one in service, one that arrives, and one that a slow replica still reads.
+/// The sidecar may hold three snapshots: the one in service, one that arrives, and one that a slow replica still reads.
 const SIDECAR_SNAPSHOTS: u64 = 3;
 /// Redis's last file, and the one that it is writing.
 const REDIS_SNAPSHOTS: u64 = 2;
@@ -28,11 +28,12 @@ pub struct SidecarStorage<'a> {
 }
 
 pub enum DataPlace<'a> {
-    /// Redis's mount of it.
+    /// Redis's claim, given by Redis's mount of it.
     Claim(&'a Yaml),
     Ephemeral {
         bytes: u64,
-        /// A pod's limit is the sum of those that its containers have. If none has one, the sidecar's would be all.
+        /// Whether any container limits its ephemeral storage. A pod's limit is the sum of its containers', so if none
+        /// has one, a limit on the sidecar would become the whole pod's.
         is_limited: bool,
     },
 }

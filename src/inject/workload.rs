@@ -36,7 +36,8 @@ impl<'a> Workload<'a> {
         }
     }
 
-    /// Helpers often run in Redis's image, so that alone proves little.
+    /// How likely it is that `container` runs Redis. Helpers often run in Redis's image, so the image alone proves
+    /// little.
     fn likelihood(&self, container: &Yaml) -> u8 {
         const TOOLS: [&str; 7] = ["exporter", "insight", "commander", "operator", "proxy", "shake", "admin"];
         let image = image_name(container);
@@ -158,7 +159,7 @@ pub fn is_sentinel(container: &Yaml) -> bool {
         || (ports(container).next().is_none() && all_words().any(is_its_file))
 }
 
-/// With neither registry nor tag.
+/// The image's name, with neither registry nor tag.
 fn image_name(container: &Yaml) -> &str {
     file_name(container["image"].text()).split([':', '@']).next().unwrap_or_default()
 }

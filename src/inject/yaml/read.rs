@@ -16,7 +16,8 @@ const MAX_DEPTH: usize = 64;
 /// Bounds the memory of the tree, with every alias spelt out.
 const MAX_TREE_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 64;
-/// Both parsers take in all of a `[...]` before they report any of it. Each of their tokens needs one of these marks.
+/// Both parsers take in all of a `[...]` before they report any of it. Each of their tokens needs one of these
+/// characters, so counting them bounds that memory.
 const MARKS: &[u8] = b",[]{}:?\"'&*!";
 const MAX_MARKS: usize = 2_000_000;
 /// YAML allows a key 1,024 characters, with its quotes. Kubernetes allows 317.

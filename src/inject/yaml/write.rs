@@ -16,7 +16,7 @@ pub fn write(documents: &[Yaml]) -> String {
     out
 }
 
-/// Goes on where the line has got to, and indents further lines.
+/// Writes `value` from the present place in the line, and indents any further lines by `indent`.
 fn node(out: &mut String, value: &Yaml, indent: usize) {
     let begin_line = |out: &mut String| {
         if out.ends_with('\n') {
