@@ -36,7 +36,7 @@ pub fn human_duration(duration: Duration) -> String {
     }
 }
 
-/// The same for seconds. Less than none, as from a clock that runs ahead of ours, counts as none.
+/// Like `human_duration`, for seconds. A negative time, as from a clock that runs ahead of ours, counts as zero.
 pub fn human_seconds(seconds: f64) -> String {
     human_duration(Duration::try_from_secs_f64(seconds).unwrap_or_default())
 }

@@ -23,12 +23,12 @@ impl ProgressDisplay {
         Self { bar: ProgressBar::no_length(), step: "", noted: Instant::now(), drawn: Instant::now() }
     }
 
-    /// `done` and `total` are bytes. A total of zero is not known.
+    /// `done` and `total` are bytes. A total of zero means that it is not known.
     pub fn show(&mut self, step: &'static str, done: u64, total: u64) {
         self.draw(step, done, total, human_bytes);
     }
 
-    /// The same for a number of things.
+    /// Like `show`, for a count of things in place of bytes.
     pub fn count(&mut self, step: &'static str, done: u64, total: u64) {
         self.draw(step, done, total, |number| HumanCount(number).to_string());
     }
