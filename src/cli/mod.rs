@@ -32,7 +32,7 @@ use crate::terminal;
 /// `EX_USAGE`: starting again with the same settings will not help.
 const BAD_SETTINGS: u8 = 64;
 const FAILED: u8 = 1;
-/// Of `doctor` and `status --all`. Clap takes 2 for a wrong option.
+/// The exit codes of `doctor` and `status --all`. Clap takes 2 for a wrong option.
 const NOT_HEALTHY: u8 = 3;
 const FAILING: u8 = 4;
 /// `archive compact` has restored the data, and must not make a snapshot of it.
@@ -298,7 +298,7 @@ fn completions(shell: Shell) -> String {
     // The generator panics if its writer fails, so it does not get the real one.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "psync-proxy", &mut script);
-    // For bash it spells our hyphen in two ways, and no subcommand's options would be completed.
+    // For bash, the generator spells the hyphen in our name in two ways, so no subcommand's options would be completed.
     String::from_utf8_lossy(&script).replace("psync__subcmd__proxy", "psync__proxy")
 }
 

@@ -8,7 +8,7 @@ use crate::config::human_bytes;
 use crate::inspect::overview::{NodeRow, Overview};
 use crate::terminal::printable;
 
-/// A shard may have hundreds of ranges.
+/// The most slot ranges that are shown, since a shard may have hundreds.
 const MAX_SLOT_RANGES: usize = 2;
 
 pub fn render(Overview { health, nodes }: &Overview) -> String {

@@ -125,7 +125,7 @@ fn link(status: &Status) -> String {
         Some(match upstream.behind_bytes {
             _ if upstream.masterless => "but the upstream has lost its own master".to_owned(),
             None => "lag unknown".to_owned(),
-            // Beside a replica, "level" would read as if it spoke of that.
+            // Beside a Redis that is a replica, "level" would read as if that Redis were level with its master.
             Some(0) if status.node.is_some() => "holding all that Redis has".to_owned(),
             Some(0) => format!("level with {name}"),
             Some(bytes) => format!("{} behind {name}", human_bytes(bytes)),

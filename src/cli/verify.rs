@@ -8,7 +8,7 @@ use crate::config::human_bytes;
 use crate::store;
 
 pub fn run(dir: &Path) -> Result<(), String> {
-    // It draws only on a terminal.
+    // The bar is drawn only on a terminal.
     let style = ProgressStyle::with_template("verifying {wide_bar} {binary_bytes}/{binary_total_bytes} {eta}");
     let bar = ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     let report = store::verify(dir, |done, total| {
