@@ -17,7 +17,8 @@ pub struct Address {
 }
 
 impl Address {
-    /// The server that the one at this address calls `host` and `port`. To that one, loopback is its own host.
+    /// The address of the server that the one at this address calls `host` and `port`. If it says loopback, it means
+    /// its own host.
     pub(crate) fn peer_named(&self, host: &str, port: u16) -> Self {
         let is_local = |host: &str| {
             let ip = host.parse::<std::net::IpAddr>().map(|ip| ip.to_canonical());

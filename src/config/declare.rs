@@ -59,7 +59,8 @@ macro_rules! declare {
                     Ok(Self { $($table),* })
                 }
 
-                /// Settings that behave alike print alike. With the passwords put back, it loads to the same.
+                /// The settings as TOML. Settings that behave alike print alike, and with the passwords put back, the
+                /// text loads to the same settings.
                 pub fn normal_form(&self) -> String {
                     let mut out = NormalForm::default();
                     $(

@@ -80,8 +80,8 @@ impl Sources {
         Listener.read(&values, ADMIN_LISTEN, Config::default().admin.listen)
     }
 
-    /// The same, but the default where a mistake in the file hides the key. That may be another proxy's port,
-    /// so it is only for commands that change nothing.
+    /// Like `admin_listen`, but gives the default where a mistake in the file hides the key. That may be another
+    /// proxy's port, so this is only for commands that change nothing.
     pub fn likely_admin_listen(&self) -> Result<SocketAddr> {
         let given = self.over(Values::default(), |name| std::env::var_os(name))?.get(ADMIN_LISTEN).is_some();
         match self.admin_listen() {
@@ -133,7 +133,8 @@ impl Sources {
             let remedy = "point --config or PSYNC_PROXY_CONFIG at a readable TOML file";
             origin.error("", format!("cannot read the config file: {error}; {remedy}"))
         })?;
-        // Caught while it is rewritten, the file would send the proxy to the default master.
+        // A file that is read while it is being rewritten may be empty, which would send the proxy to the default
+        // master.
         let has_text = !text.expose().trim().is_empty();
         if self.file_had_text.fetch_or(has_text, Relaxed) && !has_text {
             let problem = "the file has become empty; write it again, or restart for the defaults";
