@@ -64,7 +64,8 @@ impl Counters {
         Ok(counters)
     }
 
-    /// `increase()` misses the first event of a series that did not exist before it.
+    /// Creates every series at zero, since `increase()` misses the first event of a series that did not exist before
+    /// it.
     fn create_series(&self) {
         SyncKind::ALL.iter().for_each(|&kind| drop(self.upstream_sync(kind)));
         FullReason::ALL.iter().for_each(|&reason| drop(self.full_sync(reason)));

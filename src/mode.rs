@@ -22,7 +22,7 @@ pub struct Mode {
     /// The upstream's INFO is also read while the link is down.
     pub watches_always: bool,
     pub watch_interval: Duration,
-    /// Each refusal adds to the upstream's ACL log.
+    /// How often to ask an upstream that denies INFO. Each refusal adds to its ACL log.
     pub watch_interval_when_denied: Duration,
     pub descriptors_per_connection: u64,
 }

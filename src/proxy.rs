@@ -45,7 +45,7 @@ pub struct Proxy {
     pub listen: SocketAddr,
     pub run_id: ReplId,
     pub started: Instant,
-    /// They outlast the links, as the bytes in them do.
+    /// The buffers that the stream is read into. They outlast the links, as the bytes in them do.
     stream_buffers: Mutex<Buffers>,
 }
 
@@ -84,7 +84,8 @@ impl Proxy {
         self.stream_buffers.lock().lend(keep)
     }
 
-    /// Whether a snapshot can likely be had without the master. It looks only when that matters: for old writes.
+    /// Whether a snapshot can likely be had without the master. This matters only if the cached snapshot's tail has old
+    /// writes, so otherwise the answer is false.
     pub fn donor_at_hand(&self, view: &View) -> bool {
         let config = &self.settings().config;
         view.usable_snapshot().is_some_and(|cached| freshness::has_old_writes(view, cached))

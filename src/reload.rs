@@ -17,7 +17,7 @@ use crate::sync::Published;
 /// Files are read rather than watched, which also catches Kubernetes swapping them behind a symlink.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
-/// A read that hangs keeps its thread after the timeout.
+/// The most reads at once, since a read that hangs keeps its thread after the timeout.
 const MAX_READS: usize = 8;
 
 /// The settings as the files have them, or why they cannot be read.
@@ -29,7 +29,7 @@ type Loaded = Result<Config, String>;
 pub struct SettingsStatus {
     /// Why the proxy would not start; absent if it would.
     pub invalid: Option<String>,
-    /// The keys that have changed, and keep their running value until then.
+    /// The keys that have changed, and keep their running value until a restart.
     pub restart_needed: Vec<String>,
 }
 
@@ -94,7 +94,7 @@ impl Reloader {
         outcome.await.map_err(|error| error.to_string())?
     }
 
-    /// If it is cancelled, nothing has changed.
+    /// Applies what was loaded. If this is cancelled, nothing has changed.
     async fn act_on(&self, loaded: Loaded, last: &mut Loaded) -> Result<Vec<&'static str>, String> {
         let as_at_start = async { self.with_tls(loaded.clone()?).await }.await;
         let status = self.judge(&as_at_start);

@@ -14,7 +14,7 @@ use crate::logging::Log;
 pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(6);
 pub const LINKS_TIMEOUT: Duration = Duration::from_millis(500);
 pub const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
-/// All of those and a margin. With the log's flush it is inside the 15 seconds that the manifests grant.
+/// The three timeouts above, and a margin. With the log's flush it is inside the 15 seconds that the manifests grant.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(12);
 
 /// Cancels the token at a signal. The deadline also starts if anyone else cancels it.
