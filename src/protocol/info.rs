@@ -56,8 +56,6 @@ pub struct Info {
     /// True if the server has a memory limit, and a policy that evicts. A replica ignores both unless it is told
     /// otherwise.
     pub may_evict: bool,
-    /// Commands from its master, or from its AOF, have ended in an error.
-    pub has_failed_commands: bool,
     /// The offset and age of a proxy's cached snapshot.
     pub snapshot: Option<(Offset, Duration)>,
     pub has_subscribers: bool,
@@ -109,7 +107,6 @@ impl Info {
             master_backlog: master_backlog.map(|(start, size)| MasterBacklog { start, size }),
             has_evicted: fields.number("evicted_keys") > Some(0),
             may_evict: fields.number("maxmemory") > Some(0) && !fields.is("maxmemory_policy", "noeviction"),
-            has_failed_commands: fields.number("unexpected_error_replies") > Some(0),
             snapshot: snapshot.filter(|_| is_proxy).map(|(offset, millis)| (offset, Duration::from_millis(millis))),
             keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
             has_subscribers: fields.number("pubsub_channels") > Some(0),
@@ -167,7 +164,6 @@ impl Info {
             keys: Some(1000),
             has_evicted: false,
             may_evict: false,
-            has_failed_commands: false,
             snapshot: None,
             has_subscribers: false,
             list: ReplicaList::default(),

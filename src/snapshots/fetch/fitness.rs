@@ -68,7 +68,7 @@ pub fn judge(
     if origin == DonorOrigin::Attached && !donor.knows_commands_of(master) {
         return unfit(UnfitDonor::TooOld);
     }
-    if origin == DonorOrigin::Attached && info.has_failed_commands {
+    if origin == DonorOrigin::Attached && info.activity.failed_commands > 0 {
         return unfit(UnfitDonor::FailedCommands);
     }
     if info.position.offset < terms.floor {
