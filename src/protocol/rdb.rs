@@ -157,13 +157,12 @@ impl FirstDatabase {
         const FUNCTION: u8 = 0xF5;
         const SIZES: u8 = 0xFB;
         const DATABASE: u8 = 0xFE;
-        const END: u8 = 0xFF;
         let mut rest = start.get(HEADER_LEN..)?;
         loop {
             match *rest.split_off_first()? {
                 AUXILIARY_FIELD => drop((take_string(&mut rest)?, take_string(&mut rest)?)),
                 FUNCTION => drop(take_string(&mut rest)?),
-                END => return Some(Self::None),
+                END_OF_FILE => return Some(Self::None),
                 DATABASE => break,
                 _ => return None,
             }
