@@ -111,3 +111,11 @@ fn a_reload_to_certificates_lets_in_only_connections_that_had_logged_in() {
     }
     RawReplica::handshake(known, 1).full_sync();
 }
+
+#[test]
+fn a_bad_client_name_is_refused_in_the_servers_own_words() {
+    let master = Server::start(&[]);
+    let proxy = Proxy::synced(master.port(), "");
+    let command = ["CLIENT", "SETNAME", "a b"];
+    assert_eq!(proxy.client().call(&command).error(), master.client().call(&command).error());
+}

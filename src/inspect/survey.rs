@@ -14,9 +14,9 @@ use super::cluster;
 use super::sidecars::{self, NoSidecar, SidecarAnswer};
 use crate::admin::status::Status;
 use crate::config::{Address, Config, Master};
-use crate::protocol::{Endpoint, Info, Reply, Role};
+use crate::protocol::{Endpoint, HELLO_CHANNEL, Info, Reply, Role};
 use crate::proxy::Settings;
-use crate::recover::restore::{FoundSentinel, HELLO_CHANNEL, SentinelChoice};
+use crate::recover::restore::{FoundSentinel, SentinelChoice};
 use crate::upstream::{Client, ClientError};
 
 /// A Sentinel says hello every 2.1 s at most, and the command has 3 s.

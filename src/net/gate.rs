@@ -73,7 +73,8 @@ impl Gate {
                     warn!(%error, "cannot accept connections for now; check the limit on open files");
                 }
                 Err(_) => {
-                    self.inside.lock().evict();
+                    let evicted = self.inside.lock().visitors.pop_first();
+                    evicted.iter().for_each(|(_, token)| token.cancel());
                     tokio::time::sleep(ACCEPT_RETRY).await;
                 }
             }
@@ -82,27 +83,19 @@ impl Gate {
 
     /// `None` if residents hold all `limit` places.
     pub fn admit(self: &Arc<Self>, limit: usize) -> Option<Pass> {
+        let token = CancellationToken::new();
+        let kept = token.clone();
         let mut inside = self.inside.lock();
         let places = limit.checked_sub(inside.residents).filter(|&places| places > 0)?;
-        while inside.visitors.len() >= places.min(self.max_visitors) {
-            inside.evict();
-        }
+        let excess = (inside.visitors.len() + 1).saturating_sub(places.min(self.max_visitors));
+        let evicted = Vec::from_iter(std::iter::from_fn(|| inside.visitors.pop_first()).take(excess));
         inside.next_ticket += 1;
-        let pass = Pass {
-            gate: self.clone(),
-            key: (Admission::Anonymous, inside.next_ticket),
-            evicted: CancellationToken::new(),
-        };
-        inside.visitors.insert(pass.key, pass.evicted.clone());
+        let pass = Pass { gate: self.clone(), key: (Admission::Anonymous, inside.next_ticket), evicted: token };
+        inside.visitors.insert(pass.key, kept);
+        // A token has a lock of its own.
+        drop(inside);
+        evicted.iter().for_each(|(_, token)| token.cancel());
         Some(pass)
-    }
-}
-
-impl Inside {
-    fn evict(&mut self) {
-        if let Some((_, evicted)) = self.visitors.pop_first() {
-            evicted.cancel();
-        }
     }
 }
 

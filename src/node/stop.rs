@@ -56,8 +56,8 @@ impl Node {
         let stand_ins = self.stand_in_for(moving, &before).await;
         // Count syncs, since Redis's list cannot tell a replica that has returned from a link that Redis has yet to see
         // closed.
-        let syncs = |reading: &Reading| reading.info.list.partial_syncs + reading.info.list.full_syncs;
-        let goal = syncs(look().await.as_deref().unwrap_or(&before)) + moving as u64;
+        let syncs = |reading: &Reading| reading.info.list.syncs();
+        let goal = syncs(look().await.as_deref().unwrap_or(&before)).saturating_add(moving as u64);
         let_go();
         let have_returned = async {
             while let Some(now) = watch.ask().await {

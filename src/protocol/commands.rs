@@ -7,6 +7,9 @@ use std::sync::LazyLock;
 
 use super::plain::{FROM_MODULES, KeyEffect, PROVED, PROVED_SWEEPS, Sweep};
 
+/// The Pub/Sub channel on which Sentinels find each other.
+pub const HELLO_CHANNEL: &str = "__sentinel__:hello";
+
 /// An argument may be cut to this length before it is judged: every word that matters is shorter.
 pub const WORD_LEN: usize = 64;
 
@@ -206,7 +209,7 @@ impl CommandTable {
             Argument::ReplconfOption if is(word, b"getack") => Known(Kind::Getack),
             Argument::ReplconfOption => Known(Kind::Unproved),
             // Unlike commands, channels are told apart by letter case.
-            Argument::Channel if word == b"__sentinel__:hello" => Known(Kind::Hello),
+            Argument::Channel if word == HELLO_CHANNEL.as_bytes() => Known(Kind::Hello),
             Argument::Channel => Known(Kind::Message),
             Argument::XgroupSubcommand => self.find_other("xgroup|", word),
             Argument::ScriptSubcommand => self.find_other("script|", word),

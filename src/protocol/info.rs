@@ -96,7 +96,7 @@ impl Info {
             role,
             server: server(Flavor::Valkey, "valkey_version").or_else(|| server(Flavor::Redis, "redis_version")),
             run_id: printable(fields.get("run_id").unwrap_or_default().as_bytes()),
-            uptime: fields.number("uptime_in_seconds").filter(|_| !is_proxy).map(Duration::from_secs),
+            uptime: fields.seconds("uptime_in_seconds").filter(|_| !is_proxy),
             loading: fields.is("loading", "1") || fields.is("async_loading", "1"),
             shutting_down: fields.get("shutdown_in_milliseconds").is_some(),
             in_cluster: fields.is("cluster_enabled", "1"),

@@ -24,7 +24,7 @@ pub use activity::{DatabaseCounts, SaveState};
 pub use background::{Endpoint, MAX_LISTED};
 pub use blank::{Blank, Blanked, PADDING};
 pub use buffer_limit::BufferLimit;
-pub use commands::TimedCommands;
+pub use commands::{HELLO_CHANNEL, TimedCommands};
 pub use compression::{FrameDecoder, FrameEncoder, FrameError, MAX_FRAME};
 pub use fields::InfoFields;
 pub use findings::{CommandName, KeyBounds, MAX_NAMES, Scanned};
@@ -36,7 +36,7 @@ pub use rdb::{FirstDatabase, RdbCheck, RdbError, RdbFields, RdbFormat};
 pub use replica_list::{Failover, ListedReplica, SIDECAR_HOST};
 pub use resp::Reply;
 pub use scanner::{ScanError, Scanner};
-pub use text::printable;
+pub use text::{is_word, printable};
 pub use version::{Flavor, Server, Version};
 
 #[cfg(test)]

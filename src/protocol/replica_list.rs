@@ -42,6 +42,11 @@ pub enum Failover {
 }
 
 impl ReplicaList {
+    /// Full and partial syncs together.
+    pub fn syncs(&self) -> u64 {
+        self.full_syncs.saturating_add(self.partial_syncs)
+    }
+
     pub(super) fn parse(fields: &InfoFields<'_>) -> Self {
         let lines = (0..).map_while(|index| fields.get(&format!("slave{index}")));
         let (own, others): (Vec<_>, Vec<_>) = lines.partition(|line| value(line, "ip") == Some(SIDECAR_HOST));

@@ -18,7 +18,7 @@ mod stored;
 mod upkeep;
 mod view;
 
-pub use access::arrival::{Arrival, ArrivalError, Purpose, ReservedFile};
+pub use access::arrival::{Arrival, ArrivalError, Purpose, ReservedFile, on_disk};
 pub use access::cursor::{Cursor, Lost, MAX_PIECES, Next};
 pub use access::parts::UnreadParts;
 pub use access::reader::{FileError, FileReader};

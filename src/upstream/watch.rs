@@ -15,7 +15,7 @@ use super::master_head::MasterHead;
 use super::state::Phase;
 use super::stream::disk_wait::Gap;
 use crate::clock::Moment;
-use crate::protocol::{Failover, Info, Reply, Role};
+use crate::protocol::{Failover, HELLO_CHANNEL, Info, Reply, Role};
 use crate::proxy::Proxy;
 use crate::sync::{Published, Subscription};
 
@@ -246,10 +246,7 @@ pub(super) fn has_had_replica(before: Option<&Reading>, info: &Info) -> bool {
     let earlier = match before {
         Some(before) => before.info.run_id == info.run_id && before.has_had_replica,
         // A master that has loaded an RDB has a backlog too, but has received nothing.
-        None => {
-            info.list.full_syncs + info.list.partial_syncs > 0
-                || (info.backlog.is_some() && info.background.has_replicated != Some(false))
-        }
+        None => info.list.syncs() > 0 || (info.backlog.is_some() && info.background.has_replicated != Some(false)),
     };
     earlier
         || matches!(info.role, Role::Replica { linked: true, .. })
@@ -291,7 +288,7 @@ impl Watching {
         if !info.has_subscribers || !self.may_count_subscribers {
             return Ok(info.has_subscribers);
         }
-        match self.client.call_if_allowed(&["PUBSUB", "NUMSUB", "__sentinel__:hello"]).await? {
+        match self.client.call_if_allowed(&["PUBSUB", "NUMSUB", HELLO_CHANNEL]).await? {
             Some(Reply::Array(pair)) => Ok(!matches!(pair.get(1), Some(Reply::Integer(0)))),
             _ => {
                 self.may_count_subscribers = false;

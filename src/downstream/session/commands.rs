@@ -9,12 +9,11 @@ use super::{info, redirect};
 use crate::config::{Credentials, Master};
 use crate::downstream::shared::Downstream;
 use crate::protocol::resp::RespError;
-use crate::protocol::{Hello, Psync, Reply, printable};
+use crate::protocol::{HELLO_CHANNEL, Hello, Psync, Reply, is_word, printable};
 
 const MAX_FAILED_LOGINS: u8 = 3;
 /// The most commands in a transaction. Sentinel's reconfiguration has four.
 const MAX_QUEUED: usize = 16;
-const HELLO_CHANNEL: &str = "__sentinel__:hello";
 
 pub enum Handled {
     Reply(Reply),
@@ -53,10 +52,6 @@ pub struct Visitor<'a> {
     failed_logins: u8,
     name: Option<String>,
     mode: VisitorMode,
-}
-
-fn is(word: &[u8], name: &str) -> bool {
-    word.eq_ignore_ascii_case(name.as_bytes())
 }
 
 impl<'a> Visitor<'a> {
@@ -116,7 +111,7 @@ impl<'a> Visitor<'a> {
             return Handled::Last(Reply::error("NOAUTH The TLS settings have changed; connect again."));
         }
         if let (b"CLIENT", [verb, client_name]) = (&name[..], arguments)
-            && is(verb, "setname")
+            && is_word(verb, "setname")
             && is_one_word(client_name)
         {
             self.name = Some(printable(client_name));
@@ -170,28 +165,30 @@ impl<'a> Visitor<'a> {
             (b"REPLCONF", _) => self.hello.update(arguments).map_or_else(Reply::Error, |()| Reply::ok()),
             (b"INFO", sections) => Reply::bulk(info::render(self.downstream, sections)),
             (b"ROLE", []) => info::role(self.downstream),
-            (b"CLIENT", [verb, name]) if is(verb, "setname") => accept_name(name),
+            (b"CLIENT", [verb, name]) if is_word(verb, "setname") => accept_name(name),
             (b"CLIENT", [verb, field, value])
-                if is(verb, "setinfo") && (is(field, "lib-name") || is(field, "lib-ver")) =>
+                if is_word(verb, "setinfo") && (is_word(field, "lib-name") || is_word(field, "lib-ver")) =>
             {
                 accept_name(value)
             }
-            (b"CLIENT", [verb]) if is(verb, "getname") => self.name.as_ref().map_or(Reply::Nil, Reply::bulk),
-            (b"CLIENT", [verb]) if is(verb, "list") => Reply::bulk(info::client_list(self.downstream)),
+            (b"CLIENT", [verb]) if is_word(verb, "getname") => self.name.as_ref().map_or(Reply::Nil, Reply::bulk),
+            (b"CLIENT", [verb]) if is_word(verb, "list") => Reply::bulk(info::client_list(self.downstream)),
             (b"CLIENT", [verb, by, kind])
-                if is(verb, "kill") && is(by, "type") && (is(kind, "normal") || is(kind, "pubsub")) =>
+                if is_word(verb, "kill")
+                    && is_word(by, "type")
+                    && (is_word(kind, "normal") || is_word(kind, "pubsub")) =>
             {
                 Reply::Integer(0)
             }
-            (b"CLIENT", [verb, capabilities @ ..]) if is(verb, "capa") && !capabilities.is_empty() => {
-                self.follows_redirects |= capabilities.iter().any(|capability| is(capability, "redirect"));
+            (b"CLIENT", [verb, capabilities @ ..]) if is_word(verb, "capa") && !capabilities.is_empty() => {
+                self.follows_redirects |= capabilities.iter().any(|capability| is_word(capability, "redirect"));
                 Reply::ok()
             }
             // Clients send these as they connect, and would give up before their first redirect.
             (b"SELECT", [_]) | (b"READONLY" | b"READWRITE", []) => Reply::ok(),
             (b"CLIENT", _) => Reply::error("ERR psync-proxy supports CLIENT SETNAME, GETNAME, SETINFO, CAPA and LIST"),
-            (b"CONFIG", [verb, _, ..]) if is(verb, "get") => Reply::Array(Vec::new()),
-            (b"CONFIG", [verb]) if is(verb, "rewrite") && self.follows_sentinel() => Reply::ok(),
+            (b"CONFIG", [verb, _, ..]) if is_word(verb, "get") => Reply::Array(Vec::new()),
+            (b"CONFIG", [verb]) if is_word(verb, "rewrite") && self.follows_sentinel() => Reply::ok(),
             (b"SLAVEOF" | b"REPLICAOF", [host, port]) if self.follows_sentinel() => {
                 self.downstream.proxy.link.redirect(host, port);
                 Reply::ok()
@@ -199,8 +196,8 @@ impl<'a> Visitor<'a> {
             (b"SLAVEOF" | b"REPLICAOF", _) => {
                 Reply::error("ERR psync-proxy follows upstream.address; change that and reload")
             }
-            (b"PUBLISH", [channel, _]) if is(channel, HELLO_CHANNEL) => Reply::Integer(0),
-            (b"SUBSCRIBE", [channel]) if is(channel, HELLO_CHANNEL) && self.follows_sentinel() => {
+            (b"PUBLISH", [channel, _]) if is_word(channel, HELLO_CHANNEL) => Reply::Integer(0),
+            (b"SUBSCRIBE", [channel]) if is_word(channel, HELLO_CHANNEL) && self.follows_sentinel() => {
                 self.mode = VisitorMode::Subscribed;
                 Reply::Array(vec![Reply::bulk("subscribe"), Reply::bulk(HELLO_CHANNEL), Reply::Integer(1)])
             }
@@ -274,13 +271,13 @@ impl<'a> Visitor<'a> {
         }
         while !options.is_empty() {
             options = match options {
-                [option, username, password, rest @ ..] if is(option, "auth") => {
+                [option, username, password, rest @ ..] if is_word(option, "auth") => {
                     match self.log_in(username, password) {
                         Ok(()) => rest,
                         Err(refusal) => return refusal,
                     }
                 }
-                [option, name, rest @ ..] if is(option, "setname") => {
+                [option, name, rest @ ..] if is_word(option, "setname") => {
                     if !is_one_word(name) {
                         return accept_name(name).into();
                     }
@@ -312,7 +309,8 @@ fn wrong_arguments(name: &[u8]) -> Reply {
 
 /// `ACK` and `GETACK` get no reply.
 fn is_unanswered(replconf: &[Vec<u8>]) -> bool {
-    replconf.len().is_multiple_of(2) && replconf.first().is_some_and(|option| is(option, "ack") || is(option, "getack"))
+    replconf.len().is_multiple_of(2)
+        && replconf.first().is_some_and(|option| is_word(option, "ack") || is_word(option, "getack"))
 }
 
 fn is_one_word(name: &[u8]) -> bool {
@@ -323,6 +321,6 @@ fn accept_name(name: &[u8]) -> Reply {
     if is_one_word(name) {
         Reply::ok()
     } else {
-        Reply::error("ERR Visitor names cannot contain spaces, newlines or special characters.")
+        Reply::error("ERR Client names cannot contain spaces, newlines or special characters.")
     }
 }

@@ -118,7 +118,7 @@ async fn greets_as_replica(peer: &mut End, pass: &mut Pass) -> bool {
     peer.inbox.skip(len);
     pass.recognise();
     let goes_on = async {
-        say(peer, &format!("{REPLICAS_ONLY}{PORT_FULL}")).await.ok()?;
+        peer.say(format!("{REPLICAS_ONLY}{PORT_FULL}").as_bytes()).await.ok()?;
         next_is(peer, &["auth", "replconf"]).await
     };
     while_admitted(pass, REPLICA_HANDSHAKE_TIMEOUT, goes_on).await.flatten().is_some()
@@ -137,15 +137,10 @@ async fn next_is(peer: &mut End, names: &[&str]) -> Option<usize> {
     }
 }
 
-async fn say(peer: &mut End, line: &str) -> io::Result<()> {
-    peer.stream.write_all(format!("{line}\r\n").as_bytes()).await?;
-    peer.stream.flush().await
-}
-
 /// Sends a last line and closes without waiting, since a new socket has room for a line.
 async fn say_last(peer: &mut End, line: &str) {
     without_waiting(async {
-        say(peer, line).await?;
+        peer.say(line.as_bytes()).await?;
         peer.stream.shutdown().await?;
         // A request that is left unread would turn the close into a reset.
         peer.inbox.fill_sparingly(&mut peer.stream).await

@@ -8,7 +8,7 @@ use super::login::Login;
 use super::splice::End;
 use crate::config::Address;
 use crate::protocol::resp::{self, Request};
-use crate::protocol::{Hello, Psync};
+use crate::protocol::{Hello, Psync, is_word};
 use crate::replicas::Replica;
 use crate::upstream::{Client, ClientError};
 
@@ -41,21 +41,17 @@ pub enum NextCommand {
     Other,
 }
 
-fn is(word: &[u8], name: &str) -> bool {
-    word.eq_ignore_ascii_case(name.as_bytes())
-}
-
 /// Whether Redis answers the command with exactly one line.
 fn has_one_line_reply(name: &[u8], arguments: &[Vec<u8>]) -> bool {
-    let unanswered = |option: &Vec<u8>| is(option, "ack") || is(option, "getack");
-    is(name, "auth")
-        || (is(name, "ping") && arguments.is_empty())
-        || (is(name, "replconf") && !arguments.iter().step_by(2).any(unanswered))
+    let unanswered = |option: &Vec<u8>| is_word(option, "ack") || is_word(option, "getack");
+    is_word(name, "auth")
+        || (is_word(name, "ping") && arguments.is_empty())
+        || (is_word(name, "replconf") && !arguments.iter().step_by(2).any(unanswered))
 }
 
 fn has_unknown_capability(arguments: &[Vec<u8>]) -> bool {
-    let mut capabilities = arguments.as_chunks().0.iter().filter(|[option, _]| is(option, "capa"));
-    capabilities.any(|[_, name]| !KNOWN_CAPABILITIES.iter().any(|known| is(name, known)))
+    let mut capabilities = arguments.as_chunks().0.iter().filter(|[option, _]| is_word(option, "capa"));
+    capabilities.any(|[_, name]| !KNOWN_CAPABILITIES.iter().any(|known| is_word(name, known)))
 }
 
 impl Handshake {
@@ -75,10 +71,10 @@ impl Handshake {
             match request.split_first() {
                 // A keep-alive, which Redis ignores.
                 None => self.peer.inbox.skip(len),
-                Some((name, arguments)) if is(name, "psync") => {
+                Some((name, arguments)) if is_word(name, "psync") => {
                     return Ok(NextCommand::Sync { psync: Psync::parse(arguments).ok(), len });
                 }
-                Some((name, [])) if is(name, "sync") => {
+                Some((name, [])) if is_word(name, "sync") => {
                     return Ok(NextCommand::Sync { psync: Some(Psync::Legacy), len });
                 }
                 Some((name, arguments))
@@ -121,10 +117,10 @@ impl Handshake {
         if self.answer(&reply).await.is_err() {
             return Ok(false);
         }
-        if is(name, "ping") || reply.starts_with(b"-") {
+        if is_word(name, "ping") || reply.starts_with(b"-") {
             return Ok(true);
         }
-        if is(name, "auth") {
+        if is_word(name, "auth") {
             self.auth = Some(arguments.to_vec());
         } else {
             self.unknown_option |= self.hello.update(arguments).is_err() || has_unknown_capability(arguments);

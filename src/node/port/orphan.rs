@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use ring::digest::{SHA256, digest as hash};
 use subtle::ConstantTimeEq;
-use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
 use super::fed::{NO_REDIS, credentials};
@@ -108,7 +107,7 @@ impl Node {
         let lacks_some = matches!(facts.verdict(psync), Verdict::Continue(from) if from.offset < facts.view.resume);
         drop(facts);
         if !is_known || !lacks_some {
-            let _ = timeout(HANDSHAKE_TIMEOUT, say(&mut peer, NO_REDIS)).await;
+            let _ = timeout(HANDSHAKE_TIMEOUT, peer.say(NO_REDIS)).await;
             return;
         }
         let request = SyncRequest { stream: peer.stream, inbox: peer.inbox, peer: address, hello, psync, login };
@@ -137,11 +136,6 @@ async fn shake_hands(peer: &mut End) -> Option<(Hello, Option<resp::Request>, Ps
             b"psync" if !hello.rdb_only => return Some((hello, auth, Psync::parse(arguments).ok()?)),
             _ => return None,
         };
-        say(peer, answer).await.ok()?;
+        peer.say(answer).await.ok()?;
     }
-}
-
-async fn say(peer: &mut End, line: &[u8]) -> std::io::Result<()> {
-    peer.stream.write_all(&[line, b"\r\n"].concat()).await?;
-    peer.stream.flush().await
 }

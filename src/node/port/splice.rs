@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::task::coop::unconstrained;
 
 use super::handshake::Handshake;
@@ -36,6 +36,14 @@ thread_local! {
 pub struct End {
     pub stream: Stream,
     pub inbox: Inbox,
+}
+
+impl End {
+    /// Sends one line of the sidecar's own.
+    pub async fn say(&mut self, line: &[u8]) -> io::Result<()> {
+        self.stream.write_all(&[line, b"\r\n"].concat()).await?;
+        self.stream.flush().await
+    }
 }
 
 struct Counted<'a>(&'a AtomicUsize);

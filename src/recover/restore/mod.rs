@@ -12,7 +12,7 @@ mod transfer;
 use std::time::Duration;
 
 pub use self::error::RestoreError;
-pub use self::heal::{FoundSentinel, HELLO_CHANNEL, SentinelChoice};
+pub use self::heal::{FoundSentinel, SentinelChoice};
 use self::keys::KeysError;
 pub use self::options::RestoreOptions;
 use crate::admin::client::Api;

@@ -65,7 +65,8 @@ pub struct Arrival {
     len: u64,
 }
 
-async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+/// Does blocking work on another thread, and gives up on a disk that takes too long.
+pub async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
     tokio::time::timeout(DISK_TIMEOUT, tokio::task::spawn_blocking(work)).await??
 }
 

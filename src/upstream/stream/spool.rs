@@ -9,7 +9,6 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use crc_fast::crc32_iscsi;
@@ -17,12 +16,11 @@ use rustix::fs::FallocateFlags;
 
 use crate::config;
 use crate::net::Inbox;
-use crate::store::ArrivalError;
+use crate::store::{ArrivalError, on_disk};
 use crate::upstream::error::UpstreamError;
 
 /// Less than this stays in the connection's buffer.
 pub const CHUNK: usize = 256 * 1024;
-const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Spool {
     dir: PathBuf,
@@ -36,11 +34,6 @@ struct Spooled {
     at: u64,
     len: usize,
     crc: u32,
-}
-
-async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Result<T, UpstreamError> {
-    let done = async { tokio::time::timeout(DISK_TIMEOUT, tokio::task::spawn_blocking(work)).await?? };
-    Ok(done.await.map_err(ArrivalError::Disk)?)
 }
 
 impl Spool {
@@ -75,7 +68,7 @@ impl Spool {
             file.write_all_at(&bytes, chunk.at)?;
             Ok(file)
         });
-        self.file = Some(written.await?);
+        self.file = Some(written.await.map_err(ArrivalError::Disk)?);
         self.end += len as u64;
         self.chunks.push_back(chunk);
         Ok(())
@@ -101,6 +94,6 @@ impl Spool {
             }
             Ok(Some(bytes.into()))
         });
-        read.await
+        Ok(read.await.map_err(ArrivalError::Disk)?)
     }
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use self::error::HealError;
 use self::heir::{GoodData, SurveyedReplica};
-pub use self::sentinel::{FoundSentinel, HELLO_CHANNEL, SentinelChoice};
+pub use self::sentinel::{FoundSentinel, SentinelChoice};
 use crate::admin::status::{ReportedLink, Status};
 use crate::config::{Address, human_bytes};
 use crate::protocol::{Info, Offset, Position, ReplId, Role};

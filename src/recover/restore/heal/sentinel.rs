@@ -7,12 +7,12 @@ use super::error::HealError;
 use super::heir::SurveyedReplica;
 use crate::config::{Address, Credentials};
 use crate::net::Tls;
+use crate::protocol::HELLO_CHANNEL;
 use crate::protocol::Reply;
 use crate::recover::target::live::session::POLL;
 use crate::terminal::note;
 use crate::upstream::{Client, ClientError};
 
-pub const HELLO_CHANNEL: &str = "__sentinel__:hello";
 /// Each Sentinel says hello every two seconds, once it has reconnected.
 const HELLO_WAIT: Duration = Duration::from_secs(6);
 const TIMEOUT: Duration = Duration::from_secs(5);

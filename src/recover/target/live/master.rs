@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::config::{Address, Credentials, DownstreamConfig};
 use crate::net::Tls;
-use crate::protocol::{Info, RdbFormat, Reply, Role, SaveState, Server};
-use crate::recover::restore::HELLO_CHANNEL;
+use crate::protocol::{HELLO_CHANNEL, Info, RdbFormat, Reply, Role, SaveState, Server};
 use crate::recover::restore::error::RestoreError;
 use crate::recover::target::live::journal::{DELETE_SYNC_FILES, SettingChange};
 use crate::terminal::{note, printable};
