@@ -1,5 +1,6 @@
-//! Admission of connections to a port. Every connection starts as a visitor, and a visitor can be evicted,
-//! so those who only sit there cannot keep out those who come to work.
+//! Admission of connections to a port. Every connection starts as a visitor, which can be evicted, so that idle
+//! connections cannot keep out those that come to work. A connection that settles becomes a resident, and is never
+//! evicted.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -72,7 +73,8 @@ impl Gate {
                     warn!(%error, "cannot accept connections for now; check the limit on open files");
                 }
                 Err(_) => {
-                    self.inside.lock().evict();
+                    let evicted = self.inside.lock().visitors.pop_first();
+                    evicted.iter().for_each(|(_, token)| token.cancel());
                     tokio::time::sleep(ACCEPT_RETRY).await;
                 }
             }
@@ -81,27 +83,19 @@ impl Gate {
 
     /// `None` if residents hold all `limit` places.
     pub fn admit(self: &Arc<Self>, limit: usize) -> Option<Pass> {
+        let token = CancellationToken::new();
+        let kept = token.clone();
         let mut inside = self.inside.lock();
         let places = limit.checked_sub(inside.residents).filter(|&places| places > 0)?;
-        while inside.visitors.len() >= places.min(self.max_visitors) {
-            inside.evict();
-        }
+        let excess = (inside.visitors.len() + 1).saturating_sub(places.min(self.max_visitors));
+        let evicted = Vec::from_iter(std::iter::from_fn(|| inside.visitors.pop_first()).take(excess));
         inside.next_ticket += 1;
-        let pass = Pass {
-            gate: self.clone(),
-            key: (Admission::Anonymous, inside.next_ticket),
-            evicted: CancellationToken::new(),
-        };
-        inside.visitors.insert(pass.key, pass.evicted.clone());
+        let pass = Pass { gate: self.clone(), key: (Admission::Anonymous, inside.next_ticket), evicted: token };
+        inside.visitors.insert(pass.key, kept);
+        // A token has a lock of its own.
+        drop(inside);
+        evicted.iter().for_each(|(_, token)| token.cancel());
         Some(pass)
-    }
-}
-
-impl Inside {
-    fn evict(&mut self) {
-        if let Some((_, evicted)) = self.visitors.pop_first() {
-            evicted.cancel();
-        }
     }
 }
 
@@ -110,7 +104,7 @@ impl Pass {
         self.evicted.clone().cancelled_owned()
     }
 
-    /// The visitor has logged in, and is evicted only after all strangers.
+    /// Notes that the visitor has logged in, so that it is evicted only after all that have not.
     pub fn recognise(&mut self) {
         let mut inside = self.gate.inside.lock();
         if let Some(evicted) = inside.visitors.remove(&self.key) {
@@ -119,12 +113,12 @@ impl Pass {
         }
     }
 
-    /// Makes the place permanent. False if it has just been taken away.
+    /// Makes the connection a resident. Returns false if it has just been evicted.
     pub fn settle(&mut self) -> bool {
         self.settle_within(usize::MAX)
     }
 
-    /// The same, but it stays a visitor if there are `limit` residents already.
+    /// Like `settle`, but the connection stays a visitor if there are `limit` residents already.
     pub fn settle_within(&mut self, limit: usize) -> bool {
         let mut inside = self.gate.inside.lock();
         let present = inside.residents < limit && inside.visitors.remove(&self.key).is_some();

@@ -41,7 +41,7 @@ pub struct Info {
     /// Unknown for a proxy, whose own restarts lose no data.
     pub uptime: Option<Duration>,
     pub loading: bool,
-    /// It waits for its replicas to acknowledge, and will then stop.
+    /// True while the server waits for its replicas to acknowledge before it stops.
     pub shutting_down: bool,
     pub in_cluster: bool,
     pub position: Position,
@@ -53,10 +53,9 @@ pub struct Info {
     pub master_backlog: Option<MasterBacklog>,
     pub keys: Option<u64>,
     pub has_evicted: bool,
-    /// It has a memory limit, and a policy that evicts. A replica ignores both unless it is told otherwise.
+    /// True if the server has a memory limit, and a policy that evicts. A replica ignores both unless it is told
+    /// otherwise.
     pub may_evict: bool,
-    /// Commands from its master, or from its AOF, have ended in an error.
-    pub has_failed_commands: bool,
     /// The offset and age of a proxy's cached snapshot.
     pub snapshot: Option<(Offset, Duration)>,
     pub has_subscribers: bool,
@@ -97,7 +96,7 @@ impl Info {
             role,
             server: server(Flavor::Valkey, "valkey_version").or_else(|| server(Flavor::Redis, "redis_version")),
             run_id: printable(fields.get("run_id").unwrap_or_default().as_bytes()),
-            uptime: fields.number("uptime_in_seconds").filter(|_| !is_proxy).map(Duration::from_secs),
+            uptime: fields.seconds("uptime_in_seconds").filter(|_| !is_proxy),
             loading: fields.is("loading", "1") || fields.is("async_loading", "1"),
             shutting_down: fields.get("shutdown_in_milliseconds").is_some(),
             in_cluster: fields.is("cluster_enabled", "1"),
@@ -108,7 +107,6 @@ impl Info {
             master_backlog: master_backlog.map(|(start, size)| MasterBacklog { start, size }),
             has_evicted: fields.number("evicted_keys") > Some(0),
             may_evict: fields.number("maxmemory") > Some(0) && !fields.is("maxmemory_policy", "noeviction"),
-            has_failed_commands: fields.number("unexpected_error_replies") > Some(0),
             snapshot: snapshot.filter(|_| is_proxy).map(|(offset, millis)| (offset, Duration::from_millis(millis))),
             keys: if is_proxy { fields.number("master_keys") } else { Some(fields.keys()) },
             has_subscribers: fields.number("pubsub_channels") > Some(0),
@@ -166,7 +164,6 @@ impl Info {
             keys: Some(1000),
             has_evicted: false,
             may_evict: false,
-            has_failed_commands: false,
             snapshot: None,
             has_subscribers: false,
             list: ReplicaList::default(),

@@ -24,7 +24,7 @@ pub use activity::{DatabaseCounts, SaveState};
 pub use background::{Endpoint, MAX_LISTED};
 pub use blank::{Blank, Blanked, PADDING};
 pub use buffer_limit::BufferLimit;
-pub use commands::TimedCommands;
+pub use commands::{HELLO_CHANNEL, TimedCommands};
 pub use compression::{FrameDecoder, FrameEncoder, FrameError, MAX_FRAME};
 pub use fields::InfoFields;
 pub use findings::{CommandName, KeyBounds, MAX_NAMES, Scanned};
@@ -36,13 +36,13 @@ pub use rdb::{FirstDatabase, RdbCheck, RdbError, RdbFields, RdbFormat};
 pub use replica_list::{Failover, ListedReplica, SIDECAR_HOST};
 pub use resp::Reply;
 pub use scanner::{ScanError, Scanner};
-pub use text::printable;
+pub use text::{is_word, printable};
 pub use version::{Flavor, Server, Version};
 
 #[cfg(test)]
 mod properties;
 
-// These need both real servers and what the crate keeps private.
+// These tests need both real servers and what the crate keeps private.
 #[cfg(test)]
 #[path = "../../tests/protocol/mod.rs"]
 mod against_real_servers;

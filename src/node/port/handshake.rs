@@ -8,13 +8,14 @@ use super::login::Login;
 use super::splice::End;
 use crate::config::Address;
 use crate::protocol::resp::{self, Request};
-use crate::protocol::{Hello, Psync};
+use crate::protocol::{Hello, Psync, is_word};
 use crate::replicas::Replica;
 use crate::upstream::{Client, ClientError};
 
-/// Twice what a replica sends. Whoever sends more is spliced, which is faster, and never waits for it to read.
+/// The most commands that are looked at, which is twice what a replica sends. A peer that sends more is spliced, which
+/// is faster, and never waits for that peer to read a reply.
 const MAX_COMMANDS: u8 = 16;
-/// Those that leave the stream's bytes as they are. Any other might not.
+/// The capabilities that leave the stream's bytes as they are. Any other might change them.
 const KNOWN_CAPABILITIES: [&str; 5] = ["eof", "psync2", "rdb-channel-repl", "dual-channel", "skip-rdb-checksum"];
 
 pub struct Handshake {
@@ -30,7 +31,7 @@ pub struct Handshake {
     commands_passed_on: u8,
 }
 
-/// Why the looking has ended. The command in question is still in the peer's inbox.
+/// The command at which the sidecar stops looking at the handshake. It is still in the peer's inbox.
 pub enum NextCommand {
     /// `psync` is `None` if it cannot be read.
     Sync {
@@ -40,21 +41,17 @@ pub enum NextCommand {
     Other,
 }
 
-fn is(word: &[u8], name: &str) -> bool {
-    word.eq_ignore_ascii_case(name.as_bytes())
-}
-
 /// Whether Redis answers the command with exactly one line.
 fn has_one_line_reply(name: &[u8], arguments: &[Vec<u8>]) -> bool {
-    let unanswered = |option: &Vec<u8>| is(option, "ack") || is(option, "getack");
-    is(name, "auth")
-        || (is(name, "ping") && arguments.is_empty())
-        || (is(name, "replconf") && !arguments.iter().step_by(2).any(unanswered))
+    let unanswered = |option: &Vec<u8>| is_word(option, "ack") || is_word(option, "getack");
+    is_word(name, "auth")
+        || (is_word(name, "ping") && arguments.is_empty())
+        || (is_word(name, "replconf") && !arguments.iter().step_by(2).any(unanswered))
 }
 
 fn has_unknown_capability(arguments: &[Vec<u8>]) -> bool {
-    let mut capabilities = arguments.as_chunks().0.iter().filter(|[option, _]| is(option, "capa"));
-    capabilities.any(|[_, name]| !KNOWN_CAPABILITIES.iter().any(|known| is(name, known)))
+    let mut capabilities = arguments.as_chunks().0.iter().filter(|[option, _]| is_word(option, "capa"));
+    capabilities.any(|[_, name]| !KNOWN_CAPABILITIES.iter().any(|known| is_word(name, known)))
 }
 
 impl Handshake {
@@ -68,16 +65,16 @@ impl Handshake {
             let (request, len) = match resp::parse_request(self.peer.inbox.data()) {
                 Ok(Some(parsed)) => parsed,
                 Ok(None) if self.read_more().await => continue,
-                // Redis judges what cannot be read here.
+                // What cannot be parsed here is left to Redis.
                 Ok(None) | Err(_) => return Ok(NextCommand::Other),
             };
             match request.split_first() {
                 // A keep-alive, which Redis ignores.
                 None => self.peer.inbox.skip(len),
-                Some((name, arguments)) if is(name, "psync") => {
+                Some((name, arguments)) if is_word(name, "psync") => {
                     return Ok(NextCommand::Sync { psync: Psync::parse(arguments).ok(), len });
                 }
-                Some((name, [])) if is(name, "sync") => {
+                Some((name, [])) if is_word(name, "sync") => {
                     return Ok(NextCommand::Sync { psync: Some(Psync::Legacy), len });
                 }
                 Some((name, arguments))
@@ -104,13 +101,14 @@ impl Handshake {
             }
     }
 
-    /// False if the looking must end here.
+    /// Sends one command to Redis, and its reply to the peer. Returns false if the connection must be spliced from here
+    /// on.
     async fn pass_on(&mut self, command: Vec<u8>, name: &[u8], arguments: &[Vec<u8>]) -> Result<bool, ClientError> {
-        // If Redis has closed the connection, it may have said why.
+        // Read on even if the send fails, since Redis may have said why it closed the connection.
         let _ = self.redis.send(&command).await;
         let reply = loop {
             match self.redis.line().await {
-                // How long to wait for a busy Redis is the peer's decision, which its hanging up tells.
+                // The peer decides how long to wait for a busy Redis, so wait until it hangs up.
                 Err(ClientError::Timeout(_)) if !self.peer.stream.socket().is_closed() => {}
                 reply => break reply?,
             }
@@ -119,10 +117,10 @@ impl Handshake {
         if self.answer(&reply).await.is_err() {
             return Ok(false);
         }
-        if is(name, "ping") || reply.starts_with(b"-") {
+        if is_word(name, "ping") || reply.starts_with(b"-") {
             return Ok(true);
         }
-        if is(name, "auth") {
+        if is_word(name, "auth") {
             self.auth = Some(arguments.to_vec());
         } else {
             self.unknown_option |= self.hello.update(arguments).is_err() || has_unknown_capability(arguments);

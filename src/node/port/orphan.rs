@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use ring::digest::{SHA256, digest as hash};
 use subtle::ConstantTimeEq;
-use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
 use super::fed::{NO_REDIS, credentials};
@@ -27,7 +26,8 @@ use crate::replicas::{Admitted, LinkStage, LoginDigest, Replica, ReplicaState};
 
 /// A replica dials again at once. One that has been away for longer while Redis lived may have been refused by it.
 const RETURN_TIME: Duration = Duration::from_secs(1);
-/// After its start. Beyond that, nobody is waiting for what an earlier sidecar held.
+/// How long after its start a sidecar accepts its own login. Beyond that, nobody is waiting for what an earlier sidecar
+/// held.
 const OWN_LOGIN_TIME: Duration = Duration::from_secs(60);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(20);
@@ -51,7 +51,7 @@ pub async fn feed_the_rest(proxy: &Proxy, replica: &Replica) -> Ending {
     proxy.replicas.end_doubt(replica);
     loop {
         let is_back = proxy.watch.latest().is_some_and(|reading| reading.asked > gone_at && !reading.info.loading);
-        // Until the last link has ended, it may bring more.
+        // Until the last link has ended, it may bring more of the stream.
         let is_final = !proxy.link.state().phase.is_up();
         let progress = replica.progress();
         let has_all = progress.state == ReplicaState::Online && progress.holds >= Some(proxy.store.view().resume);
@@ -69,7 +69,8 @@ pub enum Orphans {
 }
 
 impl Node {
-    /// Those that Redis had admitted from that address and that lack something, if there may be any.
+    /// The replicas that Redis had admitted from the peer's IP address and that lack part of the stream, if there may
+    /// be any.
     pub(super) fn orphans_at(&self, peer: SocketAddr) -> Option<Orphans> {
         let proxy = &self.proxy;
         let Some(last_answer) = proxy.watch.last_answer() else {
@@ -106,7 +107,7 @@ impl Node {
         let lacks_some = matches!(facts.verdict(psync), Verdict::Continue(from) if from.offset < facts.view.resume);
         drop(facts);
         if !is_known || !lacks_some {
-            let _ = timeout(HANDSHAKE_TIMEOUT, say(&mut peer, NO_REDIS)).await;
+            let _ = timeout(HANDSHAKE_TIMEOUT, peer.say(NO_REDIS)).await;
             return;
         }
         let request = SyncRequest { stream: peer.stream, inbox: peer.inbox, peer: address, hello, psync, login };
@@ -135,11 +136,6 @@ async fn shake_hands(peer: &mut End) -> Option<(Hello, Option<resp::Request>, Ps
             b"psync" if !hello.rdb_only => return Some((hello, auth, Psync::parse(arguments).ok()?)),
             _ => return None,
         };
-        say(peer, answer).await.ok()?;
+        peer.say(answer).await.ok()?;
     }
-}
-
-async fn say(peer: &mut End, line: &[u8]) -> std::io::Result<()> {
-    peer.stream.write_all(&[line, b"\r\n"].concat()).await?;
-    peer.stream.flush().await
 }
