@@ -153,3 +153,31 @@ fn a_replica_that_keeps_failing_to_load_waits_longer_each_time() {
     }
     assert!(began.elapsed() >= Duration::from_millis(500 + 1000));
 }
+
+/// So many on one thread are sent large batches from shared pages.
+#[test]
+fn each_of_many_replicas_gets_the_masters_own_bytes_of_a_heavy_stream_although_one_is_stalled() {
+    let master = Server::start(&["repl-backlog-size 32mb"]);
+    let proxy = Proxy::synced(master.port(), "runtime.workers = 1");
+    let (id, from) = (master.id(), proxy.offset());
+    let resume = |port| {
+        let mut replica = RawReplica::with_no_address(Client::connect(port));
+        assert!(matches!(replica.resume(&id, from), Answer::Continue { .. }));
+        replica
+    };
+    let mut replicas = Vec::from_iter((0..20).map(|_| resume(proxy.port())));
+    proxy.wait_replicas("online", 20);
+
+    const LEN: u64 = 12 << 20;
+    let mut stalled = replicas.remove(0);
+    let digests = thread::scope(|scope| {
+        let read = |replica: &'_ mut RawReplica| crc_fast::crc32_iscsi(&replica.stream(LEN));
+        let readers = Vec::from_iter(replicas.iter_mut().map(|replica| scope.spawn(move || read(replica))));
+        master.churn(0, LEN as usize / 2);
+        master.populate(2, LEN as usize / 4);
+        Vec::from_iter(readers.into_iter().map(|reader| reader.join().unwrap()))
+    });
+    let direct = resume(master.port()).stream(LEN);
+    assert_eq!(digests, [crc_fast::crc32_iscsi(&direct); 19]);
+    assert!(stalled.stream(LEN) == direct);
+}

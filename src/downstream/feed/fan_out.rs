@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use crate::net::Sink;
+use crate::net::{SharedPages, Sink};
 use crate::proxy::Proxy;
 use crate::replicas::Replica;
 use crate::store::{Cursor, MAX_PIECES, Next};
@@ -22,6 +22,9 @@ const BYTES_PER_TURN: usize = 8 << 20;
 const WRITES_PER_TURN: usize = 128;
 /// Waking another thread takes about as long as this many writes.
 const ENOUGH_FOR_ONE_THREAD: usize = 8;
+/// With fewer replicas or bytes than these, a copy for each replica costs less than to make shared pages.
+const SHARED_FROM_REPLICAS: usize = 16;
+const SHARED_FROM_BYTES: usize = 48 * 1024;
 
 #[derive(Default)]
 pub struct FanOut {
@@ -43,8 +46,12 @@ struct Member {
 struct SharedWrite {
     after: Option<Cursor>,
     pieces: Vec<Bytes>,
-    /// `None` if they are not all in `pieces`, or are too many for one write.
+    /// `None` if they are not in memory.
     len: Option<usize>,
+    /// The same bytes as `pieces`, if that is the cheaper way to send them.
+    pages: Option<SharedPages>,
+    /// Whether a lookup has left bytes out, since they were too many for one write.
+    was_cut: bool,
 }
 
 /// Has the loop let go of a replica's socket as soon as its feed is gone.
@@ -78,9 +85,14 @@ impl FanOut {
         let mut heads = proxy.store.heads();
         let mut members = Vec::new();
         let mut kept = Vec::new();
+        let mut is_behind = false;
         loop {
+            if is_behind {
+                tokio::task::yield_now().await;
+            }
             let concerns_all = tokio::select! {
                 biased;
+                () = std::future::ready(()), if is_behind => true,
                 _ = heads.changed(), if !members.is_empty() => true,
                 () = self.left.notified() => true,
                 () = self.joined.notified() => false,
@@ -91,10 +103,13 @@ impl FanOut {
             members.append(&mut self.joining.lock());
             let draining = draining.is_cancelled();
             let mut batch = SharedWrite::default();
+            if members.len() >= SHARED_FROM_REPLICAS {
+                batch.share_pages(&members[0].cursor);
+            }
             let mut sent = 0;
             for (index, mut member) in members.drain(..).enumerate() {
                 let whole = batch.follow(&member.cursor).filter(|_| !draining && !member.hand_back.is_closed());
-                let written = whole.filter(|&len| len > 0).map_or(0, |len| member.send(&batch.pieces, len));
+                let written = whole.filter(|&len| len > 0).map_or(0, |len| member.send(&batch, len));
                 if whole == Some(written) {
                     kept.push(member);
                 } else {
@@ -107,6 +122,7 @@ impl FanOut {
                 }
             }
             proxy.counters.sent_stream.inc_by(sent as u64);
+            is_behind = batch.was_cut;
             std::mem::swap(&mut members, &mut kept);
         }
     }
@@ -116,23 +132,39 @@ impl SharedWrite {
     fn follow(&mut self, cursor: &Cursor) -> Option<usize> {
         if self.after.as_ref().is_none_or(|after| !after.is_level_with(cursor)) {
             self.pieces.clear();
+            self.pages = None;
             let in_memory = matches!(cursor.next(&mut self.pieces), Ok(Next::Memory | Next::AtHead));
-            let len = self.pieces.iter().map(Bytes::len).sum();
-            self.len = (in_memory && self.pieces.len() < MAX_PIECES && len <= MAX_WRITE).then_some(len);
+            let found = self.pieces.len();
+            let mut len = 0;
+            self.pieces.retain(|piece| {
+                let is_taken = len < MAX_WRITE;
+                len += if is_taken { piece.len() } else { 0 };
+                is_taken
+            });
+            self.was_cut |= self.pieces.len() < found || found == MAX_PIECES;
+            self.len = in_memory.then_some(len);
             self.after = Some(cursor.clone());
         }
         self.len
+    }
+
+    /// If the kernel has no pages to give, each member gets a copy as usual.
+    fn share_pages(&mut self, cursor: &Cursor) {
+        if self.follow(cursor).is_some_and(|len| len >= SHARED_FROM_BYTES) {
+            self.pages = SharedPages::of(&self.pieces).ok();
+        }
     }
 }
 
 impl Member {
     /// An error counts as nothing written: the replica's own feed then meets it, and reports it.
-    fn send(&mut self, pieces: &[Bytes], len: usize) -> usize {
+    fn send(&mut self, batch: &SharedWrite, len: usize) -> usize {
         // Before the write, so that an ACK on another thread never seems to be ahead of what was sent.
         self.replica.update(|progress| progress.sent = Some(self.cursor.at() + len as u64));
-        let written = match pieces {
-            [piece] => self.sink.try_write(&[IoSlice::new(piece)]),
-            _ => self.sink.try_write(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()),
+        let written = match (&batch.pages, &batch.pieces[..]) {
+            (Some(pages), _) => self.sink.try_send(pages),
+            (None, [piece]) => self.sink.try_write(&[IoSlice::new(piece)]),
+            (None, pieces) => self.sink.try_write(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()),
         };
         let written = written.unwrap_or(0);
         self.cursor.advance(written as u64);
