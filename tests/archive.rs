@@ -5,6 +5,7 @@ mod choice;
 mod cluster;
 mod compact;
 mod damage;
+mod forget;
 mod points;
 mod stores;
 mod upkeep;
@@ -52,6 +53,19 @@ impl Shelf {
         found.retain(|path| name_of(path).starts_with(kind) && name_of(path).ends_with(".zst"));
         found.sort_by_key(|path| name_of(path).to_owned());
         found
+    }
+
+    /// Waits for a snapshot of the master as it is now, and returns its parts.
+    #[track_caller]
+    fn next_snapshot(&self, proxy: &mut Proxy) -> Vec<PathBuf> {
+        let (before, archived) = (self.objects("snapshot"), proxy.status("/archive/snapshot_timestamp"));
+        proxy.refresh().unwrap();
+        proxy.configure(&self.settings("archive.snapshot_every = '1s'"));
+        proxy.sighup();
+        wait_until("another snapshot", || proxy.status("/archive/snapshot_timestamp") != archived);
+        proxy.configure(&self.settings(""));
+        proxy.restart();
+        Vec::from_iter(self.objects("snapshot").into_iter().filter(|path| !before.contains(path)))
     }
 
     fn run(&self, arguments: &[&str]) -> Outcome {

@@ -11,7 +11,7 @@ pub enum ArchiveError {
     NotSet,
     #[error(transparent)]
     Bucket(#[from] BucketError),
-    #[error("the object {name} in the archive is damaged: {cause}{}", advice(name))]
+    #[error("the object {name} in the archive is damaged: {cause}")]
     Damaged { name: String, cause: ObjectDamage },
     #[error("the object {0} is missing from the archive")]
     Missing(String),
@@ -29,17 +29,12 @@ pub enum ArchiveError {
     Local(String),
 }
 
-fn advice(name: &str) -> &'static str {
-    let is_part = matches!(ObjectName::parse(name), Some(ObjectName::Part(_)));
-    if is_part { "; once it is deleted, an earlier snapshot is used if there is one" } else { "" }
-}
-
 impl ArchiveError {
     pub(super) fn damaged(name: ObjectName) -> impl Fn(ObjectDamage) -> Self {
         move |cause| Self::Damaged { name: name.to_string(), cause }
     }
 
-    /// It says something of one object, and nothing of the others.
+    /// Whether it concerns one object only, so that other objects may still be read.
     pub fn is_of_one_object(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Missing(_))
     }

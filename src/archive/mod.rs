@@ -19,7 +19,7 @@ pub use catalog::choice::{HistoryState, SoughtPoint, TIME_SLACK};
 pub use catalog::spans::{ArchivedSnapshot, ClippedLog, RestorableSpan};
 pub use catalog::{ArchivedHistory, Catalog};
 pub use error::ArchiveError;
-pub use format::names::{HistoryId, ObjectName};
+pub use format::names::{HistoryId, ObjectName, SnapshotName};
 pub use format::object::{CountedKeys, TimeMark};
 pub use format::record::HistoryRecord;
 pub use read::{HistoryReader, fetch_all};

@@ -52,6 +52,21 @@ pub(super) fn fetch(bucket: &Bucket, name: impl Into<ObjectName>) -> Result<Open
     open(name, bucket.start_read(name.to_string()).wait()?)
 }
 
+/// Reads a snapshot's parts one at a time, to learn whether they are sound. False if `is_wanted` ends that early.
+pub(super) fn read_back(
+    bucket: &Bucket,
+    snapshot: &ArchivedSnapshot,
+    is_wanted: impl Fn() -> bool,
+) -> Result<bool, ArchiveError> {
+    for part in &snapshot.parts {
+        if !is_wanted() {
+            return Ok(false);
+        }
+        fetch(bucket, part.name)?;
+    }
+    Ok(true)
+}
+
 fn open(name: ObjectName, bytes: Option<Bytes>) -> Result<OpenedObject, ArchiveError> {
     let bytes = bytes.ok_or_else(|| ArchiveError::Missing(name.to_string()))?;
     let is_too_large = bytes.len() as u64 > MAX_OBJECT_LEN;
@@ -102,6 +117,16 @@ impl HistoryReader {
             object.contents(0).try_for_each(|frame| take(frame.map_err(ArchiveError::damaged(object.name))?))?;
         }
         Ok(())
+    }
+
+    /// Reads and checks every part, and shows `progress` how many of the snapshot's bytes that has covered.
+    pub fn check_snapshot(
+        &self,
+        snapshot: &ArchivedSnapshot,
+        mut progress: impl FnMut(u64),
+    ) -> Result<(), ArchiveError> {
+        let objects = fetch_all(&self.bucket, snapshot.parts.iter().map(|part| part.widen()));
+        snapshot.parts.iter().zip(objects).try_for_each(|(part, object)| object.map(|_| progress(part.name.to)))
     }
 
     /// The first bytes of the RDB, and the count of keys that came with it.
@@ -157,7 +182,7 @@ impl HistoryReader {
         Ok(())
     }
 
-    /// Those that say anything of `range`, in order.
+    /// The time marks that concern `range`, in order.
     pub fn marks(&self, range: Range<Offset>) -> Result<Vec<TimeMark>, ArchiveError> {
         let mut marks = Vec::new();
         self.visit::<ArchiveError>(range, |object, piece, part| {

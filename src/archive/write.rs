@@ -95,6 +95,7 @@ pub fn merge(bucket: &Bucket, group: &[ClippedLog]) -> Result<(), ArchiveError> 
         read_log(&object, from..log.to, |_, bytes| builder.push(&bytes).map_err(ArchiveError::Compress))?;
         builder.marks.extend(object.marks.iter().filter(|mark| mark.0 > from));
         builder.count = object.count.or(builder.count);
+        builder.snapshot = object.snapshot.or(builder.snapshot);
         let joined = merged.map(|merged| LogName {
             from: merged.from,
             boundary: merged.boundary.max(log.boundary),

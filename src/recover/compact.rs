@@ -82,10 +82,17 @@ async fn compact(
     config: &Config,
     options: &CompactOptions,
 ) -> Result<CompactOutcome, RecoverError> {
-    let tail = source.tail(history, SoughtPoint::Newest, Timestamp::default())?;
-    let (offset, server, is_empty) = (tail.range.end, tail.server, tail.range.is_empty());
+    let mut tail = source.tail(history, SoughtPoint::Newest, Timestamp::default())?;
+    let (offset, server, newest) = (tail.range.end, tail.server, tail.snapshot.name);
     let reached = tail.reached()?.max(tail.snapshot.name.taken);
     let expected = expected_keys(&tail)?;
+    tail.settle_snapshot()?;
+    let is_newest_sound = tail.snapshot.name == newest;
+    // A damaged snapshot may have held a change outside the stream, which only a later count of keys would show.
+    let is_counted_since = expected.is_some_and(|(count, _)| count.offset > newest.offset);
+    let unchecked = (!is_newest_sound && !is_counted_since).then(|| {
+        format!("the snapshot {newest} is damaged, and no later count shows that the replay has all its keys")
+    });
     let replay = Replay::from_archive(tail, true, config)?;
     let late = replay.timed.as_ref().map(|command| format!("a timed command, {command}, follows the snapshot"));
     let unproved =
@@ -107,9 +114,9 @@ async fn compact(
     let has_late_deadlines =
         server.is_none_or(Server::replicates_relative_expiries) && info.activity.keys_with_deadlines > 0;
     let deadlines = has_late_deadlines.then(|| "before Redis 7, a replay lengthens the keys' deadlines".to_owned());
-    if is_empty {
+    if is_newest_sound && newest.offset == offset {
         return Ok(CompactOutcome::Unchanged { offset, keys, keys_checked });
-    } else if let Some(reason) = late.or(unproved).or(deadlines) {
+    } else if let Some(reason) = unchecked.or(late).or(unproved).or(deadlines) {
         return Ok(CompactOutcome::NotFolded { offset, keys, keys_checked, reason });
     }
 

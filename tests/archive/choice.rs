@@ -119,6 +119,54 @@ fn a_stranger_is_doubted_and_a_restart_from_an_aof_is_not() {
     assert_eq!(shelf.digest(&master, &[]), restarted.digest);
 }
 
+/// Fails over twice with nothing archived meanwhile, and returns the id of the first master.
+fn fail_over_twice(shelf: &Shelf, proxy_follows: bool) -> (Scene, String) {
+    let mut scene = Scene::start(&shelf.settings(""));
+    let heirs = [scene.heir(), scene.heir()];
+    heirs[1].follow(heirs[0].port());
+    wait_until("the heirs to be plainly older", || heirs[1].info().number("uptime_in_seconds") >= 4);
+    let first_id = scene.master.id();
+    written(&scene.master, &scene.proxy);
+    scene.proxy.kill();
+    if proxy_follows {
+        scene.proxy.configure("");
+        scene.proxy.restart();
+    }
+    for heir in heirs {
+        converged(&scene.master, [&heir]);
+        heir.promote();
+        scene.switch_to(heir);
+        write_at_random(&scene.master, 10);
+        if proxy_follows {
+            scene.proxy.wait_caught_up(&scene.master);
+        }
+    }
+    scene.proxy.configure(&shelf.settings(""));
+    scene.proxy.restart();
+    written(&scene.master, &scene.proxy);
+    (scene, first_id)
+}
+
+#[test]
+fn a_proxy_that_followed_two_failovers_links_them_for_the_archive() {
+    let shelf = Shelf::new();
+    let (scene, first_id) = fail_over_twice(&shelf, true);
+    assert_eq!(shelf.history(&first_id)["state"], "continued");
+    assert_eq!(shelf.digest(&scene.master, &[]), scene.master.digest());
+}
+
+#[test]
+fn a_proxy_that_missed_two_failovers_needs_an_operator_although_it_kept_its_directory() {
+    let shelf = Shelf::new();
+    let (scene, first_id) = fail_over_twice(&shelf, false);
+    assert_eq!(shelf.history(&scene.master.id())["state"], "doubted");
+    succeeds(shelf.run(&["archive", "accept", &scene.master.id()]));
+    assert_eq!(shelf.history(&first_id)["state"], "replaced");
+    succeeds(shelf.run(&["archive", "forget", &first_id, "--yes"]));
+    assert_eq!(shelf.objects("snapshot").len(), 1);
+    assert_eq!(shelf.digest(&scene.master, &[]), scene.master.digest());
+}
+
 #[test]
 fn a_master_that_goes_back_under_the_same_id_never_mixes_its_bytes_with_the_old() {
     let shelf = Shelf::new();

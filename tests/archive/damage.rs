@@ -1,8 +1,10 @@
 //! A missing, cut, altered or foreign object is named, and never becomes wrong data.
 
 use std::path::Path;
+use std::time::Duration;
 
 use super::*;
+use crate::backup::pass;
 
 #[test]
 fn each_kind_of_damage_to_each_kind_of_object_is_named() {
@@ -60,6 +62,109 @@ fn each_kind_of_damage_to_each_kind_of_object_is_named() {
 }
 
 #[test]
+fn commands_name_a_damaged_snapshot_and_take_the_one_before_it() {
+    let shelf = Shelf::new();
+    let (master, mut proxy) = shelf.start("");
+    master.populate(10, 1 << 20);
+    wait_archived(&master, &proxy);
+    let parts = shelf.next_snapshot(&mut proxy);
+    written(&master, &proxy);
+    proxy.wait_status("/guard/last_keys", master.keys());
+    let last = written(&master, &proxy);
+    drop(proxy);
+    // A command that had begun to write would meet this part too late.
+    let [_, damaged] = &parts[..] else { panic!("{parts:?}") };
+    flip_middle_byte(damaged);
+
+    assert_eq!(shelf.digest(&master, &[]), last.digest);
+    let (prepared, outcome) = shelf.prepared(&master);
+    assert_eq!(prepared.digest(), last.digest);
+    assert_eq!(outcome.stderr.matches(name_of(damaged)).count(), 1, "{outcome:?}");
+
+    let compacted = succeeds(with_helper(&shelf.reader, &master, &["archive", "compact"]));
+    assert!(compacted.stderr.contains(name_of(damaged)) && compacted.stdout.contains("uploaded"), "{compacted:?}");
+    let mended = succeeds(shelf.run(&["export", "--from-archive", "--output", "mended.aof"]));
+    assert!(!mended.stderr.contains("damaged"), "{mended:?}");
+    assert_eq!(shelf.digest(&master, &[]), last.digest);
+}
+
+#[test]
+fn compact_makes_no_snapshot_that_may_lack_the_keys_of_a_damaged_one() {
+    let shelf = Shelf::new();
+    let (master, proxy) = shelf.start("");
+    written(&master, &proxy);
+    master.run(&["DEBUG", "POPULATE", "5000", "outside"]);
+    wait_eq("snapshots", 2, || shelf.objects("snapshot").len());
+    drop(proxy);
+    flip_middle_byte(&shelf.objects("snapshot")[1]);
+    let outcome = with_helper(&shelf.reader, &master, &["archive", "compact"]);
+    assert!(outcome.code == Some(3) && outcome.stdout.contains("is damaged"), "{outcome:?}");
+    assert_eq!(shelf.objects("snapshot").len(), 2);
+}
+
+#[test]
+fn retention_keeps_the_older_snapshot_until_a_damaged_one_is_replaced() {
+    let shelf = Shelf::new();
+    let (master, mut proxy) = shelf.start("");
+    let first = written(&master, &proxy);
+    let older = shelf.objects("snapshot").remove(0);
+    let damaged = shelf.next_snapshot(&mut proxy).remove(0);
+    proxy.kill();
+    flip_middle_byte(&damaged);
+    // Retention goes by the time of the newest object.
+    pass(Duration::from_millis(1100));
+    proxy.restart();
+    let last = written(&master, &proxy);
+    assert_eq!(shelf.digest(&master, &["--offset", &first.offset]), first.digest);
+
+    proxy.configure(&shelf.settings("archive.keep_for = '1s'"));
+    proxy.sighup();
+    wait_until("the older snapshot to go", || !older.exists());
+    assert!(proxy.log().contains(name_of(&damaged)));
+    assert_eq!(shelf.digest(&master, &[]), last.digest);
+    wait_until("the damaged snapshot to go", || !damaged.exists());
+    succeeds(shelf.run(&["archive", "verify"]));
+}
+
+#[test]
+fn verify_names_the_missing_end_of_a_snapshot_and_of_the_stream() {
+    let shelf = Shelf::new();
+    let (master, mut proxy) = shelf.start("");
+    master.populate(10, 1 << 20);
+    wait_archived(&master, &proxy);
+    let parts = shelf.next_snapshot(&mut proxy);
+    let [first_part, last_part] = &parts[..] else { panic!("{parts:?}") };
+    let verify_without = |paths: &[&PathBuf]| {
+        paths.iter().for_each(|path| fs::rename(path, path.with_extension("away")).unwrap());
+        let outcome = shelf.run(&["archive", "verify"]);
+        paths.iter().for_each(|path| fs::rename(path.with_extension("away"), path).unwrap());
+        outcome
+    };
+    let snapshot = format!("{}*", &name_of(first_part)[.."snapshot-".len() + 21 + 14 + 9]);
+    proxy.kill();
+    // No log follows it yet, so its upload may just have been cut short.
+    let unproved = succeeds(verify_without(&[last_part])).stdout;
+    assert!(unproved.contains("unfinished") && unproved.contains(&snapshot), "{unproved}");
+
+    // Only the stop uploads this write.
+    proxy.configure(&shelf.settings("archive.interval = '1h'"));
+    proxy.restart();
+    wait_archived(&master, &proxy);
+    let before = master.offset();
+    master.run(&["SET", "last", "word"]);
+    proxy.wait_caught_up(&master);
+    assert!(proxy.terminate().success());
+    for paths in [&[last_part][..], &[first_part, last_part]] {
+        let verdict = fails_with(verify_without(paths), "1 problem").stdout;
+        assert!(verdict.contains("is missing") && verdict.contains(&snapshot), "{verdict}");
+    }
+    let logs = shelf.objects("log");
+    let last_write = logs.iter().rfind(|path| name_of(path)[4..24] != name_of(path)[25..45]).unwrap();
+    let verdict = fails_with(verify_without(&[last_write]), "1 problem").stdout;
+    assert!(verdict.contains(&format!("the log from offset {before} to {} is missing", master.offset())), "{verdict}");
+}
+
+#[test]
 fn an_archive_that_cannot_be_read_is_not_an_empty_one() {
     let shelf = Shelf::new();
     let prepare = || shelf.run(&["prepare", "--dir", shelf.reader.dir().to_str().unwrap()]);
@@ -82,6 +187,13 @@ fn the_uploader_mends_what_is_deleted_under_it() {
     wait_until("a new snapshot", || !shelf.objects("snapshot").is_empty());
     let last = written(&master, &proxy);
     assert_eq!(shelf.digest(&master, &[]), last.digest);
+
+    // The older snapshot still reaches the newest point, but lacks these keys.
+    master.run(&["DEBUG", "POPULATE", "5000", "outside"]);
+    wait_eq("snapshots", 2, || shelf.objects("snapshot").len());
+    fs::remove_file(&shelf.objects("snapshot")[1]).unwrap();
+    wait_eq("snapshots", 2, || shelf.objects("snapshot").len());
+    assert_eq!(shelf.digest(&master, &[]), master.digest());
 }
 
 /// These objects were written by the first release that had an archive.

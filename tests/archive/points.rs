@@ -67,9 +67,15 @@ fn two_writers_that_cut_the_stream_differently_make_one_span() {
     assert!(second.terminate().success());
     assert_eq!(shelf.history(&master.id())["spans"].as_array().unwrap().len(), 1);
     // Either one's objects will do where the other's are damaged.
-    fs::write(&shelf.objects("log")[0], b"damaged").unwrap();
-    for moment in &moments {
-        assert_eq!(shelf.digest(&master, &["--offset", &moment.offset]), moment.digest);
+    let logs = shelf.objects("log");
+    let of_second = logs.iter().max_by_key(|path| file_size(path)).unwrap();
+    for path in [&logs[0], of_second] {
+        let sound = fs::read(path).unwrap();
+        fs::write(path, b"damaged").unwrap();
+        for moment in &moments {
+            assert_eq!(shelf.digest(&master, &["--offset", &moment.offset]), moment.digest);
+        }
+        fs::write(path, sound).unwrap();
     }
 }
 

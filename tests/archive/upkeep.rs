@@ -1,6 +1,9 @@
 //! Merging and retention keep the archive small, and every point within `keep_for` whole.
 
+use std::time::Duration;
+
 use super::*;
+use crate::backup::pass;
 
 #[test]
 fn small_logs_are_merged_and_keep_their_times() {
@@ -22,11 +25,21 @@ fn small_logs_are_merged_and_keep_their_times() {
 #[test]
 fn retention_deletes_the_old_and_keeps_whole_tails_and_foreign_files() {
     let shelf = Shelf::new();
-    let (master, mut proxy) = shelf.start("archive.keep_for = '2s'\narchive.snapshot_every = '1s'");
+    let (master, mut proxy) = shelf.start("archive.keep_for = '2s'");
     let first = written(&master, &proxy);
+    // The only snapshot keeps its whole tail, however old that is.
+    pass(Duration::from_millis(2100));
+    written(&master, &proxy);
+    let listings = || proxy.count(r#"archive_requests_total{operation="list"}"#);
+    let before = listings();
+    wait_until("retention to have had its chance", || listings() >= before + 2);
+    assert_eq!(shelf.digest(&master, &["--offset", &first.offset]), first.digest);
+
     let oldest = [shelf.objects("snapshot").remove(0), shelf.objects("log").remove(0)];
     let foreign = oldest[1].with_extension("zst.bak");
     fs::copy(&oldest[1], &foreign).unwrap();
+    proxy.configure(&shelf.settings("archive.keep_for = '2s'\narchive.snapshot_every = '1s'"));
+    proxy.sighup();
     let mut moments = Vec::new();
     wait_until("the oldest objects to go", || {
         moments.push(written(&master, &proxy));

@@ -19,7 +19,7 @@ pub const TIME_SLACK: Duration = Duration::from_secs(2);
 const SPLIT_BRAIN: Duration = Duration::from_secs(5 * 60);
 /// By how much the survivor of such a pair has to outlive the other, at the least.
 const CLEAR_LEAD: Duration = Duration::from_secs(10);
-/// Likewise for two deployments.
+/// By how much one of two deployments has to outlive the other.
 const LONG_LEAD: Duration = Duration::from_secs(24 * 3600);
 /// A doubted history that is written to for this long may well be what the deployment went on with.
 const LIVED_IN: Duration = Duration::from_secs(3600);
@@ -29,7 +29,7 @@ const NEAR_A_MOVE: Duration = Duration::from_secs(15);
 labels!(
     HistoryState {
         Current => "current", Continued => "continued", Replaced => "replaced", Contested => "contested",
-        Doubted => "doubted", Empty => "empty", Unknown => "unknown",
+        Doubted => "doubted", Empty => "empty", Unknown => "unknown", Forgotten => "forgotten",
     }
 );
 
@@ -74,7 +74,7 @@ impl Catalog {
         Some(reason.to_owned())
     }
 
-    /// That of each history.
+    /// The state of each history, in their order.
     pub fn states(&self) -> Vec<HistoryState> {
         self.states_among(&Vec::from_iter(&self.histories), None)
     }
@@ -88,12 +88,15 @@ impl Catalog {
         use HistoryState::*;
         let mut states = Vec::from_iter(members.iter().map(|history| match () {
             () if history.records.is_empty() => Unknown,
+            () if history.lineage.forgotten => Forgotten,
             () if history.spans.is_empty() => Empty,
             () if self.doubt_of(history).is_some() => Doubted,
             () => Current,
         }));
         let own = states.clone();
-        for (place, history) in members.iter().enumerate().filter(|&(place, _)| own[place] != Unknown) {
+        for (place, history) in
+            members.iter().enumerate().filter(|&(place, _)| !matches!(own[place], Unknown | Forgotten))
+        {
             let continues = |(heir, &state): (&&ArchivedHistory, &HistoryState)| {
                 (state == Current || (state == Doubted && own[place] != Current))
                     && heir.descends_from(history)
@@ -133,7 +136,7 @@ impl Catalog {
         masters.iter().rfind(|&&(written, _)| written <= time).or(masters.first()).map(|&(_, master)| master)
     }
 
-    /// By its id, or the start of that.
+    /// Finds a history by its id, or by the start of that.
     pub fn named(&self, start: &str) -> Result<&ArchivedHistory, ArchiveError> {
         let start = start.to_ascii_lowercase();
         let has_start = |history: &&ArchivedHistory| !start.is_empty() && history.id.to_string().starts_with(&start);
@@ -149,7 +152,7 @@ impl Catalog {
         Err(ArchiveError::NoChoice(problem))
     }
 
-    /// It does not say that they reach the point. With a time that none reaches, they are the current ones.
+    /// The chosen histories may not reach the point. For a time that none reaches, it chooses the current ones.
     pub fn choose(&self, named: Option<&str>, point: SoughtPoint) -> Result<ChosenHistories<'_>, ArchiveError> {
         if let Some(start) = named {
             return Ok(ChosenHistories { histories: vec![self.named(start)?], warnings: Vec::new() });
@@ -205,7 +208,7 @@ impl Catalog {
         let Some(mut members) = found else { return Ok(None) };
         let mut chosen = ChosenHistories::default();
         let settle = |members: &[&ArchivedHistory]| self.states_among(members, Some(time));
-        // Before they parted, they were one.
+        // At a time before they parted, their common ancestor has the data.
         if settle(&members).contains(&HistoryState::Contested) && members.iter().any(|one| one.lineage.began <= time) {
             members.retain(|history| history.lineage.began <= time);
         } else if settle(&members).contains(&HistoryState::Contested) {

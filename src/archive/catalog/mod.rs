@@ -2,6 +2,8 @@
 
 pub mod choice;
 pub mod doubt;
+mod forget;
+mod missing;
 pub mod spans;
 #[cfg(test)]
 mod tests;
@@ -18,6 +20,9 @@ use super::read::fetch_all;
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 use crate::terminal::printable;
+
+/// How often the bucket is listed while records vanish between the listing and their reading.
+const MAX_LISTINGS: usize = 3;
 
 /// An object as the listing shows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +42,7 @@ impl<N: Into<ObjectName>> InBucket<N> {
 pub struct Catalog {
     /// Oldest first.
     pub histories: Vec<ArchivedHistory>,
-    /// Keys that are no names of ours.
+    /// The keys that are not names of this format.
     pub foreign: Vec<String>,
     /// Why each record that is left out could not be read.
     pub unreadable: Vec<String>,
@@ -50,9 +55,11 @@ pub struct ArchivedHistory {
     pub lineage: Lineage,
     /// Oldest first.
     pub records: Vec<(InBucket<RecordName>, HistoryRecord)>,
+    /// The records that are listed, but could not be read.
+    unread_records: Vec<InBucket<RecordName>>,
     /// In the order of their offsets.
     pub logs: Vec<InBucket<LogName>>,
-    /// Whole or not.
+    /// Unfinished snapshots are among them.
     pub snapshots: Vec<ArchivedSnapshot>,
     /// What can be restored with its objects and its ancestors', in the order of their offsets.
     pub spans: Vec<RestorableSpan>,
@@ -70,6 +77,17 @@ impl Catalog {
     }
 
     pub fn load(bucket: &Bucket) -> Result<Self, ArchiveError> {
+        // Retention and `archive forget` remove records, and a history must not seem to have lost its own.
+        for _ in 1..MAX_LISTINGS {
+            if let (catalog, false) = Self::load_once(bucket)? {
+                return Ok(catalog);
+            }
+        }
+        Ok(Self::load_once(bucket)?.0)
+    }
+
+    /// Also says whether a listed record had vanished.
+    fn load_once(bucket: &Bucket) -> Result<(Self, bool), ArchiveError> {
         let (mut objects, mut foreign) = (Vec::new(), Vec::new());
         for entry in bucket.list()? {
             match ObjectName::parse(&entry.key) {
@@ -77,7 +95,7 @@ impl Catalog {
                 None => foreign.push(printable(&entry.key)),
             }
         }
-        let (mut records, mut unreadable) = (HashMap::new(), Vec::new());
+        let (mut records, mut unreadable, mut has_vanished) = (HashMap::new(), Vec::new(), false);
         let is_record = |object: &InBucket<_>| matches!(object.name, ObjectName::Record(_));
         for opened in fetch_all(bucket, objects.iter().copied().filter(is_record)) {
             let read = opened.and_then(|object| {
@@ -85,13 +103,12 @@ impl Catalog {
             });
             match read {
                 Ok((name, record)) => drop(records.insert(name, record)),
-                // Retention has just removed it.
-                Err(ArchiveError::Missing(_)) => {}
+                Err(ArchiveError::Missing(_)) => has_vanished = true,
                 Err(error @ ArchiveError::Damaged { .. }) => unreadable.push(error.to_string()),
                 Err(error) => return Err(error),
             }
         }
-        Ok(Self { foreign, unreadable, ..Self::of(&objects, records) })
+        Ok((Self { foreign, unreadable, ..Self::of(&objects, records) }, has_vanished))
     }
 
     fn of(objects: &[InBucket<ObjectName>], mut records: HashMap<ObjectName, HistoryRecord>) -> Self {
@@ -104,14 +121,22 @@ impl Catalog {
                 ObjectName::Part(name) => parts.push(InBucket { name, size, modified }),
                 ObjectName::Record(record) => {
                     let listed = InBucket { name: record, size, modified };
-                    history.records.extend(records.remove(&name).map(|record| (listed, record)));
+                    match records.remove(&name) {
+                        Some(record) => history.records.push((listed, record)),
+                        None => history.unread_records.push(listed),
+                    }
                 }
             }
         }
         let mut histories = Vec::from_iter(by_id.into_values().map(|(history, parts)| history.sorted(parts)));
         histories.sort_by_cached_key(|history| (history.lineage.began, history.id.to_string()));
         let mut catalog = Self { histories, ..Self::default() };
-        let spans = Vec::from_iter(catalog.histories.iter().map(|history| catalog.spans_of(&history.line())));
+        let spans = Vec::from_iter(
+            catalog
+                .histories
+                .iter()
+                .map(|history| if history.lineage.forgotten { Vec::new() } else { catalog.spans_of(&history.line()) }),
+        );
         catalog.histories.iter_mut().zip(spans).for_each(|(history, spans)| history.spans = spans);
         catalog
     }
@@ -124,7 +149,7 @@ impl Catalog {
         self.histories.iter().flat_map(ArchivedHistory::objects)
     }
 
-    /// Those of `line` that the archive has, each with the offset up to which it counts.
+    /// The histories of `line` that the archive has, each with the offset up to which it counts.
     fn members<'a>(&'a self, line: &[Ancestor]) -> impl Iterator<Item = (&'a ArchivedHistory, Offset)> {
         line.iter().filter_map(|member| Some((self.history(member.id)?, member.offset)))
     }
@@ -157,8 +182,8 @@ impl Catalog {
 
 impl ArchivedHistory {
     fn new(id: HistoryId) -> Self {
-        let (records, logs, snapshots, spans) = Default::default();
-        Self { id, lineage: Lineage::default(), records, logs, snapshots, spans, last_alive: Timestamp::default() }
+        let (lineage, records, unread_records, logs, snapshots, spans, last_alive) = Default::default();
+        Self { id, lineage, records, unread_records, logs, snapshots, spans, last_alive }
     }
 
     fn sorted(mut self, parts: Vec<InBucket<PartName>>) -> Self {
@@ -174,7 +199,7 @@ impl ArchivedHistory {
         self
     }
 
-    /// Itself and its ancestors.
+    /// This history and its ancestors.
     pub fn line(&self) -> Vec<Ancestor> {
         line_of(self.id, &self.lineage)
     }
@@ -188,7 +213,7 @@ impl ArchivedHistory {
         self.records.last().map_or(self.last_alive, |(at, _)| at.name.written.max(self.last_alive))
     }
 
-    /// As it was last recorded.
+    /// Its master, as the last record describes it.
     pub fn master(&self) -> Option<&RecordedMaster> {
         self.records.last().map(|(_, record)| &record.master)
     }
@@ -198,7 +223,7 @@ impl ArchivedHistory {
         self.records.iter().map(|(at, _)| at.widen()).chain(parts).chain(self.logs.iter().map(|log| log.widen()))
     }
 
-    /// The one that holds a time. Shortly after the last counts too if there is `slack`.
+    /// The span that holds `time`. The last span also holds a time up to `slack` after its end.
     pub fn span_at(&self, time: Timestamp, slack: std::time::Duration) -> Option<&RestorableSpan> {
         let last = self.spans.last().filter(|span| span.from_time() <= time && time.since(span.until) <= slack);
         self.spans.iter().rfind(|span| (span.from_time()..=span.until).contains(&time)).or(last)

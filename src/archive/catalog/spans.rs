@@ -30,7 +30,7 @@ pub struct LogRun {
     /// Each begins where the one before it ends.
     pub pieces: Vec<ClippedLog>,
     pub range: Range<Offset>,
-    /// The last that is known.
+    /// The last boundary that is known in it.
     pub boundary: Offset,
     pub until: Timestamp,
 }
@@ -58,8 +58,9 @@ impl ArchivedSnapshot {
         snapshots
     }
 
-    fn order(&self) -> (Offset, Timestamp, u32) {
-        (self.name.offset, self.name.taken, self.name.tag)
+    /// A second upload of the same snapshot, which replaces a damaged one, comes after the first.
+    fn order(&self) -> impl Ord + use<> {
+        (self.name.recency(), self.parts.first().map(|part| part.modified), self.name.tag)
     }
 
     /// How many of its bytes are there before the first gap.
@@ -164,11 +165,12 @@ impl RestorableSpan {
         (self.from..=self.to).contains(&offset)
     }
 
-    /// The newest from which `offset` can be reached. Data can change with no move of the offset, so for a point at a
-    /// `time`, one that was taken later is the last choice.
-    pub fn snapshot_for(&self, offset: Offset, time: Option<Timestamp>) -> Option<&ArchivedSnapshot> {
-        let reaching = || self.snapshots.iter().filter(|snapshot| snapshot.name.offset <= offset);
-        reaching().rfind(|snapshot| time.is_none_or(|time| snapshot.name.taken <= time)).or(reaching().next_back())
+    /// The snapshots from which `offset` can be reached, the newest first. Data can change with no move of the offset,
+    /// so for a point at a `time`, those that were taken later come last.
+    pub fn snapshots_for(&self, offset: Offset, time: Option<Timestamp>) -> Vec<ArchivedSnapshot> {
+        let mut found = Vec::from_iter(self.snapshots.iter().rev().filter(|one| one.name.offset <= offset).cloned());
+        found.sort_by_key(|snapshot| time.is_some_and(|time| snapshot.name.taken > time));
+        found
     }
 
     pub fn pieces_in(&self, range: Range<Offset>) -> impl DoubleEndedIterator<Item = &ClippedLog> {

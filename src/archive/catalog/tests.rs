@@ -21,6 +21,8 @@ const HOUR: u64 = 3600;
 struct MadeUpBucket {
     objects: Vec<InBucket<ObjectName>>,
     records: HashMap<ObjectName, HistoryRecord>,
+    /// The offsets of the snapshots that do not read back.
+    damaged: Vec<u64>,
 }
 
 fn id(digit: char) -> HistoryId {
@@ -93,7 +95,9 @@ impl MadeUpBucket {
     }
 
     fn expire(&mut self, keep_for: u64, now: u64) -> &mut Self {
-        let expired = HashSet::<_>::from_iter(self.catalog().expired(Duration::from_secs(keep_for), time(now)));
+        let is_sound = |snapshot: &ArchivedSnapshot| !self.damaged.contains(&snapshot.name.offset.get());
+        let expired =
+            HashSet::<_>::from_iter(self.catalog().expired(Duration::from_secs(keep_for), time(now), is_sound));
         self.objects.retain(|object| !expired.contains(&object.name));
         self
     }
@@ -227,6 +231,51 @@ fn few_keys_are_doubted_unless_the_masters_own_clients_left_so_few() {
     // A restart from an old file, and a replica that has followed an empty master.
     assert!(is_doubted(Some(90), "other", 5, true));
     assert!(is_doubted(None, "same", 500, false));
+}
+
+#[test]
+fn a_damaged_snapshot_stands_in_for_no_earlier_snapshot_span_or_history() {
+    let in_its_span = original().snapshot('a', 60, 60).log('a', 100, 110, HOUR).clone();
+    let after_a_hole = original().snapshot('a', 200, 200).log('a', 200, 210, HOUR).clone();
+    let in_an_heir = original().child('b', 200, 'a', 150).snapshot('b', 200, 200).log('b', 200, 210, HOUR).clone();
+    for mut bucket in [in_its_span, after_a_hole, in_an_heir] {
+        let all = bucket.objects.len();
+        bucket.damaged = vec![60, 200];
+        assert_eq!(bucket.expire(1000, HOUR).objects.len(), all);
+        bucket.damaged.clear();
+        assert!(bucket.expire(1000, HOUR).spans('a').iter().all(|&(from, _)| from > 0));
+    }
+}
+
+#[test]
+fn the_newest_point_of_a_replaced_history_never_expires() {
+    let mut bucket = original();
+    bucket.history('b', 200, |_| {}).snapshot('b', 0, 200).log('b', 0, 9, 100 * HOUR).expire(HOUR, 100 * HOUR);
+    assert_eq!((bucket.states(), bucket.spans('a')), (vec![Replaced, Current], vec![(0, 100)]));
+}
+
+#[test]
+fn a_forgotten_history_counts_for_nothing_whatever_its_proxy_still_writes_and_then_expires() {
+    let mut bucket = original();
+    bucket.child('b', 101, 'a', 70);
+    let forgetting = bucket.catalog().histories[1].forgetting_record();
+    bucket.history('b', 200, |record| *record = forgetting);
+    bucket.child('b', 201, 'a', 70).snapshot('b', 80, 202).log('b', 80, 90, 203);
+    assert_eq!(bucket.states(), [Current, Forgotten]);
+    assert_eq!(bucket.chosen(SoughtPoint::Newest).as_deref(), Some("a"));
+    assert_eq!(bucket.log('a', 100, 110, HOUR).expire(1000, HOUR).states(), [Current]);
+}
+
+#[test]
+fn a_snapshot_that_a_log_names_is_missing_unless_retention_may_have_deleted_it() {
+    let mut bucket = original();
+    let [first, second] =
+        [0, 1].map(|place| bucket.clone().snapshot('a', 60, 60).catalog().histories[0].snapshots[place].name);
+    assert_eq!((bucket.catalog().missing_of(first), bucket.catalog().missing_of(second).is_some()), (None, true));
+    // It lies beyond the fork, so it expires with the rest of a continued history.
+    assert_eq!(bucket.clone().child('b', 101, 'a', 50).catalog().missing_of(second), None);
+    bucket.snapshot('a', 60, 60).log('a', 100, 110, HOUR).expire(1000, HOUR);
+    assert_eq!((bucket.spans('a'), bucket.catalog().missing_of(first)), (vec![(60, 110)], None));
 }
 
 proptest! {

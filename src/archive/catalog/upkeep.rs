@@ -1,15 +1,16 @@
-//! Decides what to merge and what to delete, and finds what is missing.
+//! Decides what to merge and what to delete.
 //!
 //! Invariant: nothing goes that a point within `keep_for` needs, or the newest point of a history that was not
-//! continued. Only objects whose names and records are understood are ever named here.
+//! continued. Nothing goes on the strength of a snapshot that is not sound. Only objects whose names and records are
+//! understood are ever named here.
 
 use std::collections::HashSet;
 use std::time::Duration;
 
 use super::choice::HistoryState;
-use super::spans::{self, ClippedLog, RestorableSpan};
+use super::spans::{self, ArchivedSnapshot, ClippedLog, RestorableSpan};
 use super::{ArchivedHistory, Catalog, InBucket};
-use crate::archive::format::names::{HistoryId, LogName, MAX_PLAIN_LEN, ObjectName};
+use crate::archive::format::names::{LogName, MAX_PLAIN_LEN, ObjectName};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
@@ -21,8 +22,13 @@ const FULL_OF_TIME: Duration = Duration::from_secs(2000);
 const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 3600);
 
 impl Catalog {
-    /// What retention would delete at `now`.
-    pub fn expired(&self, keep_for: Duration, now: Timestamp) -> Vec<ObjectName> {
+    /// What retention would delete at `now`. It asks `is_sound` about each snapshot that is to stand in for older ones.
+    pub fn expired(
+        &self,
+        keep_for: Duration,
+        now: Timestamp,
+        mut is_sound: impl FnMut(&ArchivedSnapshot) -> bool,
+    ) -> Vec<ObjectName> {
         let states = self.states();
         // A history of unknown descent may need any object.
         if states.contains(&HistoryState::Unknown) {
@@ -32,16 +38,22 @@ impl Catalog {
         let now = self.objects().map(|object| object.modified).max().unwrap_or_default().min(now);
         let is_old = |time: Timestamp| now.since(time) > keep_for;
         let mut needed = HashSet::new();
-        for (history, state) in self.histories.iter().zip(states.iter().copied()) {
+        for (history, &state) in self.histories.iter().zip(&states) {
             // An idle master's data was live until its heir began, however old its last write.
-            let heirs = self.histories.iter().filter(|heir| heir.descends_from(history));
-            let has_lapsed = state == HistoryState::Continued && heirs.map(|heir| heir.lineage.began).any(is_old);
+            let has_taken_over = |heir: &&ArchivedHistory| {
+                (state == HistoryState::Continued && heir.descends_from(history) && is_old(heir.lineage.began))
+                    && (self.doubt_of(heir).is_none() || self.doubt_of(history).is_some())
+            };
+            let of_heirs = Vec::from_iter(self.histories.iter().filter(has_taken_over).flat_map(|heir| &heir.spans));
             for (place, span) in history.spans.iter().enumerate() {
-                let is_newest = place + 1 == history.spans.len() && !has_lapsed;
-                if is_newest || !is_old(span.until) {
-                    let first = span.snapshots.iter().rposition(|snapshot| is_old(snapshot.name.taken)).unwrap_or(0);
-                    needed.extend(self.objects_of(history, span, first));
+                let later = history.spans[place + 1..].iter().chain(of_heirs.iter().copied());
+                if is_old(span.until) && later.flat_map(|later| &later.snapshots).rev().any(&mut is_sound) {
+                    continue;
                 }
+                // Nothing is deleted on the strength of the first snapshot, so that one need not be read.
+                let may_be_first = |snapshot: &ArchivedSnapshot| is_old(snapshot.name.taken) && is_sound(snapshot);
+                let first = span.snapshots.iter().skip(1).rposition(may_be_first).map_or(0, |place| place + 1);
+                needed.extend(self.objects_of(history, span, first));
             }
         }
         let mut expired = Vec::new();
@@ -61,7 +73,8 @@ impl Catalog {
             expired.extend(data.filter(|name| !needed.contains(name)));
 
             let has_data = history.objects().count() > history.records.len() + expired.len() - before;
-            let is_in_use = has_data || !matches!(state, HistoryState::Continued | HistoryState::Empty);
+            let is_in_use =
+                has_data || !matches!(state, HistoryState::Continued | HistoryState::Empty | HistoryState::Forgotten);
             let later = history.records.iter().skip(1).map(Some).chain([None]);
             for ((at, record), next) in history.records.iter().zip(later) {
                 let is_outdated =
@@ -82,56 +95,6 @@ impl Catalog {
         logs.retain(|log| kept.contains(&log.range.end) && (log.range.end > *kept.start() || log.range.is_empty()));
         let parts = snapshots.iter().flat_map(|snapshot| &snapshot.parts).map(|part| part.name.into());
         parts.chain(logs.iter().map(|log| log.log.name.into())).collect()
-    }
-
-    /// What `archive forget` deletes: all of these histories that no other one builds on.
-    pub fn only_of(&self, forgotten: &[HistoryId]) -> Vec<InBucket<ObjectName>> {
-        let mut objects = Vec::new();
-        for history in self.histories.iter().filter(|history| forgotten.contains(&history.id)) {
-            let others = self.histories.iter().filter(|other| !forgotten.contains(&other.id));
-            let shared = others.filter_map(|other| other.lineage.shared_until(history.id)).max();
-            objects.extend(history.objects().filter(|object| {
-                shared.is_none_or(|shared| match object.name {
-                    ObjectName::Log(log) => log.from >= shared && log.to > shared,
-                    ObjectName::Part(part) => part.snapshot.offset > shared,
-                    ObjectName::Record(_) => false,
-                })
-            }));
-        }
-        objects
-    }
-
-    /// Names each object that was there once, as far as the others show it.
-    pub fn missing(&self, history: &ArchivedHistory) -> Vec<String> {
-        let mut missing = Vec::new();
-        if history.records.is_empty() {
-            missing.push(format!("v1/{}/history-* is missing or damaged", history.id));
-        }
-        for snapshot in &history.snapshots {
-            // Parts are written in order, so only the last ones can be on their way.
-            let reached = snapshot.unbroken_len();
-            if let Some(next) = snapshot.parts.iter().find(|part| part.name.from > reached) {
-                let (len, next) = (next.name.from - reached, ObjectName::from(next.name));
-                missing.push(format!("the part with the {len} bytes before {next} is missing"));
-            }
-        }
-        let runs = spans::runs(self.logs_of(&history.line()));
-        for run in &runs {
-            let Some(first) = run.pieces.first().filter(|first| first.log.name.history == history.id) else { continue };
-            // Retention begins the stream anew at a snapshot.
-            let has_snapshot =
-                history.spans.iter().any(|span| (first.range.start..=first.range.end).contains(&span.from));
-            let before = history.spans.iter().rfind(|span| span.end() < run.range.start);
-            if let Some(before) = before.filter(|_| first.log.name.flags.continues && !has_snapshot) {
-                let next = ObjectName::from(first.log.name);
-                missing.push(format!(
-                    "the log from offset {} to {} is missing, before {next}",
-                    before.end(),
-                    run.range.start
-                ));
-            }
-        }
-        missing
     }
 }
 

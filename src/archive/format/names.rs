@@ -41,11 +41,11 @@ pub struct LogFlags {
     pub continues: bool,
     /// A timed command may end in it.
     pub timed: bool,
-    /// Likewise an unproved one.
+    /// A command that is not known to be plain may end in it.
     pub unproved: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct SnapshotName {
     pub history: HistoryId,
     pub offset: Offset,
@@ -103,6 +103,21 @@ impl From<HistoryId> for String {
     }
 }
 
+impl SnapshotName {
+    /// Orders snapshots from the oldest to the newest.
+    pub fn recency(&self) -> (Offset, Timestamp) {
+        (self.offset, self.taken)
+    }
+}
+
+/// A pattern that matches the names of its parts.
+impl fmt::Display for SnapshotName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { history, offset, taken, tag, .. } = self;
+        write!(f, "{FORMAT_DIRECTORY}/{history}/snapshot-{offset:020}-{:013}-{tag:08x}-*", taken.millis())
+    }
+}
+
 impl LogFlags {
     fn parse(text: &str) -> Self {
         Self { continues: text.contains('c'), timed: text.contains('t'), unproved: text.contains('u') }
@@ -112,7 +127,7 @@ impl LogFlags {
         (self.timed, self.unproved) == (other.timed, other.unproved)
     }
 
-    /// Those of two stretches together.
+    /// The flags of this stretch and the `later` one, taken together.
     pub fn then(self, later: Self) -> Self {
         Self { timed: self.timed || later.timed, unproved: self.unproved || later.unproved, ..self }
     }

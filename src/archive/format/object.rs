@@ -9,13 +9,13 @@ use crc_fast::{CrcAlgorithm, Digest, crc32_iscsi};
 use serde::{Deserialize, Serialize};
 use zstd::bulk;
 
-use super::names::{MAX_PLAIN_LEN, ObjectName};
+use super::names::{MAX_PLAIN_LEN, ObjectName, SnapshotName};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
-/// That of a skippable frame.
+/// The number with which a skippable frame begins.
 const MAGIC: u32 = 0x184D_2A50;
-/// Faster than any stream that a master writes.
+/// This level compresses faster than any master writes.
 const LEVEL: i32 = 1;
 const FRAME_LEN: usize = 256 << 10;
 /// Several times what any writer makes.
@@ -64,6 +64,8 @@ struct ObjectHeader {
     frames: Vec<(u32, u32)>,
     marks: Vec<TimeMark>,
     count: Option<CountedKeys>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    snapshot: Option<SnapshotName>,
 }
 
 /// Makes one object after another.
@@ -75,6 +77,7 @@ pub struct ObjectBuilder {
     frames: Vec<(Bytes, u32)>,
     pub marks: Vec<TimeMark>,
     pub count: Option<CountedKeys>,
+    pub snapshot: Option<SnapshotName>,
     plain_len: u64,
     packed_len: u64,
 }
@@ -91,6 +94,7 @@ impl ObjectBuilder {
             frames: Vec::new(),
             marks: Vec::new(),
             count: None,
+            snapshot: None,
             plain_len: 0,
             packed_len: 0,
         })
@@ -142,6 +146,7 @@ impl ObjectBuilder {
             frames: frames.iter().map(|(frame, plain)| (frame.len() as u32, *plain)).collect(),
             marks: std::mem::take(&mut self.marks),
             count: self.count,
+            snapshot: self.snapshot,
         };
         let start = wrap_header(&self.compressor.compress(&serde_json::to_vec(&header)?)?);
         Ok([start.into()].into_iter().chain(frames.into_iter().map(|(frame, _)| frame)).collect())
@@ -159,6 +164,8 @@ pub struct OpenedObject {
     /// For a log: in order, and the last at its end.
     pub marks: Vec<TimeMark>,
     pub count: Option<CountedKeys>,
+    /// In a log, the newest snapshot that its writer knew to be whole in the archive.
+    pub snapshot: Option<SnapshotName>,
     frames: Vec<(u32, u32)>,
     body: Bytes,
 }
@@ -187,7 +194,14 @@ impl OpenedObject {
         if !header.suits(name) {
             return Err(ObjectDamage::Contents);
         }
-        Ok(Self { name, marks: header.marks, count: header.count, frames: header.frames, body })
+        Ok(Self {
+            name,
+            marks: header.marks,
+            count: header.count,
+            snapshot: header.snapshot,
+            frames: header.frames,
+            body,
+        })
     }
 
     /// Its contents from the byte `skip` on, a frame at a time.

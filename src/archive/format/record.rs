@@ -1,5 +1,7 @@
 //! What is recorded of a history: where it comes from, and what its master was. A change makes a new record.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use super::names::HistoryId;
@@ -15,7 +17,7 @@ pub struct HistoryRecord {
     pub master: RecordedMaster,
 }
 
-/// Each record's word on these stays true, so a reader takes all of them together.
+/// What one record says here stays true, so a reader joins all records of the highest generation.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Lineage {
     /// Later than all that the archive held of its rivals when it was first recorded, whatever the hosts' clocks say.
@@ -26,6 +28,12 @@ pub struct Lineage {
     pub accepted: bool,
     /// Its master has become a replica.
     pub given_up: bool,
+    /// An operator has named it to `archive forget`, so nothing under its id counts but what other histories build on.
+    #[serde(default)]
+    pub forgotten: bool,
+    /// Rises when it is forgotten or resumed. A proxy that has not noticed yet writes records that change nothing.
+    #[serde(default)]
+    pub generation: u32,
 }
 
 /// Up to `offset`, the stream of `id` is that of the history.
@@ -71,13 +79,19 @@ impl HistoryRecord {
 
 impl Lineage {
     pub fn joined(mut self, other: &Self) -> Self {
+        match self.generation.cmp(&other.generation) {
+            Ordering::Less => return other.clone(),
+            Ordering::Greater => return self,
+            Ordering::Equal => {}
+        }
         other.ancestors.iter().for_each(|&ancestor| self.add_ancestor(ancestor));
         Self {
             began: self.began.min(other.began),
             doubt: self.doubt.or_else(|| other.doubt.clone()),
             accepted: self.accepted || other.accepted,
             given_up: self.given_up || other.given_up,
-            ancestors: self.ancestors,
+            forgotten: self.forgotten || other.forgotten,
+            ..self
         }
     }
 

@@ -79,6 +79,12 @@ pub fn attach(uploader: &Uploader, bucket: &Bucket) -> Result<Option<Attachment>
     }
 
     let (record, recorded) = match known {
+        Some((found, (at, last))) if lineage.forgotten => {
+            warn!(history = %id, "this history was forgotten, but its master still runs; archiving it again");
+            let record = HistoryRecord { lineage: catalog.resumed(found), master: last.master.clone() };
+            let recorded = write_record(bucket, id, &record, at.name.written)?;
+            (record, recorded)
+        }
         Some((_, (at, last))) => (HistoryRecord { lineage, master: last.master.clone() }, at.name.written),
         None => {
             let Some(record) = attacher.first_record(&catalog, lineage, info.as_ref())? else { return Ok(None) };
@@ -89,8 +95,8 @@ pub fn attach(uploader: &Uploader, bucket: &Bucket) -> Result<Option<Attachment>
         }
     };
     let doubt = match known {
-        Some((found, _)) => catalog.doubt_of(found),
-        None => record.lineage.doubt.as_ref(),
+        Some((found, _)) if !found.lineage.forgotten => catalog.doubt_of(found),
+        _ => record.lineage.doubt.as_ref(),
     };
     let doubt = doubt.map(|doubt| doubt.reason.clone());
     if let Some(reason) = &doubt {
@@ -109,7 +115,7 @@ pub fn attach(uploader: &Uploader, bucket: &Bucket) -> Result<Option<Attachment>
     let span = spans.iter().find(|span| span.end() >= view.start).filter(|_| joint == Joint::Fits);
     let at = span.map_or_else(|| first_offset(&view), |span| span.end());
     let snapshot = span.and_then(|span| span.snapshots.last()).map(|snapshot| snapshot.name);
-    // With no byte in common, only its word says that the master has what the archive has.
+    // With no byte to compare, only the id says that the master has the archive's data, so a newer snapshot is uploaded.
     let is_newer = |archived: Timestamp| view.usable_snapshot().is_some_and(|cached| cached.taken > archived);
     let is_unproved = at == view.start && snapshot.is_some_and(|snapshot| is_newer(snapshot.taken));
     if let Some(last) = spans.last().filter(|_| span.is_none()) {
@@ -177,7 +183,7 @@ pub fn recorded_master(record: &MasterRecord, shard: Option<RecordedShard>) -> R
 }
 
 impl Attacher<'_> {
-    /// The answer to a question that goes out now.
+    /// Asks the master for `INFO` now, so that the answer is not an old one.
     fn ask_info(&self) -> Option<Info> {
         let proxy = self.uploader.proxy.clone();
         if !proxy.link.state().phase.is_up() || self.uploader.is_stopping() {

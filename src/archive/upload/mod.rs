@@ -4,6 +4,7 @@
 //! find their bytes gone if they fall too far behind.
 
 mod attach;
+mod retention;
 mod shard;
 mod snapshot;
 mod status;
@@ -72,7 +73,7 @@ enum UploadJob {
 /// The upload of one history's stream, for as long as it has no gap.
 #[derive(Clone)]
 struct UploadSession {
-    /// Tells it from the others.
+    /// Identifies the session.
     began: Instant,
     history: HistoryId,
     epoch: Epoch,
@@ -83,13 +84,13 @@ struct UploadSession {
     /// When that last moved. A clock that was set back must not hide a lag.
     advanced: Instant,
     last_upload: Instant,
-    /// The newest in the archive that this stream joins.
+    /// The newest snapshot in the archive that this stream joins.
     snapshot: Option<SnapshotName>,
-    /// Another is needed all the same, at this offset or later.
+    /// Another snapshot is needed all the same, at this offset or later.
     wanted_from: Option<Offset>,
     /// Since when its stream, replayed on that snapshot, may not give the master's data.
     unsound_since: Option<Timestamp>,
-    /// When the oldest that it joins was taken.
+    /// When the oldest snapshot that it joins was taken.
     since: Option<Timestamp>,
     /// The times of the history's spans when it was last listed.
     spans: Arc<[(Timestamp, Timestamp)]>,
@@ -104,6 +105,13 @@ impl UploadSession {
     fn restorable(&self) -> Option<(Offset, Timestamp)> {
         let until = |taken| self.until.max(taken).min(self.unsound_since.unwrap_or_else(Timestamp::now));
         self.snapshot.map(|snapshot| (self.confirmed.max(snapshot.offset), until(snapshot.taken)))
+    }
+
+    /// Asks for another snapshot, if the one that is damaged or gone is the newest.
+    fn replace_snapshot(&mut self, lost: SnapshotName) {
+        if self.snapshot == Some(lost) {
+            self.wanted_from = self.wanted_from.max(Some(lost.offset));
+        }
     }
 
     fn advance(&mut self, time: Timestamp) {

@@ -19,7 +19,7 @@ use crate::upstream::Backoff;
 
 /// A log of this many times its snapshot's size takes longer to replay than a new snapshot is worth.
 const TAIL_FACTOR: u64 = 4;
-/// A shorter one is replayed in seconds.
+/// A log that is shorter than this is replayed in seconds.
 const SHORT_TAIL: u64 = 256 << 20;
 /// After this long with no fetch, the next need not wait.
 const CALM: Duration = Duration::from_secs(600);
@@ -41,7 +41,7 @@ pub struct SnapshotKeeper {
 
 struct RunningUpload {
     upload: SnapshotUpload,
-    /// A bucket that fails keeps no file on the disk.
+    /// The reference is weak, so that a failing bucket keeps no old snapshot on the disk.
     source: Weak<Snapshot>,
     session: Instant,
     outside_changes: u64,
@@ -49,7 +49,7 @@ struct RunningUpload {
 }
 
 struct SnapshotNeed {
-    /// The oldest that will do.
+    /// The lowest offset at which a snapshot will do.
     floor: Offset,
     reason: &'static str,
     /// The archive can restore without it.
@@ -158,7 +158,7 @@ impl SnapshotKeeper {
             |floor: Offset, reason| Some(SnapshotNeed { floor: floor.max(session.from), reason, is_routine: false });
         let Some(archived) = session.snapshot else { return urgent(session.from, "its stream joins no snapshot") };
         if let Some(floor) = session.wanted_from {
-            return urgent(floor, "its stream cannot be built on");
+            return urgent(floor, "what it has cannot be built on");
         }
         let changes = view.outside_changes;
         let is_archived =

@@ -23,7 +23,7 @@ use crate::upstream::Backoff;
 /// Compressed bytes. With `UNDER_WAY`, this bounds the memory and lets 50 MB/s pass a store that takes 200 ms.
 const OBJECT_LEN: u64 = 4 << 20;
 const UNDER_WAY: usize = 3;
-/// Read between two looks at the store.
+/// How many bytes are read between two looks at the store.
 const STEP: u64 = 4 << 20;
 /// What arrives within this time has one mark, as in the data directory.
 const MARK_SPAN: Duration = Duration::from_millis(100);
@@ -154,10 +154,16 @@ impl<'a> StreamWriter<'a> {
             self.note_quiet();
             std::thread::sleep(tick);
         };
-        if self.write_seen.is_some() || self.was_linked || self.open.builder.plain_len() > 0 {
+        let has_bytes = self.open.builder.plain_len() > 0;
+        if has_bytes {
             self.seal()?;
         }
         self.confirm(0)?;
+        // The last log is an empty one, so that the loss of any log with writes in it leaves a gap.
+        if has_bytes || self.was_linked {
+            self.seal()?;
+            self.confirm(0)?;
+        }
         if !uploader.is_on_duty(None) {
             self.record.lineage.given_up = true;
             self.write_record()?;
@@ -222,6 +228,7 @@ impl<'a> StreamWriter<'a> {
         // A crash can lose an object that is under way and keep the next, which is no damage.
         let continues = name.flags.continues && self.under_way.is_empty();
         let name = LogName { flags: LogFlags { continues, ..name.flags }, ..name };
+        self.open.builder.snapshot = self.uploader.progress.get().session.and_then(|session| session.snapshot);
         let pieces = self.open.builder.finish(name.into()).map_err(ArchiveError::Compress)?;
         let request = self.bucket.start_write(ObjectName::from(name).to_string(), pieces.clone());
         self.under_way.push_back(SentLog { name, pieces, request });

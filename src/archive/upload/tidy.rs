@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use tracing::info;
 
+use super::retention::{Expiry, Retention};
 use super::{UploadJob, UploadSession, Uploader};
 use crate::archive::bucket::Bucket;
 use crate::archive::catalog::{ArchivedHistory, Catalog};
 use crate::archive::error::ArchiveError;
-use crate::archive::format::names::{LogName, ObjectName};
+use crate::archive::format::names::{LogName, ObjectName, SnapshotName};
 use crate::archive::read::fetch;
 use crate::archive::write::merge;
 use crate::clock::Timestamp;
@@ -17,9 +18,9 @@ use crate::clock::Timestamp;
 /// In units of `archive.interval`: how often upkeep runs, and how much one merged log holds.
 const ROUND: u32 = 300;
 const WINDOW: u32 = 2 * ROUND;
-/// For an idle master.
+/// The time between two rounds for an idle master.
 const LONGEST_ROUND: Duration = Duration::from_secs(3600);
-/// While an operator is expected to act, or after a failure.
+/// The time between two rounds while an operator is expected to act, or after a failure.
 const URGENT_ROUND: Duration = Duration::from_secs(15);
 /// A listing of this age is as good as a new one.
 const JUST_NOW: Duration = Duration::from_secs(2);
@@ -35,11 +36,12 @@ pub struct Tidier {
     /// The logs that held others at the last round. A reader that was listing then has had time to find them.
     covering: HashSet<LogName>,
     damaged: HashSet<String>,
+    retention: Retention,
 }
 
 impl Tidier {
     pub fn new() -> Self {
-        let (covering, damaged) = Default::default();
+        let (covering, damaged, retention) = Default::default();
         Self {
             last_began: Instant::now(),
             last_ended: Instant::now(),
@@ -48,6 +50,7 @@ impl Tidier {
             has_work: false,
             covering,
             damaged,
+            retention,
         }
     }
 
@@ -87,7 +90,8 @@ impl Tidier {
     ) -> Result<Catalog, ArchiveError> {
         let catalog = Catalog::load(bucket)?;
         self.last_listed = Some(Instant::now());
-        let history = catalog.history(session.history).filter(|history| !history.records.is_empty());
+        let history =
+            catalog.history(session.history).filter(|found| !found.records.is_empty() && !found.lineage.forgotten);
         let reached = session.restorable().map_or(session.confirmed, |(offset, _)| offset);
         let span = history.and_then(|history| history.spans.iter().find(|span| span.holds(reached)));
         let newest = span.and_then(|span| span.snapshots.last()).map(|snapshot| snapshot.name);
@@ -96,8 +100,12 @@ impl Tidier {
         let spans = UploadSession::times_of(history.map_or(&[], |history| &history.spans));
         uploader.update_session(session.began, |now| {
             now.is_outdated |= history.is_none() || (session.snapshot.is_some() && span.is_none());
-            now.snapshot =
-                now.snapshot.into_iter().chain(newest).max_by_key(|snapshot| (snapshot.offset, snapshot.taken));
+            if let Some((known, _)) =
+                session.snapshot.zip(newest).filter(|(known, listed)| listed.recency() < known.recency())
+            {
+                now.replace_snapshot(known);
+            }
+            now.snapshot = now.snapshot.into_iter().chain(newest).max_by_key(SnapshotName::recency);
             now.since = span.map(|span| span.from_time()).or(now.since);
             now.must_show_life = is_displaced;
             (now.doubt, now.spans) = (doubt, spans);
@@ -110,13 +118,12 @@ impl Tidier {
         let catalog = self.list(uploader, bucket, session)?;
         let Some(own) = catalog.history(session.history) else { return Ok(()) };
         let line = Vec::from_iter(own.line().iter().filter_map(|member| catalog.history(member.id)));
-        let mut doomed = HashSet::<ObjectName>::from_iter(catalog.expired(config.keep_for, Timestamp::now()));
-        // One that is not the deployment's own may have another's `keep_for`.
-        if catalog.why_passed_over(own).is_some() || own.spans.is_empty() {
-            doomed.retain(|name| name.history() == own.id);
+        let Expiry { objects, failure: mut damage } = self.retention.expired(uploader, bucket, session, &catalog, own);
+        if let Some(error) = damage.take_if(|error| !error.is_of_one_object()) {
+            return Err(error);
         }
+        let mut doomed = HashSet::<ObjectName>::from_iter(objects);
         let expired = doomed.len();
-        let mut damage = None;
         self.has_work = false;
         let mut judge = |this: &mut Self, outcome: Result<(), ArchiveError>| match outcome {
             Ok(()) => Ok(true),
@@ -144,7 +151,7 @@ impl Tidier {
             let wide = ObjectName::from(group[0].1);
             let may_stand_in = seen_before.contains(&group[0].1) && !self.damaged.contains(&wide.to_string());
             self.has_work |= !seen_before.contains(&group[0].1);
-            // A name alone proves nothing.
+            // The wide log is read, because its name does not prove that it is sound.
             if may_stand_in && judge(self, fetch(bucket, wide).map(drop))? {
                 doomed.extend(group.iter().map(|&(log, _)| ObjectName::from(log)));
             }

@@ -77,7 +77,10 @@ impl ListedHistory {
         Self {
             id: history.id,
             state: state.label(),
-            doubt: catalog.doubt_of(history).map(|doubt| printable(&doubt.reason)),
+            doubt: catalog
+                .doubt_of(history)
+                .filter(|_| state != HistoryState::Forgotten)
+                .map(|doubt| printable(&doubt.reason)),
             server: master.and_then(|master| master.server).map(|server| server.to_string()),
             slots: master.and_then(|master| master.shard.as_ref()).map(|shard| shard.slots.to_string()),
             parent: parent.map(|(offset, _, id)| ListedParent { id, offset }),
@@ -124,7 +127,7 @@ impl fmt::Display for ListedHistory {
             .iter()
             .try_for_each(|parent| writeln!(f, "  goes on from {} at offset {}", parent.id, parent.offset))?;
         self.doubt.iter().try_for_each(|reason| writeln!(f, "  doubted, since {reason}"))?;
-        if self.spans.is_empty() {
+        if self.spans.is_empty() && self.state != HistoryState::Forgotten.label() {
             writeln!(f, "  nothing can be restored: it has no whole snapshot")?;
         }
         for ListedSpan { from_offset, to_offset, from_time, to_time, snapshots, may_have_timed_commands, .. } in

@@ -3,6 +3,7 @@
 mod list;
 mod verify;
 
+use std::collections::HashSet;
 use std::io;
 
 use serde::Serialize;
@@ -133,16 +134,22 @@ fn forget(bucket: &Bucket, catalog: &Catalog, named: &[String], yes: bool, json:
     let ids = named.iter().map(|start| Ok(catalog.named(start)?.id)).collect::<Result<Vec<_>, ArchiveError>>()?;
     let doomed = catalog.only_of(&ids);
     let size_bytes = doomed.iter().map(|object| object.size).sum();
-    let total = doomed.len() as u64;
+    let names = HashSet::<_>::from_iter(doomed.iter().map(|object| object.name));
+    let total = names.len() as u64;
     if yes {
+        for history in ids.iter().filter_map(|&id| catalog.history(id)) {
+            let after = history.records.last().map(|(at, _)| at.name.written).unwrap_or_default();
+            write_record(bucket, history.id, &history.forgetting_record(), after)?;
+        }
         let mut display = ProgressDisplay::new();
-        let names = Vec::from_iter(doomed.iter().map(|object| object.name));
         bucket
-            .delete(&names, |done| display.count("Deleting objects", done as u64, total))
+            .delete(&Vec::from_iter(names.iter().copied()), |done| {
+                display.count("Deleting objects", done as u64, total)
+            })
             .map_err(ArchiveError::from)?;
     }
-    let all = ids.iter().filter_map(|&id| catalog.history(id)).flat_map(|history| history.objects()).count() as u64;
-    let kept = all.saturating_sub(total);
+    let all = ids.iter().filter_map(|&id| catalog.history(id)).flat_map(|history| history.objects());
+    let kept = all.filter(|object| !names.contains(&object.name)).count() as u64;
     let printed = if json {
         print_json(
             &json!({ "histories": ids, "deleted": yes, "objects": total, "size_bytes": size_bytes, "kept_objects": kept }),

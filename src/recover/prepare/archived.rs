@@ -21,8 +21,8 @@ pub fn offer(config: &Config, options: &PrepareOptions) -> Result<ArchiveOffer, 
     if is_cluster && options.source.history.is_none() {
         return Ok(ArchiveOffer::Nothing(LeftAlone::ArchiveOfCluster));
     }
-    let has_data =
-        source.catalog.histories.iter().flat_map(|history| &history.logs).any(|log| log.name.to > log.name.from);
+    let kept = source.catalog.histories.iter().filter(|history| !history.lineage.forgotten);
+    let has_data = kept.flat_map(|history| &history.logs).any(|log| log.name.to > log.name.from);
     match source.only_tail(&options.source, &options.point) {
         Err(RecoverError::Archive(ArchiveError::Empty)) if has_data => {
             Err(ArchiveError::NoChoice(NO_SNAPSHOT.into()).into())
@@ -56,17 +56,22 @@ pub fn is_better(
     if is_doubted || tail.history.shared_until(own).is_some() || has_ended.iter().any(|known| known.id.id == own) {
         return Ok(true);
     }
-    // The archive has not come to judge it.
+    // The archive has no verdict on the directory's history, so the times and the numbers of keys decide.
     let counts = stored.record.keys.zip(tail.last_count()?);
     Ok(is_later || counts.is_some_and(|(keys, had)| (keys as f64) < had.keys as f64 * config.guard.min_keys_ratio))
 }
 
-pub async fn prepare(tail: ArchivedTail, config: &Config, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
+pub async fn prepare(
+    mut tail: ArchivedTail,
+    config: &Config,
+    options: &PrepareOptions,
+) -> Result<Prepared, PrepareError> {
     let rdb = options.dir.join(&options.dbfilename);
     let standing = position_of(&rdb)?.map(|file| RdbStanding::of(file, &tail.history, tail.range.end, tail.reused));
     if let Some(why) = kept_for(standing, options) {
         return options.leave(why);
     }
+    tail.settle_snapshot().map_err(RecoverError::from)?;
     if let Some(standing) = standing.filter(|_| !options.point.allow_timed_commands) {
         let saved_at = if let RdbStanding::Older(offset) = standing { offset } else { tail.range.end };
         let late = tail.find_late(saved_at, &config.snapshot.plain_commands).map_err(RecoverError::from)?;

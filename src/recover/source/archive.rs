@@ -13,7 +13,7 @@ use crate::recover::error::RecoverError;
 use crate::recover::point::PointOptions;
 use crate::recover::time;
 use crate::store::{Batch, History, MasterProfile, StoredError};
-use crate::terminal::note;
+use crate::terminal::{ProgressDisplay, note};
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct SourceOptions {
@@ -53,9 +53,11 @@ pub struct ArchivedTail {
     pub run_ids: Vec<String>,
     pub reader: HistoryReader,
     span: RestorableSpan,
+    /// The other snapshots that reach the point, the best first. It is empty once `snapshot` is settled.
+    spares: Vec<ArchivedSnapshot>,
 }
 
-/// The first of each kind, as it is shown.
+/// The first timed command and the first unproved one, as messages show them.
 #[derive(Default)]
 pub struct LateCommands {
     pub timed: Option<String>,
@@ -68,7 +70,7 @@ impl ArchiveSource {
         Ok(Self { catalog: Catalog::open(&bucket)?, bucket })
     }
 
-    /// One for each shard.
+    /// Chooses one history for each shard, and prints the warnings about them.
     pub fn histories(&self, named: Option<&str>, point: SoughtPoint) -> Result<Vec<&ArchivedHistory>, ArchiveError> {
         let chosen = self.catalog.choose(named, point)?;
         let stranded = chosen.histories.iter().filter(|_| matches!(point, SoughtPoint::Newest));
@@ -83,7 +85,7 @@ impl ArchiveSource {
         Ok(chosen.histories)
     }
 
-    /// One for each shard.
+    /// Finds the point in each shard.
     pub fn tails(&self, source: &SourceOptions, point: &PointOptions) -> Result<Vec<ArchivedTail>, RecoverError> {
         let sought = match (&point.at, point.offset) {
             (Some(typed), _) => {
@@ -130,7 +132,9 @@ impl ArchiveSource {
             SoughtPoint::Offset(offset) => (tail.boundary_before(offset)?, None),
             SoughtPoint::Time(time) => (tail.offset_at(time)?, Some(time)),
         };
-        tail.snapshot = span.snapshot_for(end, time).ok_or(ArchiveError::Empty)?.clone();
+        let mut snapshots = span.snapshots_for(end, time).into_iter();
+        tail.snapshot = snapshots.next().ok_or(ArchiveError::Empty)?;
+        tail.spares = snapshots.collect();
         tail.range = tail.snapshot.name.offset..end;
         Ok(tail)
     }
@@ -158,6 +162,7 @@ impl ArchiveSource {
             run_ids: masters.iter().map(|(_, master)| master.run_id.clone()).collect(),
             reader: HistoryReader::new(&self.bucket, &self.catalog, history),
             span: span.clone(),
+            spares: Vec::new(),
         })
     }
 }
@@ -174,7 +179,9 @@ fn reach(history: &ArchivedHistory) -> String {
         format!("{from} to {until}, or offsets {} to {}", span.from, span.to)
     };
     let spans = Vec::from_iter(history.spans.iter().skip(history.spans.len().saturating_sub(SHOWN)).map(describe));
-    if spans.is_empty() {
+    if history.lineage.forgotten {
+        return format!("the history {} was forgotten", history.id);
+    } else if spans.is_empty() {
         return format!("the history {} has no whole snapshot", history.id);
     }
     format!(
@@ -221,6 +228,25 @@ impl ArchivedTail {
         Position { id: self.id.id, offset: self.range.end }
     }
 
+    /// Passes over damaged snapshots, which moves the start of `range` back. Call it before anything is written.
+    ///
+    /// Output cannot be taken back, so a snapshot is read once in advance if there is another to turn to.
+    pub fn settle_snapshot(&mut self) -> Result<(), ArchiveError> {
+        let mut display = ProgressDisplay::new();
+        for spare in std::mem::take(&mut self.spares) {
+            let len = self.snapshot.name.len;
+            match self.reader.check_snapshot(&self.snapshot, |done| display.show("Checking the snapshot", done, len)) {
+                Err(error) if error.is_of_one_object() => note(format_args!(
+                    "warning: {error}; going by the snapshot of {}, which lacks any later change outside the stream",
+                    time::describe(spare.name.taken)
+                )),
+                checked => return checked,
+            }
+            (self.range.start, self.snapshot) = (spare.name.offset, spare);
+        }
+        Ok(())
+    }
+
     /// When the data came to be as it is at the point.
     pub fn reached(&self) -> Result<Timestamp, ArchiveError> {
         let arrived = if self.range.is_empty() { None } else { self.reader.time_before(self.range.end)? };
@@ -253,7 +279,7 @@ impl ArchivedTail {
         Ok(span.from)
     }
 
-    /// The last that the names give, at or before `offset`.
+    /// The last boundary at or before `offset` that the objects' names give.
     fn named_boundary(&self, offset: Offset) -> Offset {
         let of_snapshots = self.span.snapshots.iter().map(|snapshot| snapshot.name.offset);
         let known = self.span.pieces.iter().map(ClippedLog::boundary).chain(of_snapshots);

@@ -58,8 +58,9 @@ impl Replay {
         Ok(Self { origin, format, snapshot_len, fields, unproved, timed: None, described })
     }
 
-    /// Likewise. It refuses a tail with a timed command, unless told.
-    pub fn from_archive(tail: ArchivedTail, allow_timed: bool, config: &Config) -> Result<Self, RecoverError> {
+    /// Warns as `new` does, and refuses a tail with a timed command unless `allow_timed` is set.
+    pub fn from_archive(mut tail: ArchivedTail, allow_timed: bool, config: &Config) -> Result<Self, RecoverError> {
+        tail.settle_snapshot()?;
         let late = tail.find_late(tail.range.end, &config.snapshot.plain_commands)?;
         late.timed.iter().try_for_each(|command| point::admit_timed(command.clone(), allow_timed))?;
         late.unproved.iter().for_each(|name| warn_of_unproved(name));
@@ -126,7 +127,7 @@ impl Replay {
         }
     }
 
-    /// Likewise.
+    /// Hands over the tail, as `read_snapshot` does the snapshot.
     pub fn read_tail<E: From<StoredError>>(&self, take: impl FnMut(&mut Batch) -> Result<(), E>) -> Result<(), E> {
         match &self.origin {
             ReplayOrigin::Directory(stored) => stored.read_stream(self.tail(), take),
@@ -134,7 +135,7 @@ impl Replay {
         }
     }
 
-    /// Likewise, from the last boundary before `end` up to there.
+    /// Hands over the stream from the last boundary before `end` up to there.
     pub fn read_last_command<E: From<StoredError>>(
         &self,
         end: Offset,
@@ -148,7 +149,7 @@ impl Replay {
         }
     }
 
-    /// For when it has been read, and the command goes on.
+    /// Lets go of the files once they have been read, since the command may go on for long.
     pub fn release(&self) {
         if let ReplayOrigin::Directory(stored) = &self.origin {
             stored.release();
