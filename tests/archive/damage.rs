@@ -68,9 +68,12 @@ fn commands_name_a_damaged_snapshot_and_take_the_one_before_it() {
     master.populate(10, 1 << 20);
     wait_archived(&master, &proxy);
     let parts = shelf.next_snapshot(&mut proxy);
-    written(&master, &proxy);
+    // These keys have no deadlines, which `compact` would refuse before Redis 7.
+    master.churn(3, 20_000);
     proxy.wait_status("/guard/last_keys", master.keys());
-    let last = written(&master, &proxy);
+    master.run(&["SET", "counted", "1"]);
+    wait_archived(&master, &proxy);
+    let last = Moment::of(&master, &proxy);
     drop(proxy);
     // A command that had begun to write would meet this part too late.
     let [_, damaged] = &parts[..] else { panic!("{parts:?}") };
