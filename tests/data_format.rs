@@ -1,29 +1,32 @@
-//! A data directory of the first format still opens, and one of a newer format is left alone.
+//! A data directory of each earlier release still opens, and one of a newer format is left alone.
 //!
-//! `fixtures/format-1` is what the proxy wrote behind Redis 6.2, whose RDB every server loads:
-//! a snapshot with `SET in-snapshot 1`, then `INCR n` three times, a failover, and two more.
-//! It is never regenerated: a new format gets a new directory beside it.
+//! Each fixture is what a released proxy wrote behind Redis 6.2, whose RDB every server loads: a snapshot with
+//! `SET in-snapshot 1`, then `INCR n` three times, a failover, and two more. They are never regenerated.
 
 use std::fs;
 use std::path::Path;
 
+use crate::backup::{digest_of_aof, succeeds};
 use crate::harness::*;
 
+const BY_0_1_0: &str = "format-1";
+/// It was stopped cleanly. After the first `INCR` come a second snapshot, with the first one kept, and a message.
+const BY_0_2_0: &str = "format-1-by-0.2.0";
+
 /// A stopped proxy with a copy of the fixture, and no master.
-fn with_fixture(nobody: &Port) -> Proxy {
+fn with_fixture(name: &str, nobody: &Port) -> Proxy {
     let proxy = Proxy::new(nobody.number(), "");
     fs::create_dir(proxy.data_dir()).unwrap();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     for (path, bytes) in contents(&fixture) {
         fs::write(proxy.data_dir().join(path.file_name().unwrap()), bytes).unwrap();
     }
     proxy
 }
 
-#[test]
-fn directory_of_the_first_format_serves_its_snapshot_backlog_and_history() {
+fn serves_its_snapshot_backlog_and_history(fixture: &str) {
     let nobody = Port::reserve();
-    let mut proxy = with_fixture(&nobody);
+    let mut proxy = with_fixture(fixture, &nobody);
     let verify = proxy.run(&["verify"]);
     assert_eq!(verify.code, Some(0), "{verify:?}");
 
@@ -42,11 +45,31 @@ fn directory_of_the_first_format_serves_its_snapshot_backlog_and_history() {
 }
 
 #[test]
+fn directory_of_0_1_0_serves_its_snapshot_backlog_and_history() {
+    serves_its_snapshot_backlog_and_history(BY_0_1_0);
+}
+
+#[test]
+fn directory_of_0_2_0_serves_its_snapshot_backlog_and_history() {
+    serves_its_snapshot_backlog_and_history(BY_0_2_0);
+}
+
+#[test]
+fn directory_of_0_2_0_reaches_back_to_the_snapshot_that_it_kept() {
+    let nobody = Port::reserve();
+    let proxy = with_fixture(BY_0_2_0, &nobody);
+    succeeds(proxy.run(&["export", "--offset", "0", "--output", "first.aof"]));
+    let expected = Server::start(&[]);
+    expected.run(&["SET", "in-snapshot", "1"]);
+    assert_eq!(digest_of_aof(expected.binary(), &proxy.dir().join("first.aof")), expected.digest());
+}
+
+#[test]
 fn directory_of_a_newer_format_is_refused_untouched() {
     let nobody = Port::reserve();
     // An upgrade may have been interrupted between the two manifests.
     for upgraded in [&["manifest", "manifest.copy"][..], &["manifest"]] {
-        let proxy = with_fixture(&nobody);
+        let proxy = with_fixture(BY_0_1_0, &nobody);
         for name in upgraded {
             let path = proxy.data_dir().join(name);
             let text = fs::read_to_string(&path).unwrap();

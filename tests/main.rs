@@ -53,5 +53,6 @@ mod startup;
 mod status_all;
 mod tls;
 mod unproved;
+mod upgrade;
 mod versions;
 mod wait;

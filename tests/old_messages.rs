@@ -228,21 +228,35 @@ fn a_partial_resync_brings_only_the_messages_that_the_masters_own_backlog_holds(
     assert_eq!(full_syncs_taken(&replica), 1);
 }
 
-#[test]
-fn a_replica_that_loses_its_link_before_the_end_of_its_tail_still_gets_no_old_message() {
+/// A replica hangs up between its snapshot and its tail, and resumes after `meanwhile`.
+fn resumes_with_no_old_message(meanwhile: impl FnOnce(&mut Proxy)) {
     let master = Server::start(ROOMY);
-    let proxy = Proxy::synced(master.port(), "");
+    let mut proxy = Proxy::synced(master.port(), "");
     master.run(&["PUBLISH", HELLO, "old"]);
     let mut first = RawReplica::connect(proxy.port());
     let (id, start) = first.full_sync();
     first.snapshot().unwrap();
     drop(first);
+    meanwhile(&mut proxy);
     master.run(&["PUBLISH", HELLO, "new"]);
 
     let mut again = RawReplica::connect(proxy.port());
     assert_eq!(again.resume(&id, start), Answer::Continue { id });
     let stream = String::from_utf8(again.stream(master.offset() - start)).unwrap();
     assert!(stream.contains("new") && !stream.contains("old"), "{stream}");
+}
+
+#[test]
+fn a_replica_that_loses_its_link_before_the_end_of_its_tail_still_gets_no_old_message() {
+    resumes_with_no_old_message(|_| ());
+}
+
+#[test]
+fn a_replica_that_is_loading_when_the_proxy_restarts_still_gets_no_old_message() {
+    resumes_with_no_old_message(|proxy| {
+        proxy.terminate();
+        proxy.restart();
+    });
 }
 
 #[test]
@@ -390,25 +404,6 @@ fn a_master_that_returns_during_a_transfer_has_its_new_messages_sent() {
     slow.snapshot().unwrap();
     slow.ack(start);
     let stream = String::from_utf8(slow.stream(master.offset() - start)).unwrap();
-    assert!(stream.contains("new") && !stream.contains("old"), "{stream}");
-}
-
-#[test]
-fn a_replica_that_is_loading_when_the_proxy_restarts_still_gets_no_old_message() {
-    let master = Server::start(ROOMY);
-    let mut proxy = Proxy::synced(master.port(), "");
-    master.run(&["PUBLISH", HELLO, "old"]);
-    let mut first = RawReplica::connect(proxy.port());
-    let (id, start) = first.full_sync();
-    first.snapshot().unwrap();
-    drop(first);
-    proxy.terminate();
-    proxy.restart();
-    master.run(&["PUBLISH", HELLO, "new"]);
-
-    let mut again = RawReplica::connect(proxy.port());
-    assert_eq!(again.resume(&id, start), Answer::Continue { id });
-    let stream = String::from_utf8(again.stream(master.offset() - start)).unwrap();
     assert!(stream.contains("new") && !stream.contains("old"), "{stream}");
 }
 

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 /// Runs it beside `at` until it exits with `code`, and the rows have the fields of `wanted`, in any order.
 #[track_caller]
-fn wait_rows(at: &Proxy, others: &[&Proxy], code: i32, wanted: &[Value]) -> Value {
+pub fn wait_rows(at: &Proxy, others: &[&Proxy], code: i32, wanted: &[Value]) -> Value {
     wait_for(&format!("exit code {code} and the rows {}", json!(wanted)), || {
         let outcome = at.run_with_peers(&["status", "--all", "--json"], others);
         let overview: Value = serde_json::from_str(&outcome.stdout).expect("JSON");

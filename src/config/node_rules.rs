@@ -51,11 +51,24 @@ impl Config {
             );
         }
         if downstream.listen.ip().is_loopback() {
-            warnings.push(
-                "node.enabled is set, but other nodes cannot reach downstream.listen; set it to \"[::]:6380\""
-                    .to_owned(),
-            );
+            warnings.push(format!(
+                "node.enabled is set, but other nodes cannot reach downstream.listen; set it to \"[::]:{}\"",
+                downstream.listen.port()
+            ));
         }
         warnings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advice_for_a_loopback_listener_keeps_its_port() {
+        let mut config = Config::default();
+        config.downstream.listen = (Ipv4Addr::LOCALHOST, 8001).into();
+        let warnings = config.node_mode_warnings();
+        assert!(matches!(&warnings[..], [only] if only.ends_with(r#"set it to "[::]:8001""#)), "{warnings:?}");
     }
 }

@@ -6,6 +6,7 @@
 
 mod bucket;
 mod certificates;
+mod confirmed_writes;
 mod damage;
 mod http;
 mod json;
@@ -14,6 +15,7 @@ mod proxy;
 mod raw_replica;
 mod relay;
 mod scene;
+mod sentinel_nodes;
 mod servers;
 mod shim;
 mod small_cluster;
@@ -21,6 +23,7 @@ mod voter;
 
 pub use bucket::*;
 pub use certificates::*;
+pub use confirmed_writes::*;
 pub use damage::*;
 pub use http::*;
 pub use json::*;
@@ -29,6 +32,7 @@ pub use proxy::*;
 pub use raw_replica::*;
 pub use relay::*;
 pub use scene::*;
+pub use sentinel_nodes::*;
 pub use servers::*;
 pub use shim::*;
 pub use small_cluster::*;

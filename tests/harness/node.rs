@@ -18,7 +18,11 @@ impl Node {
     }
 
     pub fn start_with(binary: &'static Binary, config: &[&str], settings: &str) -> Self {
-        let mut sidecar = Proxy::new(0, "");
+        Self::start_beside(Proxy::new(0, ""), binary, config, settings)
+    }
+
+    /// `sidecar` has been prepared, and not started.
+    pub fn start_beside(mut sidecar: Proxy, binary: &'static Binary, config: &[&str], settings: &str) -> Self {
         let advertised = [
             format!("replica-announce-port {}", sidecar.port()),
             format!("cluster-announce-port {}", sidecar.port()),

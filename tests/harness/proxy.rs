@@ -27,6 +27,8 @@ pub struct Proxy {
     // Declared first, so that it is gone before its directory and ports are.
     process: Option<Process>,
     upstream: u16,
+    /// Another release, in place of the one under test.
+    program: Option<PathBuf>,
     environment: Vec<(OsString, OsString)>,
     shell_setup: Option<String>,
     port: Port,
@@ -76,6 +78,7 @@ impl Proxy {
         let proxy = Self {
             process: None,
             upstream,
+            program: None,
             environment: Vec::new(),
             shell_setup: None,
             port: Port::reserve(),
@@ -84,6 +87,11 @@ impl Proxy {
         };
         proxy.configure(config);
         proxy
+    }
+
+    /// Runs another release in later starts and subcommands, or with `None` the one under test again.
+    pub fn use_program(&mut self, program: Option<&Path>) {
+        self.program = program.map(Path::to_owned);
     }
 
     /// Sets a variable for later starts and subcommands.
@@ -122,8 +130,12 @@ impl Proxy {
                 table.entry(key).or_insert(value.into());
             }
         }
-        let runtime = root.entry("runtime").or_insert(toml::Table::new().into());
-        runtime.as_table_mut().expect("a table").entry("workers").or_insert(chosen_workers().unwrap_or(WORKERS).into());
+        // Not every release has this key.
+        if self.program.is_none() {
+            let runtime = root.entry("runtime").or_insert(toml::Table::new().into());
+            let workers = chosen_workers().unwrap_or(WORKERS);
+            runtime.as_table_mut().expect("a table").entry("workers").or_insert(workers.into());
+        }
         root.to_string()
     }
 
@@ -138,11 +150,12 @@ impl Proxy {
     /// `psync-proxy ARGS --config FILE`, for tests that drive the process themselves.
     pub fn command(&self, args: &[&str]) -> Command {
         // CI points this at each form of `cargo install`.
-        let binary = std::env::var("PSYNC_TEST_BINARY").unwrap_or(PROXY_BINARY.to_owned());
+        let installed = std::env::var_os("PSYNC_TEST_BINARY").map(PathBuf::from);
+        let binary = self.program.clone().or(installed).unwrap_or(PROXY_BINARY.into());
         let mut command = match &self.shell_setup {
             Some(setup) => {
                 let mut shell = Command::new("sh");
-                shell.args(["-c", &format!("{setup} && exec \"$@\""), "sh", &binary]);
+                shell.args(["-c", &format!("{setup} && exec \"$@\""), "sh"]).arg(binary);
                 shell
             }
             None => Command::new(binary),

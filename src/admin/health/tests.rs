@@ -118,6 +118,12 @@ fn each_problem_has_its_state_its_code_a_cause_and_a_step() {
 }
 
 #[test]
+fn the_step_for_a_link_that_is_down_names_the_server() {
+    let health = judged(json!({ "upstream": { "link": "down", "fault": "other" } }));
+    assert!(health.verdicts[0].next_step.starts_with("Check that the server at db:1 runs"), "{health:?}");
+}
+
+#[test]
 fn the_gravest_verdict_leads_and_a_crowd_of_replicas_shares_one() {
     let replicas = Vec::from_iter((1..=500).map(|lag| replica("lagging", lag)));
     let health =

@@ -43,6 +43,11 @@ fn no_master(status: &Status) -> Finding {
 fn down(status: &Status) -> Finding {
     let (proxy, upstream, subject) = parties(status);
     let no_link = |step| ("link_down", format!("{proxy} has no link to {upstream}."), step);
+    let check_server = format!(
+        "Check that the server at {} runs, and that it answers `PING` from this host. If it does, read its log. The link \
+         comes back by itself.",
+        status.upstream.address.as_deref().unwrap_or("`upstream.address`")
+    );
     let lacks = |rights| format!("{proxy}'s user lacks the ACL right {rights} on {upstream}.");
     let (code, summary, step) = match status.upstream.fault {
         Some(LinkFault::Login) => (
@@ -61,9 +66,7 @@ fn down(status: &Status) -> Finding {
             "Run `ACL SETUSER` for that user with `+info`. `psync-proxy doctor` tries each right.",
         ),
         Some(LinkFault::NoSentinel) => no_link("Check that the Sentinels run, and that they know the master's name."),
-        Some(LinkFault::Other) | None => {
-            no_link("Check that the server runs and can be reached, and read its log. The link comes back by itself.")
-        }
+        Some(LinkFault::Other) | None => no_link(&check_server),
     };
     Finding::new(Critical, subject, code, summary).because(reason(status)).next(step)
 }
