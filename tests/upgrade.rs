@@ -105,14 +105,9 @@ fn status_is_understood(release: ProxyRelease, proxy: &mut Proxy, replicas: &[St
     let text = release.other().run(proxy, &["status"]);
     let facts = [format!("version {}", release.version()), proxy.status("/history/id").as_str().unwrap().to_owned()];
     assert!(facts.iter().chain(replicas).all(|fact| text.contains(fact)), "{text}");
-    assert!(
-        text.lines().any(|line| line.split_whitespace().take(2).eq(["Link", "up"])
-            || line.starts_with("Link") && line.contains(" up")),
-        "{text}"
-    );
+    assert!(text.lines().any(|line| line.split_whitespace().take(2).eq(["Link", "up"])), "{text}");
     assert_eq!(text.contains("gives no verdict"), release == Earlier, "{text}");
     let json: serde_json::Value = serde_json::from_str(&release.other().run(proxy, &["status", "--json"])).unwrap();
     assert_eq!(json["replicas"].as_array().unwrap().len(), replicas.len(), "{json}");
     release.other().run(proxy, &["health"]);
-    println!("{text}");
 }

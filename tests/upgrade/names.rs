@@ -47,7 +47,6 @@ fn command_line(release: ProxyRelease, command: &[&str]) -> Names {
 fn every_subcommand_and_flag_is_still_there() {
     let [earlier, present] = [Earlier, Present].map(|release| command_line(release, &[]));
     assert!(["--upstream", "verify", "status -w", "restore --yes"].iter().all(|name| earlier.contains(*name)));
-    println!("{earlier:?}");
     assert_eq!(missing(&earlier, &present), Ok(()));
 }
 
@@ -90,7 +89,6 @@ fn every_setting_is_still_there_with_its_default() {
         let mut proxy = Earlier.prepare(1, &config);
         proxy.write_file("word", "word");
         let [earlier, present] = [Earlier, Present].map(|release| settings(release, &mut proxy));
-        println!("{earlier:?}");
         assert_eq!(missing(&earlier, &present), Ok(()));
     }
 }
@@ -120,10 +118,11 @@ fn reported(proxy: &Proxy) -> Names {
 
 /// Upgrades the proxy, which is to report as much as before once `exercise` has been repeated.
 #[track_caller]
-fn reports_no_less(proxy: &mut Proxy, exercise: impl Fn(&Proxy)) {
+fn reports_no_less(proxy: &mut Proxy, mut exercise: impl FnMut(&Proxy)) {
     exercise(proxy);
-    let earlier = reported(proxy);
-    println!("{} names", earlier.len());
+    let mut earlier = reported(proxy);
+    // `docs/guides/upgrading.md` says that this reason for a stale snapshot is gone.
+    earlier.retain(|name| !(name.contains("stale") && name.ends_with(r#"{reason="message"}"#)));
     Present.replace(proxy);
     exercise(proxy);
     wait_for("every name to be reported", || missing(&earlier, &reported(proxy)));
@@ -135,10 +134,11 @@ fn a_proxy_still_has_every_status_field_and_metric() {
     let master = Server::start(QUIET);
     let voters = [Voter::naming(master.port(), 1)];
     let mut proxy = Earlier.synced(0, &Voter::setting(&voters));
-    let replica = Server::replica_of(proxy.port(), QUIET);
+    let mut replica = Server::replica_of(proxy.port(), QUIET);
     reports_no_less(&mut proxy, |proxy| {
+        replica.restart_empty();
         master.run(&["INCR", "n"]);
-        converged(&master, [&replica, &Server::replica_of(proxy.port(), QUIET)]);
+        converged(&master, [&replica]);
         proxy.wait_replicas("online", 1);
         proxy.refresh().unwrap();
     });
@@ -150,11 +150,15 @@ fn a_sidecar_still_has_every_status_field_and_metric() {
     let mut master = Earlier.node(&[]);
     let mut replica = Earlier.replica_node(&master, "");
     master.wait_feeds(&[&replica]);
-    let exercise = |sidecar: &Proxy| {
+    reports_no_less(&mut replica.sidecar, |sidecar| {
         sidecar.wait_link("up");
         master.redis.run(&["INCR", "n"]);
+        sidecar.wait_caught_up(&master.redis);
+    });
+    reports_no_less(&mut master.sidecar, |sidecar| {
+        replica.redis.restart_empty();
         converged(&master.redis, [&replica.redis]);
-    };
-    reports_no_less(&mut replica.sidecar, exercise);
-    reports_no_less(&mut master.sidecar, exercise);
+        sidecar.wait_replicas("online", 1);
+        sidecar.refresh().unwrap();
+    });
 }

@@ -154,13 +154,13 @@ fn export_reads_what_the_earlier_release_wrote_whether_that_runs_or_not() {
     let present = Moment::of(&master, &proxy);
     wait_written(&proxy);
 
+    let aof = |proxy: &mut Proxy, point: &[&str]| {
+        Present.run(proxy, &[&["export", "--output", "export.aof"], point].concat());
+        digest_of_aof(master.binary(), &proxy.dir().join("export.aof"))
+    };
     let exports = |proxy: &mut Proxy| {
-        for (point, wanted) in
-            [(&["--offset", &past.offset][..], &past), (&["--at", &past.time], &past), (&[], &present)]
-        {
-            Present.run(proxy, &[&["export", "--output", "export.aof"], point].concat());
-            assert_eq!(digest_of_aof(master.binary(), &proxy.dir().join("export.aof")), wanted.digest, "{point:?}");
-        }
+        assert_eq!(aof(proxy, &["--offset", &past.offset]), past.digest);
+        assert_eq!(aof(proxy, &["--at", &past.time]), past.digest);
         succeeds(with_helper(proxy, &master, &["export", "--output", "export.rdb"]));
         assert_eq!(load_rdb(master.binary(), &proxy.dir().join("export.rdb"), &[]).digest(), present.digest);
         let log = Present.run(proxy, &["log", "--key", "last"]);
@@ -170,6 +170,13 @@ fn export_reads_what_the_earlier_release_wrote_whether_that_runs_or_not() {
     assert!(proxy.terminate().success());
     let before = contents(&proxy.data_dir());
     exports(&mut proxy);
+    assert_eq!(aof(&mut proxy, &[]), present.digest);
     assert!(contents(&proxy.data_dir()) == before, "an export changed the directory");
     assert_eq!(master.forks(), 1);
+
+    // The earlier releases do not record whether any hash field has a deadline, so this asks for a new snapshot.
+    Earlier.start(&mut proxy);
+    proxy.wait_link("up");
+    assert_eq!(aof(&mut proxy, &[]), present.digest);
+    assert_eq!(master.forks(), 1 + u64::from(master.binary().has_field_expiries()));
 }
