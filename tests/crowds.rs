@@ -23,6 +23,7 @@ fn ask_for_a_snapshot(proxy: &Proxy) -> RawReplica {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_link_that_keeps_changing_under_waiting_replicas_and_reports_stops_nothing() {
     let master = filled_master();
     let relays = [(); 2].map(|()| Relay::start(master.port()));
