@@ -70,11 +70,18 @@ fn relay(mut upstream: Link, replicas: &[TcpStream]) {
     let mut file = BufWriter::with_capacity(64 * 1024, tempfile::tempfile().expect("make a file"));
     let mut buffer = vec![0; BUFFER];
     let mut pace = Pace::default();
+    let (mut received, mut acknowledged) = (0, Instant::now());
     while let Ok(len @ 1..) = upstream.read(&mut buffer) {
         let taken = Instant::now();
         // The replicas leave before the floor does, so a failed write means nothing.
         replicas.iter().for_each(|mut replica| drop(replica.write_all(&buffer[..len])));
         file.write_all(&buffer[..len]).expect("append to the file");
+        received += len as u64;
+        // The master drops a link that stays silent.
+        if taken - acknowledged > Duration::from_secs(1) {
+            upstream.ack(received);
+            acknowledged = taken;
+        }
         let batch = Forwarded { taken, done: Instant::now() };
         let pause = pace.pause_after(batch, longest_pause(BATCH_DELAY, replicas.len()));
         if len < BUFFER {

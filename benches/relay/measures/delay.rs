@@ -145,6 +145,8 @@ fn delays_during_syncs(setup: &Setup) -> Vec<f64> {
 /// Seconds from sending each probe to its arrival at the observer.
 fn time_probes(master: &Server, observer: &mut Link, pace: Pace) -> Vec<f64> {
     let rounds = scaled(pace.rounds);
+    // A replica that stays silent is dropped.
+    observer.ack(0);
     thread::scope(|scope| {
         let arrivals = scope.spawn(|| arrivals(observer, rounds));
         let departures = write(master, pace, rounds);

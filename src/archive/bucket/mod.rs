@@ -23,6 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::error::{BucketError, BucketOperation, FailureCause};
 use super::error::ArchiveError;
+use super::format::buffer;
 use super::format::names::{FORMAT_DIRECTORY, ObjectName};
 use super::format::object::MAX_OBJECT_LEN;
 use crate::clock::Timestamp;
@@ -208,7 +209,8 @@ impl Bucket {
             let path = Path::from(key.as_str());
             async move {
                 let found = within(PATIENCE, store.get(&path)).await?;
-                let mut bytes = Vec::with_capacity(found.meta.size.min(MAX_OBJECT_LEN) as usize);
+                let mut bytes = Vec::new();
+                buffer::reserve(&mut bytes, found.meta.size.min(MAX_OBJECT_LEN) as usize);
                 let mut body = found.into_stream();
                 while bytes.len() as u64 <= MAX_OBJECT_LEN
                     && let Some(piece) = within(PATIENCE, body.try_next()).await?

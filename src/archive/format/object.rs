@@ -5,10 +5,11 @@
 use std::io;
 
 use bytes::Bytes;
-use crc_fast::{CrcAlgorithm, Digest, crc32_iscsi};
+use crc_fast::crc32_iscsi;
 use serde::{Deserialize, Serialize};
 use zstd::bulk;
 
+use super::buffer;
 use super::names::{MAX_PLAIN_LEN, ObjectName, SnapshotName};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
@@ -74,12 +75,13 @@ pub struct ObjectBuilder {
     /// What is not in a frame yet.
     open: Vec<u8>,
     scratch: Vec<u8>,
-    frames: Vec<(Bytes, u32)>,
+    /// The closed frames, and the compressed and the plain length of each.
+    packed: Vec<u8>,
+    frames: Vec<(u32, u32)>,
     pub marks: Vec<TimeMark>,
     pub count: Option<CountedKeys>,
     pub snapshot: Option<SnapshotName>,
     plain_len: u64,
-    packed_len: u64,
 }
 
 impl ObjectBuilder {
@@ -91,12 +93,12 @@ impl ObjectBuilder {
             compressor,
             open: Vec::new(),
             scratch: Vec::with_capacity(zstd::zstd_safe::compress_bound(FRAME_LEN)),
+            packed: Vec::new(),
             frames: Vec::new(),
             marks: Vec::new(),
             count: None,
             snapshot: None,
             plain_len: 0,
-            packed_len: 0,
         })
     }
 
@@ -106,7 +108,7 @@ impl ObjectBuilder {
 
     /// It has about `len` compressed bytes, or as much else as one object should.
     pub fn is_full(&self, len: u64) -> bool {
-        self.packed_len >= len || self.plain_len >= MAX_PLAIN_LEN / 4 || self.marks.len() >= FULL_OF_MARKS
+        self.packed.len() as u64 >= len || self.plain_len >= MAX_PLAIN_LEN / 4 || self.marks.len() >= FULL_OF_MARKS
     }
 
     pub fn push(&mut self, mut bytes: &[u8]) -> io::Result<()> {
@@ -125,8 +127,9 @@ impl ObjectBuilder {
     fn close_frame(&mut self) -> io::Result<()> {
         self.scratch.clear();
         self.compressor.compress_to_buffer(&self.open, &mut self.scratch)?;
-        self.frames.push((Bytes::copy_from_slice(&self.scratch), self.open.len() as u32));
-        self.packed_len += self.scratch.len() as u64;
+        buffer::reserve(&mut self.packed, self.scratch.len());
+        self.packed.extend_from_slice(&self.scratch);
+        self.frames.push((self.scratch.len() as u32, self.open.len() as u32));
         self.open.clear();
         Ok(())
     }
@@ -136,20 +139,18 @@ impl ObjectBuilder {
         if !self.open.is_empty() {
             self.close_frame()?;
         }
-        (self.plain_len, self.packed_len) = (0, 0);
-        let frames = std::mem::take(&mut self.frames);
-        let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
-        frames.iter().for_each(|(frame, _)| digest.update(frame));
+        self.plain_len = 0;
+        let packed = Bytes::from(std::mem::take(&mut self.packed));
         let header = ObjectHeader {
             name: name.to_string(),
-            crc32c: digest.finalize() as u32,
-            frames: frames.iter().map(|(frame, plain)| (frame.len() as u32, *plain)).collect(),
+            crc32c: crc32_iscsi(&packed),
+            frames: std::mem::take(&mut self.frames),
             marks: std::mem::take(&mut self.marks),
             count: self.count,
             snapshot: self.snapshot,
         };
         let start = wrap_header(&self.compressor.compress(&serde_json::to_vec(&header)?)?);
-        Ok([start.into()].into_iter().chain(frames.into_iter().map(|(frame, _)| frame)).collect())
+        Ok([start.into(), packed].into_iter().filter(|piece| !piece.is_empty()).collect())
     }
 }
 
