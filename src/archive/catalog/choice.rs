@@ -53,7 +53,8 @@ impl Catalog {
         let doubt = history.lineage.doubt.as_ref().filter(|_| !history.lineage.accepted)?;
         let is_real = |other: &ArchivedHistory| {
             let descends = other.lineage.doubt.is_none() && other.lineage.shared_until(doubt.against).is_some();
-            !other.spans.is_empty() && (other.id == doubt.against || descends)
+            let is_named = (other.id, other.lineage.generation) == (doubt.against, doubt.generation);
+            !other.spans.is_empty() && (is_named || descends)
         };
         self.histories.iter().any(is_real).then_some(doubt)
     }

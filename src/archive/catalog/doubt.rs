@@ -24,6 +24,13 @@ pub struct Newcomer<'a> {
     pub was_never_replica: bool,
 }
 
+impl ArchivedHistory {
+    /// The doubt that another history is under for as long as this one is the real data.
+    pub fn doubt_of_another(&self, reason: String) -> HistoryDoubt {
+        HistoryDoubt { reason, against: self.id, generation: self.lineage.generation }
+    }
+}
+
 impl Catalog {
     /// The histories that are the deployment's data now, and that the newcomer would replace.
     pub fn rivals_of(&self, newcomer: &Newcomer<'_>) -> Vec<&ArchivedHistory> {
@@ -46,7 +53,12 @@ impl Catalog {
     pub fn inherited_doubt(&self, lineage: &Lineage) -> Option<HistoryDoubt> {
         let ancestors = || lineage.ancestors.iter().filter_map(|ancestor| self.history(ancestor.id));
         let is_vouched_for = |old| ancestors().any(|later| later.lineage.accepted && later.descends_from(old));
-        ancestors().filter(|ancestor| !is_vouched_for(ancestor)).find_map(|ancestor| self.doubt_of(ancestor)).cloned()
+        let passes_on = |old| {
+            let doubt = self.doubt_of(old).filter(|_| !is_vouched_for(old))?;
+            // A resumed history is doubted against its own heir, whose heirs in turn are the real data.
+            (!ancestors().any(|later| later.id == doubt.against && later.descends_from(old))).then_some(doubt)
+        };
+        ancestors().find_map(passes_on).cloned()
     }
 }
 
@@ -89,6 +101,6 @@ impl Newcomer<'_> {
             }
             _ => return None,
         };
-        Some(HistoryDoubt { reason, against: rival.id })
+        Some(rival.doubt_of_another(reason))
     }
 }

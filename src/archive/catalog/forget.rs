@@ -6,7 +6,7 @@
 use super::choice::HistoryState;
 use super::{ArchivedHistory, Catalog, InBucket};
 use crate::archive::format::names::{HistoryId, ObjectName};
-use crate::archive::format::record::{HistoryDoubt, HistoryRecord, Lineage, RecordedMaster};
+use crate::archive::format::record::{HistoryRecord, Lineage, RecordedMaster};
 
 impl ArchivedHistory {
     /// The record to write before anything of it is deleted.
@@ -46,7 +46,7 @@ impl Catalog {
             .find(|rival| slots(history).zip(slots(rival)).is_none_or(|(ours, theirs)| ours.shared_with(&theirs) > 0));
         let reason = "`psync-proxy archive forget` has named it while its master was still running";
         Lineage {
-            doubt: rival.map(|rival| HistoryDoubt { reason: reason.into(), against: rival.id }),
+            doubt: rival.map(|rival| rival.doubt_of_another(reason.into())),
             accepted: false,
             forgotten: false,
             generation: history.lineage.generation.saturating_add(1),

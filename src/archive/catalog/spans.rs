@@ -166,10 +166,13 @@ impl RestorableSpan {
     }
 
     /// The snapshots from which `offset` can be reached, the newest first. Data can change with no move of the offset,
-    /// so for a point at a `time`, those that were taken later come last.
+    /// so for a point at a `time`, those that were taken later count only if there is no other.
     pub fn snapshots_for(&self, offset: Offset, time: Option<Timestamp>) -> Vec<ArchivedSnapshot> {
         let mut found = Vec::from_iter(self.snapshots.iter().rev().filter(|one| one.name.offset <= offset).cloned());
-        found.sort_by_key(|snapshot| time.is_some_and(|time| snapshot.name.taken > time));
+        let is_in_time = |snapshot: &ArchivedSnapshot| time.is_none_or(|time| snapshot.name.taken <= time);
+        if found.iter().any(is_in_time) {
+            found.retain(is_in_time);
+        }
         found
     }
 

@@ -11,7 +11,7 @@ use super::doubt::Newcomer;
 use super::*;
 use crate::archive::format::names::{LogFlags, SnapshotName};
 use crate::archive::format::object::CountedKeys;
-use crate::archive::format::record::{HistoryDoubt, RecordedShard};
+use crate::archive::format::record::RecordedShard;
 use crate::config::{GuardConfig, GuardMode};
 use crate::protocol::ReplId;
 
@@ -72,6 +72,15 @@ impl MadeUpBucket {
             LogName { history: id(digit), from, to, boundary: to, first: at, until: at, flags: LogFlags::default() },
             second,
         )
+    }
+
+    /// The operator forgets the history at that place in the list, and its proxy then resumes it.
+    fn forget_and_resume(&mut self, place: usize, digit: char, second: u64) -> &mut Self {
+        let forgetting = self.catalog().histories[place].forgetting_record();
+        self.history(digit, second, |record| *record = forgetting);
+        let catalog = self.catalog();
+        let resumed = catalog.resumed(&catalog.histories[place]);
+        self.history(digit, second + 1, |record| record.lineage = resumed).snapshot(digit, 100, second + 1)
     }
 
     fn catalog(&self) -> Catalog {
@@ -147,7 +156,7 @@ fn an_old_master_that_wrote_on_gives_way_only_once_that_is_clear() {
 #[test]
 fn a_doubted_history_is_passed_over_until_it_has_gone_on_for_long() {
     let mut bucket = original();
-    let doubt = HistoryDoubt { reason: String::new(), against: id('a') };
+    let doubt = bucket.catalog().histories[0].doubt_of_another(String::new());
     bucket.history('b', 200, |record| record.lineage.doubt = Some(doubt)).snapshot('b', 0, 200).log('b', 0, 9, 300);
     assert_eq!(bucket.chosen(SoughtPoint::Newest).as_deref(), Some("a"));
     assert_eq!(bucket.chosen(SoughtPoint::Time(time(250))).as_deref(), Some("b"));
@@ -264,6 +273,37 @@ fn a_forgotten_history_counts_for_nothing_whatever_its_proxy_still_writes_and_th
     assert_eq!(bucket.states(), [Current, Forgotten]);
     assert_eq!(bucket.chosen(SoughtPoint::Newest).as_deref(), Some("a"));
     assert_eq!(bucket.log('a', 100, 110, HOUR).expire(1000, HOUR).states(), [Current]);
+}
+
+#[test]
+fn a_doubt_does_not_return_with_a_history_that_was_forgotten_and_resumed() {
+    let mut bucket = original();
+    let doubt = bucket.catalog().histories[0].doubt_of_another(String::new());
+    bucket.history('b', 200, |record| record.lineage.doubt = Some(doubt)).snapshot('b', 0, 200);
+    assert_eq!(bucket.states(), [Current, Doubted]);
+    assert_eq!(bucket.forget_and_resume(0, 'a', 300).states(), [Doubted, Current]);
+}
+
+#[test]
+fn the_doubt_of_a_resumed_history_passes_to_its_new_heirs_but_not_to_those_of_the_real_one() {
+    let mut bucket = original();
+    bucket.child('b', 101, 'a', 100).log('b', 100, 110, 102).forget_and_resume(0, 'a', 300);
+    let is_doubted = |line: &str| {
+        let ancestors = line.chars().map(|digit| Ancestor { id: id(digit), offset: Offset::new(100) }).collect();
+        bucket.catalog().inherited_doubt(&Lineage { ancestors, ..Lineage::default() }).is_some()
+    };
+    assert_eq!((is_doubted("a"), is_doubted("ba")), (true, false));
+}
+
+#[test]
+fn only_older_snapshots_stand_in_for_that_of_a_time() {
+    let catalog = original().snapshot('a', 50, 60).snapshot('a', 50, 80).catalog();
+    let taken = |second| {
+        let found = catalog.histories[0].spans[0].snapshots_for(Offset::new(50), Some(time(second)));
+        Vec::from_iter(found.iter().map(|snapshot| snapshot.name.taken))
+    };
+    assert_eq!(taken(70), [time(60), time(0)]);
+    assert_eq!(taken(90), [time(80), time(60), time(0)]);
 }
 
 #[test]

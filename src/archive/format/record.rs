@@ -48,6 +48,9 @@ pub struct Ancestor {
 pub struct HistoryDoubt {
     pub reason: String,
     pub against: HistoryId,
+    /// The generation of `against` when the doubt began. The doubt does not return if that is forgotten and resumed.
+    #[serde(default)]
+    pub generation: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
