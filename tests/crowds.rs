@@ -162,7 +162,7 @@ fn each_of_many_replicas_gets_the_masters_own_bytes_of_a_heavy_stream_although_o
     let proxy = Proxy::synced(master.port(), "runtime.workers = 1");
     let (id, from) = (master.id(), proxy.offset());
     let resume = |port| {
-        let mut replica = RawReplica::with_no_address(Client::connect(port));
+        let mut replica = RawReplica::connect(port);
         assert!(matches!(replica.resume(&id, from), Answer::Continue { .. }));
         replica
     };

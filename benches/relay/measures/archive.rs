@@ -169,8 +169,8 @@ pub fn restore() -> Vec<Row> {
             command.args(["prepare", "--from-archive", "--dir"]).arg(to.dir());
             timed(command.arg("--server").arg(master.binary().command().get_program()));
         };
-        let ways: [(&str, &dyn Fn(&Server)); 3] =
-            [("appendonly yes", &export), ("appendonly no", &prepare), ("appendonly yes", &link)];
+        let ways =
+            [("appendonly yes", &export as &dyn Fn(&Server)), ("appendonly no", &prepare), ("appendonly yes", &link)];
         let [exported, prepared, local] = compare(ways, |(config, supply)| until_it_answers(config, supply));
         for (way, seconds) in [("export", exported.clone()), ("prepare", prepared)] {
             let title = format!("From the archive to a server that answers, {} keys, by `{way}`", master.keys());

@@ -16,7 +16,7 @@ const MEGABYTES: [usize; 2] = [1_000, 100];
 pub fn replicas() -> Vec<Row> {
     let load = PIPELINED.with_count(200_000);
     let [many, few] =
-        compare([10 * REPLICAS, REPLICAS], |count| Setup::new(&master(), Kind::Proxy).cost(load, count).feeder);
+        compare([10 * REPLICAS, REPLICAS], |count| Setup::new(master(), Kind::Proxy).cost(load, count).feeder);
     let title = format!("CPU with {} replicas, {}", 10 * REPLICAS, load.describe());
     vec![Row::new(title, Unit::Seconds, many).other("a tenth", few).ratio_at_most(Base::Other, 11.0)]
 }
