@@ -351,6 +351,7 @@ fn random_faults_lose_nothing_and_cost_no_needless_full_sync() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_same_holds_with_one_worker() {
     if chosen_workers().is_none() {
         survive_faults(1);

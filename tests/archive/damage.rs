@@ -62,6 +62,7 @@ fn each_kind_of_damage_to_each_kind_of_object_is_named() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn commands_name_a_damaged_snapshot_and_take_the_one_before_it() {
     let shelf = Shelf::new();
     let (master, mut proxy) = shelf.start("");

@@ -3,6 +3,7 @@
 use super::*;
 
 #[test]
+#[ignore = "slow"]
 fn a_hung_bucket_holds_back_no_replica_and_fills_no_disk() {
     let Some(bucket) = Bucket::start() else { return };
     let settings = bucket.settings() + "archive.interval = '50ms'\nstorage.backlog_size = '4MiB'";

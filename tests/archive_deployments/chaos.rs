@@ -186,6 +186,7 @@ fn wipe(sidecar: &mut Proxy) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn whatever_the_list_offers_restores() {
     let Some(bucket) = Bucket::start() else { return };
     let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a number"));

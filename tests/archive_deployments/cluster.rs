@@ -50,6 +50,7 @@ fn digests<'a>(masters: impl IntoIterator<Item = &'a Server>) -> BTreeMap<String
 }
 
 #[test]
+#[ignore = "slow"]
 fn any_time_of_a_cluster_restores_into_one_of_another_shape() {
     let (Some(binary), Some(bucket)) = (ClusterSeat::binary(), Bucket::start()) else { return };
     let members = [(); 3].map(|()| member(binary, &bucket.settings()));

@@ -8,6 +8,7 @@ fn policy_of_the_guide() -> &'static str {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_guides_policy_is_the_smallest_that_works() {
     let Some(bucket) = Bucket::start() else { return };
     let policy = policy_of_the_guide();

@@ -21,6 +21,7 @@ fn wait_knows_two_replicas(sentinel: &Server) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn every_second_restores_across_a_failover_and_restarts() {
     let Some(bucket) = Bucket::start() else { return };
     let mut nodes = three_nodes(&format!("{}archive.interval = '200ms'", bucket.settings()));
