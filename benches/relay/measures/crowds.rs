@@ -38,7 +38,8 @@ pub fn queue() -> Vec<Row> {
     let master = master();
     master.populate(100, 100);
     let cost = |count| {
-        let proxy = Proxy::synced(&master, "downstream.max_full_syncs = 1");
+        // Those whose turn has come share one look at the master, of which there are ten a second.
+        let proxy = Proxy::synced(&master, "downstream.max_full_syncs = 16");
         let clock = CpuClock::start(proxy.process());
         crowd::full_sync(proxy.port(), count);
         clock.seconds()
