@@ -81,15 +81,27 @@ fn commands_name_a_damaged_snapshot_and_take_the_one_before_it() {
     flip_middle_byte(damaged);
 
     assert_eq!(shelf.digest(&master, &[]), last.digest);
-    let (prepared, outcome) = shelf.prepared(&master);
-    assert_eq!(prepared.digest(), last.digest);
-    assert_eq!(outcome.stderr.matches(name_of(damaged)).count(), 1, "{outcome:?}");
 
     let compacted = succeeds(with_helper(&shelf.reader, &master, &["archive", "compact"]));
     assert!(compacted.stderr.contains(name_of(damaged)) && compacted.stdout.contains("uploaded"), "{compacted:?}");
     let mended = succeeds(shelf.run(&["export", "--from-archive", "--output", "mended.aof"]));
     assert!(!mended.stderr.contains("damaged"), "{mended:?}");
     assert_eq!(shelf.digest(&master, &[]), last.digest);
+}
+
+/// The data is small, since `prepare` runs at a low priority and would starve beside the other tests.
+#[test]
+fn prepare_names_a_damaged_snapshot_once_and_takes_the_one_before_it() {
+    let shelf = Shelf::new();
+    let (master, mut proxy) = shelf.start("");
+    written(&master, &proxy);
+    let damaged = &shelf.next_snapshot(&mut proxy)[0];
+    let last = written(&master, &proxy);
+    drop(proxy);
+    flip_middle_byte(damaged);
+    let (prepared, outcome) = shelf.prepared(&master);
+    assert_eq!(prepared.digest(), last.digest);
+    assert_eq!(outcome.stderr.matches(name_of(damaged)).count(), 1, "{outcome:?}");
 }
 
 #[test]

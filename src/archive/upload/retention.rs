@@ -18,7 +18,7 @@ use crate::clock::Timestamp;
 const VERDICT_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Default)]
-pub struct Retention {
+pub struct ArchiveRetention {
     /// Whether each snapshot was sound, and when it was read.
     verdicts: HashMap<SnapshotName, (bool, Instant)>,
 }
@@ -30,7 +30,7 @@ pub struct Expiry {
     pub failure: Option<ArchiveError>,
 }
 
-impl Retention {
+impl ArchiveRetention {
     /// `own` is the history of `session`.
     pub fn expired(
         &mut self,

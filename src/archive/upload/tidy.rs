@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tracing::info;
 
-use super::retention::{Expiry, Retention};
+use super::retention::{ArchiveRetention, Expiry};
 use super::{UploadJob, UploadSession, Uploader};
 use crate::archive::bucket::Bucket;
 use crate::archive::catalog::{ArchivedHistory, Catalog};
@@ -36,7 +36,7 @@ pub struct Tidier {
     /// The logs that held others at the last round. A reader that was listing then has had time to find them.
     covering: HashSet<LogName>,
     damaged: HashSet<String>,
-    retention: Retention,
+    retention: ArchiveRetention,
 }
 
 impl Tidier {
