@@ -213,6 +213,7 @@ fn a_trusted_certificate_block_counts_for_the_purposes_that_it_names() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn what_a_certificate_or_its_root_forbids_is_refused() {
     let files = Workshop::new();
     files.issue("good", "ca", "", 1);

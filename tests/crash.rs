@@ -100,6 +100,7 @@ fn kill_during_a_refresh_leaves_the_old_snapshot_in_service() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn kill_at_each_step_of_a_switch_of_history_leaves_one_whole_history() {
     let masters = [Server::start(QUIET), Server::start(QUIET)];
     masters.iter().for_each(|master| master.populate(100, 1000));

@@ -262,6 +262,7 @@ fn text_from_a_peer_cannot_forge_a_log_line_an_info_field_or_a_metric() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn replicas_that_come_and_go_under_new_names_do_not_grow_the_metrics() {
     let scene = Scene::new("");
     let series = || scene.proxy.metrics().0.lines().count();

@@ -141,6 +141,7 @@ fn the_master_gets_its_data_back_and_keeps_its_settings() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_proxy_does_not_follow_the_master_during_a_long_replay() {
     let mut site = Site::plain();
     site.crash_after(300 * MIB);

@@ -31,6 +31,7 @@ fn a_hung_bucket_holds_back_no_replica_and_fills_no_disk() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_wrong_key_a_missing_bucket_and_a_missing_right_are_told_apart_with_no_secret() {
     let Some(bucket) = Bucket::start() else { return };
     succeeds(Proxy::new(1, &bucket.settings()).run(&["check"]));

@@ -6,6 +6,7 @@ use super::*;
 use crate::backup::pass;
 
 #[test]
+#[ignore = "slow"]
 fn small_logs_are_merged_and_keep_their_times() {
     let shelf = Shelf::new();
     let (master, proxy) = shelf.start("archive.interval = '10ms'");

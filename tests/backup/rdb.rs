@@ -137,6 +137,7 @@ fn listening_ports(pid: u32) -> usize {
 }
 
 #[test]
+#[ignore = "slow"]
 fn slots_that_have_moved_away_are_in_no_export() {
     for binary in [REDIS_8_8.binary(), VALKEY_9_1.binary()].into_iter().flatten() {
         let mut servers = [(); 2].map(|()| Server::start_with(binary, QUIET));

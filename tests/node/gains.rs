@@ -12,6 +12,9 @@ fn new_replicas_cost_no_fork_and_no_replica_forks_for_its_own_sidecar() {
         replica
     });
     load.stop();
+    // A ping or an expiry after the promotion would put the other replicas ahead of their new master.
+    master.redis.set("repl-ping-replica-period", "3600");
+    master.redis.run(&["DEBUG", "SET-ACTIVE-EXPIRE", "0"]);
     master.wait_feeds(&replicas.each_ref());
     assert_eq!(master.redis.forks(), 1);
 
