@@ -21,19 +21,15 @@ pub struct Feed {
 
 impl Feed {
     pub fn new(kind: Kind, replicas: usize) -> Self {
-        Self::start(Self::setup(kind), kind, replicas, false)
+        Self::start(Setup::new(master(), kind), kind, replicas, false)
     }
 
     pub fn observed(kind: Kind, replicas: usize) -> Self {
-        Self::start(Self::setup(kind), kind, replicas, true)
+        Self::start(Setup::new(master(), kind), kind, replicas, true)
     }
 
     pub fn observed_through(setup: Setup<'static>, replicas: usize) -> Self {
         Self::start(setup, Kind::Proxy, replicas, true)
-    }
-
-    fn setup(kind: Kind) -> Setup<'static> {
-        Setup::new(master(), if kind == Kind::Floor { Kind::Direct } else { kind })
     }
 
     fn start(setup: Setup<'static>, kind: Kind, replicas: usize, is_observed: bool) -> Self {

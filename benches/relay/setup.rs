@@ -10,6 +10,8 @@ use crate::servers::{Binary, Process, REDIS_8_8, Server, VALKEY_9_1, wait_until}
 use crate::sinks::Sinks;
 
 pub const REPLICAS: usize = 32;
+/// As many replicas as most users have.
+pub const FEW: usize = 3;
 
 /// No server drops a replica for falling behind, so that all set-ups do the same work.
 pub const NO_BUFFER_LIMIT: &str = "client-output-buffer-limit replica 0 0 0";
@@ -27,7 +29,7 @@ pub enum Kind {
     Proxy,
     /// The proxy as the master's sidecar in node mode.
     Node,
-    /// A loop that does the least that a relay has to. Only a `Feed` can have it.
+    /// A loop that does the least that a relay has to. Its `Setup` is a direct one, to which the measure adds the loop.
     Floor,
 }
 
@@ -97,12 +99,11 @@ impl<'a> Setup<'a> {
     pub fn new(master: impl Into<Master<'a>>, kind: Kind) -> Self {
         let master = master.into();
         let relay = match kind {
-            Kind::Direct => Relay::None,
+            Kind::Direct | Kind::Floor => Relay::None,
             Kind::Redis => cascade(REDIS_8_8.required(), &master, &[]),
             Kind::Valkey => cascade(VALKEY_9_1.required(), &master, &[]),
             Kind::Proxy => Relay::Proxy(Proxy::synced(&master, "")),
             Kind::Node => Relay::Proxy(Proxy::sidecar(&master)),
-            Kind::Floor => unreachable!("the floor has no port"),
         };
         Self::with_relay(master, relay)
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::delay::{FEW, under_steady_load};
+use super::delay::under_steady_load;
 use crate::bucket::{Bucket, BucketFault, PREFIX};
 use crate::feed::Feed;
 use crate::figure::percentile;
@@ -17,7 +17,7 @@ use crate::proxy::Proxy;
 use crate::report::{Base, Row, Unit};
 use crate::rounds::{by_short_turns, compare, repeat};
 use crate::servers::{Server, encode};
-use crate::setup::{Relay, Setup, master};
+use crate::setup::{FEW, Relay, Setup, master};
 
 const STREAM_BYTES_PER_SECOND: usize = 50_000_000;
 const SECONDS_PER_MONTH: f64 = 30.0 * 86_400.0;

@@ -17,12 +17,10 @@ use crate::options::{runs, scaled};
 use crate::report::{Base, Row, Unit};
 use crate::rounds::Samples;
 use crate::servers::{DEADLINE, Server, encode};
-use crate::setup::{Kind, REPLICAS, Setup, master};
+use crate::setup::{FEW, Kind, REPLICAS, Setup, master};
 use crate::sinks::Sinks;
 
 const ALLOWED_EXCESS: f64 = BATCH_DELAY.as_secs_f64();
-/// As many replicas as most users have.
-pub const FEW: usize = 3;
 
 const FULL_SYNCS: usize = 4;
 /// 1 Gbit/s. At one pace, every set-up has four transfers running for the whole measurement.
@@ -98,7 +96,7 @@ pub fn during_full_syncs() -> Vec<Row> {
 /// A cascade has no figure: it acknowledges for itself, not for the replica behind it.
 pub fn wait_round_trip(through: Kind, heading: &str) -> Vec<Row> {
     let prepare = |kind| {
-        let setup = Setup::new(master(), if kind == Kind::Floor { Kind::Direct } else { kind });
+        let setup = Setup::new(master(), kind);
         let port = if kind == Kind::Floor { bare_relay::before(setup.endpoint.port) } else { setup.endpoint.port };
         let replica = Server::replica_with(setup.master.binary(), port, &[]);
         replica.wait_link_up();

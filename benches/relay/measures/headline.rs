@@ -13,13 +13,11 @@ use crate::options::scaled;
 use crate::proxy::Proxy;
 use crate::report::{Base, Row, Unit};
 use crate::servers::{Info, Server, encode};
-use crate::setup::master;
+use crate::setup::{FEW, master};
 
 const KEYS: usize = 2_000_000;
 const VALUE: usize = 1_000;
 const REPLICAS: usize = 4;
-/// Node mode is measured with one replica, and with this many.
-const FEW: usize = 3;
 /// 5,000 overwrites a second.
 const PERIOD: Duration = Duration::from_millis(1);
 const WRITES_PER_PERIOD: usize = 5;
