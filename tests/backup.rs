@@ -146,3 +146,14 @@ pub fn fails_with(outcome: Outcome, words: &str) -> Outcome {
     assert!(outcome.stderr.contains(words), "{outcome:?}");
     outcome
 }
+
+#[track_caller]
+pub fn refuses_to_load(like: &Server, aof: &[u8]) {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("appendonly.aof"), aof).unwrap();
+    let port = Port::reserve();
+    let mut server = like.binary().command();
+    server.args(["--bind", "127.0.0.1", "--port", &port.number().to_string(), "--appendonly", "yes"]);
+    let load = Outcome::of(server.current_dir(dir.path()));
+    assert!(load.stdout.contains("Bad file format"), "{load:?}");
+}

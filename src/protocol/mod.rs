@@ -35,7 +35,7 @@ pub use position::{Offset, Position, ReplId};
 pub use rdb::{FirstDatabase, RdbCheck, RdbError, RdbFields, RdbFormat};
 pub use replica_list::{Failover, ListedReplica, SIDECAR_HOST};
 pub use resp::Reply;
-pub use scanner::{ScanError, Scanner};
+pub use scanner::{ScanError, Scanner, length_line};
 pub use text::{is_word, printable};
 pub use version::{Flavor, Server, Version};
 

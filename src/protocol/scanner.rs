@@ -331,8 +331,9 @@ fn whole_argument(input: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((argument, rest.strip_prefix(b"\r\n")?))
 }
 
-#[inline]
-fn length_line(prefix: u8, input: &[u8]) -> Option<(usize, &[u8])> {
+/// The number in a whole line of the usual form, such as `$12\r\n`, and what follows that line.
+#[inline(always)]
+pub fn length_line(prefix: u8, input: &[u8]) -> Option<(usize, &[u8])> {
     // Most lengths have one digit.
     if let [first, digit @ b'0'..=b'9', b'\r', b'\n', rest @ ..] = input
         && *first == prefix

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::*;
-use crate::backup::pass;
+use crate::backup::{pass, refuses_to_load};
 
 #[test]
 fn each_kind_of_damage_to_each_kind_of_object_is_named() {
@@ -59,6 +59,32 @@ fn each_kind_of_damage_to_each_kind_of_object_is_named() {
     fs::write(log.with_file_name("notes.txt"), "mine").unwrap();
     assert!(succeeds(shelf.run(&["archive", "verify"])).stdout.contains("notes.txt"));
     assert_eq!(shelf.digest(&master, &[]), last.digest);
+}
+
+#[test]
+fn an_export_to_a_pipe_that_meets_a_damaged_log_does_not_load() {
+    let shelf = Shelf::new();
+    let (master, proxy) = shelf.start("");
+    written(&master, &proxy);
+    // The stream of this value is cut into several logs.
+    master.populate(1, 10 << 20);
+    written(&master, &proxy);
+    drop(proxy);
+    let mut logs = shelf.objects("log");
+    logs.retain(|path| name_of(path)[4..24] != name_of(path)[25..45]);
+    let export_with_damaged = |log: &PathBuf| {
+        flip_middle_byte(log);
+        let streamed = shelf.reader.command(&["export", "--from-archive", "--output", "-"]).output().unwrap();
+        flip_middle_byte(log);
+        assert_eq!(streamed.status.code(), Some(1));
+        assert!(String::from_utf8_lossy(&streamed.stderr).contains(name_of(log)));
+        streamed.stdout
+    };
+    let (last, earlier) = logs.split_last().unwrap();
+    assert!(earlier.len() > 2, "{logs:?}");
+    earlier.iter().for_each(|log| refuses_to_load(&master, &export_with_damaged(log)));
+    // This one is read before anything is written.
+    assert_eq!(export_with_damaged(last), b"");
 }
 
 #[test]

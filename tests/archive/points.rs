@@ -184,3 +184,19 @@ fn prepare_takes_the_further_of_the_data_directory_and_the_archive() {
     ahead.wait_caught_up(&master);
     assert_eq!(prepare(&ahead), (master.digest(), false));
 }
+
+#[test]
+fn an_aof_that_may_load_differently_is_warned_of() {
+    let Some(binary) = REDIS_8_8.binary() else { return };
+    let (shelf, master) = (Shelf::new(), Server::start_with(binary, QUIET));
+    let proxy = Proxy::synced(master.port(), &shelf.settings(""));
+    let notes_after = |command: &[&str]| {
+        master.run(command);
+        wait_archived(&master, &proxy);
+        succeeds(shelf.run(&["export", "--from-archive", "--output", "export.aof"])).stderr
+    };
+    assert!(!notes_after(&["HINCRBY", "hits", "ann", "1"]).contains("warning"));
+    master.run(&["HPEXPIRE", "hits", "3600000", "FIELDS", "1", "ann"]);
+    let notes = notes_after(&["HINCRBY", "hits", "ann", "1"]);
+    assert!(notes.contains("warning: HINCRBY") && notes.contains("--format rdb"), "{notes}");
+}

@@ -77,3 +77,12 @@ fn a_wrong_key_a_missing_bucket_and_a_missing_right_are_told_apart_with_no_secre
         assert!(outcome.code == Some(64) && !outcome.stderr.contains("hunter2"), "{outcome:?}");
     }
 }
+
+#[test]
+fn a_plain_http_endpoint_needs_no_certificate_authorities() {
+    let Some(bucket) = Bucket::start() else { return };
+    let mut proxy = Proxy::new(1, &bucket.settings());
+    proxy.env("SSL_CERT_FILE", proxy.write_file("none.pem", ""));
+    proxy.env("SSL_CERT_DIR", proxy.dir().join("none"));
+    succeeds(proxy.run(&["check"]));
+}

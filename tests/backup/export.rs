@@ -131,13 +131,7 @@ fn damage_anywhere_fails_the_export_and_leaves_nothing_that_loads() {
     flip_byte(segment, file_size(segment) - MIB as u64);
     let streamed = export.wait_with_output().unwrap();
     assert!(streamed.status.code() == Some(1) && streamed.stdout.len() > MIB);
-    let dir = tempfile::tempdir().unwrap();
-    fs::write(dir.path().join("appendonly.aof"), [&first[..], &streamed.stdout].concat()).unwrap();
-    let port = Port::reserve();
-    let mut server = master.binary().command();
-    server.args(["--bind", "127.0.0.1", "--port", &port.number().to_string(), "--appendonly", "yes"]);
-    let load = Outcome::of(server.current_dir(dir.path()));
-    assert!(load.stdout.contains("Bad file format"), "{load:?}");
+    refuses_to_load(&master, &[&first[..], &streamed.stdout].concat());
 }
 
 #[test]

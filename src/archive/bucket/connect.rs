@@ -23,6 +23,22 @@ const AWS_KEY_PARTS: [(AmazonS3ConfigKey, &str); 3] = [
 ];
 
 pub fn client(location: &ArchiveLocation, endpoint: Option<&str>) -> Result<Arc<dyn ObjectStore>, BucketError> {
+    // The client refuses to start in an image that has no authorities, although plain HTTP needs none.
+    client_with(location, endpoint, &[]).or_else(|error| match is_plain_http(endpoint) {
+        true => client_with(location, endpoint, &[(ClientConfigKey::NoSystemCertificates, "true")]),
+        false => Err(error),
+    })
+}
+
+fn is_plain_http(endpoint: Option<&str>) -> bool {
+    endpoint.is_some_and(|url| url.starts_with("http:"))
+}
+
+fn client_with(
+    location: &ArchiveLocation,
+    endpoint: Option<&str>,
+    options: &[(ClientConfigKey, &str)],
+) -> Result<Arc<dyn ObjectStore>, BucketError> {
     let url = location.to_string();
     let unusable = |error: object_store::Error| BucketError::of_settings(FailureCause::Other, &url, &error.to_string());
     let (provider, bucket, prefix) = match location {
@@ -35,15 +51,8 @@ pub fn client(location: &ArchiveLocation, endpoint: Option<&str>) -> Result<Arc<
     let _ = Arc::unwrap_or_clone(crypto_provider()).install_default();
     // The crate would log each answer that it retries, and its one deadline suits no object's size.
     let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
-    let mut options = vec![(ClientConfigKey::Timeout, "1h")];
-    if endpoint.is_some_and(|url| url.starts_with("http:")) {
-        options.push((ClientConfigKey::AllowHttp, "true"));
-        // The client would refuse to start in an image that has no authorities, although it needs none.
-        if rustls_native_certs::load_native_certs().certs.is_empty() {
-            options.push((ClientConfigKey::NoSystemCertificates, "true"));
-        }
-    }
-    let options = options.into_iter();
+    let allow_http = is_plain_http(endpoint).then_some((ClientConfigKey::AllowHttp, "true"));
+    let options = options.iter().copied().chain([(ClientConfigKey::Timeout, "1h")]).chain(allow_http);
     let store: Box<dyn ObjectStore> = match provider {
         Provider::S3 => {
             let mut builder = with_aws_key(AmazonS3Builder::from_env())

@@ -5,3 +5,4 @@ pub mod names;
 pub mod object;
 pub mod record;
 pub mod slots;
+mod unpack;

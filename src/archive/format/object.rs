@@ -11,6 +11,7 @@ use zstd::bulk;
 
 use super::buffer;
 use super::names::{MAX_PLAIN_LEN, ObjectName, SnapshotName};
+use super::unpack::{self, PackedFrame};
 use crate::clock::Timestamp;
 use crate::protocol::Offset;
 
@@ -207,22 +208,19 @@ impl OpenedObject {
 
     /// Its contents from the byte `skip` on, a frame at a time.
     pub fn contents(&self, mut skip: u64) -> impl Iterator<Item = Result<Vec<u8>, ObjectDamage>> {
-        let mut rest = &self.body[..];
-        let mut decompressor = bulk::Decompressor::default();
-        self.frames.iter().filter_map(move |&(packed, plain)| {
-            let frame = rest.split_off(..packed as usize)?;
+        let mut rest = self.body.clone();
+        let frames = self.frames.iter().filter_map(|&(packed, plain)| {
+            // `open` has checked that the frames make up the body.
+            let bytes = rest.split_to(packed as usize);
             let skipped = skip.min(plain.into());
             skip -= skipped;
-            (skipped < plain.into()).then(|| {
-                let mut bytes = Vec::with_capacity(plain as usize);
-                let len = decompressor.decompress_to_buffer(frame, &mut bytes).ok();
-                if len != Some(plain as usize) {
-                    return Err(ObjectDamage::Contents);
-                }
-                bytes.drain(..skipped as usize);
-                Ok(bytes)
+            (skipped < plain.into()).then_some(PackedFrame {
+                bytes,
+                plain_len: plain as usize,
+                skipped: skipped as usize,
             })
-        })
+        });
+        unpack::in_order(frames.collect())
     }
 }
 
@@ -268,7 +266,7 @@ mod tests {
 
     #[test]
     fn contents_come_back_from_any_place_and_through_plain_zstd() {
-        let plain = Vec::from_iter((0..FRAME_LEN * 2 + 5).map(|_| fastrand::u8(..4)));
+        let plain = Vec::from_iter((0..FRAME_LEN * 4 + 5).map(|_| fastrand::u8(..4)));
         let name = part(1, plain.len());
         let bytes = built(name, &plain);
         assert!(bytes.len() < plain.len() / 2 && zstd::decode_all(&bytes[..]).unwrap() == plain);

@@ -1,6 +1,6 @@
 //! Takes the stream apart into commands and their arguments, and keeps only the beginning of each argument.
 
-use crate::protocol::Offset;
+use crate::protocol::{Offset, length_line};
 use crate::recover::error::RecoverError;
 
 /// The longest header line, which has room for a length of 18 digits and its line end.
@@ -52,6 +52,9 @@ impl CommandParser {
         mut take: impl FnMut(ParsedArgument<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         while !input.is_empty() {
+            if self.buffer.is_empty() && self.take_whole(&mut input, &mut take)? {
+                continue;
+            }
             let Expecting::Bytes { len, left } = self.expecting else {
                 self.take_line(&mut input)?;
                 continue;
@@ -63,14 +66,51 @@ impl CommandParser {
                 self.expecting = Expecting::Bytes { len, left: left - bytes.len() as u64 };
                 continue;
             }
-            let Self { number, command_start, .. } = *self;
-            let is_last = number + 1 == self.count;
-            take(ParsedArgument { number, is_last, bytes: &self.buffer, len, command_start, end: self.at })?;
+            take(self.argument(&self.buffer, len))?;
             self.buffer.clear();
-            self.number += 1;
-            self.expecting = if is_last { Expecting::Command } else { Expecting::Length };
+            self.expect_next();
         }
         Ok(())
+    }
+
+    /// Takes a command's first line or an argument with no copy, if all of it is in `input`. Nearly all are.
+    #[inline(always)]
+    fn take_whole<E>(
+        &mut self,
+        input: &mut &[u8],
+        take: &mut impl FnMut(ParsedArgument<'_>) -> Result<(), E>,
+    ) -> Result<bool, E> {
+        match self.expecting {
+            Expecting::Command => {
+                let Some((count, rest)) = length_line(b'*', input) else { return Ok(false) };
+                self.begin_command(self.at, count as u64);
+                self.advance(input, input.len() - rest.len());
+            }
+            Expecting::Length => {
+                let Some((len, rest)) = length_line(b'$', input) else { return Ok(false) };
+                let Some((bytes, rest)) = rest.split_at_checked(len + 2) else { return Ok(false) };
+                self.advance(input, input.len() - rest.len());
+                take(self.argument(&bytes[..len.min(self.kept_len)], len as u64))?;
+                self.expect_next();
+            }
+            Expecting::Bytes { .. } => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn begin_command(&mut self, start: Offset, count: u64) {
+        (self.command_start, self.count, self.number) = (start, count, 0);
+        self.expecting = if count == 0 { Expecting::Command } else { Expecting::Length };
+    }
+
+    fn argument<'a>(&self, bytes: &'a [u8], len: u64) -> ParsedArgument<'a> {
+        let Self { number, count, command_start, at: end, .. } = *self;
+        ParsedArgument { number, is_last: number + 1 == count, bytes, len, command_start, end }
+    }
+
+    fn expect_next(&mut self) {
+        self.number += 1;
+        self.expecting = if self.number == self.count { Expecting::Command } else { Expecting::Length };
     }
 
     fn take_line(&mut self, input: &mut &[u8]) -> Result<(), RecoverError> {
@@ -87,10 +127,7 @@ impl CommandParser {
         match (&self.expecting, self.buffer.trim_ascii_end()) {
             (Expecting::Command, []) => {}
             (Expecting::Command, [b'*', digits @ ..]) => {
-                self.count = number(digits).ok_or(malformed)?;
-                self.number = 0;
-                self.command_start = line_start;
-                self.expecting = if self.count == 0 { Expecting::Command } else { Expecting::Length };
+                self.begin_command(line_start, number(digits).ok_or(malformed)?)
             }
             (Expecting::Length, [b'$', digits @ ..]) => {
                 let len = number(digits).ok_or(malformed)?;

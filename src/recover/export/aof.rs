@@ -3,8 +3,9 @@
 use std::io;
 use std::sync::mpsc;
 
-use crate::protocol::{Offset, Scanner, resp};
+use crate::protocol::{Scanner, resp};
 use crate::recover::error::RecoverError;
+use crate::recover::export::survey::SurveyFindings;
 use crate::recover::export::transactions::TransactionFilter;
 use crate::recover::source::Replay;
 use crate::recover::target::file::ExportFile;
@@ -19,8 +20,14 @@ enum ExportPiece {
     Own(Vec<u8>),
 }
 
-/// Returns the length of what it wrote.
-pub fn write(replay: &Replay, has_transactions: bool, output: &mut ExportFile) -> Result<u64, RecoverError> {
+/// Returns the length of what it wrote, and what it found in the tail unless that was `known`.
+pub fn write(
+    replay: &Replay,
+    known: Option<SurveyFindings>,
+    output: &mut ExportFile,
+) -> Result<(u64, SurveyFindings), RecoverError> {
+    let needs_parsing = known.as_ref().is_none_or(|known| known.has_transactions);
+    let mut findings = SurveyFindings::new(replay.profile(), replay.master());
     let tail = replay.tail();
     let database = replay.fields.stream_database.filter(|_| !tail.is_empty());
     let select = database.map(|database| resp::command(&["SELECT", &database.to_string()])).unwrap_or_default();
@@ -28,7 +35,8 @@ pub fn write(replay: &Replay, has_transactions: bool, output: &mut ExportFile) -
     let target = output.name.clone();
     let failed = |source| RecoverError::Write { target: target.clone(), source };
 
-    let mut sent = tail.start;
+    // What has gone into a pipe cannot be taken back, so it has to be known where in a command that ends.
+    let mut sent = output.is_stream().then(Scanner::default);
     let (read, written) = std::thread::scope(|scope| {
         let (full_sender, full) = mpsc::sync_channel(BATCHES_AHEAD);
         let (empty_sender, empty) = mpsc::channel();
@@ -39,11 +47,13 @@ pub fn write(replay: &Replay, has_transactions: bool, output: &mut ExportFile) -
             |batch: &mut Batch| ExportPiece::Proven(std::mem::replace(batch, empty.try_recv().unwrap_or_default()));
         let read = replay.read_snapshot(|batch| send(swap(batch))).and_then(|()| {
             send(ExportPiece::Own(select))?;
-            let mut filter = has_transactions.then(|| TransactionFilter::new(tail.start));
+            let mut filter = needs_parsing.then(|| TransactionFilter::new(tail.start));
             let read = replay.read_tail(|batch| {
-                sent = batch.start() + batch.bytes().len() as u64;
+                if let Some(scanner) = &mut sent {
+                    scanner.scan(batch.bytes()).map_err(|_| RecoverError::NotCommands(batch.start()))?;
+                }
                 match &mut filter {
-                    Some(filter) => send(ExportPiece::Own(filter.pass(batch.bytes())?)),
+                    Some(filter) => send(ExportPiece::Own(filter.pass(batch.bytes(), &mut findings)?)),
                     None => send(swap(batch)),
                 }
             });
@@ -53,10 +63,10 @@ pub fn write(replay: &Replay, has_transactions: bool, output: &mut ExportFile) -
         (read, writer.join().unwrap_or_else(|_| Err(io::Error::other("the writer has stopped"))))
     });
     let written = written.map_err(failed)?;
-    if read.is_err() && output.is_stream() {
-        let _ = spoil(replay, sent, output);
+    if let Some(sent) = sent.filter(|_| read.is_err()) {
+        let _ = spoil(sent, output);
     }
-    read.map(|()| written)
+    read.map(|()| (written, known.unwrap_or(findings)))
 }
 
 fn write_pieces(
@@ -82,15 +92,9 @@ fn write_pieces(
     Ok(done)
 }
 
-/// Makes a failed export unloadable, since a server would load a file that merely stops short. The output, which has
-/// reached `sent`, gets an ending that is not a command.
-fn spoil(replay: &Replay, sent: Offset, output: &mut ExportFile) -> Option<()> {
-    let mut scanner = Scanner::default();
-    let rescan = |batch: &mut Batch| {
-        scanner.scan(batch.bytes()).map(|_| ()).map_err(|_| RecoverError::NotCommands(batch.start()))
-    };
-    // If this fails too, the filler still ends any value that is not longer than it.
-    let _ = replay.read_last_command(sent, rescan);
+/// Makes a failed export unloadable, since a server would load a file that merely stops short. The output, which
+/// `scanner` has followed, gets an ending that is not a command.
+fn spoil(mut scanner: Scanner, output: &mut ExportFile) -> Option<()> {
     let filler = b"!export failed!".repeat(4096);
     let mut next = &b"\r\n"[..];
     // A value that was cut has to be filled up first.

@@ -17,6 +17,7 @@ use crate::recover::point::PointOptions;
 use crate::recover::source::{ArchiveSource, RecoverySource, Replay, SourceOptions};
 use crate::recover::target::file::ExportFile;
 use crate::recover::target::helper::{HelperOptions, HelperServer};
+use crate::recover::target::writeback::PageCache;
 use crate::recover::time;
 use crate::store::StoredHistory;
 use crate::terminal::{human_duration, note};
@@ -54,7 +55,8 @@ pub struct ExportOptions {
 }
 
 pub async fn run(config: &Config, tls: &Tls, options: &ExportOptions) -> Result<(), RecoverError> {
-    let mut output = ExportFile::create(&options.output, &config.storage.dir)?;
+    let pages = if options.source.names_archive() { PageCache::Keep } else { PageCache::Drop };
+    let mut output = ExportFile::create(&options.output, &config.storage.dir, pages)?;
     let by_name = if is_named_rdb(&options.output) { ExportFormat::Rdb } else { ExportFormat::Aof };
     let format = options.format.unwrap_or(by_name);
     if (format, by_name) == (ExportFormat::Aof, ExportFormat::Rdb) {
@@ -112,7 +114,7 @@ async fn from_directory(
     options.check_age(|| source.current_at())?;
     let mut surveyed = None;
     let mut object = |stored: &StoredHistory, tail| match format {
-        ExportFormat::Aof => Ok(surveyed.insert(AofSurvey::of(stored, tail)?).difference.clone()),
+        ExportFormat::Aof => Ok(surveyed.insert(AofSurvey::of(stored, tail)?).findings.difference.clone()),
         ExportFormat::Rdb => Ok(None),
     };
     let tail = source.tail_for(&options.point, Some(&mut object)).await?;
@@ -134,10 +136,6 @@ async fn write_rdb(
 
 /// Writes an AOF, and returns its length.
 fn write_aof(replay: &Replay, survey: Option<AofSurvey>, output: &mut ExportFile) -> Result<u64, RecoverError> {
-    let survey = survey.map_or_else(|| AofSurvey::of_replay(replay), Ok)?;
-    if let Some(difference) = &survey.difference {
-        note(format_args!("warning: {difference}; --format rdb gives the master's data"));
-    }
     if replay.unproved.is_some() {
         note("warning: only a server that has that command, by that name, loads this file; see --format rdb");
     }
@@ -147,5 +145,9 @@ fn write_aof(replay: &Replay, survey: Option<AofSurvey>, output: &mut ExportFile
     if replay.master().is_some_and(Server::replicates_relative_expiries) && replay.tail_len() > 0 {
         note("warning: before Redis 7, expiries that were set since the snapshot start again when the file is loaded");
     }
-    aof::write(replay, survey.has_transactions, output)
+    let (len, findings) = aof::write(replay, survey.map(|survey| survey.findings), output)?;
+    if let Some(difference) = findings.difference {
+        note(format_args!("warning: {difference}; --format rdb gives the master's data"));
+    }
+    Ok(len)
 }

@@ -6,8 +6,7 @@ use std::ops::Range;
 use crate::protocol::{self, Offset, Server};
 use crate::recover::commands::parser::CommandParser;
 use crate::recover::error::RecoverError;
-use crate::recover::source::Replay;
-use crate::store::{Batch, MasterProfile, StoredHistory};
+use crate::store::{MasterProfile, StoredHistory};
 use crate::terminal::ProgressDisplay;
 
 /// These give a hash field a deadline.
@@ -17,41 +16,20 @@ const BLIND_HASH_WRITES: [&[u8]; 3] = [b"HSET", b"HMSET", b"HDEL"];
 /// These work only on a Cluster node, and the load passes over their errors.
 const SLOT_COMMANDS: [&[u8]; 3] = [b"TRIMSLOTS", b"SFLUSH", b"CLUSTER"];
 
-#[derive(Clone, Debug, Default)]
+/// Enough of a command's name to tell it from all of those above.
+pub const NAME_LEN: usize = 16;
+
 pub struct AofSurvey {
     pub tail: Range<Offset>,
-    pub has_transactions: bool,
-    /// What would load differently, as the end of a sentence.
-    pub difference: Option<String>,
+    pub findings: SurveyFindings,
 }
 
 impl AofSurvey {
     pub fn of(stored: &StoredHistory, tail: Range<Offset>) -> Result<Self, RecoverError> {
-        let (profile, server) = (stored.record.profile.as_ref(), stored.record.server);
-        Self::of_stream(profile, server, tail.clone(), |take| stored.read_stream(tail, take))
-    }
-
-    pub fn of_replay(replay: &Replay) -> Result<Self, RecoverError> {
-        Self::of_stream(replay.profile(), replay.master(), replay.tail(), |take| replay.read_tail(take))
-    }
-
-    fn of_stream(
-        profile: Option<&MasterProfile>,
-        server: Option<Server>,
-        tail: Range<Offset>,
-        read: impl FnOnce(&mut dyn FnMut(&mut Batch) -> Result<(), RecoverError>) -> Result<(), RecoverError>,
-    ) -> Result<Self, RecoverError> {
-        let mut findings = SurveyFindings {
-            // The snapshot is opaque, so only what the master has reported can rule out field deadlines in it.
-            has_field_deadlines: profile.map_or_else(
-                || server.is_none_or(|server| server.rdb_format().has_field_deadlines()),
-                |profile| profile.had_field_deadlines,
-            ),
-            ..SurveyFindings::default()
-        };
+        let mut findings = SurveyFindings::new(stored.record.profile.as_ref(), stored.record.server);
         let mut display = ProgressDisplay::new();
-        let mut parser = CommandParser::new(tail.start, 16);
-        read(&mut |batch| {
+        let mut parser = CommandParser::new(tail.start, NAME_LEN);
+        stored.read_stream::<RecoverError>(tail.clone(), |batch| {
             display.show("Checking the later writes", batch.start().since(tail.start), tail.end.since(tail.start));
             parser.feed(batch.bytes(), |argument| {
                 if argument.number == 0 {
@@ -60,19 +38,29 @@ impl AofSurvey {
                 Ok(())
             })
         })?;
-        Ok(Self { tail, has_transactions: findings.has_transactions, difference: findings.difference })
+        Ok(Self { tail, findings })
     }
 }
 
 #[derive(Default)]
-struct SurveyFindings {
+pub struct SurveyFindings {
     has_field_deadlines: bool,
-    has_transactions: bool,
-    difference: Option<String>,
+    pub has_transactions: bool,
+    /// What would load differently, as the end of a sentence.
+    pub difference: Option<String>,
 }
 
 impl SurveyFindings {
-    fn take(&mut self, name: &[u8], at: Offset) {
+    pub fn new(profile: Option<&MasterProfile>, server: Option<Server>) -> Self {
+        // The snapshot is opaque, so only what the master has reported can rule out field deadlines in it.
+        let has_field_deadlines = profile.map_or_else(
+            || server.is_none_or(|server| server.rdb_format().has_field_deadlines()),
+            |profile| profile.had_field_deadlines,
+        );
+        Self { has_field_deadlines, ..Self::default() }
+    }
+
+    pub fn take(&mut self, name: &[u8], at: Offset) {
         let is_among = |names: &[&[u8]]| names.iter().any(|known| name.eq_ignore_ascii_case(known));
         self.has_transactions |= is_among(&[b"MULTI"]);
         let is_on_hash = matches!(name, [b'H' | b'h', ..]);

@@ -21,6 +21,7 @@ use crate::recover::point::{PointOptions, timed_command};
 use crate::recover::source::{OUTSIDE_CHANGE, RecoverySource, Replay, SourceOptions};
 use crate::recover::target::file::ExportFile;
 use crate::recover::target::helper::{HelperOptions, HelperServer};
+use crate::recover::target::writeback::PageCache;
 use crate::store::StoredError;
 use crate::terminal::note;
 
@@ -303,7 +304,7 @@ async fn newest_tail(
 
 async fn write(replay: Replay, config: &Config, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
     let path = options.dir.join(if options.appendonly { &options.appendfilename } else { &options.dbfilename });
-    let mut output = ExportFile::create(&path, &config.storage.dir)?;
+    let mut output = ExportFile::create(&path, &config.storage.dir, PageCache::Keep)?;
     if rustix::process::geteuid().is_root() {
         // The file is private, and the server seldom runs as root. Some file systems have no owners.
         let _ = fs::metadata(&options.dir).and_then(|owner| output.give_to(&owner));

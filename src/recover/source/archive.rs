@@ -287,7 +287,7 @@ impl ArchivedTail {
     }
 
     /// The last boundary at or before `offset`.
-    pub fn last_boundary(&self, offset: Offset) -> Result<Offset, StoredError> {
+    fn last_boundary(&self, offset: Offset) -> Result<Offset, StoredError> {
         let mut boundary = self.named_boundary(offset);
         self.scan(boundary..offset, |from, scanned| {
             boundary = scanned.boundary.map_or(boundary, |len| from + len as u64);

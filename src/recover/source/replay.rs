@@ -1,6 +1,7 @@
 //! What a source gives for a point, and every target takes: one snapshot, and the stream from there to the point.
 
 use std::ops::Range;
+use std::panic::resume_unwind;
 
 use crate::config::Config;
 use crate::protocol::{Offset, Position, RdbCheck, RdbFields, RdbFormat, Server};
@@ -64,7 +65,12 @@ impl Replay {
         let late = tail.find_late(tail.range.end, &config.snapshot.plain_commands)?;
         late.timed.iter().try_for_each(|command| point::admit_timed(command.clone(), allow_timed))?;
         late.unproved.iter().for_each(|name| warn_of_unproved(name));
-        let (start, _) = tail.reader.snapshot_start(&tail.snapshot)?;
+        // Each of these downloads an object.
+        let (start, reached) = std::thread::scope(|scope| {
+            let reached = scope.spawn(|| tail.reached());
+            (tail.reader.snapshot_start(&tail.snapshot), reached.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        });
+        let (start, _) = start?;
         let mut check = RdbCheck::default();
         check.update(&start);
         let no_rdb = || StoredError::Elsewhere(format!("the snapshot of {} in the archive is no RDB", tail.id).into());
@@ -78,7 +84,7 @@ impl Replay {
                 "offset {} of the archive's history {}, reached at {}",
                 tail.range.end,
                 tail.id,
-                time::describe(tail.reached()?)
+                time::describe(reached?)
             ),
             origin: ReplayOrigin::Archive(tail.into()),
         })
@@ -132,20 +138,6 @@ impl Replay {
         match &self.origin {
             ReplayOrigin::Directory(stored) => stored.read_stream(self.tail(), take),
             ReplayOrigin::Archive(tail) => tail.read_stream(self.tail(), take),
-        }
-    }
-
-    /// Hands over the stream from the last boundary before `end` up to there.
-    pub fn read_last_command<E: From<StoredError>>(
-        &self,
-        end: Offset,
-        take: impl FnMut(&mut Batch) -> Result<(), E>,
-    ) -> Result<(), E> {
-        match &self.origin {
-            ReplayOrigin::Directory(stored) => {
-                stored.read_stream(stored.boundary_before(end, stored.start)?..end, take)
-            }
-            ReplayOrigin::Archive(tail) => tail.read_stream(tail.last_boundary(end)?..end, take),
         }
     }
 

@@ -6,22 +6,17 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Advice, AtFlags, CWD, OFlags};
+use rustix::fs::{AtFlags, CWD, OFlags};
 
 use crate::recover::error::RecoverError;
-
-/// How much is handed to the disk at a time, so that the sync at the end is short and the proxy's files stay in the
-/// page cache.
-const WRITEBACK_STEP: u64 = 16 << 20;
+use crate::recover::target::writeback::{PageCache, Writeback};
 
 pub struct ExportFile {
     file: File,
     /// What messages call the output.
     pub name: String,
     /// `None` for a pipe or a device, from which nothing can be taken back.
-    draft: Option<DraftFile>,
-    written: u64,
-    handed_over: u64,
+    draft: Option<(DraftFile, Writeback)>,
 }
 
 struct DraftFile {
@@ -38,7 +33,7 @@ impl Drop for DraftFile {
 }
 
 impl ExportFile {
-    pub fn create(path: &Path, data_dir: &Path) -> Result<Self, RecoverError> {
+    pub fn create(path: &Path, data_dir: &Path, pages: PageCache) -> Result<Self, RecoverError> {
         let to_stdout = path == Path::new("-");
         let name = if to_stdout { "standard output".to_owned() } else { path.display().to_string() };
         let existing = path.canonicalize().ok().filter(|_| !to_stdout);
@@ -50,18 +45,19 @@ impl ExportFile {
         } else if path.exists() && !path.is_file() {
             OpenOptions::new().write(true).open(path).map(|file| (file, None))
         } else {
-            open_draft(existing.as_deref().unwrap_or(path)).map(|(file, draft)| (file, Some(draft)))
+            open_draft(existing.as_deref().unwrap_or(path))
+                .and_then(|(file, draft)| Writeback::start(&file, pages).map(|syncs| (file, Some((draft, syncs)))))
         };
         let (file, draft) = opened.map_err(|source| RecoverError::Write { target: name.clone(), source })?;
         if file.is_terminal() {
             return Err(RecoverError::Terminal);
         }
-        Ok(Self { file, name, draft, written: 0, handed_over: 0 })
+        Ok(Self { file, name, draft })
     }
 
     /// Wraps a file that has no name, and that this command reads back itself.
     pub fn temporary(file: File) -> Self {
-        Self { file, name: "a temporary file".into(), draft: None, written: 0, handed_over: 0 }
+        Self { file, name: "a temporary file".into(), draft: None }
     }
 
     pub fn is_stream(&self) -> bool {
@@ -70,12 +66,7 @@ impl ExportFile {
 
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all(bytes)?;
-        self.written += bytes.len() as u64;
-        if self.draft.is_some() && self.written - self.handed_over >= WRITEBACK_STEP {
-            // This starts the writing of what is new, and drops what has been written since the last call.
-            let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
-            self.handed_over = self.written;
-        }
+        self.draft.iter_mut().for_each(|(_, writeback)| writeback.note_added(bytes.len()));
         Ok(())
     }
 
@@ -89,8 +80,8 @@ impl ExportFile {
     }
 
     pub fn finish(self) -> io::Result<()> {
-        let Some(draft) = &self.draft else { return Ok(()) };
-        self.file.sync_all()?;
+        let Some((draft, writeback)) = self.draft else { return Ok(()) };
+        self.file.sync_all().and(writeback.finish())?;
         if draft.unnamed {
             let link = format!("/proc/self/fd/{}", self.file.as_raw_fd());
             rustix::fs::linkat(CWD, link, CWD, &draft.partial, AtFlags::SYMLINK_FOLLOW)?;

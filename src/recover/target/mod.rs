@@ -6,3 +6,4 @@ pub mod helper;
 pub mod live;
 pub mod pipeline;
 pub mod watch;
+pub mod writeback;
