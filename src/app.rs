@@ -12,13 +12,14 @@ use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::timeout;
+use tokio::time::{sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use crate::admin::Admin;
 use crate::admin::page::PageRecords;
 use crate::archive::Uploader;
+use crate::clock::next_tick;
 use crate::config::Sources;
 use crate::downstream::{self, Downstream};
 use crate::logging::Log;
@@ -62,11 +63,19 @@ pub fn run(sources: Sources, settings: Settings) -> Result<(), RunError> {
 
 fn run_threads(sources: Sources, settings: Settings, log: &Log, stop: &CancellationToken) -> Result<(), RunError> {
     let threads = settings.config.runtime.workers.unwrap_or_else(default_workers);
-    let workers = Builder::new_multi_thread().worker_threads(threads).thread_name("worker").enable_all().build()?;
     let main = Builder::new_current_thread().thread_name("helper").enable_all().build()?;
-    let result = main.block_on(serve(sources, settings, log, stop, workers.handle()));
+    let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let workers = builder.worker_threads(threads).thread_name("worker").enable_all().build()?;
+    let (handle, done) = (workers.handle().clone(), CancellationToken::new());
+    let until_done = done.clone().cancelled_owned();
+    // A runtime of one thread wakes up more cheaply, but has to be lent that thread.
+    std::thread::Builder::new().name("worker".into()).spawn(move || {
+        workers.block_on(until_done);
+        workers.shutdown_background();
+    })?;
+    let result = main.block_on(serve(sources, settings, log, stop, &handle));
+    done.cancel();
     // A thread that is stuck on the disk must not keep the process alive.
-    workers.shutdown_background();
     main.shutdown_background();
     result
 }
@@ -204,6 +213,6 @@ async fn report_disk(store: &Store) {
             (true, None) => info!("storage has recovered"),
             _ => {}
         }
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        sleep_until(next_tick(Duration::from_millis(500))).await;
     }
 }

@@ -1,10 +1,18 @@
 //! Time as it is stored and reported: by the wall clock, which may step, and since the boot, which does not.
 
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
+
+/// The next multiple of `period` on a scale that all callers share. An idle proxy's time goes into waking up, and
+/// timers that end together wake it only once.
+pub fn next_tick(period: Duration) -> tokio::time::Instant {
+    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let periods = ORIGIN.elapsed().as_nanos() / period.as_nanos().max(1) + 1;
+    (*ORIGIN + Duration::from_nanos((periods * period.as_nanos()) as u64)).into()
+}
 
 /// Milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
@@ -79,5 +87,19 @@ impl Moment {
 
     pub fn later_by(&self, time: Duration) -> Self {
         Self { boot: self.boot.later_by(time), wall: Timestamp(self.wall.0.saturating_add(time.as_millis() as u64)) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tick_is_at_most_a_period_away_and_falls_on_those_of_shorter_periods() {
+        let (short, long) = (Duration::from_millis(250), Duration::from_secs(1));
+        let before = tokio::time::Instant::now();
+        let (first, second) = (next_tick(short), next_tick(long));
+        assert!(before < first && first <= tokio::time::Instant::now() + short);
+        assert_eq!((second - first).as_nanos() % short.as_nanos(), 0);
     }
 }

@@ -3,6 +3,7 @@
 //! A `watch` borrow is a read lock that lives to the end of its statement, which is easy to overlook. `clippy.toml`
 //! forbids those borrows everywhere but here.
 
+use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::watch;
 
 #[derive(Debug, Default)]
@@ -46,6 +47,17 @@ impl<T: Clone> Published<T> {
             }
             changes.changed().await;
         }
+    }
+}
+
+impl<T: Send + Sync + 'static> Subscription<T> {
+    /// One item for each time that `changed` would return. It stays registered between two waits.
+    pub fn into_stream(self) -> BoxStream<'static, ()> {
+        let next = async |mut this: Self| {
+            this.changed().await;
+            Some(((), this))
+        };
+        stream::unfold(self, next).boxed()
     }
 }
 

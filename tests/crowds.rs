@@ -81,6 +81,32 @@ fn the_queue_is_served_in_order_of_arrival_and_follows_a_reload() {
 }
 
 #[test]
+fn those_who_have_waited_in_the_queue_share_a_look_at_the_master() {
+    const QUEUE: u64 = 100;
+    let master = filled_master();
+    let proxy = Proxy::synced(master.port(), ONE_AT_A_CRAWL);
+    let first = ask_for_a_snapshot(&proxy);
+    proxy.wait_replicas("snapshot", 1);
+    let queue = Vec::from_iter((0..QUEUE).map(|_| ask_for_a_snapshot(&proxy)));
+    proxy.wait_replicas("waiting", QUEUE);
+    let (start, _) = (Instant::now(), master.run(&["CONFIG", "RESETSTAT"]));
+    proxy.configure("downstream.max_full_syncs = 1");
+    proxy.sighup();
+    drop(first);
+    thread::scope(|scope| {
+        for mut replica in queue {
+            scope.spawn(move || (replica.answer(), replica.snapshot().unwrap()));
+        }
+    });
+
+    let statistics = master.run(&["INFO", "commandstats"]).text().to_owned();
+    let calls = statistics.lines().find_map(|line| line.strip_prefix("cmdstat_info:calls=")?.split(',').next());
+    let looks: u64 = calls.map_or(0, |calls| calls.parse().unwrap());
+    // The proxy looks once a second anyway.
+    assert!(looks <= start.elapsed().as_secs() + 5, "{looks} looks in {:?}", start.elapsed());
+}
+
+#[test]
 fn under_a_rate_limit_the_last_of_a_crowd_is_sent_small_portions_and_not_rare_ones() {
     const RATE: usize = 200_000;
     const CROWD: usize = 200;
@@ -155,7 +181,6 @@ fn a_replica_that_keeps_failing_to_load_waits_longer_each_time() {
     assert!(began.elapsed() >= Duration::from_millis(500 + 1000));
 }
 
-/// So many on one thread are sent large batches from shared pages.
 #[test]
 fn each_of_many_replicas_gets_the_masters_own_bytes_of_a_heavy_stream_although_one_is_stalled() {
     let master = Server::start(&["repl-backlog-size 32mb"]);

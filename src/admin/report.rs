@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use serde::Serialize;
+
 use super::status::*;
 use super::{Admin, health};
 use crate::clock::Timestamp;
@@ -10,7 +12,7 @@ use crate::downstream::Downstream;
 use crate::node::Node;
 use crate::protocol::{Offset, Role};
 use crate::proxy::Proxy;
-use crate::replicas::{Replica, ReplicaKind, ReplicaState};
+use crate::replicas::{Progress, Replica, ReplicaKind, ReplicaState};
 use crate::snapshots::freshness::Freshness;
 use crate::store::{Coverage, View};
 use crate::upstream::{LinkState, Phase, Vote};
@@ -35,6 +37,30 @@ pub fn status(admin: &Admin) -> Status {
     }
     status.health = health::judge(&status);
     status
+}
+
+/// The report's lags, in bytes. One is absent if the report has not seen it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Lags {
+    pub proxy_lag: Option<u64>,
+    /// The lag of the replica that is furthest behind.
+    pub replica_lag: Option<u64>,
+    /// In node mode, the lag of the local Redis behind its master.
+    pub redis_lag: Option<u64>,
+}
+
+/// This costs much less than the whole report.
+pub fn lags(Admin { downstream, node, .. }: &Admin) -> Lags {
+    let proxy = &downstream.proxy;
+    let (link, view) = (proxy.link.state(), proxy.store.view());
+    let node = node.as_deref().map(Node::status).unwrap_or_default();
+    let fed = proxy.replicas.fed().into_iter().filter_map(|replica| held_by(&replica, &replica.progress()));
+    let others = node.replicas.iter().filter_map(|replica| replica.lag_bytes);
+    Lags {
+        proxy_lag: behind(&link, &view),
+        replica_lag: fed.map(|holds| view.head.since(holds)).chain(others).max(),
+        redis_lag: node.master.and_then(|master| master.behind_bytes),
+    }
 }
 
 fn facts(Admin { downstream, node, archive, reloader, .. }: &Admin) -> Status {
@@ -134,7 +160,7 @@ fn upstream(proxy: &Proxy, state: &LinkState, view: &View) -> UpstreamStatus {
         link: phase.label().into(),
         reason: phase.reason(),
         fault: if let Phase::Down(fault, _) = phase { Some(*fault) } else { None },
-        state_seconds: state.phase_age().as_secs(),
+        state_seconds: state.phase_since().elapsed().as_secs(),
         server: info.and_then(|info| info.server).or(view.server).map(|server| server.to_string()),
         // INFO is up to a second old, and the master has at least what it has sent since.
         offset: offset.map(|offset| if phase.is_up() { offset.max(view.head) } else { offset }.get()),
@@ -176,9 +202,13 @@ fn sentinel(Vote { sentinel, answer }: &Vote) -> SentinelStatus {
     }
 }
 
+fn held_by(replica: &Replica, progress: &Progress) -> Option<Offset> {
+    if replica.kind.acknowledges() { progress.holds } else { progress.sent }
+}
+
 fn replica(downstream: &Downstream, replica: &Replica, head: Offset, unread: u64) -> ReplicaStatus {
     let progress = replica.progress();
-    let holds = if replica.kind.acknowledges() { progress.holds } else { progress.sent };
+    let holds = held_by(replica, &progress);
     let age = |holds| {
         downstream
             .proxy

@@ -12,6 +12,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
 use super::shared::Downstream;
+use crate::clock::next_tick;
 use crate::net::Pass;
 
 /// How soon a reload of `downstream.max_full_syncs` reaches a queue that nobody joins.
@@ -52,7 +53,7 @@ impl Downstream {
 
     async fn follow_queue_limit(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(LIMIT_INTERVAL).await;
+            tokio::time::sleep_until(next_tick(LIMIT_INTERVAL)).await;
             self.queue.set_limit(self.proxy.settings().config.downstream.max_full_syncs);
         }
     }

@@ -23,7 +23,8 @@ use crate::reasons::{Disconnect, Refusal};
 use crate::replicas::{ProvedLogin, Replica, ReplicaState};
 use crate::store::{Coverage, Cursor, View};
 
-/// A connection that has logged in and sent PSYNC or SYNC, which has not been answered.
+/// A connection that has logged in and sent PSYNC or SYNC, which has not been answered. It is passed in a box, or
+/// every future that it passes through would keep room for it.
 pub struct SyncRequest {
     pub stream: Stream,
     /// What the replica has sent since the request.
@@ -36,17 +37,17 @@ pub struct SyncRequest {
 }
 
 /// Returns when the connection has ended.
-pub async fn serve_psync(downstream: &Downstream, request: SyncRequest) {
+pub async fn serve_psync(downstream: &Downstream, request: Box<SyncRequest>) {
     serve_psync_with(downstream, request, |_| std::future::pending()).await
 }
 
 /// Like `serve_psync`, but also runs `beside`, which follows the replica and may end the connection.
 pub async fn serve_psync_with<F: Future<Output = Ending>>(
     downstream: &Downstream,
-    request: SyncRequest,
+    request: Box<SyncRequest>,
     beside: impl FnOnce(Arc<Replica>) -> F,
 ) {
-    let SyncRequest { mut stream, inbox, peer, hello, psync, login } = request;
+    let SyncRequest { mut stream, inbox, peer, hello, psync, login } = *{ request };
     let Ok(sink) = stream.sink() else { return };
     let login = ProvedLogin { credentials: login, encrypted: stream.is_encrypted() };
     let (incoming, outgoing) = tokio::io::split(stream);

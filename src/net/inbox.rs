@@ -37,6 +37,11 @@ impl Inbox {
         self.buffer.advance(len);
     }
 
+    /// Lets go of the room that holds nothing.
+    pub fn shrink(&mut self) {
+        self.buffer = self.data().into();
+    }
+
     /// Reads once, and fails at the end of the stream. A full buffer first makes room for `growth` more bytes.
     /// Safe to cancel.
     pub async fn fill(&mut self, source: &mut (impl AsyncRead + Unpin), growth: usize) -> io::Result<()> {

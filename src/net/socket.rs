@@ -18,7 +18,6 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::pages::SharedPages;
 use super::source_ports::SourcePort;
 
 /// Spares a fast replica the round trip through the runtime each time that its socket is full.
@@ -248,11 +247,6 @@ impl Sink {
             [slice] => SockRef::from(&self.0).send(slice),
             _ => SockRef::from(&self.0).send_vectored(slices),
         }
-    }
-
-    /// Sends what the socket takes at once, from the beginning of the pages.
-    pub fn try_send(&self, pages: &SharedPages) -> io::Result<usize> {
-        Ok(rustix::fs::sendfile(&self.0, &pages.file, Some(&mut 0), pages.len)?)
     }
 
     /// Sends as much of `range` as the socket takes. It blocks on cold pages, so never call it on a runtime thread.

@@ -1,6 +1,8 @@
 //! RESP requests and replies outside the replication stream. These are small, so they are parsed whole.
 //! A parser returns the value and the bytes it took, or `None` while more bytes are needed.
 
+use std::io::Write;
+
 use super::text::{number, printable};
 
 /// Handshake commands are under 1 KiB; the rest is room for long passwords.
@@ -84,8 +86,11 @@ impl Reply {
 }
 
 pub fn command(arguments: &[&str]) -> Vec<u8> {
-    let mut out = Vec::new();
-    Reply::Array(arguments.iter().map(Reply::bulk).collect()).encode(&mut out);
+    let mut out = Vec::with_capacity(128);
+    let _ = write!(out, "*{}\r\n", arguments.len());
+    for argument in arguments {
+        let _ = write!(out, "${}\r\n{argument}\r\n", argument.len());
+    }
     out
 }
 

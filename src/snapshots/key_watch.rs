@@ -63,16 +63,13 @@ impl KeyWatch {
         self.founding.set(FirstDatabase::parse(start).map(|first| (position, first)));
     }
 
-    /// Returns once the master's present keys have been judged, or it has not told in time.
-    pub async fn look_now(&self, proxy: &Proxy) {
-        let now = Instant::now();
+    /// Returns once a count of the master's keys from `since` or later has been judged, or it has not told in time.
+    pub async fn look_since(&self, proxy: &Proxy, since: Instant) {
+        let began = Instant::now();
         let can_tell = || Some(proxy.link.state()).is_some_and(|link| link.is_following() && link.info().is_some());
-        while can_tell() && now.elapsed() < PATIENCE {
+        while self.judged.get() < Some(since) && can_tell() && began.elapsed() < PATIENCE {
             proxy.watch.hint();
-            let judged = self.judged.wait_until(|&judged| judged >= Some(now));
-            if tokio::time::timeout(RECHECK, judged).await.is_ok() {
-                return;
-            }
+            let _ = tokio::time::timeout(RECHECK, self.judged.wait_until(|&judged| judged >= Some(since))).await;
         }
     }
 

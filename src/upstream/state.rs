@@ -90,8 +90,8 @@ impl LinkState {
         overdue || matches!(self.phase, Phase::Holding(_) | Phase::Syncing)
     }
 
-    pub fn phase_age(&self) -> Duration {
-        self.phase_since.elapsed()
+    pub fn phase_since(&self) -> Instant {
+        self.phase_since
     }
 
     /// How long the link has been down. It has no meaning while the link is up.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout};
 use tracing::debug;
 
 use super::connection::client::{Client, ClientError};
@@ -167,15 +167,17 @@ pub async fn run(proxy: &Proxy, peer: Option<&Peer>, mut denied: bool) -> Infall
         };
         denied = matches!(heard, Heard::Denied);
         watch.latest.set((Some(asked), heard));
-        let hinted = async {
-            sleep(HINTED_INTERVAL).await;
-            watch.hint.notified().await;
-        };
+        let earliest = tokio::time::Instant::now() + HINTED_INTERVAL;
         watcher.is_hinted = false;
+        let hinted = async {
+            watch.hint.notified().await;
+            watcher.is_hinted = true;
+            sleep_until(earliest).await;
+        };
         tokio::select! {
             () = sleep(proxy.mode.watch_interval) => {}
             () = watch.cue.notified(), if !denied => {}
-            () = hinted => watcher.is_hinted = true,
+            () = hinted => {}
             () = std::future::ready(()), if denied => {}
         }
     }

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 use serde::Serialize;
-use tokio::time::MissedTickBehavior;
+use tokio::time::sleep_until;
 
 use self::series::{SAMPLE_INTERVAL, Series, SeriesSample, TrafficTotals};
 use super::status::Status;
 use super::{Admin, Response, report, respond};
-use crate::clock::Timestamp;
+use crate::clock::{Timestamp, next_tick};
 use crate::logging::{LoggedEvent, RecentEvents};
 
 /// Nothing from elsewhere, nothing inline, and no way to turn text into markup.
@@ -90,16 +90,14 @@ pub async fn answer(admin: &Admin, path: &str) -> Response {
     response
 }
 
-/// Runs on the admin port's thread, and takes its figures from the report so that the plots agree with it.
+/// Runs on the admin port's thread.
 pub async fn keep_sampling(admin: Arc<Admin>) {
     let proxy = &admin.downstream.proxy;
-    let mut ticks = tokio::time::interval(SAMPLE_INTERVAL);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        ticks.tick().await;
         let counters = &proxy.counters;
         let sent = counters.sent_stream.get() + counters.sent_snapshot.get();
         let totals = TrafficTotals { uptime: proxy.started.elapsed(), received: counters.received.get(), sent };
-        admin.page.series.record(totals, &report::status(&admin));
+        admin.page.series.record(totals, report::lags(&admin));
+        sleep_until(next_tick(SAMPLE_INTERVAL)).await;
     }
 }

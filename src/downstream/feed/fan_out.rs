@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use crate::net::{SharedPages, Sink};
+use crate::net::Sink;
 use crate::proxy::Proxy;
 use crate::replicas::Replica;
 use crate::store::{Cursor, MAX_PIECES, Next};
@@ -22,9 +22,6 @@ const BYTES_PER_TURN: usize = 8 << 20;
 const WRITES_PER_TURN: usize = 128;
 /// Waking another thread takes about as long as this many writes.
 const ENOUGH_FOR_ONE_THREAD: usize = 8;
-/// With fewer replicas or bytes than these, a copy for each replica costs less than to make shared pages.
-const SHARED_FROM_REPLICAS: usize = 16;
-const SHARED_FROM_BYTES: usize = 48 * 1024;
 
 #[derive(Default)]
 pub struct FanOut {
@@ -48,8 +45,6 @@ struct SharedWrite {
     pieces: Vec<Bytes>,
     /// `None` if they are not in memory.
     len: Option<usize>,
-    /// The same bytes as `pieces`, if that is the cheaper way to send them.
-    pages: Option<SharedPages>,
     /// Whether a lookup has left bytes out, since they were too many for one write.
     was_cut: bool,
 }
@@ -103,9 +98,6 @@ impl FanOut {
             members.append(&mut self.joining.lock());
             let draining = draining.is_cancelled();
             let mut batch = SharedWrite::default();
-            if members.len() >= SHARED_FROM_REPLICAS {
-                batch.share_pages(&members[0].cursor);
-            }
             let mut sent = 0;
             for (index, mut member) in members.drain(..).enumerate() {
                 let whole = batch.follow(&member.cursor).filter(|_| !draining && !member.hand_back.is_closed());
@@ -132,7 +124,6 @@ impl SharedWrite {
     fn follow(&mut self, cursor: &Cursor) -> Option<usize> {
         if self.after.as_ref().is_none_or(|after| !after.is_level_with(cursor)) {
             self.pieces.clear();
-            self.pages = None;
             let in_memory = matches!(cursor.next(&mut self.pieces), Ok(Next::Memory | Next::AtHead));
             let found = self.pieces.len();
             let mut len = 0;
@@ -147,13 +138,6 @@ impl SharedWrite {
         }
         self.len
     }
-
-    /// If the kernel has no pages to give, each member gets a copy as usual.
-    fn share_pages(&mut self, cursor: &Cursor) {
-        if self.follow(cursor).is_some_and(|len| len >= SHARED_FROM_BYTES) {
-            self.pages = SharedPages::of(&self.pieces).ok();
-        }
-    }
 }
 
 impl Member {
@@ -161,10 +145,9 @@ impl Member {
     fn send(&mut self, batch: &SharedWrite, len: usize) -> usize {
         // Before the write, so that an ACK on another thread never seems to be ahead of what was sent.
         self.replica.update(|progress| progress.sent = Some(self.cursor.at() + len as u64));
-        let written = match (&batch.pages, &batch.pieces[..]) {
-            (Some(pages), _) => self.sink.try_send(pages),
-            (None, [piece]) => self.sink.try_write(&[IoSlice::new(piece)]),
-            (None, pieces) => self.sink.try_write(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()),
+        let written = match &batch.pieces[..] {
+            [piece] => self.sink.try_write(&[IoSlice::new(piece)]),
+            pieces => self.sink.try_write(&pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()),
         };
         let written = written.unwrap_or(0);
         self.cursor.advance(written as u64);

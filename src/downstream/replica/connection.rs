@@ -17,8 +17,8 @@ use crate::reasons::Disconnect;
 use crate::replicas::{Attached, Progress, ProvedLogin, Replica, ReplicaState, Way};
 use crate::store::Epoch;
 
-/// Room for a replica's whole handshake. The buffer grows for longer requests.
-pub const REQUEST_BUFFER: usize = 1024;
+/// Room for a few ACKs. The buffer grows for longer requests.
+const ACK_BUFFER: usize = 192;
 const FRESH_READING: Duration = Duration::from_millis(500);
 
 pub struct Connection<'a> {
@@ -95,6 +95,7 @@ impl<'a> Connection<'a> {
     }
 
     pub async fn listen(&self, mut incoming: ReadHalf<Stream>, mut inbox: Inbox) -> Result<Infallible, Ending> {
+        inbox.shrink();
         loop {
             while let Some((request, len)) =
                 resp::parse_request(inbox.data()).map_err(|error| Ending::new(Disconnect::Protocol, error))?
@@ -105,7 +106,7 @@ impl<'a> Connection<'a> {
                     self.acknowledged(ack);
                 }
             }
-            let growth = inbox.data().len().max(REQUEST_BUFFER);
+            let growth = inbox.data().len().max(ACK_BUFFER);
             inbox.fill(&mut incoming, growth).await?;
             self.replica.update(|progress| progress.heard = Instant::now());
         }

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use crate::clock::next_tick;
 use crate::protocol::Offset;
 use crate::proxy::Proxy;
 use crate::snapshots::freshness;
@@ -13,7 +14,7 @@ use crate::upstream::{LinkState, Phase};
 
 /// A replica that is on time acknowledges within a second.
 pub const LATE: Duration = Duration::from_secs(2);
-const INTERVAL: Duration = Duration::from_millis(200);
+const INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Lateness(Published<LateMarks>);
@@ -41,7 +42,7 @@ impl Lateness {
             let plain = proxy.settings().config.snapshot.plain_commands.clone();
             let limits = tracker.observe(&link, &proxy.store.view(), &plain, Instant::now());
             self.0.update(|published| std::mem::replace(published, limits) != limits);
-            let _ = tokio::time::timeout(INTERVAL, store_changes.changed()).await;
+            let _ = tokio::time::timeout_at(next_tick(INTERVAL), store_changes.changed()).await;
         }
     }
 }

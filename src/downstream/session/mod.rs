@@ -14,7 +14,6 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::replica::connection::REQUEST_BUFFER;
 use super::serve::{SyncRequest, serve_psync};
 use super::shared::Downstream;
 use crate::net::{Inbox, Pass, Stream};
@@ -26,6 +25,8 @@ use commands::{Handled, Visitor};
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a subscribed Sentinel is sent a message, since it reopens a subscription that stays silent.
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
+/// Room for a replica's whole handshake. The buffer grows for longer requests.
+const REQUEST_BUFFER: usize = 1024;
 
 pub async fn run(downstream: Arc<Downstream>, stream: TcpStream, peer: SocketAddr, mut pass: Pass) {
     let evicted = pass.evicted();
@@ -47,7 +48,7 @@ async fn converse(
     stream: TcpStream,
     peer: SocketAddr,
     pass: &mut Pass,
-) -> io::Result<Option<SyncRequest>> {
+) -> io::Result<Option<Box<SyncRequest>>> {
     let mut deadline = Instant::now() + HANDSHAKE_TIMEOUT;
     let settings = downstream.proxy.settings();
     let dialled = stream.local_addr()?.ip().to_canonical();
@@ -97,7 +98,7 @@ async fn converse(
         match &outcome {
             &Handled::Sync(psync) => {
                 let login = client.login();
-                return Ok(Some(SyncRequest { stream, inbox, peer, hello: client.hello, psync, login }));
+                return Ok(Some(Box::new(SyncRequest { stream, inbox, peer, hello: client.hello, psync, login })));
             }
             Handled::HangUp => return Ok(None),
             Handled::Silence => {}

@@ -74,7 +74,7 @@ struct Idle {
 struct Wait<'a> {
     connection: &'a Connection<'a>,
     first_round: u64,
-    began: Instant,
+    asked: Instant,
     turn: Turn,
     /// When a backup asked. It is cleared once a later INFO has told where the master stands.
     backup_asked: Option<Instant>,
@@ -82,19 +82,20 @@ struct Wait<'a> {
     idle: Option<Idle>,
 }
 
-pub async fn obtain(connection: &Connection<'_>) -> Obtained {
+/// `asked` is when the replica was found to need a snapshot. The master might have forked for it at any time since, so
+/// those in a queue can share one look at the master.
+pub async fn obtain(connection: &Connection<'_>, asked: Instant) -> Obtained {
     let proxy = &connection.downstream.proxy;
-    let began = Instant::now();
-    let backup_asked = connection.hello.is_backup().then_some(began);
-    let unseen_until = catch_up(proxy).await;
+    let backup_asked = connection.hello.is_backup().then(Instant::now);
+    let unseen_until = catch_up(proxy, backup_asked.unwrap_or(asked)).await;
     let mut store_changes = proxy.store.changes();
     let mut link_changes = proxy.link.changes();
     let mut fetch_changes = proxy.demand.fetcher_changes();
     let mut heads = proxy.store.heads();
     let fetcher = proxy.demand.fetcher();
-    let turn = Turn { unseen_until, ..Turn::now(&Facts::of(proxy), &fetcher, began) };
+    let turn = Turn { unseen_until, ..Turn::now(&Facts::of(proxy), &fetcher, asked) };
     let mut wait =
-        Wait { connection, first_round: fetcher.finished, began, turn, backup_asked, want: None, idle: None };
+        Wait { connection, first_round: fetcher.finished, asked, turn, backup_asked, want: None, idle: None };
     loop {
         match wait.step() {
             ObtainStep::Done(obtained) => return obtained,
@@ -111,7 +112,7 @@ pub async fn obtain(connection: &Connection<'_>) -> Obtained {
 
 /// Gives the proxy a moment to catch up, since what it has yet to receive, scan or be told of may make its snapshot
 /// stale. Returns the upstream's offset if the head is still short of it, and otherwise zero.
-async fn catch_up(proxy: &Proxy) -> Offset {
+async fn catch_up(proxy: &Proxy, asked: Instant) -> Offset {
     let downtime = proxy.link.state().downtime();
     let back = proxy.link.wait_until(|link| !matches!(link.phase, Phase::Down(..) | Phase::Masterless(_)));
     let _ = timeout(RECONNECT.saturating_sub(downtime), back).await;
@@ -122,7 +123,8 @@ async fn catch_up(proxy: &Proxy) -> Offset {
         let _ = store_changes.changed().await;
     }
     let began = Instant::now();
-    proxy.key_watch.look_now(proxy).await;
+    // A look from before the link came up may have been at another server, or at one that was loading.
+    proxy.key_watch.look_since(proxy, asked.into_std().max(proxy.link.state().phase_since())).await;
     while Some(proxy.link.state()).is_some_and(|link| link.phase == Phase::Syncing && link.info().is_some())
         && MasterHead::latest(proxy).is_none_or(|head| head.as_of < began.into_std())
         && began.elapsed() < LOOK_DURING_SYNC
@@ -147,10 +149,10 @@ async fn catch_up(proxy: &Proxy) -> Offset {
 }
 
 impl Turn {
-    fn now(Facts { view, settings, .. }: &Facts, fetcher: &FetchState, began: Instant) -> Self {
+    fn now(Facts { view, settings, .. }: &Facts, fetcher: &FetchState, asked: Instant) -> Self {
         let together = fetcher.running.filter(|start| start.epoch == view.epoch && start.at.elapsed() < TOGETHER);
         let shared_from = together.map(|start| start.offset);
-        let horizon = Horizon::open(view.resume, began.into_std());
+        let horizon = Horizon::open(view.resume, asked.into_std());
         let outside_changes = view.outside_changes.noticed;
         let marks = view.marks.last(&settings.config.snapshot.plain_commands);
         Self { epoch: view.epoch, marks, outside_changes, horizon, unseen_until: Offset::ZERO, shared_from }
@@ -178,7 +180,7 @@ impl<'a> Wait<'a> {
             }
             let unseen_until = freshness::upstream_offset(link, &facts.view).filter(|&end| facts.view.head < end);
             self.turn =
-                Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts, &fetcher, self.began) };
+                Turn { unseen_until: unseen_until.unwrap_or_default(), ..Turn::now(&facts, &fetcher, self.asked) };
             self.backup_asked = None;
         }
         let request = self.request(&facts, &fetcher, following);
@@ -235,7 +237,7 @@ impl<'a> Wait<'a> {
     fn request(&mut self, facts: &Facts, fetcher: &FetchState, following: bool) -> SyncWish<'a> {
         let Facts { view, link, settings, .. } = facts;
         if self.turn.epoch != view.epoch {
-            self.turn = Turn::now(facts, fetcher, self.began);
+            self.turn = Turn::now(facts, fetcher, self.asked);
         }
         if let Some(history) = &view.history {
             self.turn.horizon.update(&self.connection.downstream.proxy, history.id());
@@ -284,7 +286,7 @@ impl<'a> Wait<'a> {
         let current = facts.view.history.as_ref().filter(|_| facts.link.phase != Phase::Syncing);
         let id = current.map_or(snapshot.position.id, |history| history.id());
         // The turn's horizon is of the old history, and does not apply to one that is on its way.
-        let at_the_sync = Horizon::open(snapshot.position.offset, self.began.into_std());
+        let at_the_sync = Horizon::open(snapshot.position.offset, self.asked.into_std());
         let mut horizon = if current.is_some() { self.turn.horizon } else { at_the_sync };
         horizon.update(&self.connection.downstream.proxy, id);
         Obtained::Snapshot(Grant { snapshot: snapshot.clone(), id, reason, horizon })

@@ -52,13 +52,14 @@ async fn run<'a>(connection: &Connection<'a>) -> Answer<'a> {
         if let Some(answer) = decide(connection).await {
             return answer;
         }
+        let decided = Instant::now();
         if Instant::now() < penalty_ends && !while_full(connection, sleep_until(penalty_ends)).await {
             continue;
         }
         let limit = downstream.proxy.settings().config.downstream.max_full_syncs;
         let ticket = place.take().unwrap_or_else(|| downstream.queue.join(limit));
         if while_full(connection, ticket.admitted()).await {
-            match obtain(connection).await {
+            match obtain(connection, decided).await {
                 Obtained::Snapshot(grant) => return Answer::Full(grant, ticket),
                 Obtained::Continue(position, epoch) => return Answer::Continue(position, epoch),
                 Obtained::Refuse(refusal) => return Answer::Refuse(refusal),

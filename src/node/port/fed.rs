@@ -85,7 +85,7 @@ pub fn run(node: &Node, handshake: Handshake, psync: Psync, asking: Option<LinkR
         }
         Ending { refusal: Some(NO_REDIS), ..Ending::new(Disconnect::LinkClosed, parting) }
     };
-    serve_psync_with(&node.downstream, request, keep_listed)
+    serve_psync_with(&node.downstream, Box::new(request), keep_listed)
 }
 
 pub fn credentials(mut auth: Vec<Vec<u8>>) -> Option<Credentials> {
@@ -146,6 +146,7 @@ impl Fed<'_> {
     async fn stand_by<T>(&self, redis: &mut Client, event: impl Future<Output = T>) -> Result<T, Parting> {
         let mut event = pin!(event);
         loop {
+            redis.inbox.shrink();
             let checked = tokio::select! {
                 biased;
                 _ = redis.inbox.fill(&mut redis.stream, 1) => Err(ClientError::Closed),

@@ -110,7 +110,8 @@ impl Node {
             let _ = timeout(HANDSHAKE_TIMEOUT, peer.say(NO_REDIS)).await;
             return;
         }
-        let request = SyncRequest { stream: peer.stream, inbox: peer.inbox, peer: address, hello, psync, login };
+        let request =
+            Box::new(SyncRequest { stream: peer.stream, inbox: peer.inbox, peer: address, hello, psync, login });
         serve_psync_with(&self.downstream, request, async |replica| feed_the_rest(&self.proxy, &replica).await).await;
     }
 }

@@ -216,7 +216,7 @@ impl Node {
             phase: &facts.link.phase,
             is_syncing: facts.link.phase == Phase::Syncing
                 && (sample.is_some_and(|sample| sample.info.list.has_own_lines)
-                    || facts.link.phase_age() > PATIENCE / 2),
+                    || facts.link.phase_since().elapsed() > PATIENCE / 2),
             id: facts.view.history.as_ref().map(|history| history.id()),
             verdict: facts.verdict(psync),
             guard,

@@ -11,6 +11,7 @@ use super::attached::Search;
 use super::donors::{Donors, is_on_stored_history};
 use super::fitness::{DonorOrigin, Terms};
 use super::transfer::Transfer;
+use crate::clock::next_tick;
 use crate::config::Refresh;
 use crate::protocol::{Offset, Position, Role};
 use crate::proxy::Proxy;
@@ -99,7 +100,7 @@ pub async fn run(proxy: Arc<Proxy>, peer: Arc<Published<Option<Peer>>>, mut hand
             biased;
             Some(transfer) = handed_over.recv() => Some(transfer),
             _ = wants.changed() => None,
-            () = tokio::time::sleep(CHECK_INTERVAL) => None,
+            () = tokio::time::sleep_until(next_tick(CHECK_INTERVAL)) => None,
         };
         if let Some(transfer) = transfer {
             fetcher.start();
@@ -202,7 +203,7 @@ impl Fetcher {
         debug!(?trigger, "looking for a snapshot");
         // The other triggers need no look, since a replica has the master's keys counted when it asks.
         if matches!(trigger, Trigger::Operator | Trigger::Ahead | Trigger::KeepFor) {
-            proxy.key_watch.look_now(&proxy).await;
+            proxy.key_watch.look_since(&proxy, Instant::now()).await;
         }
         let changes = proxy.store.view().outside_changes;
         self.donors.outside_changes = changes.fetched;

@@ -72,7 +72,7 @@ pub async fn run(proxy: Arc<Proxy>, current_peer: Arc<Published<Option<Peer>>>, 
         };
         let moved = matches!(error, UpstreamError::Replaced);
         let link = proxy.link.state();
-        let uptime = link.phase.is_up().then(|| link.phase_age());
+        let uptime = link.phase.is_up().then(|| link.phase_since().elapsed());
         follower.scope.take_if(|_| moved);
         follower.note_drop(&link, &error);
         proxy.store.end_link();

@@ -25,8 +25,12 @@ pub async fn run(
 ) -> Result<Infallible, UpstreamError> {
     let began = Instant::now();
     let mut readings = proxy.watch.changes();
+    let mut earliest = began;
     loop {
         readings.changed().await;
+        if Instant::now() < earliest {
+            tokio::time::sleep_until(earliest.into()).await;
+        }
         let (Some(asked), heard) = proxy.watch.heard() else { continue };
         match heard {
             _ if asked < began => continue,
@@ -48,6 +52,6 @@ pub async fn run(
                 verdict?;
             }
         }
-        tokio::time::sleep(MIN_INTERVAL).await;
+        earliest = Instant::now() + MIN_INTERVAL;
     }
 }

@@ -8,11 +8,13 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
 use super::link::{Link, Speaker};
 use super::set::{Links, keeps_link};
 use super::wanted::WantedLinks;
+use crate::clock::next_tick;
 use crate::config::AckMode;
 use crate::protocol::{Position, ReplId};
 use crate::reasons::SyncKind;
@@ -73,18 +75,19 @@ impl<'a> Links<'a> {
         let proxy = self.proxy;
         let began = Instant::now();
         let mut acks = proxy.replicas.ack_changes();
-        let mut replicas = proxy.replicas.changes();
-        let mut requests = proxy.link_requests.changes();
-        let mut readings = proxy.watch.changes();
+        // These seldom change, so they are polled only when they have, and not for each batch and each ACK.
+        let mut news = stream::select_all([
+            proxy.replicas.changes().into_stream(),
+            proxy.link_requests.changes().into_stream(),
+            proxy.watch.changes().into_stream(),
+        ]);
         let mut tick = pin!(sleep(Duration::ZERO));
         let mut redis: Option<Arc<Reading>> = None;
         let mut wanted = WantedLinks::default();
         loop {
             let wake = tokio::select! {
                 () = acks.changed() => Wake::Acks,
-                () = replicas.changed() => Wake::News,
-                () = requests.changed() => Wake::News,
-                () = readings.changed() => Wake::News,
+                _ = news.next() => Wake::News,
                 () = self.finish_opening() => Wake::News,
                 () = &mut tick => Wake::Tick,
                 ready = ready(carrier.as_mut()) => Wake::Stream(ready),
@@ -95,7 +98,11 @@ impl<'a> Links<'a> {
                 Wake::Acks => self.acknowledge(link, redis.as_deref(), false).await?,
                 Wake::News | Wake::Tick => {
                     if is_tick {
-                        tick.as_mut().reset(tokio::time::Instant::now() + period);
+                        tick.as_mut().reset(if period == TICK {
+                            next_tick(TICK)
+                        } else {
+                            (Instant::now() + period).into()
+                        });
                         period = TICK.min(period * 2);
                         self.check_links(link.as_deref_mut()).await?;
                     }

@@ -6,7 +6,7 @@ use super::disk_wait::{DiskWait, Gap};
 use super::gather::{Gathered, Gatherer};
 use super::pace::{Forwarded, Pace, longest_pause};
 use super::spool::{self, Spool};
-use crate::net::without_waiting;
+use crate::net::{let_woken_tasks_run, without_waiting};
 use crate::protocol::{Info, Role, TimedCommands};
 use crate::proxy::Proxy;
 use crate::reasons::SyncKind;
@@ -76,7 +76,9 @@ impl<'a> Intake<'a> {
         // With no disk, though, what they have not taken is soon gone.
         let go_on = more && proxy.store.trouble().is_none();
         self.batches_in_a_row = if go_on { (self.batches_in_a_row + 1) % MAX_BATCHES_IN_A_ROW } else { 0 };
-        if self.batches_in_a_row == 0 {
+        if !more {
+            let_woken_tasks_run().await;
+        } else if self.batches_in_a_row == 0 {
             tokio::task::yield_now().await;
         }
         proxy.counters.received.inc_by(len as u64);
