@@ -88,7 +88,7 @@ declare! {
     storage: StorageConfig {
         dir: PathBuf = "./psync-proxy-data".into(), FilePath, restart;
         backlog_size: u64 = GIB, size(MIB..=MAX_SIZE);
-        memory: u64 = 16 * MIB, size(256 * KIB..=TIB);
+        memory: u64 = 12 * MIB, size(256 * KIB..=TIB);
     }
 
     #[derive(Copy, Eq)]
