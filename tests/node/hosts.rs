@@ -162,7 +162,8 @@ impl Host {
 
     pub fn run(&self, command: &[&str]) -> Reply {
         self.namespace.enter();
-        client_at(&self.ip, self.port).unwrap().run(command)
+        // The kernel sends a connection to a dead sidecar if it has the source port of one which that sidecar reset.
+        wait_for("a connection to Redis", || client_at(&self.ip, self.port)).run(command)
     }
 
     pub fn info(&self) -> Info {
