@@ -46,19 +46,20 @@ impl Feed {
         Self { observer, sinks, floor, clock: CpuClock::start(setup.feeder()), counted: 0.0, setup }
     }
 
-    /// The CPU seconds of whatever feeds the replicas, since this was last asked. That includes the time between
-    /// two turns, in which the proxy flushes its files.
+    /// The CPU seconds of whatever feeds the replicas, since this was last asked.
     pub fn feeders_cpu(&mut self) -> f64 {
         let total = self.floor.as_ref().map_or_else(|| self.clock.seconds(), Floor::cpu_seconds);
         total - std::mem::replace(&mut self.counted, total)
     }
 
-    pub fn cost(&mut self, load: Load) -> Cost {
+    /// The cost while the load runs, and the feeder's CPU seconds in the time since the turn before.
+    pub fn cost(&mut self, load: Load) -> (Cost, f64) {
+        let between_turns = self.feeders_cpu();
         let master = &self.setup.master;
         let clock = CpuClock::start(master.process());
         load.run(master);
         self.sinks.iter().for_each(|sinks| sinks.wait_for(master.offset()));
-        Cost { master: clock.seconds(), feeder: self.feeders_cpu() }
+        (Cost { master: clock.seconds(), feeder: self.feeders_cpu() }, between_turns)
     }
 }
 

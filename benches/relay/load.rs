@@ -13,10 +13,10 @@ pub struct Load {
     pipeline: usize,
 }
 
-// Each takes a fraction of a second, which is one turn.
-pub const PIPELINED: Load = Load { count: 50_000, size: 100, pipeline: 32 };
-pub const SINGLE: Load = Load { count: 5_000, size: 100, pipeline: 1 };
-pub const LARGE: Load = Load { count: 1_500, size: 16 * 1024, pipeline: 8 };
+// Each takes less than a second, which is one turn.
+pub const PIPELINED: Load = Load { count: 200_000, size: 100, pipeline: 32 };
+pub const SINGLE: Load = Load { count: 20_000, size: 100, pipeline: 1 };
+pub const LARGE: Load = Load { count: 6_000, size: 16 * 1024, pipeline: 8 };
 
 impl Load {
     pub const fn with_count(self, count: usize) -> Self {

@@ -38,8 +38,7 @@ pub fn queue() -> Vec<Row> {
     let master = master();
     master.populate(100, 100);
     let cost = |count| {
-        // Those whose turn has come share one look at the master, of which there are ten a second.
-        let proxy = Proxy::synced(&master, "downstream.max_full_syncs = 16");
+        let proxy = Proxy::synced(&master, "downstream.max_full_syncs = 1");
         let clock = CpuClock::start(proxy.process());
         crowd::full_sync(proxy.port(), count);
         clock.seconds()

@@ -15,17 +15,19 @@ pub fn cpu(load: Load) -> Vec<Row> {
     // The direct one has a single replica.
     let kinds = [Kind::Proxy, Kind::Floor, Kind::Direct, Kind::Redis, Kind::Valkey];
     let prepare = |kind| Feed::new(kind, if kind == Kind::Direct { 1 } else { REPLICAS });
-    let [of_relay, of_master] = Samples::by_short_turns(kinds, prepare, |feed| {
-        let cost = feed.cost(load);
-        [cost.feeder, cost.master]
+    let [of_relay, with_pauses, of_master] = Samples::by_short_turns(kinds, prepare, |feed| {
+        let (cost, between_turns) = feed.cost(load);
+        [cost.feeder, cost.feeder + between_turns, cost.master]
     });
-    let direct = Feed::new(Kind::Direct, REPLICAS).cost(load).master;
+    let direct = Feed::new(Kind::Direct, REPLICAS).cost(load).0.master;
     let title = |whose| format!("{whose} CPU, {REPLICAS} replicas, {}", load.describe());
     let relay = || Row::of(title("Relay's"), Unit::Seconds, &of_relay).direct(direct);
     let master = || Row::of(title("Master's") + "; direct is one replica", Unit::Seconds, &of_master);
     vec![
         relay().ratio_at_most(Base::Other, 1.1),
         relay().ratio_to(Base::Cascade),
+        // Then the proxy flushes its files, but it also idles for several times as long as the load has run.
+        Row::of(title("Relay's") + ", with the time between turns", Unit::Seconds, &with_pauses).ratio_to(Base::Other),
         master().ratio_at_most_either((Base::Direct, 1.05), (Base::Other, 1.0)),
         master().ratio_to(Base::Direct),
     ]
