@@ -7,7 +7,7 @@ use super::findings::{KeyBounds, Scanned};
 const MAX_DIGITS: u8 = 18;
 
 /// Starts at a boundary outside a transaction. The default is for an unknown server.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Scanner {
     table: &'static CommandTable,
     state: State,

@@ -241,6 +241,7 @@ impl ObjectHeader {
             _ => self.marks.is_empty(),
         };
         marks_suit
+            && self.frames.len() as u64 <= MAX_PLAIN_LEN / FRAME_LEN as u64
             && self.frames.iter().all(|&(_, plain)| plain as usize <= FRAME_LEN)
             && name.plain_len().map_or(plain_len <= MAX_HEADER_LEN as u64, |len| len == plain_len)
     }
@@ -274,6 +275,19 @@ mod tests {
         for skip in [0, 1, FRAME_LEN, FRAME_LEN + 1, plain.len()] {
             assert!(object.contents(skip as u64).flat_map(Result::unwrap).eq(plain[skip..].iter().copied()));
         }
+    }
+
+    #[test]
+    fn a_header_with_more_frames_than_any_object_needs_is_refused() {
+        let opens = |count: usize| {
+            let name = part(1, count);
+            let frames = vec![(0, 1); count];
+            let header =
+                ObjectHeader { name: name.to_string(), crc32c: 0, frames, marks: vec![], count: None, snapshot: None };
+            let packed = bulk::compress(&serde_json::to_vec(&header).unwrap(), LEVEL).unwrap();
+            OpenedObject::open(name, wrap_header(&packed).into()).is_ok()
+        };
+        assert_eq!([1_024, 1_025].map(opens), [true, false]);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The offset before which the master would not have sent a replica any message.
 //!
-//! For a full sync, that is the top master's head at the first look after the replica's turn came. Until there has
+//! For a full sync, that is the top master's head at the first look after the replica asked. Until there has
 //! been such a look the horizon is *open*, and the replica is sent no message that may lie on either side of it.
 
 use std::convert::Infallible;

@@ -50,7 +50,7 @@ pub fn write(
             let mut filter = needs_parsing.then(|| TransactionFilter::new(tail.start));
             let read = replay.read_tail(|batch| {
                 if let Some(scanner) = &mut sent {
-                    scanner.scan(batch.bytes()).map_err(|_| RecoverError::NotCommands(batch.start()))?;
+                    *scanner = after(scanner, batch.bytes()).ok_or(RecoverError::NotCommands(batch.start()))?;
                 }
                 match &mut filter {
                     Some(filter) => send(ExportPiece::Own(filter.pass(batch.bytes(), &mut findings)?)),
@@ -64,7 +64,7 @@ pub fn write(
     });
     let written = written.map_err(failed)?;
     if let Some(sent) = sent.filter(|_| read.is_err()) {
-        let _ = spoil(sent, output);
+        let _ = spoil(sent, |bytes| output.write(bytes));
     }
     read.map(|()| (written, known.unwrap_or(findings)))
 }
@@ -94,13 +94,36 @@ fn write_pieces(
 
 /// Makes a failed export unloadable, since a server would load a file that merely stops short. The output, which
 /// `scanner` has followed, gets an ending that is not a command.
-fn spoil(mut scanner: Scanner, output: &mut ExportFile) -> Option<()> {
+fn spoil(mut scanner: Scanner, mut write: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
     let filler = b"!export failed!".repeat(4096);
-    let mut next = &b"\r\n"[..];
+    let mut next = if after(&scanner, b"\r\n").is_some() { &b"\r\n"[..] } else { b"\n" };
     // A value that was cut has to be filled up first.
     while scanner.scan(next).is_ok() {
-        output.write(next).ok()?;
+        write(next)?;
         next = &filler;
     }
-    output.write(&[next, &filler].concat()).ok()
+    write(&[next, &filler].concat())
+}
+
+/// `None` if the bytes cannot follow.
+fn after(scanner: &Scanner, bytes: &[u8]) -> Option<Scanner> {
+    let mut scanner = scanner.clone();
+    scanner.scan(bytes).is_ok().then_some(scanner)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_output_that_is_cut_anywhere_after_a_length_is_filled_beyond_that_value() {
+        const LEN: usize = 1_000_000;
+        let start = format!("*2\r\n$4\r\nECHO\r\n${LEN}");
+        for rest in ["", "\r", "\r\n", "\r\nvalue"] {
+            let mut output = format!("{start}{rest}").into_bytes();
+            let scanner = after(&Scanner::default(), &output).unwrap();
+            spoil(scanner, |bytes| io::Write::write_all(&mut output, bytes)).unwrap();
+            assert!(output[start.len()..].starts_with(b"\r\n") && output.len() > LEN + 1_000, "{rest:?}");
+        }
+    }
 }

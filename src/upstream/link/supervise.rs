@@ -30,6 +30,7 @@ pub async fn run(
         readings.changed().await;
         if Instant::now() < earliest {
             tokio::time::sleep_until(earliest.into()).await;
+            readings = proxy.watch.changes();
         }
         let (Some(asked), heard) = proxy.watch.heard() else { continue };
         match heard {
