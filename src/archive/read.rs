@@ -95,6 +95,7 @@ pub(super) fn read_log<E: From<ArchiveError>>(
 }
 
 /// Reads one history, its ancestors' objects included.
+#[derive(Clone)]
 pub struct HistoryReader {
     bucket: Bucket,
     line: Vec<Ancestor>,

@@ -102,11 +102,21 @@ fn commands_name_a_damaged_snapshot_and_take_the_one_before_it() {
     wait_archived(&master, &proxy);
     let last = Moment::of(&master, &proxy);
     drop(proxy);
-    // A command that had begun to write would meet this part too late.
+    // A command meets this part only after it has begun to write.
     let [_, damaged] = &parts[..] else { panic!("{parts:?}") };
     flip_middle_byte(damaged);
 
     assert_eq!(shelf.digest(&master, &[]), last.digest);
+    // A file is begun again, which a pipe cannot be.
+    let streamed = shelf.reader.command(&["export", "--from-archive", "--output", "-"]).output().unwrap();
+    assert!(streamed.status.success() && streamed.stdout == fs::read(shelf.reader.dir().join("export.aof")).unwrap());
+    // The helper server meets the damage while it loads.
+    succeeds(with_helper(&shelf.reader, &master, &["export", "--from-archive", "--output", "export.rdb"]));
+    let mut loaded = Server::start(QUIET);
+    loaded.kill();
+    fs::rename(shelf.reader.dir().join("export.rdb"), loaded.dir().join("dump.rdb")).unwrap();
+    loaded.restart();
+    assert_eq!(loaded.digest(), last.digest);
 
     let compacted = succeeds(with_helper(&shelf.reader, &master, &["archive", "compact"]));
     assert!(compacted.stderr.contains(name_of(damaged)) && compacted.stdout.contains("uploaded"), "{compacted:?}");

@@ -86,3 +86,26 @@ fn a_plain_http_endpoint_needs_no_certificate_authorities() {
     proxy.env("SSL_CERT_DIR", proxy.dir().join("none"));
     succeeds(proxy.run(&["check"]));
 }
+
+#[test]
+fn an_older_snapshot_costs_a_restore_no_further_download() {
+    let Some(bucket) = Bucket::start() else { return };
+    let master = Server::start(QUIET);
+    let proxy = Proxy::synced(master.port(), &(bucket.settings() + "archive.interval = '50ms'"));
+    // These keys have no deadlines, which `compact` would refuse before Redis 7.
+    master.populate(10, 100);
+    wait_archived(&master, &proxy);
+    drop(proxy);
+    let reader = Proxy::new(1, &bucket.settings());
+    let downloads = || {
+        bucket.front.reset_traffic();
+        assert_eq!(exported_digest(&master, &reader, &["--from-archive"]), master.digest());
+        let dir = TempDir::new().unwrap();
+        succeeds(with_helper(&reader, &master, &["prepare", "--dir", dir.path().to_str().unwrap()]));
+        bucket.front.requests().iter().filter(|line| line.starts_with("GET") && line.contains("/snapshot-")).count()
+    };
+    let with_one = downloads();
+    let compacted = succeeds(with_helper(&reader, &master, &["archive", "compact"]));
+    assert!(compacted.stdout.contains("uploaded") && with_one > 0, "{compacted:?}");
+    assert_eq!(downloads(), with_one);
+}

@@ -134,7 +134,7 @@ pub fn delay() -> Vec<Row> {
     rows
 }
 
-/// Half of the keys are in the snapshot, and half in the log after it.
+/// Half of the keys are in the snapshot, and half in the log after it. As in most archives, there is an older snapshot.
 pub fn restore() -> Vec<Row> {
     let mut rows = Vec::new();
     let [small, large] = [100_000, 1_000_000].map(|keys| {
@@ -143,8 +143,15 @@ pub fn restore() -> Vec<Row> {
             let batch = |number: usize| (0..1_000).map(|key| set_json((first + number) * 1_000 + key)).collect();
             write_at_pace(&master, half, Duration::ZERO, batch);
         };
-        fill(0);
         let proxy = archiving(&master, &bucket.direct_settings());
+        let with_helper = |words: &[&str]| {
+            let mut command = master.binary().with_libraries(proxy.command());
+            command.args(words).arg("--server").arg(master.binary().command().get_program());
+            command
+        };
+        fill(0);
+        wait_archived(&master, &proxy);
+        timed(&mut with_helper(&["archive", "compact"]));
         fill(half);
         wait_archived(&master, &proxy);
 
@@ -165,9 +172,7 @@ pub fn restore() -> Vec<Row> {
             fs::hard_link(master.dir().join("appendonly.aof"), to.dir().join("appendonly.aof")).expect("link the AOF");
         };
         let prepare = |to: &Server| {
-            let mut command = master.binary().with_libraries(proxy.command());
-            command.args(["prepare", "--from-archive", "--dir"]).arg(to.dir());
-            timed(command.arg("--server").arg(master.binary().command().get_program()));
+            timed(with_helper(&["prepare", "--from-archive"]).arg("--dir").arg(to.dir()));
         };
         let ways =
             [("appendonly yes", &export as &dyn Fn(&Server)), ("appendonly no", &prepare), ("appendonly yes", &link)];

@@ -56,16 +56,39 @@ pub struct ExportOptions {
 
 pub async fn run(config: &Config, tls: &Tls, options: &ExportOptions) -> Result<(), RecoverError> {
     let pages = if options.source.names_archive() { PageCache::Keep } else { PageCache::Drop };
-    let mut output = ExportFile::create(&options.output, &config.storage.dir, pages)?;
+    let create = || ExportFile::create(&options.output, &config.storage.dir, pages);
+    let output = create()?;
     let by_name = if is_named_rdb(&options.output) { ExportFormat::Rdb } else { ExportFormat::Aof };
     let format = options.format.unwrap_or(by_name);
     if (format, by_name) == (ExportFormat::Aof, ExportFormat::Rdb) {
         note("warning: a server that loads this file as an RDB skips all later writes; see --format rdb");
     }
-    let (replay, survey) = match options.source.names_archive() {
-        true => (from_archive(config, options)?, None),
-        false => from_directory(config, tls, options, format).await?,
+    if !options.source.names_archive() {
+        let (replay, survey) = from_directory(config, tls, options, format).await?;
+        return write(replay, survey, format, output, config, options).await;
+    }
+    let tail = ArchiveSource::open(config)?.only_tail(&options.source, &options.point)?;
+    options.check_age(|| tail.until)?;
+    let from_archive = async |tail, output| {
+        let replay = Replay::from_archive(tail, options.point.allow_timed_commands, config)?;
+        write(replay, None, format, output, config, options).await
     };
+    // What has gone into a pipe cannot be taken back, so there is no second attempt.
+    if output.is_stream() {
+        return from_archive(tail, output).await;
+    }
+    drop(output);
+    tail.attempt(async |tail| from_archive(tail, create()?).await).await
+}
+
+async fn write(
+    replay: Replay,
+    survey: Option<AofSurvey>,
+    format: ExportFormat,
+    mut output: ExportFile,
+    config: &Config,
+    options: &ExportOptions,
+) -> Result<(), RecoverError> {
     let described = replay.described.clone();
     let len = match format {
         ExportFormat::Rdb => write_rdb(replay, config, options, &mut output).await?,
@@ -92,12 +115,6 @@ impl ExportOptions {
             _ => Ok(()),
         }
     }
-}
-
-fn from_archive(config: &Config, options: &ExportOptions) -> Result<Replay, RecoverError> {
-    let tail = ArchiveSource::open(config)?.only_tail(&options.source, &options.point)?;
-    options.check_age(|| tail.until)?;
-    Replay::from_archive(tail, options.point.allow_timed_commands, config)
 }
 
 /// For an AOF, this may ask for a snapshot whose tail loads better. It then returns its survey of that tail too.

@@ -61,23 +61,21 @@ pub fn is_better(
     Ok(is_later || counts.is_some_and(|(keys, had)| (keys as f64) < had.keys as f64 * config.guard.min_keys_ratio))
 }
 
-pub async fn prepare(
-    mut tail: ArchivedTail,
-    config: &Config,
-    options: &PrepareOptions,
-) -> Result<Prepared, PrepareError> {
+pub async fn prepare(tail: ArchivedTail, config: &Config, options: &PrepareOptions) -> Result<Prepared, PrepareError> {
     let rdb = options.dir.join(&options.dbfilename);
     let standing = position_of(&rdb)?.map(|file| RdbStanding::of(file, &tail.history, tail.range.end, tail.reused));
     if let Some(why) = kept_for(standing, options) {
         return options.leave(why);
     }
-    tail.settle_snapshot().map_err(RecoverError::from)?;
-    if let Some(standing) = standing.filter(|_| !options.point.allow_timed_commands) {
-        let saved_at = if let RdbStanding::Older(offset) = standing { offset } else { tail.range.end };
-        let late = tail.find_late(saved_at, &config.snapshot.plain_commands).map_err(RecoverError::from)?;
-        if let Some(why) = super::why_late(late.timed, late.unproved) {
-            return Err(PrepareError::MayHaveMore { path: rdb, why });
+    tail.attempt(async |tail| {
+        if let Some(standing) = standing.filter(|_| !options.point.allow_timed_commands) {
+            let saved_at = if let RdbStanding::Older(offset) = standing { offset } else { tail.range.end };
+            let late = tail.find_late(saved_at, &config.snapshot.plain_commands).map_err(RecoverError::from)?;
+            if let Some(why) = super::why_late(late.timed, late.unproved) {
+                return Err(PrepareError::MayHaveMore { path: rdb.clone(), why });
+            }
         }
-    }
-    write(Replay::from_archive(tail, true, config)?, config, options).await
+        write(Replay::from_archive(tail, true, config)?, config, options).await
+    })
+    .await
 }

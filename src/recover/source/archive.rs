@@ -38,6 +38,7 @@ pub struct ArchiveSource {
 }
 
 /// A snapshot in the archive, and the stream from there to a point.
+#[derive(Clone)]
 pub struct ArchivedTail {
     pub id: HistoryId,
     /// Its ids, as the data directory would have them.
@@ -230,7 +231,7 @@ impl ArchivedTail {
 
     /// Passes over damaged snapshots, which moves the start of `range` back. Call it before anything is written.
     ///
-    /// Output cannot be taken back, so a snapshot is read once in advance if there is another to turn to.
+    /// It reads a snapshot in advance if there is another to turn to. [`Self::attempt`] spares that download.
     pub fn settle_snapshot(&mut self) -> Result<(), ArchiveError> {
         let mut display = ProgressDisplay::new();
         for spare in std::mem::take(&mut self.spares) {
@@ -245,6 +246,17 @@ impl ArchivedTail {
             (self.range.start, self.snapshot) = (spare.name.offset, spare);
         }
         Ok(())
+    }
+
+    /// Runs `work` on the best snapshot, unchecked. If that fails and the snapshot is damaged, runs it on a sound one.
+    ///
+    /// `work` must read the whole snapshot, and leave nothing behind when it fails.
+    pub async fn attempt<T, E>(mut self, work: impl AsyncFn(Self) -> Result<T, E>) -> Result<T, E> {
+        let best = self.snapshot.name;
+        match work(Self { spares: Vec::new(), ..self.clone() }).await {
+            Err(_) if self.settle_snapshot().is_ok() && self.snapshot.name != best => work(self).await,
+            outcome => outcome,
+        }
     }
 
     /// When the data came to be as it is at the point.
