@@ -109,3 +109,26 @@ fn an_older_snapshot_costs_a_restore_no_further_download() {
     assert!(compacted.stdout.contains("uploaded") && with_one > 0, "{compacted:?}");
     assert_eq!(downloads(), with_one);
 }
+
+#[test]
+fn a_refusal_of_the_snapshot_before_a_damaged_one_is_the_cause_that_is_named() {
+    let Some(bucket) = Bucket::start() else { return };
+    let master = Server::start(QUIET);
+    let proxy = Proxy::synced(master.port(), &(bucket.settings() + "archive.interval = '50ms'"));
+    let mut reader = Proxy::new(1, &bucket.settings());
+    for _ in 0..2 {
+        master.run(&["INCR", "writes"]);
+        wait_archived(&master, &proxy);
+        succeeds(with_helper(&reader, &master, &["archive", "compact"]));
+    }
+    drop(proxy);
+    let snapshots = Vec::from_iter(bucket.objects().into_iter().filter(|object| object.key.contains("/snapshot-")));
+    let [_, refused, damaged] = &snapshots[..] else { panic!("{snapshots:?}") };
+    bucket.put(&damaged.key, b"damaged");
+    let policy = serde_json::json!({ "Version": "2012-10-17", "Statement": [
+        { "Effect": "Allow", "Action": "s3:*", "Resource": "arn:aws:s3:::*" },
+        { "Effect": "Deny", "Action": "s3:GetObject", "Resource": format!("arn:aws:s3:::*/{}", refused.key) },
+    ]});
+    reader.use_keys(&bucket.keys_with_policy(&policy.to_string()));
+    fails_with(reader.run(&["export", "--from-archive", "--output", "refused.aof"]), "lacks the right to read");
+}

@@ -251,12 +251,18 @@ impl ArchivedTail {
     /// Runs `work` on the best snapshot, unchecked. If that fails and the snapshot is damaged, runs it on a sound one.
     ///
     /// `work` must read the whole snapshot, and leave nothing behind when it fails.
-    pub async fn attempt<T, E>(mut self, work: impl AsyncFn(Self) -> Result<T, E>) -> Result<T, E> {
+    pub async fn attempt<T, E: From<RecoverError>>(mut self, work: impl AsyncFn(Self) -> Result<T, E>) -> Result<T, E> {
         let best = self.snapshot.name;
-        match work(Self { spares: Vec::new(), ..self.clone() }).await {
-            Err(_) if self.settle_snapshot().is_ok() && self.snapshot.name != best => work(self).await,
-            outcome => outcome,
+        let failure = match work(Self { spares: Vec::new(), ..self.clone() }).await {
+            Ok(done) => return Ok(done),
+            Err(failure) => failure,
+        };
+        let settled = self.settle_snapshot();
+        if self.snapshot.name == best {
+            return Err(failure);
         }
+        settled.map_err(RecoverError::from)?;
+        work(self).await
     }
 
     /// When the data came to be as it is at the point.
