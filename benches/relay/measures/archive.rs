@@ -158,6 +158,7 @@ pub fn restore() -> Vec<Row> {
         let until_it_answers = |config: &str, supply: &dyn Fn(&Server)| {
             let mut server = Server::start_with(master.binary(), &[]);
             server.kill();
+            use_free_memory(half * 2_000_000);
             let start = Instant::now();
             supply(&server);
             server.restart_with(&[config, "appendfsync no"]);
@@ -190,6 +191,11 @@ pub fn restore() -> Vec<Row> {
     let growth = Row::new("The same by `export`, ten times the keys", Unit::Seconds, large).other("a tenth", small);
     rows.push(growth.ratio_at_most(Base::Other, 12.0));
     rows
+}
+
+/// A virtual machine may hand free pages back to its host, and then takes many times as long to write to them.
+fn use_free_memory(bytes: usize) {
+    std::hint::black_box(vec![1_u8; bytes]);
 }
 
 /// A real history, and after its end the names of a week's logs: one for each ten minutes, and the last twenty minutes
