@@ -88,7 +88,11 @@ fn every_setting_is_still_there_with_its_default() {
     for config in [String::new(), with_no_default("password = 'word'"), with_no_default("password_file = 'word'")] {
         let mut proxy = Earlier.prepare(1, &config);
         proxy.write_file("word", "word");
-        let [earlier, present] = [Earlier, Present].map(|release| settings(release, &mut proxy));
+        let [mut earlier, present] = [Earlier, Present].map(|release| settings(release, &mut proxy));
+        // The guide to upgrading names this change.
+        if earlier.remove(r#"/storage/memory = "16MiB""#) {
+            earlier.insert(r#"/storage/memory = "12MiB""#.into());
+        }
         assert_eq!(missing(&earlier, &present), Ok(()));
     }
 }
