@@ -18,10 +18,13 @@ pub fn check(input: &[u8]) {
     let mut encoder = FrameEncoder::new().unwrap();
     let mut decoder = FrameDecoder::new().unwrap();
     let mut frame = Vec::new();
-    let mut pieces = bytes.chunks(usize::from(piece) * 8 + 16).peekable();
-    while let Some(plain) = pieces.next() {
-        assert_eq!(encoder.encode([plain].into_iter(), &mut frame).unwrap(), plain.len());
-        let flip = if pieces.peek().is_none() { flip } else { 0 };
+    let mut rest = bytes;
+    while !rest.is_empty() {
+        let offered = &rest[..rest.len().min(usize::from(piece) * 8 + 16)];
+        let taken = encoder.encode([offered].into_iter(), &mut frame).unwrap();
+        assert!(taken > 0);
+        let plain = rest.split_off(..taken).unwrap();
+        let flip = if rest.is_empty() { flip } else { 0 };
         let place = usize::from(place) % frame.len();
         frame[place] ^= flip;
         match decoder.decode(&frame) {

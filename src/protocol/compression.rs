@@ -14,6 +14,10 @@ const HEADER: usize = 8;
 pub const MAX_PLAIN: usize = 60 * 1024;
 pub const MAX_FRAME: usize = HEADER + u16::MAX as usize;
 
+/// The first four bytes cancel the CRC's initial value, so it would not show how many zeros follow. A frame does not
+/// state its plain length either, so no frame begins like this.
+const UNCHECKED_START: [u8; 5] = [0xff, 0xff, 0xff, 0xff, 0];
+
 const LEVEL: i32 = 3;
 /// The window is 128 KiB. With the tables below, a link costs the sender about 1 MB and the receiver 0.5 MB.
 const WINDOW_LOG: u32 = 17;
@@ -41,15 +45,21 @@ impl FrameEncoder {
 
     /// Replaces `frame` by one that holds the beginning of `pieces`, and returns how many bytes that is.
     /// For no bytes there is no frame.
-    pub fn encode<'a>(&mut self, pieces: impl Iterator<Item = &'a [u8]>, frame: &mut Vec<u8>) -> io::Result<usize> {
+    pub fn encode<'a>(
+        &mut self,
+        pieces: impl Iterator<Item = &'a [u8]> + Clone,
+        frame: &mut Vec<u8>,
+    ) -> io::Result<usize> {
         frame.clear();
         frame.reserve(MAX_FRAME);
         frame.resize(HEADER, 0);
         let mut output = OutBuffer::around_pos(frame, HEADER);
         let mut crc = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
+        let is_unchecked = pieces.clone().flatten().take(UNCHECKED_START.len()).eq(&UNCHECKED_START);
+        let most = if is_unchecked { 1 } else { MAX_PLAIN };
         let mut taken = 0;
         for piece in pieces {
-            let mut input = InBuffer::around(&piece[..piece.len().min(MAX_PLAIN - taken)]);
+            let mut input = InBuffer::around(&piece[..piece.len().min(most - taken)]);
             while input.pos() < input.src.len() && output.pos() < MAX_FRAME {
                 self.0.run(&mut input, &mut output)?;
             }
@@ -173,6 +183,28 @@ mod tests {
             match decoder.decode(&damaged) {
                 Ok(len) => assert_eq!((len, decoder.plain()), (Some(frame.len()), &command[..]), "bit {bit}"),
                 Err(_) => assert!(decoder.plain().is_empty()),
+            }
+        }
+    }
+
+    #[test]
+    fn no_damaged_byte_changes_the_number_of_zeros_after_four_bytes_of_ones() {
+        for ending in [&b""[..], b"\r\n"] {
+            let bytes = [&[0xff; 4][..], &[0; 100], ending].concat();
+            let mut encoder = FrameEncoder::new().unwrap();
+            let (taken, first) = encode(&mut encoder, &[&bytes[..2], &bytes[2..]]);
+            let (rest, second) = encode(&mut encoder, &[&bytes[taken..]]);
+            assert_eq!(taken + rest, bytes.len());
+            let wire = [first, second].concat();
+            for (place, flip) in (0..wire.len()).flat_map(|place| (0..=255).map(move |flip| (place, flip))) {
+                let mut damaged = wire.clone();
+                damaged[place] ^= flip;
+                let (mut decoder, mut unread, mut plain) = (FrameDecoder::new().unwrap(), &damaged[..], Vec::new());
+                while let Ok(Some(len)) = decoder.decode(unread) {
+                    plain.extend_from_slice(decoder.plain());
+                    unread = &unread[len..];
+                }
+                assert!(if unread.is_empty() { plain == bytes } else { flip != 0 }, "{flip} at {place}");
             }
         }
     }
