@@ -22,7 +22,7 @@ pub fn check(input: &[u8]) {
     while !rest.is_empty() {
         let offered = &rest[..rest.len().min(usize::from(piece) * 8 + 16)];
         let taken = encoder.encode([offered].into_iter(), &mut frame).unwrap();
-        assert!(taken > 0);
+        assert_eq!(taken, if offered.starts_with(b"\xff\xff\xff\xff\0") { 1 } else { offered.len() });
         let plain = rest.split_off(..taken).unwrap();
         let flip = if rest.is_empty() { flip } else { 0 };
         let place = usize::from(place) % frame.len();
